@@ -1,0 +1,96 @@
+"""Kernels between two blocks of rows.
+
+Each is a sum over a reference sample, so that it grows with n as Lemma 1's does and every
+statistic is wᵀKw / n².
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxdpro.core.angles import squared_distances, wedge_sums
+
+# The anchors of `Reference` come in whole blocks of at most this many.
+ANCHOR_BLOCK = 128
+
+
+class Reference(NamedTuple):
+    """The sample that a kernel integrates over. Rows with count 0 are padding, and come last."""
+
+    anchors: Any  # (blocks, rows, d)
+    counts: Any  # (blocks, rows)
+    blocks: Any  # how many blocks are in use
+    variance: Any  # summed over the columns
+
+
+Kernel = Callable[[Float[Array, "i d"], Float[Array, "j d"], Reference], Float[Array, "i j"]]
+
+
+def _over_anchors(
+    term: Callable[[Array, Array], Array], a: Array, b: Array, reference: Reference
+) -> Array:
+    def add(block: Array, total: Array) -> Array:
+        return total + term(reference.anchors[block], reference.counts[block])
+
+    return jax.lax.fori_loop(0, reference.blocks, add, jnp.zeros((len(a), len(b)), a.dtype))
+
+
+def projection(a: Array, b: Array, reference: Reference) -> Array:
+    """Lemma 1: Σ_r P(aᵀβ ≤ x_rᵀβ and bᵀβ ≤ x_rᵀβ), for β uniform on the sphere."""
+    between = squared_distances(a, b)
+    return _over_anchors(lambda x, counts: wedge_sums(a, b, x, counts, between), a, b, reference)
+
+
+def indicator(a: Array, b: Array, reference: Reference) -> Array:
+    """Stute (1997): Σ_r 1(a ≤ x_r) 1(b ≤ x_r), column by column."""
+
+    def term(anchors: Array, counts: Array) -> Array:
+        below_a, below_b = ((rows[:, None] <= anchors).all(-1).astype(a.dtype) for rows in (a, b))
+        return jnp.matmul(below_a * counts, below_b.T, precision="highest")
+
+    return _over_anchors(term, a, b, reference)
+
+
+def gaussian(a: Array, b: Array, reference: Reference) -> Array:
+    """n · exp(-|a - b|² / s), with s the mean squared distance between two rows."""
+    return reference.counts.sum() * jnp.exp(-squared_distances(a, b) / (2 * reference.variance))
+
+
+def energy(a: Array, b: Array, reference: Reference) -> Array:
+    """n · (|a| + |b| - |a - b|) / 2 for centred rows: the kernel of the energy distance."""
+    lengths = jnp.linalg.norm(a, axis=1)[:, None] + jnp.linalg.norm(b, axis=1)
+    return reference.counts.sum() * (lengths - jnp.sqrt(squared_distances(a, b))) / 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Pairwise:
+    """n · function(a, b), for a function of two rows."""
+
+    function: Callable[[Array, Array], Array]
+
+    def __call__(self, a: Array, b: Array, reference: Reference) -> Array:
+        values = jax.vmap(lambda row: jax.vmap(lambda other: self.function(row, other))(b))(a)
+        return reference.counts.sum() * values.reshape(len(a), len(b)).astype(a.dtype)
+
+
+NAMED: dict[str, Kernel] = {
+    "projection": projection,
+    "gaussian": gaussian,
+    "energy": energy,
+    "indicator": indicator,
+}
+
+
+def reference_of(rows: Any, counts: Any, block: int, capacity: int = 0) -> Reference:
+    """Cut rows into blocks of anchors, with room for `capacity` blocks. NumPy or JAX arrays."""
+    xp = rows.__array_namespace__()
+    blocks = -(-len(rows) // block)
+    extra = max(blocks, capacity) * block - len(rows)
+    shares = counts[:, None] / counts.sum()
+    variance = (shares * (rows - (shares * rows).sum(0)) ** 2).sum()
+    anchors = xp.pad(rows, ((0, extra), (0, 0))).reshape(-1, block, rows.shape[1])
+    return Reference(anchors, xp.pad(counts, (0, extra)).reshape(-1, block), blocks, variance)

@@ -1,0 +1,72 @@
+"""The rank-safe projection M = I - G (HᵀG)⁺ Hᵀ, with fixed shapes so that it jits."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class Projection(NamedTuple):
+    """M = I - left @ right.T, for one equation or a stack of them."""
+
+    left: Float[Array, "*equations n p"]
+    right: Float[Array, "*equations n p"]
+
+
+def _cutoff(array: Array) -> float:
+    """Relative size below which a singular value is rounding noise."""
+    return float(jnp.finfo(array.dtype).eps) ** (2 / 3)
+
+
+def column_norms(columns: Float[Array, "n p"]) -> Float[Array, " p"]:
+    """Lengths to divide by: 1 for a column of zeros."""
+    norms = jnp.linalg.norm(columns, axis=0)
+    return jnp.where(norms > 0, norms, 1)
+
+
+def orthonormal_basis(columns: Float[Array, "n p"]) -> Float[Array, "n p"]:
+    """A basis of the columns' span, whatever their units, filled up with columns of zeros."""
+    basis, values, _ = jnp.linalg.svd(columns / column_norms(columns), full_matrices=False)
+    return basis * (values > _cutoff(columns) * values[0])
+
+
+def _without_noise(scores: Float[Array, "equations n p"]) -> Float[Array, "equations n p"]:
+    """Zero a column that is rounding error beside the same parameter's other equations."""
+    norms = jnp.linalg.norm(scores, axis=1, keepdims=True)
+    return scores * (norms > 10 * jnp.finfo(scores.dtype).eps * norms.max(0))
+
+
+def make_projection(
+    scores: Float[Array, "equations n p"],
+    instruments: Float[Array, "equations n p"] | None = None,
+    *,
+    same_units: bool = False,
+) -> Projection:
+    """M for scores G and instruments H. Without H it is the paper's least-squares projection.
+
+    With `same_units`, the equations can be compared to tell a small score from a zero one.
+    """
+
+    def bases(columns: Array) -> Array:
+        return jax.vmap(orthonormal_basis)(_without_noise(columns) if same_units else columns)
+
+    left = bases(scores)
+    if instruments is None:
+        return Projection(left, left)
+    right = bases(instruments)
+    overlap = jnp.matmul(right.mT, left, precision="highest")
+    inverse = jnp.linalg.pinv(overlap, rtol=_cutoff(overlap))
+    return Projection(jnp.matmul(left, inverse, precision="highest"), right)
+
+
+def coordinates(projection: Projection, marks: Float[Array, "n draws"]) -> Float[Array, "p draws"]:
+    """How much of each score is in each column of `marks`. It adds up over blocks of rows."""
+    return jnp.matmul(projection.right.T, marks, precision="highest")
+
+
+def project_out(
+    projection: Projection, marks: Float[Array, "n draws"], amounts: Float[Array, "p draws"]
+) -> Float[Array, "n draws"]:
+    """M @ marks, given their `coordinates`."""
+    return marks - jnp.matmul(projection.left, amounts, precision="highest")

@@ -1,0 +1,1 @@
+"""Files, formulas and frames to checked arrays; the bundled data set."""

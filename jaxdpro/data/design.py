@@ -1,0 +1,184 @@
+"""Everything that a fit reads, as checked arrays."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxdpro._errors import InputError
+from jaxdpro.data import frames, treatment
+from jaxdpro.data.rows import Rows, as_table, names_columns
+
+# Where it is left open, a numeric outcome with no more values than this is taken as a treatment.
+_MOST_NUMERIC_LEVELS = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    y: Any  # a pytree of arrays; for a treatment, its levels' numbers
+    x: np.ndarray  # without an intercept
+    outcome: str
+    columns: list[str]
+    rows: Rows
+    levels: tuple[Any, ...] = ()
+    has_order: bool = True
+    weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None  # numbered from 0
+    formula: str | None = None
+    intercept: bool = True
+    factors: Mapping[str, list[int]] = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def n(self) -> int:
+        return len(self.x)
+
+    @property
+    def unit_weights(self) -> np.ndarray:
+        """The sampling weights, scaled to a mean of 1."""
+        return np.ones(self.n) if self.weights is None else self.weights / self.weights.mean()
+
+    @property
+    def cluster_count(self) -> int | None:
+        return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    def keeping(self, keep: np.ndarray, notes: Sequence[str]) -> "Design":
+        y = jax.tree.map(lambda leaf: leaf[keep], self.y)
+        if self.levels and len(np.unique(y)) < len(self.levels):
+            raise InputError(f"{' '.join(notes)} That leaves a level of {self.outcome!r} empty.")
+        return dataclasses.replace(
+            self,
+            y=y,
+            x=self.x[keep],
+            rows=self.rows.keeping(keep),
+            weights=None if self.weights is None else self.weights[keep],
+            clusters=None if self.clusters is None else cluster_codes(pd.Series(self.clusters[keep])),
+            notes=(*self.notes, *notes),
+        )
+
+
+def cluster_codes(labels: pd.Series) -> np.ndarray:
+    frames.refuse_missing(labels, "clusters")
+    codes, found = pd.factorize(labels)
+    if len(found) < 2:
+        raise InputError("`clusters` has a single cluster. The bootstrap needs many.")
+    return codes
+
+
+def _sampling_weights(values: pd.Series) -> np.ndarray:
+    weights = frames.numbers(values, "weights")
+    if (weights < 0).any():
+        where = frames.row_name(values, int(weights.argmin()))
+        raise InputError(f"`weights` must not be negative, but {where} has {weights.min():g}.")
+    if not weights.any():
+        raise InputError("`weights` are all zero.")
+    return weights
+
+
+def is_column(node: Any) -> bool:
+    """Where a pytree of outcomes ends: a list of plain values is a column, not a container."""
+    return isinstance(node, list) and all(np.isscalar(item) or item is None for item in node)
+
+
+def _outcome_values(table: pd.DataFrame) -> np.ndarray:
+    values = np.column_stack([frames.numbers(column, name) for name, column in table.items()])
+    return values[:, 0] if table.shape[1] == 1 else values
+
+
+def _all_rows(data: Any, y: Any, x: Any) -> Rows:
+    if data is not None:
+        frame = frames.as_frame(data).copy()
+        return Rows(frame.index, np.arange(len(frame)), True, frame)
+    if names_columns(x):
+        raise InputError("`x` names columns, so `data` is needed too.")
+    index = as_table(x, "x").index
+    if not len(index):
+        raise InputError("The data have no rows.")
+    labelled = [v.index for v in (x, y) if isinstance(v, pd.Series | pd.DataFrame)]
+    labelled = [labels for labels in labelled if len(labels) == len(index)]
+    return Rows(labelled[0] if labelled else index, np.arange(len(index)), bool(labelled))
+
+
+def make_design(
+    formula: str | None,
+    data: Any,
+    y: Any,
+    x: Any,
+    *,
+    discrete: bool | None,
+    weights: Any = None,
+    clusters: Any = None,
+    order: Sequence[Any] | None = None,
+) -> Design:
+    """Read a formula and a frame, or arrays. `discrete=None` takes labels as a treatment."""
+    if formula is not None and not isinstance(formula, str):
+        raise InputError('The formula must be text like "y ~ a + b". Pass arrays as y= and x=.')
+    by_formula = formula is not None and data is not None and y is None and x is None
+    if not by_formula and (formula is not None or y is None or x is None):
+        raise InputError("Give either a formula and `data`, or both `y` and `x`.")
+    rows = _all_rows(data, y, x)
+    extras = {
+        name: rows.take_one(value, name).to_frame()
+        for name, value in (("weights", weights), ("clusters", clusters))
+        if value is not None
+    }
+    if formula is not None:
+        from jaxdpro.data import formulas
+
+        parsed = formulas.parse(formula, rows.frame)
+        tables, structure = [rows.take_columns(parsed.columns)], None
+    else:
+        leaves, structure = jax.tree.flatten(y, is_column)
+        tables = [rows.take(x, "x"), *(rows.take(leaf, "y") for leaf in leaves)]
+
+    keep, notes = rows.complete([*tables, *extras.values()])
+    if weights is not None:
+        positive = _sampling_weights(extras["weights"].iloc[keep, 0]) > 0
+        if not positive.all():
+            notes.append(f"Dropped {(~positive).sum():,} rows with weight zero.")
+            keep[keep] = positive
+    rows, tables = rows.keeping(keep), [table[keep] for table in tables]
+
+    factors: dict[str, list[int]] = {}
+    if formula is not None:
+        outcomes = [formulas.outcomes(parsed, tables[0])]
+        matrix, columns, factors = formulas.covariates(parsed, tables[0])
+    else:
+        (matrix, columns), outcomes = frames.covariate_matrix(tables[0]), tables[1:]
+
+    return Design(
+        x=matrix,
+        columns=columns,
+        rows=rows,
+        weights=None if weights is None else _sampling_weights(extras["weights"].iloc[keep, 0]),
+        clusters=None if clusters is None else cluster_codes(extras["clusters"].iloc[keep, 0]),
+        formula=formula,
+        intercept=formula is None or parsed.intercept,
+        factors=factors,
+        notes=tuple(notes),
+        **_read_outcome(outcomes, structure, discrete, order),
+    )
+
+
+def _read_outcome(
+    tables: list[pd.DataFrame], structure: Any, discrete: bool | None, order: Sequence[Any] | None
+) -> dict[str, Any]:
+    names = [str(name) for table in tables for name in table.columns]
+    outcome = ", ".join(dict.fromkeys(names))
+    if not names or (discrete is not False and len(names) != 1):
+        raise InputError(f"The outcome must be one column, not {len(names)}.")
+    first = tables[0].iloc[:, 0]
+    if discrete is None:
+        frames.refuse_missing(first, outcome)
+        labels = isinstance(frames.tidy(first, outcome).dtype, pd.CategoricalDtype)
+        discrete = labels or first.nunique() <= _MOST_NUMERIC_LEVELS
+    if discrete:
+        codes, levels, has_order = treatment.encode(first, outcome, order)
+        return {"y": codes, "outcome": outcome, "levels": levels, "has_order": has_order}
+    if order is not None:
+        raise InputError("`order` is for the levels of a treatment, and this model has none.")
+    values = [_outcome_values(table) for table in tables]
+    return {"y": values[0] if structure is None else structure.unflatten(values), "outcome": outcome}

@@ -1,0 +1,182 @@
+"""Pandas and polars objects to plain pandas, and their columns to numbers or factors."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdpro import _limits
+from jaxdpro._errors import InputError, listed, unknown
+
+_NUMBER_LIKE = re.compile(r"[-+]?(?=[.,]?\d)[\d.,' ]+([eE][-+]?\d+)?")
+# More distinct numbers than this in a text column are measurements, not the codes of a factor.
+_MOST_NUMERIC_CODES = 20
+
+
+def _is_polars(value: object) -> bool:
+    return type(value).__module__.partition(".")[0] == "polars"
+
+
+def from_polars(value: Any) -> Any:
+    """Convert a polars frame or series without pyarrow; leave anything else as it is."""
+    if not _is_polars(value):
+        return value
+    if hasattr(value, "collect"):
+        value = value.collect()
+    if hasattr(value, "get_columns"):
+        return pd.DataFrame({column.name: from_polars(column) for column in value.get_columns()})
+    if type(value.dtype).__name__ == "Enum":
+        order = value.dtype.categories.to_list()
+        return pd.Series(pd.Categorical(value.to_list(), order, ordered=True), name=value.name)
+    return pd.Series(value.to_numpy(), name=value.name)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    data = from_polars(data)
+    if isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame(dict(data))
+        except ValueError as error:
+            raise InputError(f"The columns of `data` do not form a table: {error}.") from error
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"`data` must be a pandas or polars frame, not {type(data).__name__}.")
+    if data.empty:
+        raise InputError("The data have no rows.")
+    return data
+
+
+def column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """One column by name, refusing one that is absent, repeated, or was ambiguous in its file."""
+    if name not in frame.columns:
+        raise unknown("column", name, frame.columns)
+    values = frame[name]
+    if isinstance(values, pd.DataFrame):
+        raise InputError(f"The data have {values.shape[1]} columns named {name!r}. Rename them.")
+    if problem := frame.attrs.get("unreadable", {}).get(name):
+        raise InputError(problem)
+    return values
+
+
+def row_name(values: pd.Series, position: int) -> str:
+    return f"row {plain_label(values.index[position])!r}"
+
+
+def plain_label(label: Any) -> Any:
+    """A Python value for a level or a row label; whole numbers become int."""
+    label = label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, float) and label.is_integer():
+        return int(label)
+    return label if isinstance(label, str | int | float) else str(label)
+
+
+def sorted_labels(labels: Iterable[Any]) -> list[Any]:
+    """Numbers in their order, then text without regard to case."""
+    return sorted(labels, key=lambda v: (1, v.casefold(), v) if isinstance(v, str) else (0, v, ""))
+
+
+def is_text(values: pd.Series) -> bool:
+    return pd.api.types.is_object_dtype(values) or isinstance(values.dtype, pd.StringDtype)
+
+
+def refuse_stray_text(values: pd.Series, name: object, *, codes_allowed: bool = True) -> None:
+    """Refuse a text column that is mostly numbers, which would silently become a factor."""
+    counts = values.value_counts()
+    numeric = np.array([bool(_NUMBER_LIKE.fullmatch(str(v).strip())) for v in counts.index], bool)
+    if counts[numeric].sum() <= counts.sum() / 2:
+        return
+    if not numeric.all():
+        position = int(values.isin(counts.index[~numeric]).argmax())
+        raise InputError(
+            f"Column {name!r} is numeric but {row_name(values, position)} holds the text "
+            f"{values.iloc[position]!r}. Correct or empty that cell; if the column really is a "
+            "factor, write C(...) around it in the formula."
+        )
+    if len(counts) > _MOST_NUMERIC_CODES or not codes_allowed:
+        raise InputError(
+            f"Column {name!r} holds numbers stored as text, such as {counts.index[0]!r}. Convert "
+            "it to numbers; if it really is a factor, write C(...) around it in the formula."
+        )
+
+
+def refuse_many_levels(count: int, name: object) -> None:
+    if count > _limits.FACTOR_LEVELS:
+        raise InputError(
+            f"{name!r} would be a factor with {count:,} levels, and the limit is "
+            f"{_limits.FACTOR_LEVELS}. If it is an identifier, leave it out or use it as clusters."
+        )
+
+
+def tidy(values: pd.Series, name: object, *, factor: bool = False) -> pd.Series:
+    """A column without missing values as float64, bool, or a categorical of the levels in use.
+
+    Small integers are widened, since the square of an int8 age overflows without a word.
+    """
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    if is_text(values):
+        kind = pd.api.types.infer_dtype(values)
+        if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+            return tidy(values.astype(bool if kind == "boolean" else float), name, factor=factor)
+        if not factor:
+            refuse_stray_text(values, name)
+        labels = values if kind == "string" else values.map(str)
+        return labels.astype(pd.CategoricalDtype(sorted_labels(labels.unique())))
+    if pd.api.types.is_bool_dtype(values):
+        return values.astype(bool)
+    if pd.api.types.is_complex_dtype(values) or not pd.api.types.is_numeric_dtype(values):
+        raise InputError(f"Column {name!r} holds {values.dtype}. Convert it to numbers or labels.")
+    return values.astype("int64" if factor and pd.api.types.is_integer_dtype(values) else float)
+
+
+def numbers(values: pd.Series, name: object) -> np.ndarray:
+    """A column that must be finite numbers."""
+    refuse_missing(values, name)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    tidied = tidy(values, name)
+    if isinstance(tidied.dtype, pd.CategoricalDtype):
+        refuse_stray_text(values, name, codes_allowed=False)
+        raise InputError(f"{name!r} must be numeric, but holds {listed(tidied.cat.categories, 3)}.")
+    return np.array(tidied, float)
+
+
+def refuse_missing(values: pd.Series, name: object) -> None:
+    """Refuse NaN and infinite values, naming the first."""
+    for bad, what in (
+        (values.isna(), "missing (NaN)"),
+        (values.isin([np.inf, -np.inf]), "infinite"),
+    ):
+        if bad.any():
+            raise InputError(
+                f"{name!r} has {int(bad.sum()):,} {what} value(s), the first in "
+                f"{row_name(values, int(bad.argmax()))}. Correct or remove those rows."
+            )
+
+
+def covariate_matrix(table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """Numbers as they are; factors as dummies for every level but the first."""
+    blocks, names = [np.empty((len(table), 0))], []
+    refuse_many_columns(table.shape[1])
+    for name, values in table.items():
+        refuse_missing(values, name)
+        tidied = tidy(values, name)
+        if isinstance(tidied.dtype, pd.CategoricalDtype):
+            levels = tidied.cat.categories
+            refuse_many_levels(len(levels), name)
+            names += [f"{name}[T.{level}]" for level in levels[1:]]
+            refuse_many_columns(len(names))
+            blocks.append(tidied.cat.codes.to_numpy()[:, None] == np.arange(1, len(levels)))
+        else:
+            names.append(str(name))
+            blocks.append(np.array(tidied, float)[:, None])
+    return np.hstack(blocks, dtype=float), names
+
+
+def refuse_many_columns(count: int) -> None:
+    if count > _limits.MODEL_COLUMNS:
+        raise InputError(
+            f"The covariates would make {count:,} columns, and the limit is "
+            f"{_limits.MODEL_COLUMNS:,}. Use fewer factors or interactions."
+        )

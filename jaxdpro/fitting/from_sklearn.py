@@ -1,0 +1,99 @@
+"""Test a model that scikit-learn has fitted."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdpro._errors import FitError, InputError, listed
+from jaxdpro.data.design import make_design
+from jaxdpro.fitting.adapters import adopt, index_model
+from jaxdpro.fitting.penalties import Shrinkage
+from jaxdpro.fitting.result import Fit, Recipe
+from jaxdpro.models.multinomial import MultinomialLogit
+
+_LOGISTIC = ("LogisticRegression", "LogisticRegressionCV")
+_LEAST_SQUARES = (
+    *("LinearRegression", "Ridge", "RidgeCV", "Lasso", "LassoCV", "ElasticNet", "ElasticNetCV"),
+    *("Lars", "LarsCV", "LassoLars", "LassoLarsCV", "LassoLarsIC", "BayesianRidge"),
+)
+_LOG_LINK = {"PoissonRegressor": "poisson", "GammaRegressor": "gamma"}
+_SUPPORTED = (*_LOGISTIC, *_LEAST_SQUARES, *_LOG_LINK)
+
+
+def _logistic_penalty(estimator: Any, total_weight: float) -> Shrinkage | None:
+    """The estimator's penalty on the scale of the mean loss, for refits in a bootstrap."""
+    kind = getattr(estimator, "penalty", "deprecated")
+    inverse = np.ravel(estimator.C_ if hasattr(estimator, "C_") else estimator.C)[0]
+    if kind in (None, "none") or np.isinf(inverse):
+        return None
+    mixed = np.ravel(getattr(estimator, "l1_ratio_", getattr(estimator, "l1_ratio", 0)))[0]
+    share = {"l1": 1.0, "l2": 0.0}.get(kind, float(mixed or 0))
+    return Shrinkage(share / (inverse * total_weight), (1 - share) / (inverse * total_weight))
+
+
+def _refuse_unusable(estimator: Any, kind: str) -> None:
+    if kind not in _SUPPORTED:
+        raise InputError(
+            f"{kind} is not supported: the test needs a smooth parametric model. Pass one of "
+            f"{listed(_SUPPORTED, 20)}, alone or as the last step of a Pipeline."
+        )
+    if not hasattr(estimator, "coef_"):
+        raise InputError(f"The {kind} has not been fitted. Call its fit method first.")
+    if getattr(estimator, "class_weight", None) is not None:
+        raise InputError(
+            "class_weight is not supported: with it the fitted values are not the probabilities "
+            "of the treatment. Fit without it."
+        )
+    if kind == "LogisticRegression" and np.max(estimator.n_iter_) >= estimator.max_iter:
+        raise FitError(f"The {kind} did not converge. Scale x, or raise max_iter.")
+
+
+def from_sklearn(estimator: Any, x: Any, y: Any, *, weights: Any = None, clusters: Any = None) -> Fit:
+    """A `Fit` at the coefficients of a fitted scikit-learn estimator, with no refit.
+
+    It takes logistic, least-squares, Poisson and gamma regressions, penalised or not, alone or as
+    the last step of a Pipeline, whose output is then conditioned on. `x` and `y` are the training
+    data. An estimator does not remember its `sample_weight`, so pass that as `weights`.
+    """
+    steps = estimator if type(estimator).__name__ == "Pipeline" else None
+    estimator = estimator if steps is None else steps[-1]
+    kind = type(estimator).__name__
+    _refuse_unusable(estimator, kind)
+    logistic = kind in _LOGISTIC
+    try:
+        if steps is not None and len(steps) > 1:
+            x = steps[:-1].transform(x)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            theirs = estimator.predict_proba(x) if logistic else estimator.predict(x)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The {kind} cannot predict from this x: {error}") from error
+
+    # scikit-learn matches rows by position, whatever their labels.
+    y, weights, clusters = (
+        v.reset_index(drop=True) if isinstance(v, pd.Series | pd.DataFrame) else v
+        for v in (y, weights, clusters)
+    )
+    x = x.reset_index(drop=True).astype(float) if isinstance(x, pd.DataFrame) else x
+    order = estimator.classes_.tolist() if logistic else None
+    design = make_design(
+        None, None, y, x, discrete=logistic, weights=weights, clusters=clusters, order=order
+    )
+    intercept = bool(estimator.fit_intercept)
+    slopes = np.atleast_2d(estimator.coef_)
+    theta = np.column_stack([np.broadcast_to(estimator.intercept_, len(slopes)), slopes]).T
+    theta = theta[int(not intercept) :].astype(float)
+    if logistic and len(slopes) > 1:
+        theta = theta[:, 1:] - theta[:, :1]
+        family, link = "multinomial", "softmax"
+    else:
+        theta, theirs = theta[:, 0], theirs[:, 1] if logistic else np.squeeze(theirs)
+        family, link = (_LOG_LINK[kind], "log") if kind in _LOG_LINK else ("gaussian", "identity")
+        family, link = ("binary", "logit") if logistic else (family, link)
+    built_in = family == "multinomial" and intercept
+    model = MultinomialLogit() if built_in else index_model(family, link, theta, intercept, False)
+    total = design.n if design.weights is None else design.weights.sum()
+    penalty = _logistic_penalty(estimator, total) if logistic else None
+    recipe = Recipe(model, theta, penalty=penalty, source=f"scikit-learn {kind}")
+    return adopt(recipe, design, theirs, 1e-4 if slopes.dtype == np.float32 else 1e-6)

@@ -1,0 +1,51 @@
+"""Find parameters in which a user's function jumps, so that `jax.jacfwd` misses their effect."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, PyTree
+
+from jaxdpro._errors import InputError, listed
+from jaxdpro.fitting.problem import Problem, Sample
+from jaxdpro.models.base import Model
+from jaxdpro.models.moments import Moments
+
+_ROWS = 2048
+
+
+@functools.partial(jax.jit, static_argnames="model")
+def _jumps(model: Model, parameters: PyTree, sample: Sample) -> Bool[Array, " p"]:
+    """Nudge each parameter, and look for a change far beyond what the slopes at both ends allow."""
+    problem = Problem(model, parameters, sample)
+    theta = ravel_pytree(parameters)[0]
+
+    def of_parameter(axis: Array) -> Array:
+        here, slope = jax.jvp(problem.residuals, (theta,), (axis,))
+        spread, steepest = problem.rms(here), jnp.abs(slope).max(0)
+        reach = 0.3 * (1 + jnp.abs(theta @ axis))
+        reach = jnp.minimum(reach, (0.05 * spread / steepest).min())
+
+        def of_nudge(size: Array) -> Array:
+            there, far_slope = jax.jvp(problem.residuals, (theta + size * axis,), (axis,))
+            allowed = 10 * jnp.abs(size) * jnp.maximum(steepest, jnp.abs(far_slope).max(0))
+            return (jnp.abs(there - here).max(0) > allowed + 1e-3 * spread).any()
+
+        return jax.vmap(of_nudge)(reach * jnp.array([-1, -0.1, 0.1, 1])).any()
+
+    return jax.lax.map(of_parameter, jnp.eye(len(theta)))
+
+
+def refuse_steps(model: Model, theta: PyTree, sample: Sample, names: Sequence[str]) -> None:
+    if model._built_in or (isinstance(model, Moments) and model._score is not None):
+        return
+    jumps = np.asarray(_jumps(model, theta, jax.tree.map(lambda leaf: leaf[:_ROWS], sample)))
+    if jumps.any():
+        raise InputError(
+            f"The model has a step in {listed(np.array(names)[jumps].tolist())}, so its Jacobian is "
+            "zero where the conditional mean's is not. Write it as Moments with `score=`, the "
+            "derivative of E[rho | x]; for a conditional quantile use Quantile."
+        )

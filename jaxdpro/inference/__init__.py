@@ -1,0 +1,1 @@
+"""One file a question: specification, link, single index, diagnosis, effects."""

@@ -1,0 +1,118 @@
+"""Normalised inverse-probability weighting, and its bootstrap with a refit in every draw."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from jaxdpro.core.machine import across_devices, in_threads, threads
+from jaxdpro.core.runtime import on_cpu, tuned_jit
+from jaxdpro.fitting.objectives import make_objective
+from jaxdpro.fitting.penalties import Penalty
+from jaxdpro.fitting.problem import Problem, Sample
+from jaxdpro.fitting.solver import solve, triangular
+from jaxdpro.models.propensity import Discrete
+
+
+class Task(NamedTuple):
+    """The data of an effect, in increasing order of the outcome."""
+
+    sample: Sample
+    outcome: Any
+    units: Any  # what is resampled: rows or clusters, numbered from 0
+    theta: PyTree
+    penalty: Penalty
+    others: Any  # the levels that are compared with the reference
+    reference: Any
+    taus: Any
+
+
+def arm_weights(
+    probabilities: Any, codes: Any, weights: Any, others: Any, reference: Any, estimand: str
+) -> tuple[Any, Any]:
+    """The rows' weights in each contrast's two arms, (contrasts, n) each. NumPy or JAX arrays.
+
+    For "att" the target is the rows that took the contrast's level; otherwise it is all rows.
+    """
+    xp = probabilities.__array_namespace__()
+    own = xp.where(codes[:, None] == xp.arange(probabilities.shape[1]), probabilities, 0).sum(1)
+    inverse = weights / xp.where(weights > 0, own, 1)
+    target = probabilities.T[others] if estimand == "att" else xp.ones((len(others), 1))
+    arms = (inverse * target * (codes == level) for level in (others[:, None], reference))
+    first, second = (arm / arm.sum(1, keepdims=True) for arm in arms)
+    return first, second
+
+
+def contrasts(probabilities: Any, weights: Any, task: Task, estimand: str) -> Any:
+    """The effects, by contrast and then by quantile."""
+    arms = arm_weights(probabilities, task.sample.y, weights, task.others, task.reference, estimand)
+    if estimand != "qte":
+        return (arms[0] - arms[1]) @ task.outcome
+    first, second = (
+        task.outcome[(arm.cumsum(1)[:, None] >= task.taus[:, None] - 1e-12).argmax(2)] for arm in arms
+    )
+    return (first - second).ravel()
+
+
+def _curvature_root(model: Discrete, task: Task) -> Float[Array, "p p"]:
+    objective = make_objective(Problem(model, task.theta, task.sample), task.penalty)
+    return triangular(objective.root(ravel_pytree(task.theta)[0], None))
+
+
+def resample(key: Array, task: Task) -> Float[Array, " n"]:
+    """The rows' weights after drawing as many units as there are, with replacement."""
+    count, size = task.units.max() + 1, len(task.units)
+    picks = jax.vmap(lambda i: jax.random.randint(jax.random.fold_in(key, i), (), 0, count, "int32"))
+    times = jnp.zeros(size).at[picks(jnp.arange(size))].add(jnp.arange(size) < count)
+    return task.sample.weights * times[task.units]
+
+
+def _draw(model: Discrete, estimand: str, key: Array, task: Task, root: Array) -> Array:
+    """One resample's effects; NaN if a level is absent, or the refit fails or separates."""
+    weights = resample(key, task)
+    problem = Problem(model, task.theta, task.sample._replace(weights=weights))
+    # The whole sample's curvature is near enough to every resample's, and far cheaper.
+    objective = make_objective(problem, task.penalty)._replace(root=lambda theta, context: root)
+    solution = solve(problem, objective, ravel_pytree(task.theta)[0], l1=task.penalty.l1, aim=1e-6)
+    probabilities = problem.of_x(model._probabilities, solution.theta)
+    observed = task.sample.y[:, None] == jnp.arange(model._levels)
+    errors = jnp.where(problem.present[:, None], jnp.abs(observed - probabilities), 0).max(0)
+    usable = solution.converged & (weights @ observed > 0).all() & (errors.min() > 1e-4)
+    return jnp.where(usable, contrasts(probabilities, weights, task, estimand), jnp.nan)
+
+
+def draw_many(
+    numbers: Array, seed: Array, task: Task, root: Array, model: Discrete, estimand: str
+) -> Array:
+    def on_device(own: Array, shared: tuple[Array, Task, Array]) -> Array:
+        key = jax.random.key(shared[0])
+        return jax.vmap(lambda b: _draw(model, estimand, jax.random.fold_in(key, b), *shared[1:]))(own)
+
+    return across_devices(on_device)(numbers, (seed, task, root))
+
+
+_root = tuned_jit(_curvature_root, static=("model",))
+_draw_many = tuned_jit(draw_many, static=("model", "estimand"), one_core=True)
+
+
+def bootstrap_effects(
+    model: Discrete, estimand: str, task: Task, n_boot: int, seed: int, advance: Callable[[float], None]
+) -> np.ndarray:
+    """(n_boot, effects). Draw b depends on the seed and b alone."""
+    task = jax.device_put(task)
+    root = _root(model, task)
+    budget, most = (2**17, 32) if on_cpu() else (2**24, 512)
+    chunk = int(np.clip(budget // (len(task.units) * model._levels), 1, most)) * jax.local_device_count()
+
+    def run(first: int) -> np.ndarray:
+        return np.asarray(_draw_many(first + np.arange(chunk), seed, task, root, model, estimand))
+
+    parts = []
+    for part in in_threads(run, range(0, n_boot, chunk), threads()):
+        parts.append(part)
+        advance(chunk / n_boot)
+    return np.concatenate(parts)[:n_boot]

@@ -1,0 +1,94 @@
+"""The low-rank statistics of a diagnosis, and the term that each one speaks for."""
+
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdpro.inference.engine import Features
+
+KERNEL_TERMS = ("(projection kernel)", "(gaussian kernel)")
+LINK = "link"
+
+_THRESHOLDS = 32
+_CLIP = 4.0  # standard deviations; beyond it one row would be the whole of a product
+_ROWS_FOR_SPAN = 20_000
+
+
+class Term(NamedTuple):
+    name: str
+    columns: tuple[int, ...]  # of the points: none for a kernel, two for a product
+
+
+class Battery(NamedTuple):
+    """The arrays have an entry for each statistic: the two kernels first, then the features'."""
+
+    terms: list[Term]
+    features: list[Features]
+    term_of: np.ndarray
+    family_of: np.ndarray
+
+
+def thresholds(values: np.ndarray, count: int) -> np.ndarray:
+    """Evenly spaced quantiles, kept below the largest value so that each splits the rows."""
+    cuts = np.quantile(values, (np.arange(count) + 0.5) / count, method="inverted_cdf")
+    return np.minimum(cuts, values[values < values.max()].max(initial=values.min()))
+
+
+def _half_lines(units: np.ndarray) -> Features:
+    """For each column, centred indicators 1(x ≤ u): a one-variable Cramér–von Mises statistic."""
+    cuts = np.array([thresholds(column, _THRESHOLDS) for column in units.T])
+    below = [np.searchsorted(np.sort(c), u, side="right") for c, u in zip(units.T, cuts, strict=True)]
+    shares = np.array(below)[..., None] / len(units)
+    return lambda rows: (rows.T[:, None] <= cuts[..., None]) - shares
+
+
+def _products(units: np.ndarray, pairs: np.ndarray, model_columns: np.ndarray | None) -> Features:
+    """Centred products of two columns: score tests for adding them.
+
+    One that is already among a linear index's columns, as the square of a dummy is, becomes zero.
+    """
+    step = max(len(units) // _ROWS_FOR_SPAN, 1)
+    some = np.clip(units[::step], -_CLIP, _CLIP).T
+    means = (some @ some.T / some.shape[1])[pairs[:, 0], pairs[:, 1]]
+    known = np.ones((some.shape[1], 1))
+    if model_columns is not None:
+        known = np.column_stack([known, model_columns[::step]])
+    basis, values, _ = np.linalg.svd(known / np.linalg.norm(known, axis=0).clip(1e-300), False)
+    basis, whole = basis[:, values > 1e-10 * values[0]], units[::step].T
+    new = np.empty(len(pairs), bool)
+    for first in range(0, len(pairs), 256):
+        left, right = pairs[first : first + 256].T
+        product = whole[left] * whole[right]
+        rest = product - product @ basis @ basis.T
+        new[first : first + 256] = (rest**2).sum(1) > 1e-16 * (product**2).sum(1)
+
+    def features(rows: np.ndarray) -> np.ndarray:
+        clipped = np.clip(rows.T, -_CLIP, _CLIP)
+        product = clipped[pairs[:, 0]] * clipped[pairs[:, 1]] - means[:, None]
+        return (product * new[:, None])[:, None]
+
+    return features
+
+
+def make_battery(units: np.ndarray, names: list[str], model_columns: np.ndarray | None) -> Battery:
+    """`units` holds the standardised covariates that `names` lists, then the model's indexes."""
+    d, total = len(names), units.shape[1]
+    terms = [Term(name, ()) for name in KERNEL_TERMS]
+    terms += [Term(name, (j,)) for j, name in enumerate(names)]
+    link = len(terms)
+    if total > d:
+        terms.append(Term(LINK, (d,)))
+    term_of = [0, 1, *(2 + j if j < d else link for j in range(total))]
+    family_of = [0, 1, *(2 if j < d else 3 for j in range(total))]
+    pairs = [
+        *combinations_with_replacement(range(d), 2),
+        *combinations_with_replacement(range(d, total), 2),
+    ]
+    for i, j in pairs:
+        if i != j and j < d:
+            terms.append(Term(f"{names[i]}:{names[j]}", (i, j)))
+        term_of.append(link if j >= d else 2 + j if i == j else len(terms) - 1)
+        family_of.append(3 if j >= d else 4)
+    features = [_half_lines(units), _products(units, np.array(pairs), model_columns)]
+    return Battery(terms, features, np.array(term_of), np.array(family_of))

@@ -1,0 +1,1 @@
+"""Tables and figures from plain values, as text, Markdown, LaTeX and HTML."""

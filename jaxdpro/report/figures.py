@@ -1,0 +1,130 @@
+"""Figures from plain values. Each returns a Matplotlib figure, and opens no window."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxdpro.report.escape import figure as literal
+from jaxdpro.report.render import show_pvalue
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_BLUE, _RED, _GREY = "#0072B2", "#D55E00", "#666666"
+_COLOURS = (_BLUE, _RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MOST_COVARIATES = 25
+
+
+class _NotebookFigure(Figure):
+    """Shows itself in a notebook, though pyplot does not know of it."""
+
+    def _repr_png_(self) -> bytes:
+        stream = io.BytesIO()
+        self.savefig(stream, format="png", dpi=110)
+        return stream.getvalue()
+
+
+def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure = _NotebookFigure((width * columns, height * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def bootstrap_distribution(draws: np.ndarray, statistic: float, critical: float, pvalue: float) -> Figure:
+    figure, (axes,) = _panels(1, 6, 3.4)
+    axes.hist(draws, bins=50, density=True, color=_BLUE, alpha=0.45, label="Bootstrap draws")
+    if np.isfinite(critical):
+        axes.axvline(critical, color=_GREY, linestyle="--", linewidth=1, label="5% critical value")
+    axes.axvline(statistic, color=_RED, linewidth=2, label=f"Statistic (p-value {show_pvalue(pvalue)})")
+    axes.set(xlabel="Cramér–von Mises statistic", ylabel="Density")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
+    return figure
+
+
+class ResidualPath(NamedTuple):
+    term: str
+    equation: str
+    adjusted_pvalue: float
+    positions: np.ndarray
+    observed: np.ndarray
+    band: np.ndarray
+
+
+def residual_paths(paths: Sequence[ResidualPath]) -> Figure:
+    figure, panels = _panels(len(paths), 3.4 if len(paths) > 1 else 6, 3.2)
+    for axes, path in zip(panels, paths, strict=True):
+        band = axes.fill_between(
+            path.positions, -path.band, path.band, step="post", color=_BLUE, alpha=0.2, linewidth=0
+        )
+        axes.axhline(0, color=_GREY, linewidth=0.6)
+        (line,) = axes.step(path.positions, path.observed, where="post", color=_RED)
+        axes.set_xlabel(literal(path.term))
+        title = f"{literal(path.equation)}\nadjusted p-value {show_pvalue(path.adjusted_pvalue)}"
+        axes.set_title(title, fontsize="medium")
+    panels[0].set_ylabel("Cumulative projected residuals / √n")
+    labels = ["Observed", "95% simultaneous band"]
+    figure.legend([line, band], labels, loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def overlap(probabilities: np.ndarray, codes: np.ndarray, levels: Sequence[object]) -> Figure:
+    """For each level, its fitted probability among the rows that took it and among the rest."""
+    shown = range(1, 2) if len(levels) == 2 else range(len(levels))
+    figure, panels = _panels(len(shown), 3.6 if len(shown) > 1 else 6, 2.8)
+    for axes, t in zip(panels, shown, strict=True):
+        edges = np.histogram_bin_edges(probabilities[:, t], 30).tolist()
+        for rows, colour, label in ((codes == t, _RED, "Took the level"), (codes != t, _BLUE, "Did not")):
+            axes.hist(probabilities[rows, t], edges, density=True, color=colour, alpha=0.5, label=label)
+        axes.set(xlabel=f"Fitted probability of level {literal(str(levels[t]))}", ylabel="Density")
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def balance(table: pd.DataFrame) -> Figure:
+    """Each covariate's largest standardised difference over the contrasts, worst first."""
+    worst = table[["before", "after"]].abs().groupby(table["covariate"]).max()
+    worst = worst.loc[worst.max(axis=1).nlargest(_MOST_COVARIATES).index].sort_values("before")
+    figure, (axes,) = _panels(1, 6, 1.4 + 0.24 * len(worst))
+    places = np.arange(len(worst))
+    axes.hlines(places, worst["before"], worst["after"], color="#cccccc", zorder=0)
+    axes.scatter(worst["before"], places, facecolor="white", edgecolor=_RED, label="Before weighting")
+    axes.scatter(worst["after"], places, color=_BLUE, label="After weighting")
+    axes.axvline(0.1, color=_GREY, linestyle="--", linewidth=1)
+    axes.set_yticks(places, [literal(name) for name in worst.index])
+    axes.set(xlabel="Largest absolute standardised difference", xlim=(0, None))
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def rejection_curves(pvalues: Mapping[str, np.ndarray]) -> Figure:
+    """Rejection rate against the nominal level. A true model's curve follows the diagonal."""
+    figure, (axes,) = _panels(1, 6, 3.8)
+    levels = np.linspace(0, 0.2, 201)
+    margin = 1.96 * np.sqrt(levels * (1 - levels) / max(min(map(len, pvalues.values())), 1))
+    label = "Exact size, with 95% Monte Carlo error"
+    axes.fill_between(levels, levels - margin, levels + margin, color="#dddddd", label=label)
+    for place, (name, values) in enumerate(pvalues.items()):
+        rates = np.searchsorted(np.sort(values), levels + 1e-12) / max(len(values), 1)
+        axes.plot(levels, rates, color=_COLOURS[place % len(_COLOURS)], label=literal(name))
+    axes.set(xlabel="Nominal level", ylabel="Rejection rate", xlim=(0, 0.2), ylim=(0, None))
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
+    return figure
+
+
+def rejection_rates(labels: Sequence[str], rates: np.ndarray, errors: np.ndarray) -> Figure:
+    """A study's rejection rates at the 5% level, with 95% Monte Carlo intervals."""
+    figure, (axes,) = _panels(1, 7.5, 1.1 + 0.26 * len(labels))
+    places = -np.arange(len(labels))
+    axes.errorbar(rates, places, xerr=1.96 * errors, fmt="o", color=_BLUE, markersize=4)
+    axes.axvline(0.05, color=_GREY, linestyle="--", linewidth=1)
+    axes.set_yticks(places, [literal(label) for label in labels], fontsize="small")
+    axes.set(xlabel="Rejection rate at the 5% level", xlim=(0, None))
+    return figure

@@ -1,0 +1,132 @@
+"""Write a document as text, Markdown, LaTeX or an HTML fragment."""
+
+import textwrap
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdpro.report import escape
+
+if TYPE_CHECKING:
+    from jaxdpro.report.document import Document
+
+_WIDTH = 88
+
+
+def show(value: Any) -> str:
+    """A value as it is shown: four significant digits, and a dash for what is missing."""
+    if isinstance(value, list | tuple):
+        return ", ".join(map(show, value))
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if not isinstance(value, dict) and pd.isna(value):
+        return "-"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}" if abs(value) >= 10_000 else str(value)
+    if isinstance(value, float | np.floating):
+        if 100 <= abs(value) < 1e9:
+            return f"{value:.2f}" if abs(value) < 1e4 else f"{value:,.0f}"
+        return f"{value:.4g}"
+    return str(value)
+
+
+def show_pvalue(value: float) -> str:
+    return "-" if np.isnan(value) else "<0.0001" if value < 0.00005 else f"{value:.4f}"
+
+
+def _cells(frame: pd.DataFrame, quote: Callable[[str], str]) -> tuple[list[list[str]], list[bool]]:
+    """The header and rows as escaped text, and which columns are numbers."""
+    columns = []
+    for name, values in frame.items():
+        is_pvalue = str(name).endswith("pvalue") and values.dtype == float
+        cells = map(show_pvalue if is_pvalue else show, values)
+        columns.append([quote(cell) for cell in (str(name), *cells)])
+    numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
+    return [list(row) for row in zip(*columns, strict=True)], numeric
+
+
+def _lines(document: "Document") -> list[str]:
+    """What follows the tables."""
+    options = ", ".join(f"{name}={value!r}" for name, value in document.options.items())
+    return [*([f"Options: {options}"] if options else []), *(f"Note: {n}" for n in document.notes)]
+
+
+def text(document: "Document") -> str:
+    def wrapped(line: str, indent: str = "") -> str:
+        safe = escape.terminal(line)
+        return textwrap.fill(safe, _WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+
+    title = escape.terminal(document.title)
+    blocks = [f"{title}\n{'=' * min(len(title), _WIDTH)}", wrapped(document.verdict)]
+    width = max(map(len, document.facts), default=0) + 2
+    facts = (f"{name:<{width}}{show(value)}" for name, value in document.facts.items())
+    blocks.append("\n".join(wrapped(line, " " * width) for line in facts))
+    for caption, frame in document.tables:
+        rows, numeric = _cells(frame, escape.terminal)
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        layout = "  ".join(f"{{:{'<>'[n]}{w}}}" for n, w in zip(numeric, widths, strict=True))
+        lines = [f"  {layout.format(*row)}".rstrip() for row in rows]
+        blocks.append("\n".join([wrapped(caption), *lines]))
+    blocks.append("\n".join(wrapped(line, "  ") for line in _lines(document)))
+    return "\n\n".join(filter(None, blocks))
+
+
+def markdown(document: "Document") -> str:
+    quote = escape.markdown
+    blocks = [f"### {quote(document.title)}", quote(document.verdict)]
+    blocks.append("\n".join(f"- {name}: {quote(show(v))}" for name, v in document.facts.items()))
+    for caption, frame in document.tables:
+        (header, *rows), numeric = _cells(frame, quote)
+        rule = ["---:" if number else "---" for number in numeric]
+        table = "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
+        blocks += [quote(caption), table]
+    return "\n\n".join(filter(None, [*blocks, *map(quote, _lines(document))])) + "\n"
+
+
+def latex(document: "Document") -> str:
+    facts = pd.DataFrame({"": list(document.facts), "value": map(show, document.facts.values())})
+    blocks = []
+    for caption, frame in [*([("", facts)] if len(facts) else []), *document.tables]:
+        rows, numeric = _cells(frame, escape.latex)
+        header, *body = (" & ".join(row) + r" \\" for row in rows)
+        title = escape.latex(": ".join(filter(None, (document.title, caption))))
+        lines = [
+            r"\begin{table}[ht]\centering",
+            rf"\caption{{{title}}}",
+            rf"\begin{{tabular}}{{{''.join('lr'[number] for number in numeric)}}}",
+            *(r"\toprule", header, r"\midrule", *body, r"\bottomrule"),
+            r"\end{tabular}",
+            r"\end{table}",
+        ]
+        blocks.append("\n".join(lines))
+    return "\n\n".join([*blocks, *map(escape.latex, _lines(document))]) + "\n"
+
+
+def html(document: "Document") -> str:
+    quote = escape.html
+    parts = [f"<h3>{quote(document.title)}</h3>"]
+    if document.verdict:
+        parts.append(f'<p class="verdict">{quote(document.verdict)}</p>')
+    if document.facts:
+        facts = (
+            f"<tr><th>{quote(name)}</th><td>{quote(show(value))}</td></tr>"
+            for name, value in document.facts.items()
+        )
+        parts.append(f'<table class="facts">{"".join(facts)}</table>')
+    for caption, frame in document.tables:
+        rows, numeric = _cells(frame, quote)
+        header, *body = (
+            "".join(
+                f'<{tag} style="text-align:{"right" if number else "left"}">{cell}</{tag}>'
+                for cell, number in zip(row, numeric, strict=True)
+            )
+            for tag, row in zip(["th"] + ["td"] * len(frame), rows, strict=True)
+        )
+        parts.append(
+            f"<table><caption>{quote(caption)}</caption><thead><tr>{header}</tr></thead>"
+            f"<tbody>{''.join(f'<tr>{row}</tr>' for row in body)}</tbody></table>"
+        )
+    parts += [f'<p class="note">{quote(line)}</p>' for line in _lines(document)]
+    return "<section>" + "\n".join(parts) + "</section>"
