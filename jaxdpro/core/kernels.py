@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxdpro.core.angles import squared_distances, wedge_sums
+from jaxdpro.core.angles import Wedges, add_wedges, sphere_shares, squared_distances
 
 # The anchors of `Reference` come in whole blocks of at most this many.
 ANCHOR_BLOCK = 128
@@ -30,29 +30,27 @@ class Reference(NamedTuple):
 Kernel = Callable[[Float[Array, "i d"], Float[Array, "j d"], Reference], Float[Array, "i j"]]
 
 
-def _over_anchors(
-    term: Callable[[Array, Array], Array], a: Array, b: Array, reference: Reference
-) -> Array:
-    def add(block: Array, total: Array) -> Array:
-        return total + term(reference.anchors[block], reference.counts[block])
-
-    return jax.lax.fori_loop(0, reference.blocks, add, jnp.zeros((len(a), len(b)), a.dtype))
+def _over_anchors(add: Callable[[Any, Array, Array], Any], zero: Any, reference: Reference) -> Any:
+    anchors, counts = jnp.asarray(reference.anchors), jnp.asarray(reference.counts)
+    return jax.lax.fori_loop(0, reference.blocks, lambda k, sums: add(sums, anchors[k], counts[k]), zero)
 
 
 def projection(a: Array, b: Array, reference: Reference) -> Array:
     """Lemma 1: Σ_r P(aᵀβ ≤ x_rᵀβ and bᵀβ ≤ x_rᵀβ), for β uniform on the sphere."""
     between = squared_distances(a, b)
-    return _over_anchors(lambda x, counts: wedge_sums(a, b, x, counts, between), a, b, reference)
+    zero = Wedges(*map(jnp.zeros_like, (between, a[:, 0], b[:, 0])))
+    sums = _over_anchors(lambda sums, *block: add_wedges(sums, a, b, between, *block), zero, reference)
+    return sphere_shares(sums, between, reference.counts.sum())
 
 
 def indicator(a: Array, b: Array, reference: Reference) -> Array:
     """Stute (1997): Σ_r 1(a ≤ x_r) 1(b ≤ x_r), column by column."""
 
-    def term(anchors: Array, counts: Array) -> Array:
+    def add(total: Array, anchors: Array, counts: Array) -> Array:
         below_a, below_b = ((rows[:, None] <= anchors).all(-1).astype(a.dtype) for rows in (a, b))
-        return jnp.matmul(below_a * counts, below_b.T, precision="highest")
+        return total + jnp.matmul(below_a * counts, below_b.T, precision="highest")
 
-    return _over_anchors(term, a, b, reference)
+    return _over_anchors(add, jnp.zeros((len(a), len(b)), a.dtype), reference)
 
 
 def gaussian(a: Array, b: Array, reference: Reference) -> Array:

@@ -43,6 +43,7 @@ def kernel_matrix(
     blocks = pad_repeat(rows, tiles * size).reshape(tiles, size, -1)
     capacity = 1 << max((len(rows) // ANCHOR_BLOCK).bit_length(), 6)
     reference = reference_of(rows, counts.astype(rows.dtype), ANCHOR_BLOCK, capacity)
+    reference = jax.device_put(reference)
     matrix = np.empty((tiles, size, tiles, size), rows.dtype)
 
     def fill(pair: tuple[int, int]) -> None:
@@ -64,7 +65,8 @@ def traced_kernel_matrix(
     """The same matrix as one JAX program, for use under `jax.jit` and `jax.vmap`."""
     n = len(rows)
     small = on_cpu() and n <= 512
-    tiles = -(-n // (64 if small else tile_size()))
+    # XLA shares a loop among cores only if its tile is large; a small n wastes less with small ones.
+    tiles = -(-n // (64 if small else 2 * tile_size()))
     size = 8 * -(-n // (8 * tiles))
     anchors = UNROLL * -(-n // (UNROLL * -(-n // ANCHOR_BLOCK)))
     reference = reference_of(rows, counts, anchors)
@@ -101,4 +103,4 @@ def projection_kernel(x: Float[ArrayLike, "n d"]) -> Float[Array, "n n"]:
     distinct = distinct_rows(np.ldexp(values, -np.frexp(np.abs(values).max())[1]))
     matrix = kernel_matrix(kernels.projection, distinct.rows, distinct.counts)
     device = next(iter(rows.devices())) if rows.committed else None
-    return jax.device_put(matrix[distinct.index][:, distinct.index], device)
+    return jax.device_put(matrix.take(distinct.index, 0).take(distinct.index, 1), device)

@@ -50,14 +50,17 @@ class Rows:
     labelled: bool  # whether `index` is the user's own
     frame: pd.DataFrame | None = None
 
+    def is_names(self, value: Any) -> bool:
+        """Whether `value` names columns. A list with an entry for each row is itself a column."""
+        return isinstance(value, str) or (names_columns(value) and len(value) != len(self.index))
+
     def take(self, value: Any, what: str) -> pd.DataFrame:
         """The rows in use of a column name, a list of names, or an array.
 
         An array may cover all of the user's rows or just those in use. Pandas objects are matched
         by label, as pandas does.
         """
-        is_vector = not isinstance(value, str) and names_columns(value) and len(value) == len(self.index)
-        if names_columns(value) and not is_vector:
+        if self.is_names(value):
             if self.frame is None:
                 raise InputError(f"`{what}` names a column, but the model was given no data frame.")
             return self.take_columns([value] if isinstance(value, str) else value)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+from typing import Any
+
 import numpy as np
 
 from jaxdpro._errors import FitError, InputError, listed
@@ -149,6 +151,11 @@ def _separation_notes(model: Model, design: Design, fitted: np.ndarray) -> Itera
         )
 
 
+def effective_count(weights: Any) -> Any:
+    """Kish's effective sample size."""
+    return weights.sum() ** 2 / (weights**2).sum()
+
+
 def fewest_units(parameters: int) -> int:
     """The effective number of clusters, or of weighted rows, below which the size can drift."""
     return max(30, 4 * parameters)
@@ -157,14 +164,14 @@ def fewest_units(parameters: int) -> int:
 def _sampling_notes(design: Design, parameters: int) -> Iterator[str]:
     if design.clusters is not None:
         totals = np.bincount(design.clusters, design.unit_weights)
-        effective = totals.sum() ** 2 / (totals**2).sum()
+        effective = effective_count(totals)
         if effective < fewest_units(parameters):
             yield (
                 f"There are {len(totals):,} clusters ({effective:.0f} allowing for their sizes) for "
                 f"{parameters} parameters. With so few, the p-value may be unreliable."
             )
     elif design.weights is not None:
-        effective = design.n / np.mean(design.unit_weights**2)
+        effective = effective_count(design.weights)
         if effective < min(fewest_units(parameters), design.n / 2):
             yield (
                 f"The weights leave an effective sample of {effective:.0f} rows for {parameters} "

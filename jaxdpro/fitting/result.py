@@ -125,7 +125,7 @@ class Fit(Summary):
         """What every result made from this fit says about it."""
         design = self._design
         facts = {
-            "model": self._recipe.source or repr(self._model).removesuffix("()"),
+            "model": self._recipe.source or self._model._name,
             "formula": design.formula,
             "levels of the treatment": list(design.levels) or None,
             "rows": self.n,

@@ -25,7 +25,7 @@ from jaxdpro.report.progress import progress
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TITLES = {
+ESTIMANDS = {
     "ate": "Average treatment effects",
     "att": "Average effects for the treated",
     "qte": "Quantile treatment effects",
@@ -69,7 +69,7 @@ class Effects(Summary):
         sizes = self.balance[["before", "after"]].abs().fillna(0)
         worst = sizes.groupby(self.balance["covariate"], sort=False).max().reset_index()
         return Document(
-            f"{_TITLES[self._options['estimand']]} on {self._facts['outcome']}",
+            f"{ESTIMANDS[self._options['estimand']]} on {self._facts['outcome']}",
             "The estimates are causal only if the covariates leave no confounding.",
             {**self._facts, "failed draws": f"{self.n_failed:,} of {self._options['n_boot']:,}"},
             [
@@ -145,7 +145,7 @@ def treatment_effects(
         alpha: the intervals cover with probability 1 - alpha.
     """
     require_fit(fit)
-    check_choice("estimand", estimand, _TITLES)
+    check_choice("estimand", estimand, ESTIMANDS)
     check_draws(n_boot, seed)
     alpha = check_fraction("alpha", alpha)
     taus = np.array([check_fraction("tau", one) for one in np.ravel(tau).tolist() or [None]])

@@ -124,9 +124,7 @@ def prepare(
 
 
 def prepare_fit(fit: Fit, options: Options) -> Prepared:
-    equations = fit._estimate.equations
-    names = fit._model._equation_names(equations.residuals.shape[1])
-    return prepare(equations, names, fit._design, options)
+    return prepare(fit._estimate.equations, fit._model._equation_names(), fit._design, options)
 
 
 def equalizes(levels: Sequence[Any], equations: Sequence[str]) -> bool:

@@ -40,6 +40,10 @@ class Model:
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
+    @property
+    def _name(self) -> str:
+        return repr(self).removesuffix("()")
+
     def _bound(self, y: PyTree, columns: int, levels: int) -> Self:
         """A copy for data like these, with its functions checked and pinned."""
         bound = copy.copy(self)
@@ -115,8 +119,9 @@ class Model:
         """The whole sample's log-likelihood, from each row's loss; None if there is none."""
         return None
 
-    def _equation_names(self, count: int) -> list[str]:
-        return ["mean"] if count == 1 else [f"rho[{t}]" for t in range(count)]
+    def _equation_names(self) -> list[str]:
+        """A treatment's equations are named after its levels instead."""
+        return ["mean"]
 
     def _parameter_names(self, columns: Sequence[str], levels: Sequence[object]) -> list[str]:
         """In the order of `ravel_pytree`."""

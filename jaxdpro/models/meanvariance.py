@@ -56,5 +56,5 @@ class MeanVariance(TwoIndexes):
     def _loglik(self, losses: np.ndarray, y: PyTree, weights: np.ndarray) -> float:
         return -float(weights @ losses)
 
-    def _equation_names(self, count: int) -> list[str]:
+    def _equation_names(self) -> list[str]:
         return ["mean", "variance"]

@@ -74,5 +74,5 @@ class Moments(Model):
         leaves = jax.tree.leaves(self._score(theta, x))
         return jnp.hstack([jnp.asarray(a, float).reshape(self._equations, -1) for a in leaves])
 
-    def _equation_names(self, count: int) -> list[str]:
-        return ["rho"] if count == 1 else super()._equation_names(count)
+    def _equation_names(self) -> list[str]:
+        return ["rho"] if self._equations == 1 else [f"rho[{t}]" for t in range(self._equations)]

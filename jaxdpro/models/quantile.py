@@ -56,7 +56,7 @@ class Quantile(SingleIndex):
         """Its `_residuals` are the gaps y - quantile; `fitting.scores` makes indicators of them."""
         return jnp.asarray(self._quantile(theta, x), float).squeeze()
 
-    def _equation_names(self, count: int) -> list[str]:
+    def _equation_names(self) -> list[str]:
         return [f"quantile {self._tau:g}"]
 
     def _parameter_names(self, columns: Sequence[str], levels: Sequence[object]) -> list[str]:

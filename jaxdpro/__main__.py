@@ -1,0 +1,3 @@
+from jaxdpro.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Many tests: vmap, devices, Dask, checkpoints."""

@@ -1,0 +1,112 @@
+"""One test for each group of a data frame."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdpro import _limits
+from jaxdpro._errors import FitError, InputError, JaxdproWarning, unknown, warn
+from jaxdpro.core.runtime import padded_to_at_least
+from jaxdpro.data import formulas, frames
+from jaxdpro.data.rows import Rows, names_columns
+from jaxdpro.fitting.fit import fit, require_model
+from jaxdpro.inference.options import Options
+from jaxdpro.inference.specification import spec_test
+from jaxdpro.models.base import Model
+from jaxdpro.report.progress import progress
+
+_OF_FIT = ("theta", "optimizer", "penalty", "weights", "clusters", "order")
+_PER_ROW = ("weights", "clusters", "condition_on")
+_COLUMNS = ("n", "statistic", "pvalue", "adjusted_pvalue", "reason", "notes")
+# Groups up to this size are padded to one shape; beyond it, padding costs more than compiling.
+_COMMON_SIZE = 2048
+
+
+def holm(pvalues: np.ndarray) -> np.ndarray:
+    """Holm's step-down adjustment over the p-values that are not NaN."""
+    order = np.argsort(pvalues)[: np.isfinite(pvalues).sum()]
+    adjusted = np.full(len(pvalues), np.nan)
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)).clip(max=1)
+    return adjusted
+
+
+def _test_group(model: Model, formula: str, group: pd.DataFrame, options: dict[str, Any]) -> dict[str, Any]:
+    of_fit = {name: value for name, value in options.items() if name in _OF_FIT}
+    of_test = {name: value for name, value in options.items() if name not in _OF_FIT}
+    try:
+        with warnings.catch_warnings(action="ignore", category=JaxdproWarning):
+            result = spec_test(fit(model, formula, group, **of_fit), **of_test)
+    except (InputError, FitError) as error:
+        return {"n": len(group), "reason": str(error)}
+    context = result._context
+    notes = " ".join(context.notes) or None
+    return {"n": context.facts["rows"], "statistic": result.statistic, "pvalue": result.pvalue, "notes": notes}
+
+
+def spec_test_by(
+    model: Model, formula: str, data: Any, by: str | Sequence[str], **options: Any
+) -> pd.DataFrame:
+    """Fit and test the model within each group.
+
+    Args:
+        model: any model.
+        formula: evaluated within each group.
+        data: a pandas or polars frame.
+        by: the column or columns that define the groups. Missing values form a group too.
+        **options: the keyword arguments of `fit` and `spec_test`.
+
+    Returns:
+        A row for each group: the `by` columns, `n`, `statistic`, `pvalue`, Holm's
+        `adjusted_pvalue`, the `reason` if it could not be tested, and any `notes` on its fit.
+    """
+    require_model(model)
+    known = [*_OF_FIT, *list(inspect.signature(spec_test).parameters)[1:]]
+    for name in options.keys() - known:
+        raise unknown("option", name, known)
+    n_boot = Options(**{k: v for k, v in options.items() if k not in (*_OF_FIT, *_PER_ROW)}).n_boot
+    frame = frames.as_frame(data)
+    formulas.parse(formula, frame)
+    if not names_columns(by):
+        raise InputError("`by` must be a column name or a list of them.")
+    keys = [by] if isinstance(by, str) else list(by)
+    rows = Rows(frame.index, np.arange(len(frame)), True, frame)
+    labels = rows.take_columns(keys).reset_index(drop=True)
+    numbers = labels.groupby(keys, dropna=False, observed=True).ngroup().to_numpy()
+    sizes = np.bincount(numbers)
+    if len(sizes) > _limits.GROUPS:
+        raise InputError(f"`by` makes {len(sizes):,} groups, and the limit is {_limits.GROUPS:,}.")
+    arrays = {
+        name: rows.take(options[name], name)
+        for name in _PER_ROW
+        if options.get(name) is not None and not rows.is_names(options[name])
+    }
+
+    groups, results = np.split(np.argsort(numbers, kind="stable"), np.cumsum(sizes)[:-1]), []
+    with progress("Groups") as advance:
+        for positions in groups:
+            own = {name: table.iloc[positions] for name, table in arrays.items()}
+            size = min(max(1 << len(positions).bit_length(), _COMMON_SIZE), int(sizes.max()))
+            with padded_to_at_least(size):
+                results.append(_test_group(model, formula, frame.iloc[positions], options | own))
+            advance(len(positions) / len(frame))
+    table = pd.DataFrame(results, columns=list(_COLUMNS))
+    table = table.assign(adjusted_pvalue=holm(table["pvalue"].to_numpy(float)))
+    tested = int(table["pvalue"].notna().sum())
+    notes = [
+        f"{count:,} of {len(table):,} groups {what}; see the column {name!r}."
+        for name, what in (("reason", "could not be tested"), ("notes", "have warnings"))
+        if (count := table[name].notna().sum())
+    ]
+    if tested / (n_boot + 1) > 0.05:
+        notes.append(
+            f"With {tested:,} groups and {n_boot:,} draws no adjusted p-value can reach 0.05. Raise "
+            f"n_boot to {20 * tested:,} or more."
+        )
+    warn(notes)
+    names = labels.iloc[[positions[0] for positions in groups]].reset_index(drop=True)
+    names = names.rename(columns={name: f"{name} (group)" for name in _COLUMNS})
+    return pd.concat([names, table], axis=1)

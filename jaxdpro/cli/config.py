@@ -1,0 +1,145 @@
+"""Config files, and the flags of `jaxdpro test` read as one."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from jaxdpro._errors import InputError, unknown
+from jaxdpro._files import check_format_version
+
+CONFIG_FORMAT = 1
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+
+class TestKeys(_Table):
+    """Keys that go to `spec_test` by the same names. One that is left out keeps its default."""
+
+    n_boot: int | None = None
+    seed: int | None = None
+    standardize: bool | None = None
+    calibrate: bool | None = None
+    levels: str | None = None
+    level_weights: str | list[float] | dict[str, float] | None = None
+    multipliers: str | None = None
+    kernel: str | None = None
+    method: str | None = None
+    precision: str | None = None
+
+    def test_options(self) -> dict[str, Any]:
+        return self.model_dump(include=set(TestKeys.model_fields), exclude_none=True)
+
+
+class ModelKeys(TestKeys):
+    formula: str
+    model: str = "logit"
+    name: str | None = None
+    tau: float = 0.5
+    order: list[str | bool | int | float] | None = None
+    weights: str | None = None
+    clusters: str | None = None
+    penalty: str | None = None
+    condition_on: str | list[str] | None = None
+    diagnose: bool = False
+    by: str | list[str] | None = None
+    outcome: str | None = None
+    estimand: str = "ate"
+    reference: str | bool | int | float | None = None
+    effects_n_boot: int = 999
+
+
+class _File(_Table):
+    format_version: int = CONFIG_FORMAT
+    title: str | None = None
+    report: str | None = None
+    save: list[str] = []
+
+
+class Analysis(_File):
+    data: str | None = None
+    dataset: str | None = None
+    filter: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    models: list[ModelKeys] = Field(min_length=1)
+
+
+class StudyKeys(TestKeys):
+    designs: list[str] = Field(min_length=1)
+    n: list[int] = Field(min_length=1)
+    d: list[int] = Field(min_length=1)
+    reps: int = 1000
+    options: list[TestKeys] = Field([TestKeys()], min_length=1)
+
+
+class Studies(_File):
+    checkpoint: str | None = None
+    studies: list[StudyKeys] = Field(min_length=1)
+
+
+_Config = TypeVar("_Config", Analysis, Studies)
+
+
+def _validated(kind: type[_Config], values: Mapping[str, Any]) -> _Config:
+    """Keys of a [[models]] or [[studies]] table may stand at the top, as defaults for all."""
+    many, inner = ("models", ModelKeys) if kind is Analysis else ("studies", StudyKeys)
+    defaults = {key: value for key, value in values.items() if key in inner.model_fields}
+    top = {key: value for key, value in values.items() if key not in defaults}
+    tables = top.setdefault(many, [{}])
+    if isinstance(tables, list):
+        top[many] = [defaults | table if isinstance(table, dict) else table for table in tables]
+    try:
+        return kind.model_validate(top)
+    except ValidationError as error:
+        faults = error.errors()
+        for fault in faults:
+            if fault["type"] == "extra_forbidden":
+                known = [*inner.model_fields, *(kind.model_fields if len(fault["loc"]) == 1 else ())]
+                if fault["loc"][-1] in (*known, *kind.model_fields):
+                    raise InputError(f"The key {fault['loc'][-1]!r} belongs further up, outside this table.") from error
+                raise unknown("key", fault["loc"][-1], [*known, *(["studies"] * (len(fault["loc"]) == 1))]) from error
+        place = faults[0]["loc"][:3] if faults[0]["loc"][0] == many else faults[0]["loc"][:1]
+        where = " ".join(str(part + 1) if isinstance(part, int) else part for part in place)
+        raise InputError(f"In the config, {where}: {faults[0]['msg']}.") from error
+
+
+def load(path: Path) -> Analysis | Studies:
+    from jaxdpro.data.decoding import decode
+
+    try:
+        values = tomllib.loads(decode(path.read_bytes(), None)[0])
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read the config {str(path)!r}: {cause}.") from error
+    check_format_version(values.get("format_version", CONFIG_FORMAT), CONFIG_FORMAT, path)
+    return _validated(Studies, values) if {"studies", "designs"} & values.keys() else _validated(Analysis, values)
+
+
+def _split(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",")]
+
+
+def from_flags(flags: Mapping[str, Any]) -> Analysis:
+    values = {key: value for key, value in flags.items() if value not in (None, (), [])}
+    values = {key: values[key] for key in values.keys() - {"as_json", "report", "save"}}
+    values["data"] = str(values.pop("file"))
+    if "by" in values:
+        values["by"] = list(values["by"])
+    if "order" in values:
+        values["order"] = _split(values["order"])
+    if "," in values.get("condition_on", "") and not re.search(r"[(`]", values["condition_on"]):
+        values["condition_on"] = _split(values["condition_on"])
+    if re.fullmatch(r"[-+]?[\d.][-+\d.,e ]*", values["level_weights"]):
+        try:
+            values["level_weights"] = [float(part) for part in _split(values["level_weights"])]
+        except ValueError as error:
+            raise InputError("--level-weights must be equal, share, or numbers such as 1,2,1.") from error
+    return _validated(Analysis, values)

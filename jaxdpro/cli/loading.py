@@ -1,0 +1,80 @@
+"""Models, kernels and designs by name, or from a user's Python file."""
+
+import functools
+import re
+import runpy
+from pathlib import Path
+from typing import Any
+
+import jaxdpro
+from jaxdpro._errors import InputError, unknown
+from jaxdpro.core.runtime import float64_scope
+from jaxdpro.fitting.fit import require_model
+from jaxdpro.models.base import Model
+
+_FAMILIES = {
+    "logit": "Logit",
+    "probit": "Probit",
+    "cloglog": "Cloglog",
+    "het_probit": "HetProbit",
+    "ordered_logit": "OrderedLogit",
+    "ordered_probit": "OrderedProbit",
+    "multinomial_logit": "MultinomialLogit",
+    "linear": "Linear",
+    "poisson": "Poisson",
+    "mean_variance": "MeanVariance",
+    "quantile": "Quantile",
+}
+
+
+def file_of(reference: str | None, base: Path) -> Path | None:
+    """The file of a reference like "my_models.py:name"; None for anything else."""
+    file = (reference or "").rpartition(":")[0]
+    return base / file if file.endswith(".py") else None
+
+
+@functools.cache
+def _run_file(path: Path, modified: int) -> dict[str, Any]:
+    with float64_scope():
+        return runpy.run_path(str(path))
+
+
+def load(reference: str, base: Path) -> Any:
+    path, name = file_of(reference, base), reference.rpartition(":")[2]
+    if path is None:
+        raise InputError(f"{reference!r} must have the form FILE.py:NAME.")
+    try:
+        names = _run_file(path.resolve(), path.stat().st_mtime_ns)
+    except Exception as error:
+        raise InputError(f"Cannot run {str(path)!r}: {type(error).__name__}: {error}") from error
+    if name not in names:
+        raise unknown(f"name in {path.name}", name, (n for n in names if not n.startswith("_")))
+    return names[name]
+
+
+def call(reference: str, function: Any, *args: Any) -> Any:
+    try:
+        with float64_scope():
+            return function(*args)
+    except Exception as error:
+        raise InputError(f"{reference!r} failed: {type(error).__name__}: {error}") from error
+
+
+def read_model(name: str, tau: float, base: Path) -> Model:
+    """A family's name in any case, or a file's model, or its function that returns one."""
+    if ".py" in name:
+        found = load(name, base)
+        model = call(name, found) if callable(found) else found
+        require_model(model)
+        return model
+    spelt = re.sub("[-_ ]", "", name).lower()
+    for family in _FAMILIES.values():
+        if family.lower() == spelt:
+            return getattr(jaxdpro, family)(*([tau] if family == "Quantile" else []))
+    raise unknown("model", name, _FAMILIES)
+
+
+def with_kernel(options: dict[str, Any], base: Path) -> dict[str, Any]:
+    """The options, with a kernel that names a file replaced by its function."""
+    kernel = options.get("kernel")
+    return {**options, "kernel": load(kernel, base)} if kernel and ".py" in kernel else options

@@ -1,0 +1,146 @@
+"""The commands. Nothing slow is imported until one of them runs."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxdpro._errors import FitError, InputError, JaxdproWarning
+from jaxdpro._version import __version__
+from jaxdpro.report import escape
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+
+def _option(text: str, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar)
+
+
+Json = Annotated[bool, _option("Print the results as JSON.", "--json")]
+Report = Annotated[Path | None, _option("Write a self-contained HTML page.", metavar="FILE")]
+Save = Annotated[
+    list[Path] | None, _option("Write the results as .json, .md or .tex. Repeatable.", metavar="FILE")
+]
+
+
+def _say(label: str, message: object) -> None:
+    print(f"{label}: {escape.terminal(str(message))}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _messages() -> Iterator[None]:
+    """Warnings become lines on standard error; bad input becomes one message and exit code 2."""
+    said: set[str] = set()
+
+    def show(message: Warning | str, *details: Any, **more: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            _say("Warning", message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxdproWarning)
+        warnings.showwarning = show
+        try:
+            yield
+        except (InputError, FitError) as error:
+            _say("Error", error)
+            raise typer.Exit(2) from error
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxdpro {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Is my model for a propensity score, or any conditional moment, correctly specified?"""
+
+
+@app.command("test")
+def _test(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(help="CSV, TSV, Stata, Excel, Parquet, SPSS or SAS.")],
+    formula: Annotated[str, typer.Argument(help='Such as "treated ~ age + C(region)". It is code.')],
+    model: Annotated[
+        str,
+        _option(
+            "logit, probit, cloglog, het_probit, ordered_logit, ordered_probit, multinomial_logit, "
+            "linear, poisson, mean_variance, quantile, or FILE.py:NAME, which is run as code."
+        ),
+    ] = "logit",
+    tau: Annotated[float, _option("The quantile, for --model quantile or --estimand qte.")] = 0.5,
+    order: Annotated[str | None, _option("The treatment's levels, lowest first, with commas.")] = None,
+    weights: Annotated[str | None, _option("Sampling weights.", metavar="COLUMN")] = None,
+    clusters: Annotated[str | None, _option("Cluster labels.", metavar="COLUMN")] = None,
+    penalty: Annotated[str | None, _option("ridge:STRENGTH or lasso:STRENGTH.")] = None,
+    n_boot: Annotated[int, _option("Bootstrap draws.")] = 999,
+    seed: Annotated[int, _option("Fixes the draws.")] = 0,
+    standardize: Annotated[bool, _option("Scale the conditioning columns.")] = True,
+    calibrate: Annotated[bool, _option("Rescale the draws, which keeps the size right.")] = True,
+    levels: Annotated[str, _option("all, non_base or cumulative.")] = "all",
+    level_weights: Annotated[str, _option("equal, share, or numbers with commas.")] = "equal",
+    multipliers: Annotated[str, _option("rademacher, mammen or normal.")] = "rademacher",
+    condition_on: Annotated[str | None, _option('Columns with commas, or "a + b".')] = None,
+    kernel: Annotated[
+        str, _option("projection, gaussian, energy, indicator, propensity or FILE.py:NAME.")
+    ] = "projection",
+    method: Annotated[str, _option("auto, exact or approximate.")] = "auto",
+    precision: Annotated[str, _option("float64 or float32.")] = "float64",
+    diagnose: Annotated[bool, _option("Also say which term is at fault.", "--diagnose")] = False,
+    by: Annotated[list[str] | None, _option("Test within groups. Repeatable.", metavar="COLUMN")] = None,
+    outcome: Annotated[str | None, _option("Estimate effects on it.", metavar="COLUMN")] = None,
+    estimand: Annotated[str, _option("ate, att or qte.")] = "ate",
+    reference: Annotated[str | None, _option("The level that effects are measured against.")] = None,
+    effects_n_boot: Annotated[int, _option("Bootstrap draws for the effects.")] = 999,
+    filter: Annotated[str | None, _option('Rows to keep, such as "age >= 18". It is code.')] = None,
+    delimiter: Annotated[str | None, _option("One character, or tab.")] = None,
+    decimal: Annotated[str | None, _option("The decimal mark: . or ,")] = None,
+    encoding: Annotated[str | None, _option("The text's encoding.")] = None,
+    sheet: Annotated[str | None, _option("The workbook's sheet.")] = None,
+    as_json: Json = False,
+    report: Report = None,
+    save: Save = None,
+) -> None:
+    """Fit a model to a data file and test its specification."""
+    with _messages():
+        from jaxdpro.cli import config, runner
+
+        analysis = config.from_flags(context.params)
+        runner.run(analysis, Path(), [], runner.Outputs(as_json, report, save or []))
+
+
+@app.command("run")
+def _run(
+    path: Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file of models or studies.")],
+    as_json: Json = False,
+    report: Report = None,
+    save: Save = None,
+    scheduler: Annotated[
+        str | None, _option("Run a study on this Dask scheduler.", metavar="ADDRESS")
+    ] = None,
+) -> None:
+    """Test several models side by side, or run a simulation study."""
+    with _messages():
+        from jaxdpro.cli import config, runner
+
+        outputs = runner.Outputs(as_json, report, save or [])
+        runner.run(config.load(path), path.parent, [path], outputs, scheduler)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a label that the terminal cannot show is no reason to stop
+            stream.reconfigure(errors="backslashreplace")
+    app(prog_name="jaxdpro")

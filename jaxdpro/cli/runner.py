@@ -1,0 +1,85 @@
+"""Carry out a config, and deliver its findings."""
+
+import contextlib
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxdpro._errors import InputError
+from jaxdpro._files import write_atomically
+from jaxdpro.cli.config import Analysis, Studies
+
+_SAVED = (".json", ".md", ".tex")
+
+
+class Outputs(NamedTuple):
+    as_json: bool
+    report: Path | None
+    save: list[Path]
+
+
+def _use_compilation_cache() -> None:
+    """Keep compiled programs between runs. JAXDPRO_CACHE names the folder; empty turns it off."""
+    import jax
+
+    with contextlib.suppress(OSError, RuntimeError):
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = os.environ.get("JAXDPRO_CACHE", str(home / "jaxdpro"))
+        if folder and not jax.config.jax_compilation_cache_dir:
+            Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", folder)
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _input_files(config: Analysis | Studies, base: Path) -> list[Path]:
+    from jaxdpro.cli.loading import file_of
+
+    if isinstance(config, Analysis):
+        names = [name for keys in config.models for name in (keys.model, keys.kernel)]
+        data = [base / config.data] if config.data else []
+    else:
+        names = [name for study in config.studies for name in (*study.designs, study.kernel)]
+        data = list((base / config.checkpoint).glob("*.jsonl")) if config.checkpoint else []
+    return data + [file for name in names if (file := file_of(name, base))]
+
+
+def _check_targets(targets: list[Path], inputs: list[Path]) -> None:
+    """Before any work is done, so that none is lost."""
+    for place, target in enumerate(targets):
+        if target.exists() and any(path.exists() and target.samefile(path) for path in inputs):
+            raise InputError(f"{str(target)!r} is an input, and is not written over. Choose another name.")
+        if target.resolve() in [earlier.resolve() for earlier in targets[:place]]:
+            raise InputError(f"Two outputs would be written to {str(target)!r}.")
+        folder = next(parent for parent in target.resolve().parents if parent.exists())
+        if (target.exists() and not target.is_file()) or not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise InputError(f"Cannot write {str(target)!r}: it is not a file in a writable folder.")
+
+
+def run(
+    config: Analysis | Studies, base: Path, inputs: list[Path], outputs: Outputs, scheduler: str | None = None
+) -> None:
+    """Paths in the config are relative to `base`; those in `outputs` are not."""
+    report = outputs.report or (base / config.report if config.report else None)
+    saved = [*outputs.save, *(base / name for name in config.save)]
+    for path in saved:
+        if path.suffix not in _SAVED:
+            raise InputError(f"Cannot save to {str(path)!r}: its name must end in .json, .md or .tex.")
+    _check_targets([*saved, *filter(None, [report])], [*inputs, *_input_files(config, base)])
+    _use_compilation_cache()
+    if isinstance(config, Studies):
+        from jaxdpro.cli.studies import run_studies
+
+        findings = run_studies(config, base, scheduler)
+    elif scheduler is not None:
+        raise InputError("--scheduler is for simulation studies, and this config has none.")
+    else:
+        from jaxdpro.cli.analysis import analyse
+
+        findings = analyse(config, base)
+    print(findings.json() if outputs.as_json else findings.text(), flush=True)
+    writers = dict(zip(_SAVED, (findings.json, findings.markdown, findings.latex), strict=True))
+    for path in saved:
+        write_atomically(path, writers[path.suffix]())
+    if report is not None:
+        write_atomically(report, findings.html())

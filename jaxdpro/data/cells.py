@@ -1,0 +1,97 @@
+"""Columns of typed cells to numbers and labels, as people write them."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdpro._errors import listed
+
+MISSING = frozenset(("", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"))
+_BOOLEANS = {"true": True, "false": False}
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    point, group = re.escape(decimal), f"[{thousands}' ’]"
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    number = rf"(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:e[-+]?\d+)?"
+    return re.compile(rf"[-+]?(?:{number}|inf|infinity)", re.IGNORECASE | re.ASCII)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+class Cells(NamedTuple):
+    """A column as its distinct cells, so that each is looked at once."""
+
+    codes: np.ndarray
+    texts: list[str | None]  # None where missing
+    numbers: dict[str, np.ndarray]  # by each decimal mark under which every cell is a number
+
+
+def _as_numbers(texts: list[str | None], decimal: str) -> np.ndarray | None:
+    table = str.maketrans({**dict.fromkeys(".,' ’"), decimal: "."})
+    values = []
+    for text in texts:
+        if text is not None and not _PATTERNS[decimal].fullmatch(text := text.replace("−", "-")):
+            return None
+        values.append(np.nan if text is None else float(text.translate(table)))
+    return np.array(values)
+
+
+def read_cells(column: np.ndarray) -> Cells:
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    stripped = (" ".join(str(cell).replace("\u200b", "").split()) for cell in distinct)
+    texts = [None if text.casefold() in MISSING else text for text in stripped]
+    numbers = {mark: _as_numbers(texts, mark) for mark in _PATTERNS}
+    return Cells(codes, texts, {mark: found for mark, found in numbers.items() if found is not None})
+
+
+def decimal_mark(columns: list[Cells], delimiter: str) -> str | None:
+    """The mark that the file's unambiguous numbers use; None if it cannot be told."""
+    shown = {next(iter(cells.numbers)) for cells in columns if len(cells.numbers) == 1}
+    if shown:
+        return shown.pop() if len(shown) == 1 else None
+    return "." if delimiter == "," else None
+
+
+def ambiguous_cell(cells: Cells, delimiter: str) -> int | None:
+    """The first row that reads differently under the two marks, like 1,234.
+
+    Outside semicolon files, three decimals on every number are taken to be just that.
+    """
+    if len(cells.numbers) < 2:
+        return None
+    differs = ~np.isclose(cells.numbers["."], cells.numbers[","], 0, 0, equal_nan=True)
+    if not differs.any() or (delimiter != ";" and all("." in t for t in cells.texts if t)):
+        return None
+    return int(differs[cells.codes].argmax())
+
+
+def numbers(cells: Cells, mark: str) -> np.ndarray:
+    values = cells.numbers[mark][cells.codes]
+    whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+    return values.astype(np.int64) if whole else values
+
+
+def is_long_code(cells: Cells) -> bool:
+    """Whole numbers too long for a float are identifiers, which rounding would merge."""
+    return all(t.isdigit() for t in cells.texts if t) and any(len(t) > 15 for t in cells.texts if t)
+
+
+def labels(cells: Cells, name: str) -> tuple[np.ndarray, list[str]]:
+    """The column as text, with spellings that differ only in case merged, and a note if any were."""
+    present = [text for text in cells.texts if text is not None]
+    if all(text.casefold() in _BOOLEANS for text in present):
+        truths = [text and _BOOLEANS[text.casefold()] for text in cells.texts]
+        return np.array(truths, object if None in truths else bool)[cells.codes], []
+    counts: Counter[str] = Counter()
+    for text, count in zip(cells.texts, np.bincount(cells.codes), strict=True):
+        counts.update({text: count} if text else {})
+    usual = {text.casefold(): text for text, _ in reversed(counts.most_common())}
+    merged = [text for text in counts if usual[text.casefold()] != text]
+    note = f"In column {name!r}, {listed(merged)} read as {listed(usual[t.casefold()] for t in merged)}."
+    values = np.array([text and usual[text.casefold()] for text in cells.texts], object)
+    return values[cells.codes], [note] if merged else []

@@ -1,0 +1,92 @@
+"""A grid of cells, from a text file or a sheet, to a frame indexed by line number."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxdpro._errors import InputError
+from jaxdpro.data import cells
+
+_MOST_TITLE_ROWS = 50
+
+
+def _filled(row: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _is_numeric(cell: str) -> bool:
+    return bool(cell.strip()) and bool(cells.read_cells(np.array([cell], object)).numbers)
+
+
+def _header_line(rows: Mapping[int, Sequence[str]]) -> int:
+    """The first row that names most of the columns. What is above it is a title."""
+    lines = list(rows)[: 4 * _MOST_TITLE_ROWS]
+    usual = Counter(_filled(rows[line]) for line in lines).most_common(1)[0][0]
+    wide = [line for line in lines if _filled(rows[line]) >= max(usual - 1, min(usual, 2))]
+    line, *later = wide
+    # A title may be nearly as wide as the table. The header is then the next row, and wider.
+    while later and _filled(rows[later[0]]) > _filled(rows[line]) and not any(map(_is_numeric, rows[later[0]])):
+        if rows[line][0].strip() == "" or len(later) < 2 or not any(map(_is_numeric, rows[later[1]])):
+            break
+        line, *later = later
+    if all(_is_numeric(cell) for cell in rows[line] if cell.strip()):
+        raise InputError(f"Line {line} holds numbers where the column names should be. Add a header.")
+    return line
+
+
+def _body(rows: Mapping[int, Sequence[str]], header: int, width: int) -> dict[int, Sequence[str]]:
+    body = {}
+    for line, row in rows.items():
+        if line <= header:
+            continue
+        if len(row) < width or _filled(row[width:]):
+            raise InputError(
+                f"Line {line} has {len(row)} cells, and the header on line {header} has {width}. "
+                "Look for a missing or unquoted delimiter, or a note below the table."
+            )
+        body[line] = row[:width]
+    if not body:
+        raise InputError("It has a header but no rows.")
+    return body
+
+
+def frame_of(rows: Mapping[int, Sequence[str]], delimiter: str, decimal: str | None) -> tuple[pd.DataFrame, list[str]]:
+    """The frame, and notes on how it was read.
+
+    A column of ambiguous numbers is kept as text, and is an error only if it is used.
+    """
+    if not rows:
+        raise InputError("It is empty.")
+    header = _header_line(rows)
+    names = [" ".join(cell.split()) for cell in rows[header]]
+    last = max(len(row) for row in rows.values())
+    while not names[-1] and (len(names) > min(last, *(len(rows[k]) for k in rows if k > header), len(names))):
+        names.pop()  # a delimiter that ends the header alone
+    names = [name or f"unnamed {place + 1}" for place, name in enumerate(names)]
+    body = _body(rows, header, len(names))
+    lines = list(body)
+    columns = [cells.read_cells(column) for column in np.array(list(body.values()), object).T]
+    mark = decimal or cells.decimal_mark(columns, delimiter)
+
+    above = sum(line < header for line in rows)
+    notes = [f"Skipped {above} line(s) above the header on line {header}."] if above else []
+    values, unreadable = [], {}
+    for name, column in zip(names, columns, strict=True):
+        row = None if mark else cells.ambiguous_cell(column, delimiter)
+        if row is not None:
+            unreadable[name] = (
+                f"Column {name!r} is ambiguous: {column.texts[column.codes[row]]!r} in row "
+                f"{lines[row]} could have a decimal mark or a thousands separator. Set `decimal` "
+                "to '.' or ','."
+            )
+        if column.numbers and row is None and not cells.is_long_code(column):
+            values.append(cells.numbers(column, mark if mark in column.numbers else next(iter(column.numbers))))
+        else:
+            text, merged = cells.labels(column, name)
+            values.append(text)
+            notes += merged
+    frame = pd.DataFrame(dict(enumerate(values)), pd.Index(lines)).set_axis(names, axis=1)
+    frame.attrs["unreadable"] = unreadable
+    return frame, notes
