@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxdpro.core import linalg
+
 
 class Projection(NamedTuple):
     """M = I - left @ right.T, for one equation or a stack of them."""
@@ -27,8 +29,14 @@ def column_norms(columns: Float[Array, "n p"]) -> Float[Array, " p"]:
 
 def orthonormal_basis(columns: Float[Array, "n p"]) -> Float[Array, "n p"]:
     """A basis of the columns' span, whatever their units, filled up with columns of zeros."""
-    basis, values, _ = jnp.linalg.svd(columns / column_norms(columns), full_matrices=False)
+    basis, values, _ = linalg.svd(columns / column_norms(columns))
     return basis * (values > _cutoff(columns) * values[0])
+
+
+def _pseudo_inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    left, values, right = linalg.svd(matrix)
+    kept = jnp.where(values > _cutoff(matrix) * values[0], values, jnp.inf)
+    return jnp.matmul(right.T / kept, left.T, precision="highest")
 
 
 def _without_noise(scores: Float[Array, "equations n p"]) -> Float[Array, "equations n p"]:
@@ -55,8 +63,7 @@ def make_projection(
     if instruments is None:
         return Projection(left, left)
     right = bases(instruments)
-    overlap = jnp.matmul(right.mT, left, precision="highest")
-    inverse = jnp.linalg.pinv(overlap, rtol=_cutoff(overlap))
+    inverse = jax.vmap(_pseudo_inverse)(jnp.matmul(right.mT, left, precision="highest"))
     return Projection(jnp.matmul(left, inverse, precision="highest"), right)
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdpro.core import linalg
 from jaxdpro.core.points import centred
 from jaxdpro.core.projection import column_norms, orthonormal_basis
 from jaxdpro.fitting.problem import Problem
@@ -72,14 +73,14 @@ def _weakest_direction(
     _, equations, p = jacobian.shape
     total = (jnp.sqrt(problem.shares)[:, None, None] * jacobian).reshape(-1, p)
     norms = column_norms(total)
-    _, values, directions = jnp.linalg.svd(total / norms, full_matrices=False)
+    _, values, directions = linalg.svd(total / norms)
     moves = values > 1e-10 * values[0]
     whiten = directions.T / norms[:, None] / jnp.where(moves, values, jnp.inf)
     explained, chance = ((a.reshape(-1, p) @ whiten) for a in (amounts, noise))
     signal = explained.T @ explained + jnp.diag(1.0 * ~moves)
-    lower = jnp.linalg.cholesky(signal + chance.T @ chance + 1e-12 * jnp.eye(len(values)))
-    inverse = jnp.linalg.inv(lower)
-    share = jnp.linalg.eigvalsh(inverse @ signal @ inverse.T)[0]
+    sizes, axes = linalg.eigh(signal + chance.T @ chance)
+    axes /= jnp.sqrt(jnp.abs(sizes) + 1e-12)
+    share = linalg.eigh(axes.T @ signal @ axes)[0][0]
     moments = rank * equations
     statistic = moments * share / jnp.maximum(1 - share, 1e-12)
     return jnp.stack([statistic, jnp.maximum(moments - moves.sum() + 1, 1)])

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxdpro.core import linalg
 from jaxdpro.core.projection import orthonormal_basis
 from jaxdpro.fitting.instruments import instrument_basis
 from jaxdpro.fitting.penalties import Penalty
@@ -142,7 +143,7 @@ def make_objective(problem: Problem, penalty: Penalty) -> Objective:
     def root(theta: Array, context: Any) -> Array:
         extra = jnp.diag(jnp.zeros_like(theta) if penalty.l2 is None else jnp.sqrt(penalty.l2))
         if penalty.function is not None:
-            values, vectors = jnp.linalg.eigh(jnp.nan_to_num(jax.hessian(of_user)(theta)))
+            values, vectors = linalg.eigh(jnp.nan_to_num(jax.hessian(of_user)(theta)))
             extra = jnp.sqrt(jnp.abs(values))[:, None] * vectors.T
         return jnp.vstack([base.root(theta, context), extra])
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxdpro.core import linalg
 from jaxdpro.core.projection import column_norms
 
 _SWEEPS = 300
@@ -29,7 +30,7 @@ def _minimise_quadratic(start: Array, hessian: Array, linear: Array, l1: Array) 
         free = (point != 0) | (l1 == 0)
         slope = (hessian @ point + linear + l1 * jnp.sign(point)) * free
         block = hessian * free * free[:, None] + jnp.diag(jnp.where(free, 1e-12, 1))
-        move = -jnp.linalg.solve(block, slope)
+        move = -linalg.solve(block, slope)
         to_zero = jnp.where((l1 > 0) & (move * point < 0), -point / move, jnp.inf)
         length = jnp.minimum(to_zero.min(), 1)
         point = jnp.where(to_zero <= length, 0, point + length * move)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
+from jaxdpro.core import linalg
 from jaxdpro.core.projection import column_norms
 from jaxdpro.fitting.objectives import Objective
 from jaxdpro.fitting.problem import Problem
@@ -52,12 +53,12 @@ class Curvature(NamedTuple):
 
 def triangular(root: Float[Array, "rows p"]) -> Float[Array, "p p"]:
     """A square matrix with the same RᵀR."""
-    return jnp.linalg.qr(jnp.where(jnp.isfinite(root), root, 0), mode="r")
+    return linalg.triangular_factor(jnp.where(jnp.isfinite(root), root, 0))
 
 
 def curvature_of(square_root: Float[Array, "p p"]) -> Curvature:
     norms = column_norms(square_root)
-    _, values, directions = jnp.linalg.svd(square_root / norms)
+    _, values, directions = linalg.svd(square_root / norms)
     return Curvature(norms, values, directions * (square_root != 0).any(0))
 
 
