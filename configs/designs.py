@@ -67,7 +67,11 @@ def bowl(x: Array) -> Array:
 
 
 def _simple(
-    model: Any, outcome: Callable[..., Any], n: int, d: int, covariates: Callable[..., Array] = normal
+    model: Any,
+    outcome: Callable[..., Any],
+    n: int,
+    d: int,
+    covariates: Callable[..., Array] = normal,
 ) -> Design:
     def sample(key: Array) -> tuple[Any, Array]:
         for_x, for_y = random.split(key)
@@ -78,7 +82,10 @@ def _simple(
 
 
 def logit(
-    n: int, d: int, departure: Callable[[Array], Array] = none, covariates: Callable[..., Array] = normal
+    n: int,
+    d: int,
+    departure: Callable[[Array], Array] = none,
+    covariates: Callable[..., Array] = normal,
 ) -> Design:
     def outcome(key: Array, x: Array) -> Array:
         return random.bernoulli(key, jax.nn.sigmoid(0.7 * index(x) + departure(x)))
@@ -107,7 +114,11 @@ def multinomial(n: int, d: int, wrong: float = 0) -> Design:
 
 
 def _heteroskedastic(wrong: float, key: Array, x: Array) -> Array:
-    return index(x) + wrong * bend(x) + (0.5 + 0.5 * jnp.abs(x[:, 0])) * random.normal(key, x.shape[:1])
+    return (
+        index(x)
+        + wrong * bend(x)
+        + (0.5 + 0.5 * jnp.abs(x[:, 0])) * random.normal(key, x.shape[:1])
+    )
 
 
 def linear(n: int, d: int, wrong: float = 0) -> Design:
@@ -181,14 +192,18 @@ def weighted(n: int, d: int, wrong: float = 0) -> Design:
     return jd.Logit(), sample
 
 
-def clustered(n: int, d: int, wrong: float = 0, shared: float = 0.5, binary: bool = False) -> Design:
+def clustered(
+    n: int, d: int, wrong: float = 0, shared: float = 0.5, binary: bool = False
+) -> Design:
     """60 clusters. `shared` of each covariate's variance, and half the error's, is the cluster's."""
     clusters = jnp.arange(n) % 60
 
     def sample(key: Array) -> tuple[Any, ...]:
         between, within = random.split(key)
         share = jnp.array([0.5] + [shared] * d)
-        z = share**0.5 * normal(between, 60, d + 1)[clusters] + (1 - share) ** 0.5 * normal(within, n, d + 1)
+        z = share**0.5 * normal(between, 60, d + 1)[clusters] + (1 - share) ** 0.5 * normal(
+            within, n, d + 1
+        )
         x = z[:, 1:]
         y = 0.5 * index(x) + wrong * bend(x) + z[:, 0]
         return y > 0 if binary else y, x, {"clusters": clusters}

@@ -58,8 +58,14 @@ def check_choice(what: str, name: object, known: Collection[str]) -> None:
 
 def check_count(what: str, value: object, least: int, most: int) -> None:
     """Refuse anything but a whole number within the limits."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        raise InputError(f"{what} must be a whole number from {least:,} to {most:,}, not {value!r}.")
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        raise InputError(
+            f"{what} must be a whole number from {least:,} to {most:,}, not {value!r}."
+        )
 
 
 def check_fraction(what: str, value: object) -> float:

@@ -31,9 +31,15 @@ class Checkpoint:
         try:
             content = self.path.read_bytes() if self.path.exists() else b""
         except OSError as error:
-            raise InputError(f"Cannot read the checkpoint {str(path)!r}: {error.strerror}.") from error
+            raise InputError(
+                f"Cannot read the checkpoint {str(path)!r}: {error.strerror}."
+            ) from error
         if not content:
-            header = {"kind": _KIND, "format_version": CHECKPOINT_FORMAT, "settings": plain(settings)}
+            header = {
+                "kind": _KIND,
+                "format_version": CHECKPOINT_FORMAT,
+                "settings": plain(settings),
+            }
             content = json.dumps(header).encode() + b"\n"
             write_atomically(self.path, content)
         self._length = content.rfind(b"\n") + 1
@@ -54,12 +60,16 @@ class Checkpoint:
         except ValueError:
             header = None
         if not isinstance(header, dict) or header.get("kind") != _KIND:
-            raise InputError(f"{str(self.path)!r} exists and is not a checkpoint. Choose another path.")
+            raise InputError(
+                f"{str(self.path)!r} exists and is not a checkpoint. Choose another path."
+            )
         check_format_version(header.get("format_version"), CHECKPOINT_FORMAT, self.path)
         stored = header["settings"]
         for name in sorted(stored.keys() | settings.keys()):
             if stored.get(name) != settings.get(name):
-                raise self.refusal(f"{name} was {stored.get(name)!r} and is now {settings.get(name)!r}")
+                raise self.refusal(
+                    f"{name} was {stored.get(name)!r} and is now {settings.get(name)!r}"
+                )
 
     def refusal(self, difference: str) -> InputError:
         return InputError(

@@ -30,11 +30,15 @@ def holm(pvalues: np.ndarray) -> np.ndarray:
     """Holm's step-down adjustment over the p-values that are not NaN."""
     order = np.argsort(pvalues)[: np.isfinite(pvalues).sum()]
     adjusted = np.full(len(pvalues), np.nan)
-    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)).clip(max=1)
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)).clip(
+        max=1
+    )
     return adjusted
 
 
-def _test_group(model: Model, formula: str, group: pd.DataFrame, options: dict[str, Any]) -> dict[str, Any]:
+def _test_group(
+    model: Model, formula: str, group: pd.DataFrame, options: dict[str, Any]
+) -> dict[str, Any]:
     of_fit = {name: value for name, value in options.items() if name in _OF_FIT}
     of_test = {name: value for name, value in options.items() if name not in _OF_FIT}
     try:
@@ -44,7 +48,12 @@ def _test_group(model: Model, formula: str, group: pd.DataFrame, options: dict[s
         return {"n": len(group), "reason": str(error)}
     context = result._context
     notes = " ".join(context.notes) or None
-    return {"n": context.facts["rows"], "statistic": result.statistic, "pvalue": result.pvalue, "notes": notes}
+    return {
+        "n": context.facts["rows"],
+        "statistic": result.statistic,
+        "pvalue": result.pvalue,
+        "notes": notes,
+    }
 
 
 def spec_test_by(

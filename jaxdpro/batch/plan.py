@@ -62,14 +62,22 @@ def read_stack(model: Model, stack: Stack) -> Stack:
         try:
             return np.asarray(value, None if labels else float)
         except (TypeError, ValueError) as error:
-            raise InputError(f"`{what}` must be a numeric array of equally sized data sets.") from error
+            raise InputError(
+                f"`{what}` must be a numeric array of equally sized data sets."
+            ) from error
 
     x, condition_on = (
-        None if value is None else np.atleast_3d(array(value, name)) if np.ndim(value) > 1 else np.empty(0)
+        None
+        if value is None
+        else np.atleast_3d(array(value, name))
+        if np.ndim(value) > 1
+        else np.empty(0)
         for name, value in (("x", stack.x), ("condition_on", stack.condition_on))
     )
     if x is None or x.ndim != 3 or not x.size:
-        raise InputError(f"`x` must have shape (data sets, rows, columns), not {np.shape(stack.x)}.")
+        raise InputError(
+            f"`x` must have shape (data sets, rows, columns), not {np.shape(stack.x)}."
+        )
     y = jax.tree.map(lambda leaf: array(leaf, "y", model._discrete), stack.y, is_leaf=_is_list)
     weights = None if stack.weights is None else array(stack.weights, "weights")
     clusters = None if stack.clusters is None else array(stack.clusters, "clusters", labels=True)
@@ -158,12 +166,17 @@ class Plan:
         stack, good = self._encoded(stack)
 
         def filled(leaf: np.ndarray, stand_in: np.ndarray) -> np.ndarray:
-            return pad_repeat(np.where(good.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, stand_in), self.chunk)
+            return pad_repeat(
+                np.where(good.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, stand_in), self.chunk
+            )
 
         rows = compiled_stack(self.static, self.shared, jax.tree.map(filled, stack, self._stand_in))
         flagged = Rows(np.nan, np.nan, int(Status.BAD_DATA), 0)
         return Rows(
-            *(np.where(good, np.asarray(a)[: len(good)], b) for a, b in zip(rows, flagged, strict=True))
+            *(
+                np.where(good, np.asarray(a)[: len(good)], b)
+                for a, b in zip(rows, flagged, strict=True)
+            )
         )
 
     def run(

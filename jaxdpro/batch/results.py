@@ -87,7 +87,11 @@ class BatchResult(Summary):
 
     def _rates(self) -> pd.DataFrame:
         return pd.DataFrame(
-            {"alpha": a, "rejection_rate": self.rejection_rate(a), "std_error": self.standard_error(a)}
+            {
+                "alpha": a,
+                "rejection_rate": self.rejection_rate(a),
+                "std_error": self.standard_error(a),
+            }
             for a in (0.01, 0.05, 0.1)
         )
 

@@ -42,6 +42,8 @@ def spec_test_batch(
     stack = read_stack(model, Stack(y, x, weights, clusters, condition_on))
     plan = Plan(settings, stack)
     with progress("Tests") as advance:
-        result = BatchResult(plan.run(stack, threads(), advance), plan.facts, settings.options.in_force())
+        result = BatchResult(
+            plan.run(stack, threads(), advance), plan.facts, settings.options.in_force()
+        )
     warn(result._notes)
     return result

@@ -57,7 +57,9 @@ class Study:
             try:
                 stack = jax.tree.map(lambda *leaves: np.stack(leaves), *stacks)
             except ValueError as error:
-                raise InputError("`sample` must return arrays of the same shape every time.") from error
+                raise InputError(
+                    "`sample` must return arrays of the same shape every time."
+                ) from error
         return read_stack(self.settings.model, stack)
 
     @float64_scope()

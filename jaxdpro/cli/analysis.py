@@ -29,7 +29,9 @@ from jaxdpro.report.page import Findings, Part
 
 def _read_frame(config: Analysis, base: Path) -> tuple[pd.DataFrame, list[str]]:
     if (config.data is None) == (config.dataset is None):
-        raise InputError("The config needs either `data`, a file, or `dataset`, a bundled data set.")
+        raise InputError(
+            "The config needs either `data`, a file, or `dataset`, a bundled data set."
+        )
     with warnings.catch_warnings(record=True) as caught:
         if config.data is not None:
             how = config.model_dump(include={"delimiter", "decimal", "encoding", "sheet"})
@@ -78,17 +80,28 @@ def _checked_job(keys: ModelKeys, frame: pd.DataFrame, base: Path) -> _Job:
     if keys.outcome in used:
         raise InputError(f"The outcome {keys.outcome!r} is also in the formula. Take it out.")
     if keys.by and (keys.diagnose or keys.outcome):
-        raise InputError("`by` runs the test alone. Leave out `diagnose` and `outcome`, or use `filter`.")
-    of_fit = keys.model_dump(include={"weights", "clusters", "order"}) | {"penalty": _penalty(keys.penalty)}
+        raise InputError(
+            "`by` runs the test alone. Leave out `diagnose` and `outcome`, or use `filter`."
+        )
+    of_fit = keys.model_dump(include={"weights", "clusters", "order"}) | {
+        "penalty": _penalty(keys.penalty)
+    }
     return _Job(keys, model, of_fit, {**options, "condition_on": keys.condition_on})
 
 
 def _by_group(job: _Job, frame: pd.DataFrame) -> tuple[list[Part], dict[str, Any], dict[str, Any]]:
-    table = spec_test_by(job.model, job.keys.formula, frame, job.keys.by or [], **job.of_fit, **job.of_test)
+    table = spec_test_by(
+        job.model, job.keys.formula, frame, job.keys.by or [], **job.of_fit, **job.of_test
+    )
     if table["pvalue"].isna().all():
         raise InputError(f"No group could be tested. In the first: {table['reason'].iloc[0]}")
     options = Options(**{k: v for k, v in job.of_test.items() if k != "condition_on"}).in_force()
-    groups = table.iloc[:, : table.columns.get_loc("n")].astype(str).fillna("missing").agg(", ".join, axis=1)
+    groups = (
+        table.iloc[:, : table.columns.get_loc("n")]
+        .astype(str)
+        .fillna("missing")
+        .agg(", ".join, axis=1)
+    )
     remarks = table["reason"].fillna(table["notes"])
     rejected = int((table["adjusted_pvalue"] <= 0.05).sum())
     document = Document(
@@ -110,7 +123,12 @@ def _whole(job: _Job, frame: pd.DataFrame) -> tuple[list[Part], dict[str, Any], 
     test = spec_test(fitted, **job.of_test)
     parts = [Part(fitted._document()), Part(test._document(), [test.plot])]
     values = {**test._values(), "fit": fitted._values()}
-    row = {"rows": fitted.n, "log-likelihood": fitted.loglik, "statistic": test.statistic, "pvalue": test.pvalue}
+    row = {
+        "rows": fitted.n,
+        "log-likelihood": fitted.loglik,
+        "statistic": test.statistic,
+        "pvalue": test.pvalue,
+    }
     row["at 5%"] = "rejected" if test.pvalue <= 0.05 else "not rejected"
     if keys.diagnose:
         diagnosis = diagnose(fitted, **{k: v for k, v in job.of_test.items() if k != "kernel"})
@@ -156,4 +174,6 @@ def analyse(config: Analysis, base: Path) -> Findings:
     source = config.dataset or Path(str(config.data)).name
     summary = Document("Summary", facts={"data": source}, tables=tables, notes=notes)
     stored = {"data": source, "filter": config.filter, "notes": notes, "results": results}
-    return Findings(config.title or f"Specification tests on {source}", Part(summary), chapters, stored)
+    return Findings(
+        config.title or f"Specification tests on {source}", Part(summary), chapters, stored
+    )

@@ -102,10 +102,17 @@ def _validated(kind: type[_Config], values: Mapping[str, Any]) -> _Config:
         faults = error.errors()
         for fault in faults:
             if fault["type"] == "extra_forbidden":
-                known = [*inner.model_fields, *(kind.model_fields if len(fault["loc"]) == 1 else ())]
+                known = [
+                    *inner.model_fields,
+                    *(kind.model_fields if len(fault["loc"]) == 1 else ()),
+                ]
                 if fault["loc"][-1] in (*known, *kind.model_fields):
-                    raise InputError(f"The key {fault['loc'][-1]!r} belongs further up, outside this table.") from error
-                raise unknown("key", fault["loc"][-1], [*known, *(["studies"] * (len(fault["loc"]) == 1))]) from error
+                    raise InputError(
+                        f"The key {fault['loc'][-1]!r} belongs further up, outside this table."
+                    ) from error
+                raise unknown(
+                    "key", fault["loc"][-1], [*known, *(["studies"] * (len(fault["loc"]) == 1))]
+                ) from error
         place = faults[0]["loc"][:3] if faults[0]["loc"][0] == many else faults[0]["loc"][:1]
         where = " ".join(str(part + 1) if isinstance(part, int) else part for part in place)
         raise InputError(f"In the config, {where}: {faults[0]['msg']}.") from error
@@ -120,7 +127,11 @@ def load(path: Path) -> Analysis | Studies:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot read the config {str(path)!r}: {cause}.") from error
     check_format_version(values.get("format_version", CONFIG_FORMAT), CONFIG_FORMAT, path)
-    return _validated(Studies, values) if {"studies", "designs"} & values.keys() else _validated(Analysis, values)
+    return (
+        _validated(Studies, values)
+        if {"studies", "designs"} & values.keys()
+        else _validated(Analysis, values)
+    )
 
 
 def _split(text: str) -> list[str]:
@@ -141,5 +152,7 @@ def from_flags(flags: Mapping[str, Any]) -> Analysis:
         try:
             values["level_weights"] = [float(part) for part in _split(values["level_weights"])]
         except ValueError as error:
-            raise InputError("--level-weights must be equal, share, or numbers such as 1,2,1.") from error
+            raise InputError(
+                "--level-weights must be equal, share, or numbers such as 1,2,1."
+            ) from error
     return _validated(Analysis, values)

@@ -14,7 +14,10 @@ from jaxdpro._version import __version__
 from jaxdpro.report import escape
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 
 
@@ -25,7 +28,8 @@ def _option(text: str, *names: str, metavar: str | None = None) -> Any:
 Json = Annotated[bool, _option("Print the results as JSON.", "--json")]
 Report = Annotated[Path | None, _option("Write a self-contained HTML page.", metavar="FILE")]
 Save = Annotated[
-    list[Path] | None, _option("Write the results as .json, .md or .tex. Repeatable.", metavar="FILE")
+    list[Path] | None,
+    _option("Write the results as .json, .md or .tex. Repeatable.", metavar="FILE"),
 ]
 
 
@@ -62,7 +66,10 @@ def _print_version(asked: bool) -> None:
 @app.callback()
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
     ] = False,
 ) -> None:
     """Is my model for a propensity score, or any conditional moment, correctly specified?"""
@@ -72,7 +79,9 @@ def _root(
 def _test(
     context: typer.Context,
     file: Annotated[Path, typer.Argument(help="CSV, TSV, Stata, Excel, Parquet, SPSS or SAS.")],
-    formula: Annotated[str, typer.Argument(help='Such as "treated ~ age + C(region)". It is code.')],
+    formula: Annotated[
+        str, typer.Argument(help='Such as "treated ~ age + C(region)". It is code.')
+    ],
     model: Annotated[
         str,
         _option(
@@ -81,7 +90,9 @@ def _test(
         ),
     ] = "logit",
     tau: Annotated[float, _option("The quantile, for --model quantile or --estimand qte.")] = 0.5,
-    order: Annotated[str | None, _option("The treatment's levels, lowest first, with commas.")] = None,
+    order: Annotated[
+        str | None, _option("The treatment's levels, lowest first, with commas.")
+    ] = None,
     weights: Annotated[str | None, _option("Sampling weights.", metavar="COLUMN")] = None,
     clusters: Annotated[str | None, _option("Cluster labels.", metavar="COLUMN")] = None,
     penalty: Annotated[str | None, _option("ridge:STRENGTH or lasso:STRENGTH.")] = None,
@@ -99,10 +110,14 @@ def _test(
     method: Annotated[str, _option("auto, exact or approximate.")] = "auto",
     precision: Annotated[str, _option("float64 or float32.")] = "float64",
     diagnose: Annotated[bool, _option("Also say which term is at fault.", "--diagnose")] = False,
-    by: Annotated[list[str] | None, _option("Test within groups. Repeatable.", metavar="COLUMN")] = None,
+    by: Annotated[
+        list[str] | None, _option("Test within groups. Repeatable.", metavar="COLUMN")
+    ] = None,
     outcome: Annotated[str | None, _option("Estimate effects on it.", metavar="COLUMN")] = None,
     estimand: Annotated[str, _option("ate, att or qte.")] = "ate",
-    reference: Annotated[str | None, _option("The level that effects are measured against.")] = None,
+    reference: Annotated[
+        str | None, _option("The level that effects are measured against.")
+    ] = None,
     effects_n_boot: Annotated[int, _option("Bootstrap draws for the effects.")] = 999,
     filter: Annotated[str | None, _option('Rows to keep, such as "age >= 18". It is code.')] = None,
     delimiter: Annotated[str | None, _option("One character, or tab.")] = None,
@@ -123,7 +138,9 @@ def _test(
 
 @app.command("run")
 def _run(
-    path: Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file of models or studies.")],
+    path: Annotated[
+        Path, typer.Argument(metavar="CONFIG", help="A TOML file of models or studies.")
+    ],
     as_json: Json = False,
     report: Report = None,
     save: Save = None,
@@ -141,6 +158,8 @@ def _run(
 
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a label that the terminal cannot show is no reason to stop
+        if hasattr(
+            stream, "reconfigure"
+        ):  # a label that the terminal cannot show is no reason to stop
             stream.reconfigure(errors="backslashreplace")
     app(prog_name="jaxdpro")

@@ -48,23 +48,35 @@ def _check_targets(targets: list[Path], inputs: list[Path]) -> None:
     """Before any work is done, so that none is lost."""
     for place, target in enumerate(targets):
         if target.exists() and any(path.exists() and target.samefile(path) for path in inputs):
-            raise InputError(f"{str(target)!r} is an input, and is not written over. Choose another name.")
+            raise InputError(
+                f"{str(target)!r} is an input, and is not written over. Choose another name."
+            )
         if target.resolve() in [earlier.resolve() for earlier in targets[:place]]:
             raise InputError(f"Two outputs would be written to {str(target)!r}.")
         folder = next(parent for parent in target.resolve().parents if parent.exists())
-        if (target.exists() and not target.is_file()) or not (folder.is_dir() and os.access(folder, os.W_OK)):
-            raise InputError(f"Cannot write {str(target)!r}: it is not a file in a writable folder.")
+        if (target.exists() and not target.is_file()) or not (
+            folder.is_dir() and os.access(folder, os.W_OK)
+        ):
+            raise InputError(
+                f"Cannot write {str(target)!r}: it is not a file in a writable folder."
+            )
 
 
 def run(
-    config: Analysis | Studies, base: Path, inputs: list[Path], outputs: Outputs, scheduler: str | None = None
+    config: Analysis | Studies,
+    base: Path,
+    inputs: list[Path],
+    outputs: Outputs,
+    scheduler: str | None = None,
 ) -> None:
     """Paths in the config are relative to `base`; those in `outputs` are not."""
     report = outputs.report or (base / config.report if config.report else None)
     saved = [*outputs.save, *(base / name for name in config.save)]
     for path in saved:
         if path.suffix not in _SAVED:
-            raise InputError(f"Cannot save to {str(path)!r}: its name must end in .json, .md or .tex.")
+            raise InputError(
+                f"Cannot save to {str(path)!r}: its name must end in .json, .md or .tex."
+            )
     _check_targets([*saved, *filter(None, [report])], [*inputs, *_input_files(config, base)])
     _use_compilation_cache()
     if isinstance(config, Studies):

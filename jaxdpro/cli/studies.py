@@ -45,13 +45,17 @@ def _cells(config: Studies) -> Iterator[_Cell]:
             check_count("n", n, 2, _limits.REPLICATIONS)
             check_count("d", d, 1, _limits.MODEL_COLUMNS)
             variant = ", ".join(f"{name}={value}" for name, value in own.test_options().items())
-            yield _Cell(design, n, d, study.reps, study.test_options() | own.test_options(), variant)
+            yield _Cell(
+                design, n, d, study.reps, study.test_options() | own.test_options(), variant
+            )
 
 
 def _arguments(cell: _Cell, base: Path) -> tuple[Any, Any, dict[str, Any]]:
     made = loading.call(cell.design, loading.load(cell.design, base), cell.n, cell.d)
     if not isinstance(made, tuple) or len(made) not in (2, 3):
-        raise InputError(f"{cell.design!r} must return (model, sample), or (model, sample, options).")
+        raise InputError(
+            f"{cell.design!r} must return (model, sample), or (model, sample, options)."
+        )
     options = {**(made[2] if len(made) == 3 else {}), **loading.with_kernel(cell.options, base)}
     read_settings(made[0], options)
     return made[0], made[1], options
@@ -70,9 +74,15 @@ def run_studies(config: Studies, base: Path, scheduler: str | None) -> Findings:
     notes: list[str] = []
     with connected(scheduler) as client:
         for cell, (model, sample, options) in zip(cells, arguments, strict=True):
-            path = None if config.checkpoint is None else _checkpoint(cell, base / config.checkpoint)
+            path = (
+                None if config.checkpoint is None else _checkpoint(cell, base / config.checkpoint)
+            )
             with warnings.catch_warnings(record=True):
-                results.append(simulate(model, sample, reps=cell.reps, client=client, checkpoint=path, **options))
+                results.append(
+                    simulate(
+                        model, sample, reps=cell.reps, client=client, checkpoint=path, **options
+                    )
+                )
             notes += (own := [f"{cell.label}: {note}" for note in results[-1]._notes])
             warn(own)
     table = pd.DataFrame(
@@ -95,8 +105,17 @@ def run_studies(config: Studies, base: Path, scheduler: str | None) -> Findings:
         rates, errors = table[["rejection_rate", "std_error"]].to_numpy().T
         return rejection_rates([cell.label for cell in cells], rates, errors)
 
-    common = {k: v for k, v in results[0]._options.items() if all(r._options[k] == v for r in results)}
+    common = {
+        k: v for k, v in results[0]._options.items() if all(r._options[k] == v for r in results)
+    }
     caption = "Rejection rates at the 5% level, with Monte Carlo standard errors"
-    document = Document("Simulation study", tables=[Table(caption, table)], options=common, notes=notes)
-    stored = [row | result._values() for row, result in zip(table.to_dict("records"), results, strict=True)]
-    return Findings(config.title or "Simulation study", Part(document, [plot]), [], {"studies": stored})
+    document = Document(
+        "Simulation study", tables=[Table(caption, table)], options=common, notes=notes
+    )
+    stored = [
+        row | result._values()
+        for row, result in zip(table.to_dict("records"), results, strict=True)
+    ]
+    return Findings(
+        config.title or "Simulation study", Part(document, [plot]), [], {"studies": stored}
+    )

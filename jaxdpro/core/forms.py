@@ -18,7 +18,9 @@ class MatrixForm(NamedTuple):
         for panel in self.panels:
             height, end = panel.shape
             used = marks[:end].astype(panel.dtype)
-            total += (marks[end - height : end] * jnp.matmul(panel, used, precision="highest")).sum(0)
+            total += (marks[end - height : end] * jnp.matmul(panel, used, precision="highest")).sum(
+                0
+            )
         return total[None]
 
 

@@ -32,14 +32,18 @@ Kernel = Callable[[Float[Array, "i d"], Float[Array, "j d"], Reference], Float[A
 
 def _over_anchors(add: Callable[[Any, Array, Array], Any], zero: Any, reference: Reference) -> Any:
     anchors, counts = jnp.asarray(reference.anchors), jnp.asarray(reference.counts)
-    return jax.lax.fori_loop(0, reference.blocks, lambda k, sums: add(sums, anchors[k], counts[k]), zero)
+    return jax.lax.fori_loop(
+        0, reference.blocks, lambda k, sums: add(sums, anchors[k], counts[k]), zero
+    )
 
 
 def projection(a: Array, b: Array, reference: Reference) -> Array:
     """Lemma 1: Σ_r P(aᵀβ ≤ x_rᵀβ and bᵀβ ≤ x_rᵀβ), for β uniform on the sphere."""
     between = squared_distances(a, b)
     zero = Wedges(*map(jnp.zeros_like, (between, a[:, 0], b[:, 0])))
-    sums = _over_anchors(lambda sums, *block: add_wedges(sums, a, b, between, *block), zero, reference)
+    sums = _over_anchors(
+        lambda sums, *block: add_wedges(sums, a, b, between, *block), zero, reference
+    )
     return sphere_shares(sums, between, reference.counts.sum())
 
 

@@ -19,7 +19,9 @@ def _one_at_a_time(function: Callable[..., Any], **keywords: Any) -> Callable[..
         return function(*matrices, **keywords)
 
     sequential = jax.custom_batching.sequential_vmap(call)
-    return functools.wraps(function)(lambda *matrices: (sequential if on_cpu() else call)(*matrices))
+    return functools.wraps(function)(
+        lambda *matrices: (sequential if on_cpu() else call)(*matrices)
+    )
 
 
 svd = _one_at_a_time(jnp.linalg.svd, full_matrices=False)

@@ -14,11 +14,13 @@ class TermPValues(NamedTuple):
     adjusted: np.ndarray
 
 
-def _evidence(values: np.ndarray, families: np.ndarray, general: np.ndarray) -> np.ndarray:
-    """Put all statistics on one scale, on which each family has the same chance to come first.
+def _evidence(
+    values: np.ndarray, families: np.ndarray, costs: np.ndarray, general: np.ndarray
+) -> np.ndarray:
+    """Put all statistics on one scale, on which a family comes first with odds 1 / its cost.
 
-    The scale is the rank among the family's column maxima. Ties go to a specific statistic before
-    a `general` one, and then to the larger standardised value.
+    The scale counts the family's column maxima that are larger. Ties go to a specific statistic
+    before a `general` one, and then to the larger standardised value.
     """
     roots = np.cbrt(values)  # close to normal for a quadratic form
     spread = roots.std(1, keepdims=True)
@@ -26,19 +28,25 @@ def _evidence(values: np.ndarray, families: np.ndarray, general: np.ndarray) -> 
     ranks = np.empty_like(scores)
     for family in np.unique(families):
         members = scores[families == family]
-        ranks[families == family] = np.searchsorted(np.sort(members.max(0)), members, side="right")
-    return ranks + 0.5 * (~general[:, None] & (ranks > 0)) + np.arctan(scores) / 8
+        larger = values.shape[1] - np.searchsorted(np.sort(members.max(0)), members, side="right")
+        ranks[families == family] = -costs[family] * larger
+    return ranks + 0.5 * ~general[:, None] + np.arctan(scores) / 8
 
 
 def step_down(
-    values: np.ndarray, families: np.ndarray, general: np.ndarray, terms: np.ndarray, count: int
+    values: np.ndarray,
+    families: np.ndarray,
+    costs: np.ndarray,
+    general: np.ndarray,
+    terms: np.ndarray,
+    count: int,
 ) -> TermPValues:
     """P-values of `count` terms from `values` (statistics, 1 + draws), observed column first.
 
     A term is as strong as its strongest statistic. A term with no statistic gets p-value 1.
     """
     evidence = np.full((count, values.shape[1]), -np.inf)
-    np.maximum.at(evidence, terms, _evidence(values, families, general))
+    np.maximum.at(evidence, terms, _evidence(values, families, costs, general))
     observed = evidence[:, :1] - 1e-12
     order = np.argsort(-observed[:, 0], kind="stable")
     among_weaker = np.maximum.accumulate(evidence[order[::-1]])[::-1]

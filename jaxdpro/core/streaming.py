@@ -60,7 +60,12 @@ def nystrom_sketch(kernel: kernels.Kernel, points: Distinct) -> Sketch:
 
 
 def block_totals(
-    totals: Any, starts: Array, amounts: Any, shared: tuple[Array, Marks, Any], kind: str, count: int
+    totals: Any,
+    starts: Array,
+    amounts: Any,
+    shared: tuple[Array, Marks, Any],
+    kind: str,
+    count: int,
 ) -> Any:
     """Add one block of rows to `totals`, with a run of `count` columns on each device.
 

@@ -46,7 +46,9 @@ def read_cells(column: np.ndarray) -> Cells:
     stripped = (" ".join(str(cell).replace("\u200b", "").split()) for cell in distinct)
     texts = [None if text.casefold() in MISSING else text for text in stripped]
     numbers = {mark: _as_numbers(texts, mark) for mark in _PATTERNS}
-    return Cells(codes, texts, {mark: found for mark, found in numbers.items() if found is not None})
+    return Cells(
+        codes, texts, {mark: found for mark, found in numbers.items() if found is not None}
+    )
 
 
 def decimal_mark(columns: list[Cells], delimiter: str) -> str | None:

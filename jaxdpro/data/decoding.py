@@ -45,7 +45,9 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
             if encoding:
                 raise
             text = raw.decode(guess := _legacy_encoding(raw))
-            notes.append(f"The file is not UTF-8 and was read as {guess}. If labels look wrong, set `encoding`.")
+            notes.append(
+                f"The file is not UTF-8 and was read as {guess}. If labels look wrong, set `encoding`."
+            )
     except (UnicodeError, LookupError) as error:
         raise InputError(f"The text cannot be decoded ({error}). Set `encoding`.") from error
     if "\0" in text:
@@ -84,20 +86,28 @@ def split_cells(text: str, delimiter: str | None) -> tuple[dict[int, list[str]],
     try:
         for row in reader:
             if len(row) > _limits.FILE_COLUMNS:
-                raise InputError(f"It has {len(row):,} columns, and the limit is {_limits.FILE_COLUMNS:,}.")
+                raise InputError(
+                    f"It has {len(row):,} columns, and the limit is {_limits.FILE_COLUMNS:,}."
+                )
             if reader.line_num > line:
                 _refuse_open_quote(row, delimiter, line, rows)
             if "".join(row).strip():
                 rows[line] = row
             line = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"Line {line} cannot be read ({error}). Look for an unclosed quote.") from error
+        raise InputError(
+            f"Line {line} cannot be read ({error}). Look for an unclosed quote."
+        ) from error
     return rows, delimiter
 
 
-def _refuse_open_quote(row: list[str], delimiter: str, line: int, before: dict[int, list[str]]) -> None:
+def _refuse_open_quote(
+    row: list[str], delimiter: str, line: int, before: dict[int, list[str]]
+) -> None:
     """A stray quote makes one cell of the rows after it, which would vanish without a word."""
     width = len(next(reversed(before.values()), row))
     swallowed = (part for cell in row for part in cell.splitlines()[1:])
     if width > 1 and any(part.count(delimiter) >= width - 1 for part in swallowed):
-        raise InputError(f"Line {line} opens a quote that takes in the rows after it. Close or remove it.")
+        raise InputError(
+            f"Line {line} opens a quote that takes in the rows after it. Close or remove it."
+        )

@@ -55,7 +55,9 @@ class Design:
             x=self.x[keep],
             rows=self.rows.keeping(keep),
             weights=None if self.weights is None else self.weights[keep],
-            clusters=None if self.clusters is None else cluster_codes(pd.Series(self.clusters[keep])),
+            clusters=None
+            if self.clusters is None
+            else cluster_codes(pd.Series(self.clusters[keep])),
             notes=(*self.notes, *notes),
         )
 
@@ -181,4 +183,7 @@ def _read_outcome(
     if order is not None:
         raise InputError("`order` is for the levels of a treatment, and this model has none.")
     values = [_outcome_values(table) for table in tables]
-    return {"y": values[0] if structure is None else structure.unflatten(values), "outcome": outcome}
+    return {
+        "y": values[0] if structure is None else structure.unflatten(values),
+        "outcome": outcome,
+    }

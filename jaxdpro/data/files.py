@@ -58,7 +58,9 @@ def _excel(raw: bytes, sheet: str | None, decimal: str | None) -> _Read:
         if sheet is not None and sheet not in book.sheet_names:
             raise unknown("sheet", sheet, book.sheet_names)
         names = book.sheet_names if sheet is None else [sheet]
-        sheets = {name: book.parse(name, header=None, dtype=object, na_filter=False) for name in names}
+        sheets = {
+            name: book.parse(name, header=None, dtype=object, na_filter=False) for name in names
+        }
     sheets = {name: grid for name, grid in sheets.items() if not grid.empty}
     if len(sheets) > 1:
         raise InputError(f"It has the sheets {listed(sheets)}. Choose one with `sheet`.")
@@ -69,7 +71,9 @@ def _excel(raw: bytes, sheet: str | None, decimal: str | None) -> _Read:
 
     grid = next(iter(sheets.values()), pd.DataFrame()).to_numpy()
     rows = {number: list(map(written, row)) for number, row in enumerate(grid, 1)}
-    return grids.frame_of({k: row for k, row in rows.items() if "".join(row).strip()}, "\t", decimal)
+    return grids.frame_of(
+        {k: row for k, row in rows.items() if "".join(row).strip()}, "\t", decimal
+    )
 
 
 def _with_tidy_labels(frame: pd.DataFrame, notes: list[str]) -> _Read:
@@ -84,7 +88,9 @@ def _with_tidy_labels(frame: pd.DataFrame, notes: list[str]) -> _Read:
     return frame.set_axis(np.arange(1, len(frame) + 1)), notes
 
 
-def _read(path: Path, delimiter: str | None, decimal: str | None, encoding: str | None, sheet: str | None) -> _Read:
+def _read(
+    path: Path, delimiter: str | None, decimal: str | None, encoding: str | None, sheet: str | None
+) -> _Read:
     raw = path.read_bytes()
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if raw.startswith(b"\x1f\x8b"):

@@ -16,7 +16,9 @@ def _refuse_unlike_comparisons(tree: ast.AST, columns: dict[str, pd.Series]) -> 
     for node in (node for node in ast.walk(tree) if isinstance(node, ast.Compare)):
         sides = [node.left, *node.comparators]
         literals = [side for side in sides if isinstance(side, ast.Constant | ast.List | ast.Tuple)]
-        constants = [c.value for side in literals for c in ast.walk(side) if isinstance(c, ast.Constant)]
+        constants = [
+            c.value for side in literals for c in ast.walk(side) if isinstance(c, ast.Constant)
+        ]
         for values in (columns[side.id] for side in sides if isinstance(side, ast.Name)):
             present = values.dropna()
             textual = bool(len(present)) and isinstance(present.iloc[0], str)
@@ -40,7 +42,10 @@ def filter_rows(frame: pd.DataFrame, condition: str) -> tuple[pd.DataFrame, str]
         names = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in called}
         columns = {name: frames.column(frame, aliases.get(name, name)) for name in names}
         _refuse_unlike_comparisons(tree, columns)
-        wide = {k: v.astype(float) if v.dtype.kind in "iu" and v.dtype.itemsize < 8 else v for k, v in columns.items()}
+        wide = {
+            k: v.astype(float) if v.dtype.kind in "iu" and v.dtype.itemsize < 8 else v
+            for k, v in columns.items()
+        }
         keep = pd.DataFrame(wide).eval(text, engine="python", local_dict={}, global_dict={})
     except InputError:
         raise
@@ -50,4 +55,6 @@ def filter_rows(frame: pd.DataFrame, condition: str) -> tuple[pd.DataFrame, str]
         raise InputError(f"The filter {condition!r} must be true or false for each row.")
     if not keep.any():
         raise InputError(f"The filter {condition!r} keeps no rows.")
-    return frame[keep.fillna(False)], f"The filter {condition!r} keeps {keep.sum():,} of {len(frame):,} rows."
+    return frame[
+        keep.fillna(False)
+    ], f"The filter {condition!r} keeps {keep.sum():,} of {len(frame):,} rows."

@@ -148,7 +148,9 @@ def covariates(parsed: Parsed, frame: pd.DataFrame) -> Covariates:
         frames.refuse_many_columns(
             sum(math.prod(max(count - 1, 1) for count in counts) for counts in levels.values())
         )
-        matrix = parsed.right.get_model_matrix(table, context={}, na_action="ignore", output="numpy")
+        matrix = parsed.right.get_model_matrix(
+            table, context={}, na_action="ignore", output="numpy"
+        )
     spec, skip = matrix.model_spec, int(parsed.intercept)
     frames.refuse_many_columns(matrix.shape[1] - skip)
     factors = {

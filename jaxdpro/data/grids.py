@@ -27,12 +27,22 @@ def _header_line(rows: Mapping[int, Sequence[str]]) -> int:
     wide = [line for line in lines if _filled(rows[line]) >= max(usual - 1, min(usual, 2))]
     line, *later = wide
     # A title may be nearly as wide as the table. The header is then the next row, and wider.
-    while later and _filled(rows[later[0]]) > _filled(rows[line]) and not any(map(_is_numeric, rows[later[0]])):
-        if rows[line][0].strip() == "" or len(later) < 2 or not any(map(_is_numeric, rows[later[1]])):
+    while (
+        later
+        and _filled(rows[later[0]]) > _filled(rows[line])
+        and not any(map(_is_numeric, rows[later[0]]))
+    ):
+        if (
+            rows[line][0].strip() == ""
+            or len(later) < 2
+            or not any(map(_is_numeric, rows[later[1]]))
+        ):
             break
         line, *later = later
     if all(_is_numeric(cell) for cell in rows[line] if cell.strip()):
-        raise InputError(f"Line {line} holds numbers where the column names should be. Add a header.")
+        raise InputError(
+            f"Line {line} holds numbers where the column names should be. Add a header."
+        )
     return line
 
 
@@ -52,7 +62,9 @@ def _body(rows: Mapping[int, Sequence[str]], header: int, width: int) -> dict[in
     return body
 
 
-def frame_of(rows: Mapping[int, Sequence[str]], delimiter: str, decimal: str | None) -> tuple[pd.DataFrame, list[str]]:
+def frame_of(
+    rows: Mapping[int, Sequence[str]], delimiter: str, decimal: str | None
+) -> tuple[pd.DataFrame, list[str]]:
     """The frame, and notes on how it was read.
 
     A column of ambiguous numbers is kept as text, and is an error only if it is used.
@@ -62,7 +74,9 @@ def frame_of(rows: Mapping[int, Sequence[str]], delimiter: str, decimal: str | N
     header = _header_line(rows)
     names = [" ".join(cell.split()) for cell in rows[header]]
     last = max(len(row) for row in rows.values())
-    while not names[-1] and (len(names) > min(last, *(len(rows[k]) for k in rows if k > header), len(names))):
+    while not names[-1] and (
+        len(names) > min(last, *(len(rows[k]) for k in rows if k > header), len(names))
+    ):
         names.pop()  # a delimiter that ends the header alone
     names = [name or f"unnamed {place + 1}" for place, name in enumerate(names)]
     body = _body(rows, header, len(names))
@@ -82,7 +96,11 @@ def frame_of(rows: Mapping[int, Sequence[str]], delimiter: str, decimal: str | N
                 "to '.' or ','."
             )
         if column.numbers and row is None and not cells.is_long_code(column):
-            values.append(cells.numbers(column, mark if mark in column.numbers else next(iter(column.numbers))))
+            values.append(
+                cells.numbers(
+                    column, mark if mark in column.numbers else next(iter(column.numbers))
+                )
+            )
         else:
             text, merged = cells.labels(column, name)
             values.append(text)

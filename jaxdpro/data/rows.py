@@ -37,7 +37,9 @@ def as_table(value: Any, what: str) -> pd.DataFrame:
 
 def names_columns(value: Any) -> bool:
     return isinstance(value, str) or (
-        isinstance(value, list | tuple) and 0 < len(value) and all(isinstance(v, str) for v in value)
+        isinstance(value, list | tuple)
+        and len(value) > 0
+        and all(isinstance(v, str) for v in value)
     )
 
 
@@ -74,7 +76,9 @@ class Rows:
         expected = self.index if whole else self.labels
         is_pandas = isinstance(value, pd.Series | pd.DataFrame)
         if is_pandas and self.labelled and not table.index.equals(expected):
-            if not (table.index.is_unique and expected.is_unique and expected.isin(table.index).all()):
+            if not (
+                table.index.is_unique and expected.is_unique and expected.isin(table.index).all()
+            ):
                 raise InputError(
                     f"The index of `{what}` does not match that of the data. Align them, or pass "
                     "`.to_numpy()` to match the rows by position."
@@ -115,4 +119,6 @@ class Rows:
         where = ", ".join(f"{name!r}: {count:,}" for name, count in counts.items())
         if not keep.any():
             raise InputError(f"Every row has a missing value ({where}).")
-        return keep, [f"Dropped {(~keep).sum():,} of {len(keep):,} rows with missing values ({where})."]
+        return keep, [
+            f"Dropped {(~keep).sum():,} of {len(keep):,} rows with missing values ({where})."
+        ]

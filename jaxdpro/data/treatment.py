@@ -45,7 +45,9 @@ def encode(values: pd.Series, name: str, order: Sequence[Any] | None = None) -> 
         found = [match_level(level, levels) for level in order]
         positions = [position for position in found if position is not None]
         if isinstance(order, str) or sorted(positions) != list(range(len(levels))):
-            raise InputError(f"`order` must list each level of {name!r} once: {listed(levels, 50)}.")
+            raise InputError(
+                f"`order` must list each level of {name!r} once: {listed(levels, 50)}."
+            )
     elif numeric and not factor.ordered:
         positions.sort(key=levels.__getitem__)
     return Treatment(

@@ -61,7 +61,9 @@ def index_model(family: str, link: str, theta: np.ndarray, intercept: bool, offs
     if intercept and not offset and (family, link) in _BUILT_IN:
         return _BUILT_IN[family, link]()
     wrapper = Propensity if family in ("binary", "multinomial") else Regression
-    return wrapper(LinearIndex(intercept, offset, link), theta, index=LinearIndex(intercept, offset))
+    return wrapper(
+        LinearIndex(intercept, offset, link), theta, index=LinearIndex(intercept, offset)
+    )
 
 
 def adopt(recipe: Recipe, design: Design, their_fitted: Any, tolerance: float = 1e-6) -> Fit:

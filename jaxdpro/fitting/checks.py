@@ -1,7 +1,6 @@
 """Put a failed fit into words, and find what a reader should know about one that succeeded."""
 
 from collections.abc import Iterator, Sequence
-
 from typing import Any
 
 import numpy as np
@@ -135,7 +134,9 @@ def _separation_notes(model: Model, design: Design, fitted: np.ndarray) -> Itera
         seen = np.bincount(design.y[rows], minlength=len(design.levels))
         at_one_end = rows.sum() in (seen[0], seen[-1])
         if rows.any() and (at_one_end if model._ordered else not seen.all()):
-            absent = listed(level for level, count in zip(design.levels, seen, strict=True) if not count)
+            absent = listed(
+                level for level, count in zip(design.levels, seen, strict=True) if not count
+            )
             separated.append(f"where {description} ({rows.sum():,} rows) it is never {absent}")
     certain = (np.minimum(fitted, 1 - fitted) < 1e-10).reshape(design.n, -1).any(1).sum()
     if separated:
@@ -187,7 +188,10 @@ def _far_from_solution(equations: Equations, design: Design) -> bool:
         columns, residuals = root[:, None] * scores[:n, t], root * equations.residuals[:n, t]
         columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         explained = columns @ np.linalg.lstsq(columns, residuals, rcond=1e-10)[0]
-        if n * (explained**2).sum() > max(2 * scores.shape[2] + 20, 2 * n**0.5) * (residuals**2).sum():
+        if (
+            n * (explained**2).sum()
+            > max(2 * scores.shape[2] + 20, 2 * n**0.5) * (residuals**2).sum()
+        ):
             return True
     return False
 

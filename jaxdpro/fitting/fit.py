@@ -62,7 +62,14 @@ def fit(
     """
     require_model(model)
     design = make_design(
-        formula, data, y, x, discrete=model._discrete, weights=weights, clusters=clusters, order=order
+        formula,
+        data,
+        y,
+        x,
+        discrete=model._discrete,
+        weights=weights,
+        clusters=clusters,
+        order=order,
     )
     result = fit_design(Recipe(model, theta, optimizer, penalty), design)
     warn(result.notes)
@@ -91,13 +98,17 @@ def _given_theta(theta: PyTree, template: PyTree) -> PyTree:
     given = as_parameters(theta, "theta")
     shapes = jax.tree.map(np.shape, template)
     is_flat = isinstance(given, np.ndarray) and given.ndim <= 1
-    if jax.tree.map(np.shape, given) != shapes and not (is_flat and given.size == flatten(template).size):
+    if jax.tree.map(np.shape, given) != shapes and not (
+        is_flat and given.size == flatten(template).size
+    ):
         raise InputError(
             f"`theta` must have shapes {shapes}, not {jax.tree.map(np.shape, given)}. "
             "The model's docstring gives its layout."
         )
     pieces = np.split(flatten(given), np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return structure.unflatten(p.reshape(leaf.shape) for p, leaf in zip(pieces, leaves, strict=True))
+    return structure.unflatten(
+        p.reshape(leaf.shape) for p, leaf in zip(pieces, leaves, strict=True)
+    )
 
 
 @float64_scope()

@@ -50,7 +50,9 @@ def _refuse_unusable(estimator: Any, kind: str) -> None:
         raise FitError(f"The {kind} did not converge. Scale x, or raise max_iter.")
 
 
-def from_sklearn(estimator: Any, x: Any, y: Any, *, weights: Any = None, clusters: Any = None) -> Fit:
+def from_sklearn(
+    estimator: Any, x: Any, y: Any, *, weights: Any = None, clusters: Any = None
+) -> Fit:
     """A `Fit` at the coefficients of a fitted scikit-learn estimator, with no refit.
 
     It takes logistic, least-squares, Poisson and gamma regressions, penalised or not, alone or as

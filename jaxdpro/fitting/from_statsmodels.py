@@ -54,7 +54,9 @@ def _clusters(results: Any) -> Any:
     kind = str(getattr(results, "cov_type", "nonrobust")).lower()
     groups = results.cov_kwds["groups"] if kind == "cluster" else None
     if kind.startswith(("hac", "nw")) or np.squeeze(groups).ndim > 1:
-        raise InputError(f"Dependent errors of cov_type {kind!r} are supported only as one-way clusters.")
+        raise InputError(
+            f"Dependent errors of cov_type {kind!r} are supported only as one-way clusters."
+        )
     return None if groups is None else np.ravel(groups)
 
 
@@ -88,10 +90,14 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     source = getattr(results, "model", None)
     kind = type(results if source is None else source).__name__
     if source is None or kind not in _SUPPORTED or not hasattr(results, "params"):
-        raise InputError(f"{kind} is not supported. Pass the fitted results of {listed(_SUPPORTED, 9)}.")
+        raise InputError(
+            f"{kind} is not supported. Pass the fitted results of {listed(_SUPPORTED, 9)}."
+        )
     retvals = getattr(results, "mle_retvals", None) or {}
     if not retvals.get("converged", getattr(results, "converged", True)):
-        raise FitError(f"The statsmodels {kind} did not converge. Fit it again with a higher maxiter.")
+        raise FitError(
+            f"The statsmodels {kind} did not converge. Fit it again with a higher maxiter."
+        )
 
     params = np.asarray(results.params, float)
     x = pd.DataFrame(source.exog, columns=source.data.xnames[: source.exog.shape[1]])

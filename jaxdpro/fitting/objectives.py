@@ -48,7 +48,9 @@ def _mean_loss(problem: Problem) -> Objective:
 
     def root(theta: Array, context: None) -> Array:
         if isinstance(model, Moments):  # nothing is known of a user's loss but its rows' gradients
-            return _stack(problem, jax.jacfwd(losses)(theta)[:, None] / jnp.sqrt(scale(theta, None)))
+            return _stack(
+                problem, jax.jacfwd(losses)(theta)[:, None] / jnp.sqrt(scale(theta, None))
+            )
         return _stack(problem, jax.jacfwd(stabilized)(theta))
 
     return Objective(

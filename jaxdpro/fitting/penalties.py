@@ -26,7 +26,9 @@ class Shrinkage:
 
     def __repr__(self) -> str:
         parts = (("lasso", self.l1), ("ridge", self.l2))
-        return " + ".join(f"{name}({strength:.4g})" for name, strength in parts if strength) or "none"
+        return (
+            " + ".join(f"{name}({strength:.4g})" for name, strength in parts if strength) or "none"
+        )
 
 
 def _checked(strength: Any, exclude: Sequence[str]) -> tuple[float, tuple[str, ...]]:
@@ -67,7 +69,9 @@ class Penalty:
         return not (self.l1 is None and self.l2 is None and self.function is None)
 
 
-def read_penalty(given: Any, model: Model, names: Sequence[str], n: int) -> tuple[Penalty, str | None]:
+def read_penalty(
+    given: Any, model: Model, names: Sequence[str], n: int
+) -> tuple[Penalty, str | None]:
     """The penalty and its description. "ridge" and "lasso" alone have strength 1/n."""
     if given is None:
         return Penalty(), None

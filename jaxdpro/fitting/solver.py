@@ -98,7 +98,9 @@ def _descend(
             going &= better & (optax.tree.vdot(updates, gradient) < 0)
         best, lowest = optax.tree.where(better, (walk.point, value), (walk.best, walk.lowest))
         state = optax.tree.cast_like(state, walk.state)
-        return _Walk(optax.apply_updates(walk.point, updates), state, best, lowest, walk.steps + 1, going)
+        return _Walk(
+            optax.apply_updates(walk.point, updates), state, best, lowest, walk.steps + 1, going
+        )
 
     start = _Walk(origin, solver.init(origin), origin, jnp.array(jnp.inf), jnp.array(0), going)
     end = jax.lax.while_loop(lambda w: w.going & (w.steps < (40 if default else 500)), step, start)
@@ -153,7 +155,9 @@ def solve(
         if l1 is None:
             # A user's model may be far from convex, where full Newton steps run off along flat
             # directions. Damping every other round keeps it on course without slowing the end.
-            damping = 0.1 * jnp.linalg.norm(gradient / curvature.norms) * (rough & (number % 2 == 0))
+            damping = (
+                0.1 * jnp.linalg.norm(gradient / curvature.norms) * (rough & (number % 2 == 0))
+            )
             whitener = curvature.whitener(damping)
 
             def place(point: Any) -> Array:

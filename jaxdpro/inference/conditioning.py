@@ -41,7 +41,9 @@ def _refuse_outcome(fit: Fit, variables: Variables) -> None:
     if not isinstance(y, np.ndarray) or y.ndim != 1:
         return
     points = Variables(np.column_stack([y, variables.values]), []).points(True)
-    for name, correlation in zip(variables.names, points[:, 0] @ points[:, 1:] / len(y), strict=True):
+    for name, correlation in zip(
+        variables.names, points[:, 0] @ points[:, 1:] / len(y), strict=True
+    ):
         if abs(correlation) > 1 - 1e-9:
             raise InputError(f"Cannot condition on {name!r}: it is the outcome itself.")
 
@@ -67,7 +69,11 @@ def conditioning_variables(fit: Fit, condition_on: Any) -> tuple[Fit, Variables]
         names = [condition_on] if isinstance(condition_on, str) else list(condition_on)
         own = pd.DataFrame(design.x, design.rows.labels, design.columns)
         in_frame = [frame is not None and name in frame for name in names]
-        if frame is not None and isinstance(condition_on, str) and not (in_frame[0] or names[0] in own):
+        if (
+            frame is not None
+            and isinstance(condition_on, str)
+            and not (in_frame[0] or names[0] in own)
+        ):
             fit, variables = _from_formula(fit, condition_on)
             _refuse_outcome(fit, variables)
             return fit, variables
@@ -102,14 +108,20 @@ def read_kernel(choice: Any, points: np.ndarray) -> kernels.Kernel:
         raise InputError(f"The function `kernel` failed on two rows of x: {error}") from error
     if getattr(result, "size", None) != 1:
         raise InputError("The function `kernel` must return one number for two rows.")
-    kernel, rows = kernels.Pairwise(function), pad_repeat(points[:: max(len(points) // 128, 1)], 128)
+    kernel, rows = (
+        kernels.Pairwise(function),
+        pad_repeat(points[:: max(len(points) // 128, 1)], 128),
+    )
     reference = kernels.reference_of(rows, np.ones(128), 128)
     matrix = np.asarray(_apply_kernel(kernel, rows, rows, reference))
     if not np.isfinite(matrix).all():
         raise InputError("The function `kernel` returns NaN or infinite values.")
     tolerance = 1e-7 * np.abs(matrix).max()
     inner = matrix - matrix.mean(0) - matrix.mean(1, keepdims=True) + matrix.mean()
-    if np.abs(matrix - matrix.T).max() > tolerance or np.linalg.eigvalsh(inner)[0] < -128 * tolerance:
+    if (
+        np.abs(matrix - matrix.T).max() > tolerance
+        or np.linalg.eigvalsh(inner)[0] < -128 * tolerance
+    ):
         raise InputError(
             "The function `kernel` must be symmetric and positive semi-definite, like "
             "exp(-|a - b|²). A distance is not: negate it."

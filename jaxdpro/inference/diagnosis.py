@@ -22,7 +22,7 @@ from jaxdpro.inference.marks import Prepared, prepare_fit
 from jaxdpro.inference.options import Options
 from jaxdpro.inference.result import LEVEL, Context, require_informative, verdict
 from jaxdpro.inference.specification import LevelWeights
-from jaxdpro.inference.terms import Term, make_battery, thresholds
+from jaxdpro.inference.terms import FAMILY_COSTS, Term, make_battery, thresholds
 from jaxdpro.report.document import Document, Summary, Table
 from jaxdpro.report.render import show_pvalue
 
@@ -96,7 +96,9 @@ def _advice(term: Term, pvalue: float, values: np.ndarray, covariates: int) -> s
     if pvalue > LEVEL:
         return "No term stands out, so the diagnosis suggests no change."
     if not term.columns:
-        return "No single term explains it: try a more flexible model, with splines and interactions."
+        return (
+            "No single term explains it: try a more flexible model, with splines and interactions."
+        )
     if len(term.columns) == 2:
         return f"Try adding the interaction {term.name}."
     if term.columns[0] >= covariates:
@@ -108,7 +110,12 @@ def _advice(term: Term, pvalue: float, values: np.ndarray, covariates: int) -> s
 
 @float64_scope()
 def _path(
-    prepared: Prepared, options: Options, term: Term, pvalue: float, equation: int, along: np.ndarray
+    prepared: Prepared,
+    options: Options,
+    term: Term,
+    pvalue: float,
+    equation: int,
+    along: np.ndarray,
 ) -> "ResidualPath":
     """The process Σ w_i (1(along_i ≤ u) - F(u)) / √n, with a band from the same bootstrap."""
     from jaxdpro.report.figures import ResidualPath
@@ -127,7 +134,9 @@ def _path(
     band = np.sqrt(variances[:, 0] * np.quantile((squares / variances).max(0), 1 - LEVEL))
     projection = Projection(*(part[equation] for part in prepared.marks.projection))
     residuals = prepared.marks.residuals[equation][:, None]
-    projected = jax.device_get(project_out(projection, residuals, coordinates(projection, residuals)))
+    projected = jax.device_get(
+        project_out(projection, residuals, coordinates(projection, residuals))
+    )
     by_bin = np.bincount(bins, projected[: len(along), 0], len(cuts) + 1)
     observed = (np.cumsum(by_bin)[:-1] - shares * by_bin.sum()) / np.sqrt(len(along))
     end = np.quantile(along, 0.999, method="higher")  # so that the last step has a width
@@ -160,7 +169,16 @@ def diagnose(
     """
     require_fit(fit)
     options = Options(
-        n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, "projection", method, precision
+        n_boot,
+        seed,
+        standardize,
+        calibrate,
+        levels,
+        level_weights,
+        multipliers,
+        "projection",
+        method,
+        precision,
     )
     fit, variables = conditioning_variables(fit, condition_on)
     variables = variables.varying()
@@ -188,7 +206,9 @@ def diagnose(
     live = outcome.informative
     columns = np.column_stack([outcome.statistics, outcome.draws])[live]
     families, term_of = battery.family_of[live], battery.term_of[live]
-    order, raw, adjusted = step_down(columns, families, term_of < 2, term_of, len(battery.terms))
+    order, raw, adjusted = step_down(
+        columns, families, FAMILY_COSTS, term_of < 2, term_of, len(battery.terms)
+    )
     names = [battery.terms[t].name for t in order]
     table = pd.DataFrame({"term": names, "pvalue": raw[order], "adjusted_pvalue": adjusted[order]})
     parts = outcome.parts[:, live] / outcome.draws[live].mean(1)
@@ -206,4 +226,6 @@ def diagnose(
     pvalue = float(adjusted[order[0]])
     facts = {**fit._facts(), "conditioned on": variables.names}
     context = Context("Diagnosis", "The model", facts, options.in_force("kernel"), ran, fit.notes)
-    return Diagnosis(pvalue, table, _advice(battery.terms[order[0]], pvalue, values, d), context, paths)
+    return Diagnosis(
+        pvalue, table, _advice(battery.terms[order[0]], pvalue, values, d), context, paths
+    )

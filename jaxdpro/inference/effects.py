@@ -93,7 +93,9 @@ class Effects(Summary):
         }
 
 
-def _task(fit: Fit, outcome: np.ndarray, reference: int, taus: np.ndarray) -> tuple[ipw.Task, np.ndarray]:
+def _task(
+    fit: Fit, outcome: np.ndarray, reference: int, taus: np.ndarray
+) -> tuple[ipw.Task, np.ndarray]:
     """The task, and the row of the fit that each of its rows is."""
     design, size = fit._design, len(fit._sample.x)
     order = np.argsort(outcome, kind="stable")
@@ -102,12 +104,16 @@ def _task(fit: Fit, outcome: np.ndarray, reference: int, taus: np.ndarray) -> tu
     sample = sample._replace(weights=pad_zeros(design.unit_weights[order], size))
     units = rows if design.clusters is None else design.clusters[rows]
     others = np.delete(np.arange(len(design.levels)), reference)
-    return ipw.Task(sample, outcome[rows], units, fit.theta, fit._penalty, others, reference, taus), rows
+    return ipw.Task(
+        sample, outcome[rows], units, fit.theta, fit._penalty, others, reference, taus
+    ), rows
 
 
 def _refittable(fit: Fit) -> Discrete:
     if not isinstance(fit._model, Discrete):
-        raise InputError(f"treatment_effects needs a model of a treatment's levels, not {fit._model!r}.")
+        raise InputError(
+            f"treatment_effects needs a model of a treatment's levels, not {fit._model!r}."
+        )
     if not fit._estimate.at_optimum:
         raise InputError(
             "The bootstrap refits the model by maximum likelihood, and the given theta is not that "
@@ -161,7 +167,9 @@ def treatment_effects(
     fitted = np.asarray(fit.fitted)
     probabilities = fitted if fitted.ndim == 2 else np.column_stack([1 - fitted, fitted])
     if not (probabilities[np.arange(fit.n), design.y] > 0).all():
-        raise FitError("A row has probability 0 of the level that it took, so its weight is infinite.")
+        raise FitError(
+            "A row has probability 0 of the level that it took, so its weight is infinite."
+        )
     estimates = ipw.contrasts(probabilities[rows], task.sample.weights, task, estimand)
     with progress("Refits") as advance:
         draws = ipw.bootstrap_effects(_refittable(fit), estimand, task, n_boot, seed, advance)
@@ -174,7 +182,9 @@ def treatment_effects(
         )
 
     names = [f"{levels[t]} vs {levels[base]}" for t in task.others]
-    labels = [f"{name} at tau={t:g}" for name in names for t in taus] if estimand == "qte" else names
+    labels = (
+        [f"{name} at tau={t:g}" for name in names for t in taus] if estimand == "qte" else names
+    )
     lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
     table = pd.DataFrame(
         {"estimate": estimates, "std_error": draws.std(0, ddof=1), "lower": lower, "upper": upper},
@@ -185,14 +195,22 @@ def treatment_effects(
         for chances in (np.ones_like(probabilities), probabilities)
     )
     overlap = overlap_table(design, probabilities, after, task.others, base)
-    notes = list(weight_notes(overlap, probabilities, [base] if estimand == "att" else range(len(levels))))
+    notes = list(
+        weight_notes(overlap, probabilities, [base] if estimand == "att" else range(len(levels)))
+    )
     if failed:
         notes.append(
             f"{failed:,} of {n_boot:,} bootstrap draws failed, through an absent level, separation "
             "or no convergence, and were left out. The intervals may be too narrow."
         )
     warn(notes)
-    options = {"estimand": estimand, "n_boot": n_boot, "seed": seed, "reference": levels[base], "alpha": alpha}
+    options = {
+        "estimand": estimand,
+        "n_boot": n_boot,
+        "seed": seed,
+        "reference": levels[base],
+        "alpha": alpha,
+    }
     return Effects(
         table,
         draws,

@@ -53,7 +53,8 @@ def contrasts(probabilities: Any, weights: Any, task: Task, estimand: str) -> An
     if estimand != "qte":
         return (arms[0] - arms[1]) @ task.outcome
     first, second = (
-        task.outcome[(arm.cumsum(1)[:, None] >= task.taus[:, None] - 1e-12).argmax(2)] for arm in arms
+        task.outcome[(arm.cumsum(1)[:, None] >= task.taus[:, None] - 1e-12).argmax(2)]
+        for arm in arms
     )
     return (first - second).ravel()
 
@@ -66,7 +67,9 @@ def _curvature_root(model: Discrete, task: Task) -> Float[Array, "p p"]:
 def resample(key: Array, task: Task) -> Float[Array, " n"]:
     """The rows' weights after drawing as many units as there are, with replacement."""
     count, size = task.units.max() + 1, len(task.units)
-    picks = jax.vmap(lambda i: jax.random.randint(jax.random.fold_in(key, i), (), 0, count, "int32"))
+    picks = jax.vmap(
+        lambda i: jax.random.randint(jax.random.fold_in(key, i), (), 0, count, "int32")
+    )
     times = jnp.zeros(size).at[picks(jnp.arange(size))].add(jnp.arange(size) < count)
     return task.sample.weights * times[task.units]
 
@@ -90,7 +93,9 @@ def draw_many(
 ) -> Array:
     def on_device(own: Array, shared: tuple[Array, Task, Array]) -> Array:
         key = jax.random.key(shared[0])
-        return jax.vmap(lambda b: _draw(model, estimand, jax.random.fold_in(key, b), *shared[1:]))(own)
+        return jax.vmap(lambda b: _draw(model, estimand, jax.random.fold_in(key, b), *shared[1:]))(
+            own
+        )
 
     return across_devices(on_device)(numbers, (seed, task, root))
 
@@ -100,13 +105,21 @@ _draw_many = tuned_jit(draw_many, static=("model", "estimand"), one_core=True)
 
 
 def bootstrap_effects(
-    model: Discrete, estimand: str, task: Task, n_boot: int, seed: int, advance: Callable[[float], None]
+    model: Discrete,
+    estimand: str,
+    task: Task,
+    n_boot: int,
+    seed: int,
+    advance: Callable[[float], None],
 ) -> np.ndarray:
     """(n_boot, effects). Draw b depends on the seed and b alone."""
     task = jax.device_put(task)
     root = _root(model, task)
     budget, most = (2**17, 32) if on_cpu() else (2**24, 512)
-    chunk = int(np.clip(budget // (len(task.units) * model._levels), 1, most)) * jax.local_device_count()
+    chunk = (
+        int(np.clip(budget // (len(task.units) * model._levels), 1, most))
+        * jax.local_device_count()
+    )
 
     def run(first: int) -> np.ndarray:
         return np.asarray(_draw_many(first + np.arange(chunk), seed, task, root, model, estimand))

@@ -27,7 +27,16 @@ def link_test(
     """
     require_fit(fit)
     options = Options(
-        n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, "projection", method, precision
+        n_boot,
+        seed,
+        standardize,
+        calibrate,
+        levels,
+        level_weights,
+        multipliers,
+        "projection",
+        method,
+        precision,
     )
     if fit._estimate.index is None:
         raise InputError(

@@ -56,7 +56,9 @@ def select(
     """The selection, and a name for each equation in it. `equations` names a non-treatment's."""
     by_share = isinstance(options.level_weights, str) and options.level_weights == "share"
     if not levels and (options.levels != "all" or by_share):
-        raise InputError("`levels` and level_weights='share' are for models of a treatment's levels.")
+        raise InputError(
+            "`levels` and level_weights='share' are for models of a treatment's levels."
+        )
     identity, mix, relation = np.eye(len(levels)), None, "="
     if len(levels) == 2:
         tested = slice(1, None)

@@ -46,7 +46,9 @@ def balance_table(design: Design, names: Sequence[str], before: Arms, after: Arm
     )
 
 
-def weight_notes(table: pd.DataFrame, probabilities: np.ndarray, needed: Sequence[int]) -> Iterator[str]:
+def weight_notes(
+    table: pd.DataFrame, probabilities: np.ndarray, needed: Sequence[int]
+) -> Iterator[str]:
     """`needed` lists the levels that every row must be able to take."""
     for t, row in enumerate(table.to_dict("records")):
         times_mean = row["largest_weight"] * row["rows"]

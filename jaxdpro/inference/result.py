@@ -25,7 +25,9 @@ def verdict(subject: str, pvalue: float, n_boot: int) -> str:
     """A plain sentence. Not rejecting is never put as proof that the model is right."""
     shown = f"p-value {show_pvalue(pvalue)}"
     if 1 / (n_boot + 1) > LEVEL:
-        return f"With {n_boot} draws the test cannot reject at the 5% level ({shown}). Raise n_boot."
+        return (
+            f"With {n_boot} draws the test cannot reject at the 5% level ({shown}). Raise n_boot."
+        )
     if pvalue <= LEVEL:
         return f"{subject} is rejected at the 5% level ({shown}): the data are at odds with it."
     near = ", though it is at 10%" if pvalue <= 0.1 else ""
@@ -93,7 +95,9 @@ class SpecResult(Summary):
         """The bootstrap distribution, with the statistic marked."""
         from jaxdpro.report.figures import bootstrap_distribution
 
-        return bootstrap_distribution(self.draws, self.statistic, self.critical_value(), self.pvalue)
+        return bootstrap_distribution(
+            self.draws, self.statistic, self.critical_value(), self.pvalue
+        )
 
     def _verdict(self) -> str:
         return verdict(self._context.subject, self.pvalue, len(self.draws))

@@ -71,7 +71,9 @@ def _given_direction(theta: Any, columns: list[str]) -> np.ndarray:
         theta = theta[columns]
     direction = as_parameters(theta, "theta")
     if np.shape(direction) != (len(columns),) or not np.any(direction):
-        raise InputError(f"`theta` must be {len(columns)} coefficients, not all zero, with no intercept.")
+        raise InputError(
+            f"`theta` must be {len(columns)} coefficients, not all zero, with no intercept."
+        )
     return np.asarray(direction)
 
 
@@ -128,7 +130,16 @@ def single_index_test(
             whose mean is tested. By default labels, and numbers with up to ten values, are levels.
     """
     options = Options(
-        n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, "projection", "exact", precision
+        n_boot,
+        seed,
+        standardize,
+        calibrate,
+        levels,
+        level_weights,
+        multipliers,
+        "projection",
+        "exact",
+        precision,
     )
     if bandwidth is not None and not (isinstance(bandwidth, Real) and 0 < bandwidth < np.inf):
         raise InputError(f"bandwidth must be a positive number, not {bandwidth!r}.")
@@ -148,16 +159,21 @@ def single_index_test(
     if given is None:
         direction, converged = smoothing.estimate_index(sample)
         if not converged:
-            raise FitError("The search for the index did not converge. Pass an estimate as `theta`.")
+            raise FitError(
+                "The search for the index did not converge. Pass an estimate as `theta`."
+            )
         given = np.zeros(len(aliased))
         given[~aliased] = np.linalg.solve(triangle, direction)
     direction = white.T @ centred @ given
-    width = bandwidth or automatic_bandwidth(smoothing.cross_validated_width(sample, direction), design.n)
+    width = bandwidth or automatic_bandwidth(
+        smoothing.cross_validated_width(sample, direction), design.n
+    )
 
     smooth = jax.device_get(smoothing.smooth_at(sample, direction, np.float64(width)))
     across = np.linalg.svd(direction[:, None])[0][:, 1:]  # θ has no scale, so d - 1 scores
     equations = Equations(
-        smooth.residuals * smooth.density[:, None], smooth.scores @ across * smooth.density[:, None, None]
+        smooth.residuals * smooth.density[:, None],
+        smooth.scores @ across * smooth.density[:, None, None],
     )
     prepared = prepare(equations, ["mean"], design, options)
     variables = Variables(design.x, design.columns).varying()
@@ -166,7 +182,9 @@ def single_index_test(
     outcome, method = run_bootstrap(widened, options, points, [kernels.projection])
     if not debias:
         once = dataclasses.replace(options, n_boot=1)
-        outcome = outcome._replace(parts=run_bootstrap(prepared, once, points, [kernels.projection])[0].parts)
+        outcome = outcome._replace(
+            parts=run_bootstrap(prepared, once, points, [kernels.projection])[0].parts
+        )
 
     unit = given / np.linalg.norm(given) * np.sign(given[np.flatnonzero(given)[0]])
     facts = {

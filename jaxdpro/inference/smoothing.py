@@ -42,7 +42,9 @@ def smooth(sample: Sample, theta: Float[Array, " d"], width: Array) -> Smooth:
 
 
 def _loss(sample: Sample, theta: Array, width: Array) -> Array:
-    return sample.weights @ (smooth(sample, theta, width).residuals ** 2).sum(1) / sample.weights.sum()
+    return (
+        sample.weights @ (smooth(sample, theta, width).residuals ** 2).sum(1) / sample.weights.sum()
+    )
 
 
 def _least_squares(sample: Sample, start: Array, width: Array) -> tuple[Solution, Array]:

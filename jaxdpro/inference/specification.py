@@ -8,7 +8,12 @@ from jaxtyping import Array
 from jaxdpro._errors import InputError
 from jaxdpro.core.runtime import float64_scope
 from jaxdpro.fitting.result import Fit, require_fit
-from jaxdpro.inference.conditioning import Variables, conditioning_variables, fitted_points, read_kernel
+from jaxdpro.inference.conditioning import (
+    Variables,
+    conditioning_variables,
+    fitted_points,
+    read_kernel,
+)
 from jaxdpro.inference.engine import run_bootstrap
 from jaxdpro.inference.marks import prepare_fit
 from jaxdpro.inference.options import Options
@@ -56,16 +61,29 @@ def spec_test(
     """
     require_fit(fit)
     options = Options(
-        n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, kernel, method, precision
+        n_boot,
+        seed,
+        standardize,
+        calibrate,
+        levels,
+        level_weights,
+        multipliers,
+        kernel,
+        method,
+        precision,
     )
     if kernel != "propensity":
         fit, variables = conditioning_variables(fit, condition_on)
     elif condition_on is not None:
-        raise InputError("kernel='propensity' conditions on the fitted values. Leave out condition_on.")
+        raise InputError(
+            "kernel='propensity' conditions on the fitted values. Leave out condition_on."
+        )
     else:
         points = fitted_points(fit.fitted, bool(fit.levels))
         variables = numbered(points, "fitted value")
-    return conditional_test(fit, variables, options, "Double-projection specification test", "The model")
+    return conditional_test(
+        fit, variables, options, "Double-projection specification test", "The model"
+    )
 
 
 def numbered(values: Any, name: str) -> Variables:
@@ -74,11 +92,15 @@ def numbered(values: Any, name: str) -> Variables:
 
 
 @float64_scope()
-def conditional_test(fit: Fit, variables: Variables, options: Options, title: str, subject: str) -> SpecResult:
+def conditional_test(
+    fit: Fit, variables: Variables, options: Options, title: str, subject: str
+) -> SpecResult:
     """The test of `fit`, conditional on `variables`."""
     prepared, variables = prepare_fit(fit, options), variables.varying()
     points = variables.points(options.standardize)
-    outcome, method = run_bootstrap(prepared, options, points, [read_kernel(options.kernel, points)])
+    outcome, method = run_bootstrap(
+        prepared, options, points, [read_kernel(options.kernel, points)]
+    )
     facts = {**fit._facts(), "conditioned on": variables.names}
     context = Context(title, subject, facts, options.in_force(), method, fit.notes)
     return SpecResult(*first_statistic(outcome, prepared.names), context)

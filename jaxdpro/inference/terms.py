@@ -10,7 +10,12 @@ from jaxdpro.inference.engine import Features
 KERNEL_TERMS = ("(projection kernel)", "(gaussian kernel)")
 LINK = "link"
 
+# A family's tail probability is multiplied by its cost, so it spends 1 / cost of the level. The
+# families: the paper's kernel, the Gaussian one (which overlaps with it), covariates, link, products.
+FAMILY_COSTS = np.array([2, 8, 5, 5, 5])
+
 _THRESHOLDS = 32
+_COSINES = 6
 _CLIP = 4.0  # standard deviations; beyond it one row would be the whole of a product
 _ROWS_FOR_SPAN = 20_000
 
@@ -35,12 +40,31 @@ def thresholds(values: np.ndarray, count: int) -> np.ndarray:
     return np.minimum(cuts, values[values < values.max()].max(initial=values.min()))
 
 
-def _half_lines(units: np.ndarray) -> Features:
-    """For each column, centred indicators 1(x ≤ u): a one-variable Cramér–von Mises statistic."""
+def _of_one_column(units: np.ndarray) -> list[Features]:
+    """Two statistics for each column, from its ranks.
+
+    Centred indicators 1(x ≤ u) give a Cramér–von Mises statistic, which is best at slow bends.
+    Cosines of the rank give Neyman's smooth test, which also sees quicker ones.
+    """
     cuts = np.array([thresholds(column, _THRESHOLDS) for column in units.T])
-    below = [np.searchsorted(np.sort(c), u, side="right") for c, u in zip(units.T, cuts, strict=True)]
-    shares = np.array(below)[..., None] / len(units)
-    return lambda rows: (rows.T[:, None] <= cuts[..., None]) - shares
+    below = [
+        np.searchsorted(np.sort(c), u, side="right") for c, u in zip(units.T, cuts, strict=True)
+    ]
+    shares = np.array(below) / len(units)
+    edges = np.pad(shares, ((0, 0), (1, 1)), constant_values=(0, 1))[:, None]
+    waves = np.cos(
+        np.pi * np.arange(1, _COSINES + 1)[:, None] * (edges[..., :-1] + edges[..., 1:]) / 2
+    )
+    waves -= (waves * np.diff(edges)).sum(2, keepdims=True)
+
+    def half_lines(rows: np.ndarray) -> np.ndarray:
+        return (rows.T[:, None] <= cuts[..., None]) - shares[..., None]
+
+    def cosines(rows: np.ndarray) -> np.ndarray:
+        bins = np.array([np.searchsorted(u, c) for c, u in zip(rows.T, cuts, strict=True)])
+        return np.take_along_axis(waves, bins[:, None], axis=2)
+
+    return [half_lines, cosines]
 
 
 def _products(units: np.ndarray, pairs: np.ndarray, model_columns: np.ndarray | None) -> Features:
@@ -79,8 +103,8 @@ def make_battery(units: np.ndarray, names: list[str], model_columns: np.ndarray 
     link = len(terms)
     if total > d:
         terms.append(Term(LINK, (d,)))
-    term_of = [0, 1, *(2 + j if j < d else link for j in range(total))]
-    family_of = [0, 1, *(2 if j < d else 3 for j in range(total))]
+    term_of = [0, 1, *[2 + j if j < d else link for j in range(total)] * 2]
+    family_of = [0, 1, *[2 if j < d else 3 for j in range(total)] * 2]
     pairs = [
         *combinations_with_replacement(range(d), 2),
         *combinations_with_replacement(range(d, total), 2),
@@ -90,5 +114,5 @@ def make_battery(units: np.ndarray, names: list[str], model_columns: np.ndarray 
             terms.append(Term(f"{names[i]}:{names[j]}", (i, j)))
         term_of.append(link if j >= d else 2 + j if i == j else len(terms) - 1)
         family_of.append(3 if j >= d else 4)
-    features = [_half_lines(units), _products(units, np.array(pairs), model_columns)]
+    features = [*_of_one_column(units), _products(units, np.array(pairs), model_columns)]
     return Battery(terms, features, np.array(term_of), np.array(family_of))

@@ -37,12 +37,16 @@ def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Axes]
     return figure, panels
 
 
-def bootstrap_distribution(draws: np.ndarray, statistic: float, critical: float, pvalue: float) -> Figure:
+def bootstrap_distribution(
+    draws: np.ndarray, statistic: float, critical: float, pvalue: float
+) -> Figure:
     figure, (axes,) = _panels(1, 6, 3.4)
     axes.hist(draws, bins=50, density=True, color=_BLUE, alpha=0.45, label="Bootstrap draws")
     if np.isfinite(critical):
         axes.axvline(critical, color=_GREY, linestyle="--", linewidth=1, label="5% critical value")
-    axes.axvline(statistic, color=_RED, linewidth=2, label=f"Statistic (p-value {show_pvalue(pvalue)})")
+    axes.axvline(
+        statistic, color=_RED, linewidth=2, label=f"Statistic (p-value {show_pvalue(pvalue)})"
+    )
     axes.set(xlabel="Cramér–von Mises statistic", ylabel="Density")
     figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
     return figure
@@ -80,8 +84,13 @@ def overlap(probabilities: np.ndarray, codes: np.ndarray, levels: Sequence[objec
     figure, panels = _panels(len(shown), 3.6 if len(shown) > 1 else 6, 2.8)
     for axes, t in zip(panels, shown, strict=True):
         edges = np.histogram_bin_edges(probabilities[:, t], 30).tolist()
-        for rows, colour, label in ((codes == t, _RED, "Took the level"), (codes != t, _BLUE, "Did not")):
-            axes.hist(probabilities[rows, t], edges, density=True, color=colour, alpha=0.5, label=label)
+        for rows, colour, label in (
+            (codes == t, _RED, "Took the level"),
+            (codes != t, _BLUE, "Did not"),
+        ):
+            axes.hist(
+                probabilities[rows, t], edges, density=True, color=colour, alpha=0.5, label=label
+            )
         axes.set(xlabel=f"Fitted probability of level {literal(str(levels[t]))}", ylabel="Density")
     handles, labels = panels[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=2, frameon=False)
@@ -95,7 +104,9 @@ def balance(table: pd.DataFrame) -> Figure:
     figure, (axes,) = _panels(1, 6, 1.4 + 0.24 * len(worst))
     places = np.arange(len(worst))
     axes.hlines(places, worst["before"], worst["after"], color="#cccccc", zorder=0)
-    axes.scatter(worst["before"], places, facecolor="white", edgecolor=_RED, label="Before weighting")
+    axes.scatter(
+        worst["before"], places, facecolor="white", edgecolor=_RED, label="Before weighting"
+    )
     axes.scatter(worst["after"], places, color=_BLUE, label="After weighting")
     axes.axvline(0.1, color=_GREY, linestyle="--", linewidth=1)
     axes.set_yticks(places, [literal(name) for name in worst.index])

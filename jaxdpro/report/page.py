@@ -21,7 +21,10 @@ class Part(NamedTuple):
 def _image(plot: Callable[[], Any]) -> dict[str, Any]:
     figure, stream = plot(), io.BytesIO()
     figure.savefig(stream, format="png", dpi=144, metadata={"Software": None})
-    return {"data": base64.b64encode(stream.getvalue()).decode(), "width": round(96 * figure.get_figwidth())}
+    return {
+        "data": base64.b64encode(stream.getvalue()).decode(),
+        "width": round(96 * figure.get_figwidth()),
+    }
 
 
 class Findings(NamedTuple):
@@ -61,7 +64,11 @@ class Findings(NamedTuple):
 
         def shown(part: Part) -> dict[str, Any]:
             images = [_image(plot) for plot in part.plots]
-            return {"html": render.html(part.document), "title": part.document.title, "images": images}
+            return {
+                "html": render.html(part.document),
+                "title": part.document.title,
+                "images": images,
+            }
 
         template = (resources.files("jaxdpro.report") / "page.html").read_text(encoding="utf-8")
         return jinja2.Template(template, autoescape=True).render(

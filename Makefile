@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+DEV_VENV ?= $(VENV)-dev
+
+.PHONY: demo test lint wheel benchmark studies
+
+demo: $(VENV)/.installed
+	$(VENV)/bin/jaxdpro run configs/birthweight.toml --report output/birthweight.html
+	@echo "The report is output/birthweight.html" >&2
+
+test: $(DEV_VENV)/.installed
+	$(DEV_VENV)/bin/pytest -n 2 --dist loadfile
+
+lint: $(DEV_VENV)/.installed
+	$(DEV_VENV)/bin/ruff check .
+	$(DEV_VENV)/bin/ruff format --check .
+	$(DEV_VENV)/bin/mypy
+
+wheel: $(DEV_VENV)/.installed
+	$(DEV_VENV)/bin/python tools/check_wheel.py
+
+benchmark: $(DEV_VENV)/.installed
+	$(DEV_VENV)/bin/python -m benchmarks.speed
+
+studies: $(DEV_VENV)/.installed
+	$(DEV_VENV)/bin/jaxdpro run configs/size.toml --report output/size.html
+	$(DEV_VENV)/bin/jaxdpro run configs/power.toml --report output/power.html
+	for study in diagnosis link single_index approximation coverage real; do \
+		$(DEV_VENV)/bin/python -m benchmarks.studies $$study || exit 1; done
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet --editable .
+	touch $@
+
+$(DEV_VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(DEV_VENV)
+	$(DEV_VENV)/bin/pip install --quiet --editable ".[dev]"
+	touch $@

@@ -1,0 +1,157 @@
+"""Size, power and coverage of what `simulate` does not run. Prints Markdown rows.
+
+python -m benchmarks.studies {diagnosis,link,single_index,approximation,coverage,real} [REPS]
+"""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import expit
+
+import jaxdpro as jd
+from configs import designs
+
+NULLS = {"normal": designs.normal, "skewed": designs.skewed, "mixed": designs.mixed}
+
+
+def row(*cells: Any) -> None:
+    shown = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("|", " | ".join(shown), "|", flush=True)
+
+
+def rates(pvalues: Any) -> list[float]:
+    return np.atleast_1d(np.mean(np.array(pvalues) <= 0.05, axis=0)).tolist()
+
+
+def fits(design: designs.Design, reps: int) -> Iterator[tuple[int, jd.Fit]]:
+    model, sample = design[0], jax.jit(design[1])
+    for r in range(reps):
+        y, x = sample(jax.random.key(r))
+        yield r, jd.fit(model, y=y, x=x)
+
+
+def diagnosis(reps: int) -> None:
+    row("design", "diagnose", "true term first", "its projection kernel alone")
+    cases = [(f"true, {name}", {"covariates": of}, None) for name, of in NULLS.items()]
+    cases += [
+        (departure.__name__, {"departure": departure}, term)
+        for departure, term in (
+            (designs.product, "x1:x2"),
+            (designs.square, "x1"),
+            (designs.bend, "link"),
+            (designs.wave, "x1"),
+            (designs.oblique, None),
+            (designs.bowl, None),
+        )
+    ]
+    for name, arguments, term in cases:
+        pvalues, first = [], []
+        for r, fit in fits(designs.logit(400, 10, **arguments), reps):
+            result = jd.diagnose(fit, seed=r, n_boot=499)
+            pvalues.append(
+                [result.pvalue, result.table.set_index("term").pvalue["(projection kernel)"]]
+            )
+            first += [result.table.term[0] == term] * (result.pvalue <= 0.05)
+        row(name, rates(pvalues)[0], float(np.mean(first)) if term else "", rates(pvalues)[1])
+
+
+def link(reps: int) -> None:
+    row("design", "link_test")
+    cases = {f"logit, {name}": designs.logit(300, 5, covariates=of) for name, of in NULLS.items()}
+    cases |= {"multinomial": designs.multinomial(300, 5), "bend": designs.logit_bend(300, 5)}
+    for name, design in cases.items():
+        row(
+            name,
+            *rates([jd.link_test(fit, seed=r, n_boot=299).pvalue for r, fit in fits(design, reps)]),
+        )
+
+
+def single_index(reps: int) -> None:
+    links: dict[str, Callable[..., Any]] = {
+        "binary, logistic(1.5v)": lambda g, v, x: g.random(len(v)) < expit(1.5 * v),
+        "v + v³/3 + ε": lambda g, v, x: v + v**3 / 3 + g.normal(size=len(v)),
+        "v + sin 2v + 0.3ε": lambda g, v, x: v + np.sin(2 * v) + 0.3 * g.normal(size=len(v)),
+        "three ordered levels": lambda g, v, x: np.digitize(
+            1.5 * v + g.logistic(size=len(v)), [-1, 1]
+        ),
+        "two indexes: v + 0.5(x₁ - x₂)²/2 + ε": lambda g, v, x: (
+            v + 0.25 * (x[:, 0] - x[:, 1]) ** 2 + g.normal(size=len(v))
+        ),
+    }
+    row("outcome", "n", "single_index_test", "link_test of a linear or logit model")
+    for n in (300, 600):
+        for name, outcome in list(links.items())[: 5 if n == 300 else 3]:
+            pvalues = []
+            for r in range(reps):
+                generator = np.random.default_rng([n, r])
+                x = generator.normal(size=(n, 4))
+                y = outcome(generator, x.sum(1) / 2, x)
+                model = jd.Linear() if y.dtype == float else jd.OrderedLogit()
+                tests = (
+                    partial(jd.single_index_test, y=y, x=x),
+                    partial(jd.link_test, jd.fit(model, y=y, x=x)),
+                )
+                pvalues.append([test(seed=r, n_boot=199).pvalue for test in tests])
+            row(name, n, *rates(pvalues))
+
+
+def approximation(reps: int) -> None:
+    """Size over `reps` replications, and power beside the exact test over a fifth as many."""
+    row("design", "approximate", "exact", "mean distance of p-values")
+    test = partial(jd.spec_test, n_boot=199)
+    null = fits(designs.logit(2000, 10), reps)
+    row("true", *rates([test(fit, seed=r, method="approximate").pvalue for r, fit in null]), "", "")
+    wrong = fits(designs.logit(2000, 10, lambda x: 0.5 * designs.product(x)), reps // 5)
+    both = np.array(
+        [[test(fit, seed=r, method=m).pvalue for m in ("approximate", "exact")] for r, fit in wrong]
+    )
+    row("0.35·x₁x₂", *rates(both), float(np.abs(np.diff(both)).mean()))
+
+
+def coverage(reps: int) -> None:
+    """The effect is 1 for every row, so every estimand is 1."""
+    row("estimand", "coverage of the 95% interval")
+    for estimand in ("ate", "att", "qte"):
+        covered = []
+        for r in range(reps):
+            generator = np.random.default_rng(r)
+            x = generator.normal(size=(500, 3))
+            treated = generator.random(500) < expit(0.4 * x.sum(1))
+            outcome = treated + 0.5 * x.sum(1) + generator.normal(size=500)
+            fit = jd.fit(jd.Logit(), y=treated, x=x)
+            table = jd.treatment_effects(fit, outcome, estimand=estimand, n_boot=199, seed=r).table
+            covered.append(table.lower.item() <= 1 <= table.upper.item())
+        row(estimand, float(np.mean(covered)))
+
+
+def real(reps: int) -> None:
+    """True models on 1,000 of the birthweight mothers, with their rare dummies and rare levels."""
+    row("model", "spec_test", "link_test", "diagnose")
+    births = jd.datasets.birthweight()
+    x = births[
+        ["mage", "nprenatal", "alcohol", "prenatal1", "deadkids", "highschool", "college", "fbaby"]
+    ].to_numpy()
+    for model, treatment in ((jd.Logit(), "smoker"), (jd.MultinomialLogit(), "msmoke")):
+        fitted = np.asarray(jd.fit(model, y=births[treatment], x=x).fitted)
+        cumulative = 1 - fitted[:, None] if fitted.ndim == 1 else fitted.cumsum(1)[:, :-1]
+        pvalues = []
+        for r in range(reps):
+            generator = np.random.default_rng(r)
+            rows = generator.choice(len(x), 1000, replace=False)
+            fit = jd.fit(
+                model, y=(generator.random((1000, 1)) > cumulative[rows]).sum(1), x=x[rows]
+            )
+            result = jd.diagnose(fit, seed=r, n_boot=199)
+            paper = result.table.set_index("term").pvalue["(projection kernel)"]
+            pvalues.append([paper, jd.link_test(fit, seed=r, n_boot=199).pvalue, result.pvalue])
+        row(model, *rates(pvalues))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jd.JaxdproWarning)
+    globals()[sys.argv[1]](int(sys.argv[2]) if len(sys.argv) > 2 else 1000)

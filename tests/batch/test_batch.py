@@ -1,0 +1,136 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from statsmodels.stats.multitest import multipletests
+
+import jaxdpro as jd
+from configs import designs
+from jaxdpro.batch.plan import Plan, read_settings
+from jaxdpro.batch.program import Stack, run_stack
+from tests.helpers import frame, logit_data
+
+Y, X = (np.stack(part) for part in zip(*map(logit_data, range(10)), strict=True))
+
+
+def test_equals_a_loop_and_flags_failures():
+    y, x = Y.copy(), X.copy()
+    y[2], y[5], x[9, 0, 0] = x[2, :, 0] > 0, 1, np.nan
+    with pytest.warns(jd.JaxdproWarning, match="1 of 10 tests failed"):
+        batch = jd.spec_test_batch(jd.Logit(), y, x, seed=3, n_boot=199)
+    assert np.flatnonzero(batch.failed).tolist() == [2, 5, 9]
+    assert "separation" in batch.reasons[2]
+    loop = [
+        jd.spec_test(jd.fit(jd.Logit(), y=y[r], x=x[r]), seed=3, n_boot=199)
+        for r in np.flatnonzero(~batch.failed)
+    ]
+    assert_allclose(batch.pvalues[~batch.failed], [result.pvalue for result in loop], rtol=1e-12)
+    assert_allclose(
+        batch.statistics[~batch.failed], [result.statistic for result in loop], rtol=1e-7
+    )
+    assert batch.rejection_rate(0.5) == np.mean([result.pvalue <= 0.5 for result in loop])
+
+
+def test_weights_clusters_and_options_equal_a_loop_under_a_small_budget():
+    weights, clusters = 1 + X[..., 0] ** 2, np.tile(np.arange(250) // 3, (10, 1))
+    options = {"n_boot": 99, "kernel": "gaussian", "multipliers": "mammen"}
+    batch = jd.spec_test_batch(
+        jd.Logit(), Y, X, weights=weights, clusters=clusters, memory_budget=1, **options
+    )
+    fits = (
+        jd.fit(jd.Logit(), y=Y[r], x=X[r], weights=weights[r], clusters=clusters[r])
+        for r in range(10)
+    )
+    assert_allclose(
+        batch.pvalues, [jd.spec_test(fit, **options).pvalue for fit in fits], rtol=1e-12
+    )
+
+
+def test_a_replication_depends_on_the_seed_and_its_number_alone(compilations):
+    model, sample = designs.logit(250, 3)
+    long = jd.simulate(model, sample, reps=70, seed=3, n_boot=199)
+    compilations.clear()
+    assert_array_equal(
+        jd.simulate(model, sample, reps=5, seed=3, n_boot=199).pvalues, long.pvalues[:5]
+    )
+    assert (jd.simulate(model, sample, reps=70, seed=4, n_boot=199).pvalues != long.pvalues).any()
+    assert not compilations
+    with jax.enable_x64():
+        y, x = sample(jax.random.fold_in(jax.random.key(3), 66))
+    assert jd.spec_test(jd.fit(model, y=y, x=x), seed=3, n_boot=199).pvalue == pytest.approx(
+        long.pvalues[66]
+    )
+    assert long.plot().axes[0].lines[0].get_ydata()[50] == pytest.approx(long.rejection_rate(0.05))
+
+
+def test_a_numpy_sample_works_too():
+    result = jd.simulate(
+        jd.Logit(), lambda key: logit_data(np.asarray(jax.random.key_data(key))), reps=4, n_boot=199
+    )
+    assert len(set(result.statistics)) == 4
+
+
+def test_refusals():
+    with pytest.raises(jd.InputError, match="Mismatched"):
+        jd.spec_test_batch(jd.Logit(), Y[:, :9], X)
+    with pytest.raises(jd.InputError, match="Did you mean 'n_boot'"):
+        jd.spec_test_batch(jd.Logit(), Y, X, nboot=9)
+
+
+def test_the_programs_lower_for_cuda_without_host_callbacks(x64, monkeypatch):
+    from jaxdpro.core import bootstrap, kernels, streaming
+    from jaxdpro.core.forms import Forms, matrix_form
+    from jaxdpro.inference import effects, ipw
+    from jaxdpro.inference.marks import prepare_fit
+    from jaxdpro.inference.options import Options
+
+    fit = jd.fit(jd.Logit(), y=Y[0], x=X[0])
+    marks, task = (
+        prepare_fit(fit, Options()).marks,
+        effects._task(fit, X[0, :, 0], 0, np.ones(1))[0],
+    )
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    plan, starts = Plan(read_settings(jd.Logit(), {}), Stack(Y, X)), np.zeros(1, int)
+    programs = [
+        (lambda *given: tuple(run_stack(plan.static, plan.shared, Stack(*given))), Y, X),
+        (jd.core.projection_kernel, X[0]),
+        (lambda x: kernels.projection(x, x, kernels.reference_of(X[0], np.ones(250), 128)), X[0]),
+        (
+            lambda k: tuple(
+                bootstrap.chunk_per_device(starts, 0, marks, Forms((matrix_form(k),)), "normal", 8)
+            ),
+            np.eye(256),
+        ),
+        (
+            lambda seed: streaming.block_totals(None, starts, None, (seed, marks, []), "mammen", 8),
+            0,
+        ),
+        (
+            lambda b: ipw.draw_many(b, 0, jax.device_put(task), np.eye(4), fit._model, "qte"),
+            np.arange(4),
+        ),
+    ]
+    for program, *arguments in programs:
+        text = jax.export.export(jax.jit(program), platforms=["cuda"])(*arguments).mlir_module()
+        assert "stablehlo" in text
+        assert "callback" not in text.replace("without_host_callbacks", "")
+        assert "lapack" not in text
+
+
+def test_groups_equal_separate_tests_without_compiling_for_each(compilations):
+    sizes = [300, 40, 75, 130, 200, 260, 30]
+    data = pd.concat([frame(seed, n).assign(site=seed) for seed, n in enumerate(sizes)])
+    data.loc[data.site == 6, "t"] = 1
+    jd.spec_test(jd.fit(jd.Logit(), "t ~ a + b", data[data.site == 0]))
+    compilations.clear()
+    with pytest.warns(jd.JaxdproWarning, match="1 of 7 groups could not"):
+        table = jd.spec_test_by(jd.Logit(), "t ~ a + b", data, "site", seed=2)
+    assert not compilations
+    assert table.n.tolist() == sizes
+    assert "only one level" in table.reason[6]
+    assert (
+        table.pvalue[2]
+        == jd.spec_test(jd.fit(jd.Logit(), "t ~ a + b", data[data.site == 2]), seed=2).pvalue
+    )
+    assert_allclose(table.adjusted_pvalue[:6], multipletests(table.pvalue[:6], method="holm")[1])

@@ -1,0 +1,104 @@
+"""Devices, a local Dask cluster and killed processes all give the same p-values."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxdpro as jd
+from configs import designs
+from tests.helpers import FIXTURES, ROOT
+
+STUDY = "jd.simulate(*designs.logit(100, 2), reps=3000, n_boot=99, checkpoint={!r})"
+START = "import json, jaxdpro as jd; from configs import designs; from tests.helpers import logit_data\n"
+OTHERS = """
+y, x = logit_data()
+fit = jd.fit(jd.Logit(), y=y, x=x)
+others = [*jd.spec_test(fit).draws, *jd.spec_test(fit, method="approximate", n_boot=50).draws,
+          *jd.treatment_effects(fit, x[:, 0] ** 2, n_boot=50).draws[:, 0]]
+"""
+
+
+def study(reps=3000, departure=designs.none, **options):
+    return jd.simulate(*designs.logit(100, 2, departure), reps=reps, **{"n_boot": 99, **options})
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return study().pvalues
+
+
+def wait_for_progress(path):
+    deadline = time.monotonic() + 180
+    while not (path.exists() and path.read_bytes().count(b"\n") > 3):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_four_devices(expected):
+    code = f"{START}{OTHERS}print(json.dumps([{STUDY.format(None)}.pvalues.tolist(), others]))"
+    environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    code = f"import jax; assert jax.device_count() == 4\n{code}"
+    pvalues, others = json.loads(
+        subprocess.check_output(
+            [sys.executable, "-c", code], cwd=ROOT, env=environment, timeout=300
+        )
+    )
+    assert_array_equal(pvalues, expected)
+    exec(START + OTHERS, here := {})
+    assert_allclose(others, here["others"], rtol=1e-6)
+
+
+def test_a_killed_study_resumes(expected, tmp_path):
+    path = tmp_path / "study.jsonl"
+    with subprocess.Popen(
+        [sys.executable, "-c", START + STUDY.format(str(path))], cwd=ROOT
+    ) as child:
+        wait_for_progress(path)
+        child.kill()
+    kept = path.read_bytes().rpartition(b"\n")[0]
+    assert kept.count(b"\n") < 3000 / 32
+    path.write_bytes(kept + b'\n{"first": 9')
+    assert_array_equal(study(checkpoint=path).pvalues, expected)
+    assert path.read_bytes().startswith(kept)
+    assert path.read_bytes().count(b"\n") == 1 + np.ceil(3000 / 32)
+
+
+def test_a_dask_cluster_survives_a_killed_worker(expected, tmp_path):
+    path = tmp_path / "study.jsonl"
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+    with cluster, Client(cluster) as client:
+        victim = next(iter(client.run(os.getpid).values()))
+        killer = threading.Thread(
+            target=lambda: (wait_for_progress(path), os.kill(victim, signal.SIGKILL))
+        )
+        killer.start()
+        result = study(client=client, checkpoint=path)
+        assert not killer.is_alive()
+    assert_array_equal(result.pvalues, expected)
+
+
+def test_the_stored_checkpoint_resumes_and_other_settings_are_refused(expected, tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint-1.jsonl", tmp_path / "study.jsonl")
+    stored = path.read_bytes()
+    with pytest.raises(jd.InputError, match="seed was 0 and is now 1"):
+        study(seed=1, checkpoint=path)
+    with pytest.raises(jd.InputError, match="different settings"):
+        study(departure=designs.product, checkpoint=path)
+    assert path.read_bytes() == stored
+    assert_array_equal(study(80, checkpoint=path).pvalues, expected[:80])
+    path.write_text("my notes")
+    with pytest.raises(jd.InputError, match="not a checkpoint"):
+        study(checkpoint=path)
+    assert path.read_text() == "my notes"

@@ -1,0 +1,165 @@
+import json
+import os
+import pty
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+import jaxdpro as jd
+from jaxdpro.cli.main import app
+from tests.helpers import FIXTURES, ROOT, frame
+
+DATA = frame()
+TEST = ["test", "data.csv", "t ~ a + b + c"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("data.csv", index=False)
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, list(arguments), catch_exceptions=False)
+
+
+def results(*arguments):
+    ran = run(*arguments, "--json")
+    assert ran.exit_code == 0, ran.stderr
+    return json.loads(ran.stdout, parse_constant=pytest.fail)
+
+
+def test_flags_reach_the_library():
+    flags = (
+        "--n-boot 99 --seed 3 --no-calibrate --weights w --condition-on a,b --multipliers mammen"
+    )
+    (found,) = results(*TEST, *flags.split())["results"]
+    fit = jd.fit(jd.Logit(), TEST[2], DATA, weights="w")
+    expected = jd.spec_test(
+        fit, n_boot=99, seed=3, calibrate=False, condition_on=["a", "b"], multipliers="mammen"
+    )
+    assert (found["pvalue"], found["options"]["seed"]) == (expected.pvalue, 3)
+    assert found["statistic"] == pytest.approx(expected.statistic)
+
+
+def test_a_model_file_and_groups():
+    Path("mine.py").write_text("import jaxdpro as jd\nmodel = jd.Logit()\n")
+    groups = results(*TEST, "--model", "mine.py:model", "--by", "g")["results"][0]["groups"]
+    assert [group["pvalue"] for group in groups] == jd.spec_test_by(
+        jd.Logit(), TEST[2], DATA, "g"
+    ).pvalue.tolist()
+
+
+def test_the_stored_config_gives_the_stored_result(tmp_path, monkeypatch):
+    config = shutil.copy(FIXTURES / "config-1.toml", tmp_path)
+    monkeypatch.chdir(tmp_path.parent)
+    ran = run("run", config)
+    assert ran.exit_code == 0
+    assert "Specification tests" in ran.stdout
+    stored, fresh = (
+        jd.read_result(path) for path in (FIXTURES / "result-1.json", tmp_path / "out/result.json")
+    )
+    for old, new in zip(stored["results"], fresh["results"], strict=True):
+        assert old.keys() <= new.keys()
+        assert (new["pvalue"], new["statistic"]) == pytest.approx((old["pvalue"], old["statistic"]))
+        assert new["effects"]["table"][0] == pytest.approx(old["effects"]["table"][0], rel=1e-3)
+    assert (tmp_path / "out/report.html").read_text().count("data:image/png") == 7
+    assert r"\begin{tabular}" in (tmp_path / "out/tables.tex").read_text()
+    assert "| Plain |" in (tmp_path / "out/tables.md").read_text()
+
+
+def test_the_stored_study_config():
+    shutil.copy(ROOT / "configs/designs.py", ".")
+    found = results("run", shutil.copy(FIXTURES / "study-1.toml", "."), "--report", "study.html")[
+        "studies"
+    ]
+    assert [(cell["design"], len(cell["pvalues"])) for cell in found] == [("logit", 40)] * 2 + [
+        ("logit_product", 40)
+    ] * 2
+    assert len(os.listdir("progress")) == 4
+
+
+def test_shipped_configs_load():
+    from jaxdpro.cli import config, loading
+
+    assert len(config.load(ROOT / "configs/birthweight.toml").models) == 3
+    for name in ("size", "power"):
+        for study in config.load(ROOT / f"configs/{name}.toml").studies:
+            assert all(callable(loading.load(design, ROOT / "configs")) for design in study.designs)
+
+
+def test_labels_are_escaped_and_warnings_go_to_standard_error():
+    hostile = DATA.g.replace("south", "x<script>$\\bad$\x1b[2J")
+    DATA.assign(g=hostile, a=DATA.a.mask(DATA.index == 0)).to_csv("data.csv", index=False)
+    ran = run(
+        "test",
+        "data.csv",
+        "t ~ a + b + g",
+        "--outcome",
+        "y",
+        "--effects-n-boot",
+        "9",
+        "--report",
+        "r.html",
+    )
+    assert "Warning: Dropped 1 of 250" in ran.stderr
+    assert "\x1b" not in ran.output
+    assert "<script>" not in Path("r.html").read_text()
+    assert "x&lt;script&gt;" in Path("r.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "config", "message"),
+    [
+        (["test", "none.csv", "t ~ a"], "", "No such file"),
+        ([*TEST, "--model", "logti"], "", "Did you mean 'logit'"),
+        ([*TEST, "--model", "none.py:m"], "", "Cannot run"),
+        ([*TEST, "--outcome", "levl"], "", "Did you mean 'level'"),
+        ([*TEST, "--n-boot", "9999999999"], "", "n_boot"),
+        ([*TEST, "--report", "./data.csv"], "", "is an input"),
+        ([*TEST, "--filter", "a > 99"], "", "keeps no rows"),
+        (["test", "data.csv", "t ~ I(t * 2)"], "", "separation"),
+        (["run", "c.toml"], 'data = "data.csv"\nformla = "t ~ a"', "Did you mean 'formula'"),
+        (["run", "c.toml"], 'data = "data.csv"\nformula = "t ~ a"\nseed = "x"', "seed"),
+        (
+            ["run", "c.toml"],
+            'data = "data.csv"\nformula = "t ~ a"\nreport = "c.toml"',
+            "is an input",
+        ),
+        (["run", "c.toml"], "format_version = 99", "Upgrade"),
+        (["run", "c.toml"], "not toml", "Cannot read the config"),
+    ],
+)
+def test_bad_input_exits_2_with_one_message(arguments, config, message):
+    Path("c.toml").write_text(config)
+    before = Path("data.csv").read_bytes()
+    ran = run(*arguments)
+    assert (ran.exit_code, ran.stdout, ran.stderr.count("\n")) == (2, "", 1)
+    assert message in ran.stderr
+    assert Path("data.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize("flags", [["--help"], ["--version"], ["test", "--help"]])
+def test_help_does_not_import_jax(flags):
+    ran = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxdpro", *flags],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    imported = {line.rpartition("|")[2].strip() for line in ran.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"jax", "pandas"}
+
+
+def test_a_terminal_gets_a_progress_bar():
+    ours, theirs = pty.openpty()
+    code = "import time\nfrom jaxdpro.report.progress import progress\nwith progress('Kernel') as step:\n time.sleep(0.4); step(0.5)"
+    subprocess.run(
+        [sys.executable, "-c", code], stderr=theirs, check=True, env={**os.environ, "TERM": "xterm"}
+    )
+    assert b"Kernel" in os.read(ours, 4096)

@@ -1,0 +1,119 @@
+import gzip
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+import jaxdpro as jd
+from jaxdpro.data.design import make_design
+from jaxdpro.data.filters import filter_rows
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
+CLEAN = (
+    "smokes,income,région\nYes,1234.5,Nord\nNo,20000.25,Süd\nYes,,Süd\nNo,-0.5,Nord\nYes,7,Süd\n"
+)
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+EXPECTED = pd.DataFrame(
+    {
+        "smokes": ["Yes", "No", "Yes", "No", "Yes"],
+        "income": [1234.5, 20000.25, np.nan, -0.5, 7],
+        "région": ["Nord", "Süd", "Süd", "Nord", "Süd"],
+    }
+)
+FORMS = {
+    "clean": CLEAN,
+    "tabs": CLEAN.replace(",", "\t"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
+    "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "old mac lines": CLEAN.replace("\n", "\r"),
+    "semicolons": EUROPEAN,
+    "declared": "sep=;\n" + EUROPEAN,
+    "thousands": CLEAN.replace("1234.5", '"1,234.5"').replace("20000.25", '"20,000.25"'),
+    "european thousands": EUROPEAN.replace("1234", "1.234").replace("20000", "20\u00a0000"),
+    "title": "Survey of 2020\n\n" + CLEAN,
+    "title with a comma": "Survey, 2020\n" + CLEAN,
+    "padded title": "Survey,,\n,,\n" + CLEAN,
+    "empty rows": CLEAN.replace("\nNo", "\n\n,,\nNo") + "\n\n",
+    "spaces": CLEAN.replace(",", " , "),
+    "NA": CLEAN.replace(",,", ",NA,"),
+    "dot": CLEAN.replace(",,", ",.,"),
+    "case": CLEAN.replace("Yes,7", "yes ,7"),
+    "delimiter after the header": CLEAN.replace("région", "région,"),
+}
+
+
+def read(tmp_path, content, **options):
+    path = tmp_path / "data.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return jd.read_data(path, **options)
+
+
+def assert_expected(found, expected=EXPECTED):
+    pd.testing.assert_frame_equal(found.reset_index(drop=True), expected, check_dtype=False)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_text_forms_read_like_the_clean_file(form, tmp_path):
+    assert_expected(read(tmp_path, FORMS[form]))
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("a.xlsx", lambda frame, path: frame.to_excel(path, index=False, startrow=2)),
+        ("a.parquet", lambda frame, path: frame.to_parquet(path)),
+        ("a.dta", lambda frame, path: frame.to_stata(path, write_index=False, version=118)),
+        ("a.sav", lambda frame, path: pyreadstat.write_sav(frame, str(path))),
+        ("a.xpt", lambda frame, path: pyreadstat.write_xport(frame, str(path))),
+    ],
+)
+def test_typed_formats(name, write, tmp_path):
+    expected = EXPECTED.rename(columns={"région": "region"})
+    write(expected, tmp_path / name)
+    assert_expected(jd.read_data(tmp_path / name), expected)
+
+
+def test_stata_labels_give_the_order(tmp_path):
+    labels = {"dose": {0: "none", 1: "low", 2: "high"}, "age": {99: "unknown"}}
+    data = pd.DataFrame({"dose": [2, 0, 1], "age": [30, 99, 41]})
+    data.to_stata(tmp_path / "a.dta", value_labels=labels, write_index=False)
+    with pytest.warns(jd.JaxdproWarning, match="'age'"):
+        found = jd.read_data(tmp_path / "a.dta")
+    design = make_design("dose ~ age", found, None, None, discrete=True)
+    assert (design.levels, design.has_order) == (("none", "low", "high"), True)
+    assert design.x[:, 0].tolist() == [30, 99, 41]
+    with pytest.raises(jd.InputError, match="compares 'dose' with 1"):
+        filter_rows(found, "dose != 1")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("-0.5", "unknown"), "row 5 holds the text 'unknown'"),
+        ("smokes;income\nYes;1.234\nNo;980\n", "ambiguous: '1.234' in row 2"),
+        (CLEAN.replace("1234.5", "1,234.5"), "Line 2 has 4 cells"),
+        (CLEAN.replace("-0.5,Nord", "-0.5"), "Line 5 has 2 cells"),
+        (CLEAN.replace("Nord", '"Nord', 1), "quote"),
+        (CLEAN.replace("région", "income"), "2 columns named 'income'"),
+        ("1,2\n3,4\n", "header"),
+        ("smokes,income\n", "no rows"),
+        ("", "empty"),
+        (gzip.compress(CLEAN.encode())[:-9], "Cannot read"),
+    ],
+)
+def test_what_is_ambiguous_or_broken_is_named(content, message, tmp_path):
+    with pytest.raises(jd.InputError, match=message):
+        make_design("smokes ~ income", read(tmp_path, content), None, None, discrete=True)
+
+
+def test_decimal_settles_an_ambiguity(tmp_path):
+    assert read(tmp_path, "t;income\n1;1.234\n0;980\n", decimal=",").income.tolist() == [1234, 980]
+
+
+def test_filter():
+    kept, note = filter_rows(EXPECTED, "`région` == 'Süd' and income > 5")
+    assert (kept.index.tolist(), "2 of 5" in note) == ([1, 4], True)
