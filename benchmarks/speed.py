@@ -208,7 +208,10 @@ def batch() -> None:
 
 def million() -> None:
     (_, _, tenth), (_, memory, whole) = (process("-c", MILLION, str(n)) for n in (10**5, 10**6))
-    ratios = f"{float(whole) / baseline():.1f} × baseline.c, {float(whole) / float(tenth):.1f} × 100,000 rows"
+    ratios = (
+        f"{float(whole) / baseline():.1f} × baseline.c, {float(whole) / float(tenth):.1f} × "
+        "100,000 rows"
+    )
     row("fit and test, 1,000,000 rows", float(whole), f"{ratios}, {memory:.2f} GB")
 
 

@@ -195,7 +195,7 @@ def weighted(n: int, d: int, wrong: float = 0) -> Design:
 def clustered(
     n: int, d: int, wrong: float = 0, shared: float = 0.5, binary: bool = False
 ) -> Design:
-    """60 clusters. `shared` of each covariate's variance, and half the error's, is the cluster's."""
+    """60 clusters, with `shared` of each covariate's variance and half of the error's."""
     clusters = jnp.arange(n) % 60
 
     def sample(key: Array) -> tuple[Any, ...]:

@@ -38,7 +38,8 @@ def interface():
                     )
     for name, command in typer.main.get_command(app).commands.items():
         for parameter in command.params:
-            yield f"jaxdpro {name} {' '.join(parameter.opts + parameter.secondary_opts)} = {parameter.default}"
+            flags = " ".join(parameter.opts + parameter.secondary_opts)
+            yield f"jaxdpro {name} {flags} = {parameter.default}"
 
 
 def test_names_and_signatures_are_as_released():
@@ -67,5 +68,8 @@ def test_imports_run_one_way():
 
 
 def test_importing_changes_no_jax_setting():
-    code = "import jax; before = dict(jax.config.values); from jaxdpro import *; print(before == jax.config.values)"
+    code = (
+        "import jax; before = dict(jax.config.values); from jaxdpro import *; print(before == "
+        "jax.config.values)"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"

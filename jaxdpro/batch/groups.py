@@ -112,7 +112,8 @@ def spec_test_by(
     ]
     if tested / (n_boot + 1) > 0.05:
         notes.append(
-            f"With {tested:,} groups and {n_boot:,} draws no adjusted p-value can reach 0.05. Raise "
+            f"With {tested:,} groups and {n_boot:,} draws no adjusted p-value can reach "
+            "0.05. Raise "
             f"n_boot to {20 * tested:,} or more."
         )
     warn(notes)

@@ -87,7 +87,8 @@ def read_stack(model: Model, stack: Stack) -> Stack:
         for leaf in jax.tree.leaves(value):
             if leaf.shape[:2] != x.shape[:2] or (flat and leaf.ndim != 2):
                 raise InputError(
-                    f"Mismatched lengths: `{name}` has shape {leaf.shape}, and x has {len(x):,} data "
+                    f"Mismatched lengths: `{name}` has shape {leaf.shape}, and x has "
+                    f"{len(x):,} data "
                     f"sets of {x.shape[1]:,} rows."
                 )
     return read
@@ -155,7 +156,7 @@ class Plan:
         good = _usable(stack)
         if self.levels:
             matches = np.stack([stack.y == level for level in self.levels])
-            good &= matches.any(0).all(1)
+            good &= matches.sum(0).min(1) > 0
             stack = stack._replace(y=matches.argmax(0))
         if stack.clusters is not None:
             stack = stack._replace(clusters=np.stack([pd.factorize(c)[0] for c in stack.clusters]))

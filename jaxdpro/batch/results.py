@@ -75,7 +75,8 @@ class BatchResult(Summary):
     def _notes(self) -> list[str]:
         statuses, total = self._rows.statuses, len(self.failed)
         notes = [
-            f"{count:,} of {total:,} tests failed and are left out of the rejection rates. {REASONS[status]}"
+            f"{count:,} of {total:,} tests failed and are left out of the rejection rates. "
+            f"{REASONS[status]}"
             for status in Status
             if status and (count := (statuses == status).sum())
         ]

@@ -123,7 +123,7 @@ def _whole(job: _Job, frame: pd.DataFrame) -> tuple[list[Part], dict[str, Any], 
     test = spec_test(fitted, **job.of_test)
     parts = [Part(fitted._document()), Part(test._document(), [test.plot])]
     values = {**test._values(), "fit": fitted._values()}
-    row = {
+    row: dict[str, Any] = {
         "rows": fitted.n,
         "log-likelihood": fitted.loglik,
         "statistic": test.statistic,

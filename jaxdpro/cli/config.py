@@ -4,7 +4,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -85,13 +85,22 @@ class Studies(_File):
     studies: list[StudyKeys] = Field(min_length=1)
 
 
-_Config = TypeVar("_Config", Analysis, Studies)
+def _explain(fault: Any, file_keys: list[str], table_keys: list[str]) -> InputError:
+    place = fault["loc"]
+    if fault["type"] != "extra_forbidden":
+        shown = place[:3] if place[0] in ("models", "studies") else place[:1]
+        where = " ".join(str(part + 1) if isinstance(part, int) else part for part in shown)
+        return InputError(f"In the config, {where}: {fault['msg']}.")
+    if place[-1] in (*file_keys, *table_keys):
+        return InputError(f"The key {place[-1]!r} belongs further up, outside this table.")
+    return unknown("key", place[-1], [*table_keys, *file_keys, "studies"])
 
 
-def _validated(kind: type[_Config], values: Mapping[str, Any]) -> _Config:
+def _validated(kind: type[Analysis | Studies], values: Mapping[str, Any]) -> Analysis | Studies:
     """Keys of a [[models]] or [[studies]] table may stand at the top, as defaults for all."""
-    many, inner = ("models", ModelKeys) if kind is Analysis else ("studies", StudyKeys)
-    defaults = {key: value for key, value in values.items() if key in inner.model_fields}
+    many = "models" if kind is Analysis else "studies"
+    table_keys = list(ModelKeys.model_fields if kind is Analysis else StudyKeys.model_fields)
+    defaults = {key: value for key, value in values.items() if key in table_keys}
     top = {key: value for key, value in values.items() if key not in defaults}
     tables = top.setdefault(many, [{}])
     if isinstance(tables, list):
@@ -99,23 +108,9 @@ def _validated(kind: type[_Config], values: Mapping[str, Any]) -> _Config:
     try:
         return kind.model_validate(top)
     except ValidationError as error:
-        faults = error.errors()
-        for fault in faults:
-            if fault["type"] == "extra_forbidden":
-                known = [
-                    *inner.model_fields,
-                    *(kind.model_fields if len(fault["loc"]) == 1 else ()),
-                ]
-                if fault["loc"][-1] in (*known, *kind.model_fields):
-                    raise InputError(
-                        f"The key {fault['loc'][-1]!r} belongs further up, outside this table."
-                    ) from error
-                raise unknown(
-                    "key", fault["loc"][-1], [*known, *(["studies"] * (len(fault["loc"]) == 1))]
-                ) from error
-        place = faults[0]["loc"][:3] if faults[0]["loc"][0] == many else faults[0]["loc"][:1]
-        where = " ".join(str(part + 1) if isinstance(part, int) else part for part in place)
-        raise InputError(f"In the config, {where}: {faults[0]['msg']}.") from error
+        # A misspelt key also shows as a missing one, and the spelling is the better message.
+        fault = max(error.errors(), key=lambda fault: fault["type"] == "extra_forbidden")
+        raise _explain(fault, list(kind.model_fields), table_keys) from error
 
 
 def load(path: Path) -> Analysis | Studies:
@@ -138,7 +133,7 @@ def _split(text: str) -> list[str]:
     return [part.strip() for part in text.split(",")]
 
 
-def from_flags(flags: Mapping[str, Any]) -> Analysis:
+def from_flags(flags: Mapping[str, Any]) -> Analysis | Studies:
     values = {key: value for key, value in flags.items() if value not in (None, (), [])}
     values = {key: values[key] for key in values.keys() - {"as_json", "report", "save"}}
     values["data"] = str(values.pop("file"))

@@ -25,7 +25,7 @@ def _use_compilation_cache() -> None:
     with contextlib.suppress(OSError, RuntimeError):
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         folder = os.environ.get("JAXDPRO_CACHE", str(home / "jaxdpro"))
-        if folder and not jax.config.jax_compilation_cache_dir:
+        if folder and not jax.config.values["jax_compilation_cache_dir"]:
             Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", folder)

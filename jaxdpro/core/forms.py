@@ -63,10 +63,10 @@ class Forms(NamedTuple):
     """Forms on the distinct rows. Summing the marks of equal rows first is exact."""
 
     parts: tuple[MatrixForm | LineForm | FeatureForm, ...]
-    index: Any = None  # each row's distinct row; None where rows are not pooled
+    inverse: Any = None  # each row's distinct row; None where rows are not pooled
     counts: Any = None  # of each distinct row
 
     def __call__(self, marks: Float[Array, "n draws"]) -> Float[Array, "statistics draws"]:
-        if self.index is not None:
-            marks = jax.ops.segment_sum(marks, self.index, len(self.counts))
+        if self.inverse is not None:
+            marks = jax.ops.segment_sum(marks, self.inverse, len(self.counts))
         return jnp.concatenate([part(marks) for part in self.parts])

@@ -11,7 +11,7 @@ _GRID = 2.0**-38
 class Distinct(NamedTuple):
     rows: np.ndarray
     counts: np.ndarray
-    index: np.ndarray  # rows[index] gives the original rows back
+    inverse: np.ndarray  # rows[inverse] gives the original rows back
 
 
 def centred(x: Any, present: Any, standardize: bool) -> Any:

@@ -1,6 +1,6 @@
 """The rank-safe projection M = I - G (HᵀG)⁺ Hᵀ, with fixed shapes so that it jits."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,8 @@ from jaxdpro.core import linalg
 class Projection(NamedTuple):
     """M = I - left @ right.T, for one equation or a stack of them."""
 
-    left: Float[Array, "*equations n p"]
-    right: Float[Array, "*equations n p"]
+    left: Any  # (n, p), or (equations, n, p)
+    right: Any
 
 
 def _cutoff(array: Array) -> float:

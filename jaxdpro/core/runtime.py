@@ -26,29 +26,36 @@ def on_cpu() -> bool:
 
 
 @functools.cache
-def _cpu_options(one_core: bool) -> dict[str, Any]:
-    """XLA stops at 256-bit vectors unless asked. An XLA without these options gets none."""
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+def _understood(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: ()).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _cpu_options(one_core: bool, brief: bool) -> dict[str, Any]:
+    """Options for speed alone. One that this XLA does not have is left out."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # it stops at 256 unless asked
+    if brief:
+        options["xla_cpu_use_fusion_emitters"] = False
     if one_core:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    try:
-        jax.jit(lambda: ()).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+    return {name: value for name, value in options.items() if _understood(name, value)}
 
 
 def tuned_jit(
-    function: Callable[..., Any], *, static: tuple[str, ...] = (), one_core: bool = False
+    function: Callable[..., Any], *, static: tuple[str, ...] = (), one_core: bool = False, brief: bool = False
 ) -> Callable[..., Any]:
     """`jax.jit` with the platform's compiler options, which only an outermost call may carry.
 
-    `one_core` is for programs that the caller already runs from one thread per core.
+    `one_core` is for programs that the caller already runs from one thread per core. `brief` is for
+    those that take longer to compile than to run: it compiles a third faster, but vectorises less.
     """
 
     @functools.cache
     def program() -> Callable[..., Any]:
-        options = _cpu_options(one_core) if on_cpu() else None
+        options = _cpu_options(one_core, brief) if on_cpu() else None
         return jax.jit(function, static_argnames=static, compiler_options=options)
 
     @functools.wraps(function)

@@ -22,6 +22,7 @@ from jaxdpro.core.tiling import apply_kernel
 
 LANDMARKS = 1024
 _COLUMNS = 1024
+_ANCHORS: dict[kernels.Kernel, int] = {kernels.projection: 32, kernels.indicator: 512}
 
 _cross = tuned_jit(apply_kernel, static=("kernel",))
 
@@ -35,26 +36,26 @@ class Sketch(NamedTuple):
 
 def anchor_count(kernel: kernels.Kernel) -> int:
     """How many sampled rows stand in for the kernel's sum over r; 0 if it has no such sum."""
-    return {kernels.projection: 32, kernels.indicator: 512}.get(kernel, 0)
+    return _ANCHORS.get(kernel, 0)
 
 
 def nystrom_sketch(kernel: kernels.Kernel, points: Distinct) -> Sketch:
     """K ≈ C W⁺ Cᵀ, where C is the kernel against sampled landmarks and W that among them."""
     generator = np.random.default_rng(0)  # fixed, so the statistic does not depend on the seed
-    n, rows = len(points.index), points.rows
+    n, rows = len(points.inverse), points.rows
     shares = points.counts / n
     chosen = generator.choice(len(rows), min(LANDMARKS, len(rows)), replace=False, p=shares)
     landmarks = pad_repeat(rows[chosen], LANDMARKS)
     count = anchor_count(kernel) or 4
     anchors = rows[generator.choice(len(rows), count, p=shares)]
     reference = kernels.reference_of(anchors, np.full(count, n / count, rows.dtype), count)
-    reference = reference._replace(variance=rows[points.index].var(0).sum())
+    reference = reference._replace(variance=rows[points.inverse].var(0).sum())
     among = np.asarray(_cross(kernel, landmarks, landmarks, reference), float)
     values, vectors = np.linalg.eigh(among)
     kept = values > np.finfo(rows.dtype).eps ** (2 / 3) * values[-1]
     whitener = (vectors[:, kept] / np.sqrt(values[kept])).T
     return Sketch(
-        lambda numbers: _cross(kernel, landmarks, rows[points.index[numbers]], reference),
+        lambda numbers: _cross(kernel, landmarks, rows[points.inverse[numbers]], reference),
         lambda sums: ((whitener @ sums) ** 2).sum(1, keepdims=True),
     )
 
@@ -112,12 +113,12 @@ def _cluster_totals(marks: Marks) -> Marks:
     count = int(marks.clusters.max()) + 1
 
     def summed(array: np.ndarray) -> np.ndarray:
-        totals = np.zeros((len(array), count, *array.shape[2:]))
-        np.add.at(totals, (slice(None), marks.clusters), array)
-        return totals
+        totals = np.zeros((count, len(array), *array.shape[2:]))
+        np.add.at(totals, marks.clusters, array.swapaxes(0, 1))
+        return totals.swapaxes(0, 1)
 
     left = summed(marks.projection.left)
-    # With signs by row, a cluster's total is in law close to one sign times its root sum of squares.
+    # With signs by row, a cluster's total varies like one sign times its root sum of squares.
     by_cluster = np.array_equal(marks.units, marks.clusters)
     residuals = summed(marks.residuals) if by_cluster else np.sqrt(summed(marks.residuals**2))
     return Marks(residuals, Projection(left, left), np.arange(count))

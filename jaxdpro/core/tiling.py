@@ -65,7 +65,7 @@ def traced_kernel_matrix(
     """The same matrix as one JAX program, for use under `jax.jit` and `jax.vmap`."""
     n = len(rows)
     small = on_cpu() and n <= 512
-    # XLA shares a loop among cores only if its tile is large; a small n wastes less with small ones.
+    # Large tiles have less overhead, but small ones waste less of a small matrix's upper triangle.
     tiles = -(-n // (64 if small else 2 * tile_size()))
     size = 8 * -(-n // (8 * tiles))
     anchors = UNROLL * -(-n // (UNROLL * -(-n // ANCHOR_BLOCK)))
@@ -103,4 +103,4 @@ def projection_kernel(x: Float[ArrayLike, "n d"]) -> Float[Array, "n n"]:
     distinct = distinct_rows(np.ldexp(values, -np.frexp(np.abs(values).max())[1]))
     matrix = kernel_matrix(kernels.projection, distinct.rows, distinct.counts)
     device = next(iter(rows.devices())) if rows.committed else None
-    return jax.device_put(matrix.take(distinct.index, 0).take(distinct.index, 1), device)
+    return jax.device_put(matrix.take(distinct.inverse, 0).take(distinct.inverse, 1), device)

@@ -84,7 +84,7 @@ def is_long_code(cells: Cells) -> bool:
 
 
 def labels(cells: Cells, name: str) -> tuple[np.ndarray, list[str]]:
-    """The column as text, with spellings that differ only in case merged, and a note if any were."""
+    """The column as text, merging spellings that differ only in case, and a note if any did."""
     present = [text for text in cells.texts if text is not None]
     if all(text.casefold() in _BOOLEANS for text in present):
         truths = [text and _BOOLEANS[text.casefold()] for text in cells.texts]
@@ -94,6 +94,9 @@ def labels(cells: Cells, name: str) -> tuple[np.ndarray, list[str]]:
         counts.update({text: count} if text else {})
     usual = {text.casefold(): text for text, _ in reversed(counts.most_common())}
     merged = [text for text in counts if usual[text.casefold()] != text]
-    note = f"In column {name!r}, {listed(merged)} read as {listed(usual[t.casefold()] for t in merged)}."
+    note = (
+        f"In column {name!r}, {listed(merged)} read as "
+        f"{listed(usual[t.casefold()] for t in merged)}."
+    )
     values = np.array([text and usual[text.casefold()] for text in cells.texts], object)
     return values[cells.codes], [note] if merged else []

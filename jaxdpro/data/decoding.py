@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 from collections import Counter
+from typing import Any
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError
@@ -46,7 +47,8 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
                 raise
             text = raw.decode(guess := _legacy_encoding(raw))
             notes.append(
-                f"The file is not UTF-8 and was read as {guess}. If labels look wrong, set `encoding`."
+                f"The file is not UTF-8 and was read as {guess}. If labels look wrong, "
+                "set `encoding`."
             )
     except (UnicodeError, LookupError) as error:
         raise InputError(f"The text cannot be decoded ({error}). Set `encoding`.") from error
@@ -55,9 +57,9 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
     return text.lstrip("\ufeff").rstrip("\x1a"), notes
 
 
-def _reader(text: str, delimiter: str, strict: bool) -> "csv._reader":  # type: ignore[name-defined]
+def _reader(text: str, delimiter: str) -> Any:
     stream = io.StringIO(text, newline="")
-    return csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    return csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
 
 
 def _sniff(text: str) -> str:
@@ -65,7 +67,7 @@ def _sniff(text: str) -> str:
 
     def agreement(delimiter: str) -> int:
         try:
-            rows = itertools.islice(filter(None, _reader(text, delimiter, False)), _SNIFFED_ROWS)
+            rows = itertools.islice(filter(None, _reader(text, delimiter)), _SNIFFED_ROWS)
             return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
         except csv.Error:
             return 0
@@ -82,7 +84,8 @@ def split_cells(text: str, delimiter: str | None) -> tuple[dict[int, list[str]],
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter or _sniff(text[:5_000_000])
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"`delimiter` must be one character or 'tab', not {delimiter!r}.")
-    reader, rows, line = _reader(text, delimiter, False), {}, 1
+    rows: dict[int, list[str]] = {}
+    reader, line = _reader(text, delimiter), 1
     try:
         for row in reader:
             if len(row) > _limits.FILE_COLUMNS:

@@ -21,7 +21,7 @@ def as_table(value: Any, what: str) -> pd.DataFrame:
     if isinstance(value, pd.api.extensions.ExtensionArray):
         return pd.DataFrame({what: value})
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if array.dtype.kind == "U" and isinstance(value, list | tuple):

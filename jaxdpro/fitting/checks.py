@@ -16,13 +16,16 @@ FEW_ROWS = 10
 REASONS = {
     Status.BAD_DATA: "The data have NaN or infinite values, or negative weights.",
     Status.LEVEL_ABSENT: "A level of the treatment has no rows.",
-    Status.OUT_OF_RANGE: "The outcome has values outside the model's range, such as negative counts.",
+    Status.OUT_OF_RANGE: (
+        "The outcome has values outside the model's range, such as negative counts."
+    ),
     Status.NOT_PROBABILITIES: (
         "The function returns probabilities outside [0, 1]. Pass the index through a link such as "
         "jax.nn.sigmoid or jax.nn.softmax."
     ),
     Status.NOT_SUMMING_TO_ONE: (
-        "The function's probabilities do not sum to 1. Return one for every level, the base included."
+        "The function's probabilities do not sum to 1. Return one for every level, the "
+        "base included."
     ),
     Status.SEPARATED: (
         "Complete separation: the covariates predict a level of the treatment perfectly, so the "
@@ -35,7 +38,8 @@ REASONS = {
         "or power of zero or of a negative number, and try another `init`."
     ),
     Status.FLAT: (
-        "The model's Jacobian in theta is zero on every row. If it has a step in theta, write it as "
+        "The model's Jacobian in theta is zero on every row. If it has a step in theta, "
+        "write it as "
         "Moments with `score=`, or use Quantile; otherwise try another `init`."
     ),
     Status.UNIDENTIFIED: (
@@ -86,7 +90,7 @@ def raise_failure(result: Estimate, design: Design) -> None:
 
 def aliased_columns(x: np.ndarray) -> np.ndarray:
     """Which columns are a linear combination of a constant and the columns before them."""
-    triangle = np.linalg.qr(np.column_stack([np.ones(len(x)), x]), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.column_stack([np.ones(len(x)), x]), mode="r"))
     basis, aliased = np.empty((len(triangle), 0)), []
     for column in triangle.T:
         rest = column - basis @ (basis.T @ column)
@@ -116,7 +120,7 @@ def _groups(design: Design) -> Iterator[tuple[str, np.ndarray]]:
             yield from ((f"{name!r} is {value:g}", values == value) for value in (high, low))
     for name, positions in design.factors.items():
         if len(positions) > 1:
-            yield f"{name!r} is at its base level", ~design.x[:, positions].any(1)
+            yield f"{name!r} is at its base level", np.abs(design.x[:, positions]).sum(1) == 0
 
 
 def rare_level_notes(design: Design) -> Iterator[str]:
@@ -168,7 +172,8 @@ def _sampling_notes(design: Design, parameters: int) -> Iterator[str]:
         effective = effective_count(totals)
         if effective < fewest_units(parameters):
             yield (
-                f"There are {len(totals):,} clusters ({effective:.0f} allowing for their sizes) for "
+                f"There are {len(totals):,} clusters ({effective:.0f} allowing for "
+                "their sizes) for "
                 f"{parameters} parameters. With so few, the p-value may be unreliable."
             )
     elif design.weights is not None:
@@ -212,6 +217,7 @@ def fit_notes(
         )
     if pulled and _far_from_solution(result.equations, design):
         yield (
-            "theta is far from the values that fit these data, through a heavy penalty or as given. "
+            "theta is far from the values that fit these data, through a heavy penalty "
+            "or as given. "
             "The test assumes a root-n consistent estimate, so it may reject a correct model."
         )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jaxdpro.core.runtime import tuned_jit
 from jaxdpro.fitting.objectives import make_objective
 from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.problem import Problem, Sample
@@ -17,7 +18,7 @@ from jaxdpro.models.moments import Moments
 from jaxdpro.models.quantile import Quantile
 
 
-@functools.partial(jax.jit, static_argnames="model")
+@functools.partial(tuned_jit, static=("model",), brief=True)
 def standard_errors(
     model: Model,
     parameters: PyTree,

@@ -66,7 +66,7 @@ def _treatment_faults(
     fitted = problem.of_x(model._probabilities, solution.theta)
     observed = problem.sample.y[:, None] == jnp.arange(model._levels)
     errors = jnp.where(problem.present[:, None], jnp.abs(observed - fitted), 0).max(0)
-    # If a linear index puts every row on its own side, stretching it raises the likelihood for ever.
+    # If a linear index puts every row on its own side, stretching it always fits better.
     sides = (errors.max() < 0.5) & (model._built_in | ~solution.converged) & (not penalised)
     faults = {
         Status.LEVEL_ABSENT: (model._shares(problem.sample.y, problem.shares) == 0).any(),
@@ -117,7 +117,7 @@ def estimate(
         faults[Status.TIED_QUANTILE] = equations.on_quantile > 2 * len(theta) / problem.n + 0.01
     if isinstance(model, Moments) and equations.strength is not None and not given:
         faults[Status.UNIDENTIFIED] = unidentified(equations.strength) & (model._given_loss is None)
-    ranked = sorted(faults)
+    ranked, index = sorted(faults), model._index
     return Estimate(
         problem.unravel(theta),
         jnp.select([faults[status] for status in ranked], [int(status) for status in ranked], 0),
@@ -126,5 +126,5 @@ def estimate(
         equations,
         problem.by_row(model._loss, theta),
         problem.of_x(model._predict, theta),
-        model._index and problem.of_x(lambda t, x: jnp.asarray(model._index(t, x)).ravel(), theta),
+        index and problem.of_x(lambda t, x: jnp.asarray(index(t, x)).ravel(), theta),
     )

@@ -22,7 +22,7 @@ from jaxdpro.fitting.result import Fit, Recipe
 from jaxdpro.fitting.steps import refuse_steps
 from jaxdpro.models.base import Model, as_parameters
 
-_estimate = tuned_jit(estimate, static=("model", "optimizer", "given"))
+_estimate = tuned_jit(estimate, static=("model", "optimizer", "given"), brief=True)
 
 
 def fit(
@@ -94,7 +94,7 @@ def check_optimizer(optimizer: Any, penalty: Penalty) -> None:
 
 def _given_theta(theta: PyTree, template: PyTree) -> PyTree:
     """`theta` in the template's structure, given in that structure or as one flat vector."""
-    leaves, structure = jax.tree.flatten(template)
+    leaves = jax.tree.leaves(template)
     given = as_parameters(theta, "theta")
     shapes = jax.tree.map(np.shape, template)
     is_flat = isinstance(given, np.ndarray) and given.ndim <= 1
@@ -106,8 +106,9 @@ def _given_theta(theta: PyTree, template: PyTree) -> PyTree:
             "The model's docstring gives its layout."
         )
     pieces = np.split(flatten(given), np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return structure.unflatten(
-        p.reshape(leaf.shape) for p, leaf in zip(pieces, leaves, strict=True)
+    return jax.tree.unflatten(
+        jax.tree.structure(template),
+        (p.reshape(leaf.shape) for p, leaf in zip(pieces, leaves, strict=True)),
     )
 
 

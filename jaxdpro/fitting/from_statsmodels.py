@@ -53,7 +53,7 @@ def _weights(source: Any) -> np.ndarray | None:
 def _clusters(results: Any) -> Any:
     kind = str(getattr(results, "cov_type", "nonrobust")).lower()
     groups = results.cov_kwds["groups"] if kind == "cluster" else None
-    if kind.startswith(("hac", "nw")) or np.squeeze(groups).ndim > 1:
+    if kind.startswith(("hac", "nw")) or np.squeeze(np.asarray(groups)).ndim > 1:
         raise InputError(
             f"Dependent errors of cov_type {kind!r} are supported only as one-way clusters."
         )

@@ -14,7 +14,7 @@ from jaxdpro.models.base import Model
 
 
 class Sample(NamedTuple):
-    """Rows of weight zero are padding. The others' weights have mean 1."""
+    """Rows of weight zero are padding."""
 
     y: Any
     x: Any

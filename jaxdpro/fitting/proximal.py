@@ -63,6 +63,8 @@ def lasso_step(
         return before - function(towards(length)) - l1 @ jnp.abs(towards(length))
 
     length = jax.lax.while_loop(
-        lambda length: ~(gain(length) >= -1e-14) & (length > 1e-12), lambda length: length / 2, 1.0
+        lambda length: ~(gain(length) >= -1e-14) & (length > 1e-12),
+        lambda length: length / 2,
+        jnp.array(1.0),
     )
     return towards(length), gain(length), ((root @ (target - theta)) ** 2).sum()

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
 from jaxdpro._errors import InputError, listed
+from jaxdpro.core.runtime import tuned_jit
 from jaxdpro.fitting.problem import Problem, Sample
 from jaxdpro.models.base import Model
 from jaxdpro.models.moments import Moments
@@ -17,7 +18,7 @@ from jaxdpro.models.moments import Moments
 _ROWS = 2048
 
 
-@functools.partial(jax.jit, static_argnames="model")
+@functools.partial(tuned_jit, static=("model",), brief=True)
 def _jumps(model: Model, parameters: PyTree, sample: Sample) -> Bool[Array, " p"]:
     """Nudge each parameter, and look for a change far beyond what the slopes at both ends allow."""
     problem = Problem(model, parameters, sample)
@@ -45,7 +46,8 @@ def refuse_steps(model: Model, theta: PyTree, sample: Sample, names: Sequence[st
     jumps = np.asarray(_jumps(model, theta, jax.tree.map(lambda leaf: leaf[:_ROWS], sample)))
     if jumps.any():
         raise InputError(
-            f"The model has a step in {listed(np.array(names)[jumps].tolist())}, so its Jacobian is "
+            f"The model has a step in {listed(np.array(names)[jumps].tolist())}, so its "
+            "Jacobian is "
             "zero where the conditional mean's is not. Write it as Moments with `score=`, the "
             "derivative of E[rho | x]; for a conditional quantile use Quantile."
         )

@@ -22,7 +22,7 @@ from jaxdpro.inference.marks import Prepared, prepare_fit
 from jaxdpro.inference.options import Options
 from jaxdpro.inference.result import LEVEL, Context, require_informative, verdict
 from jaxdpro.inference.specification import LevelWeights
-from jaxdpro.inference.terms import FAMILY_COSTS, Term, make_battery, thresholds
+from jaxdpro.inference.terms import FAMILY_COSTS, LINK, Term, make_battery, thresholds
 from jaxdpro.report.document import Document, Summary, Table
 from jaxdpro.report.render import show_pvalue
 
@@ -104,7 +104,10 @@ def _advice(term: Term, pvalue: float, values: np.ndarray, covariates: int) -> s
     if term.columns[0] >= covariates:
         return "Try another link function, or powers of the index."
     if len(np.unique(values[:, term.columns[0]])) == 2:
-        return f"Try giving {term.name} an effect of its own, in each equation or through interactions."
+        return (
+            f"Try giving {term.name} an effect of its own, in each equation or through "
+            "interactions."
+        )
     return f"Try a more flexible form of {term.name}, such as its square or a spline."
 
 
@@ -143,6 +146,7 @@ def _path(
     steps = (np.append(array, array[-1]) for array in (observed, band))
     positions = np.append(cuts, end if end > cuts[-1] else along.max())
     label = term.name + (" (centred)" if len(term.columns) == 2 else "")
+    label = "fitted index (link)" if term.name == LINK else label
     return ResidualPath(label, prepared.names[equation], pvalue, positions, *steps)
 
 

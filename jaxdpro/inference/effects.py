@@ -4,16 +4,17 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import FitError, InputError, check_choice, check_fraction, unknown, warn
+from jaxdpro.core.points import distinct_rows
 from jaxdpro.core.runtime import float64_scope, pad_repeat, pad_zeros
 from jaxdpro.data import frames
 from jaxdpro.data.design import Design
 from jaxdpro.data.treatment import match_level
 from jaxdpro.fitting.fit import on_complete_rows
+from jaxdpro.fitting.problem import padded_sample
 from jaxdpro.fitting.result import Fit, require_fit
 from jaxdpro.inference import ipw
 from jaxdpro.inference.options import check_draws
@@ -96,17 +97,26 @@ class Effects(Summary):
 def _task(
     fit: Fit, outcome: np.ndarray, reference: int, taus: np.ndarray
 ) -> tuple[ipw.Task, np.ndarray]:
-    """The task, and the row of the fit that each of its rows is."""
+    """The task, and a row of the fit for each of its cells."""
     design, size = fit._design, len(fit._sample.x)
+    cell_of = distinct_rows(np.column_stack([design.y, design.x])).inverse
+    first = np.unique(cell_of, return_index=True)[1]
+    totals = np.bincount(cell_of, design.unit_weights)
     order = np.argsort(outcome, kind="stable")
     rows = pad_repeat(order, size)
-    sample = jax.tree.map(lambda leaf: leaf[rows], fit._sample)
-    sample = sample._replace(weights=pad_zeros(design.unit_weights[order], size))
-    units = rows if design.clusters is None else design.clusters[rows]
-    others = np.delete(np.arange(len(design.levels)), reference)
-    return ipw.Task(
-        sample, outcome[rows], units, fit.theta, fit._penalty, others, reference, taus
-    ), rows
+    task = ipw.Task(
+        padded_sample(design.y[first], fit._sample.x[first], totals),
+        cell_of[rows],
+        pad_zeros(design.unit_weights[order], size),
+        outcome[rows],
+        rows if design.clusters is None else design.clusters[rows],
+        fit.theta,
+        fit._penalty,
+        np.delete(np.arange(len(design.levels)), reference),
+        reference,
+        taus,
+    )
+    return task, first
 
 
 def _refittable(fit: Fit) -> Discrete:
@@ -162,7 +172,7 @@ def treatment_effects(
     column = fit._design.rows.take_one(outcome, "outcome")
     fit, keep = on_complete_rows(fit, column.to_frame())
     design, levels = fit._design, fit.levels
-    task, rows = _task(fit, frames.numbers(column[keep], column.name), base, taus)
+    task, cells = _task(fit, frames.numbers(column[keep], column.name), base, taus)
 
     fitted = np.asarray(fit.fitted)
     probabilities = fitted if fitted.ndim == 2 else np.column_stack([1 - fitted, fitted])
@@ -170,15 +180,17 @@ def treatment_effects(
         raise FitError(
             "A row has probability 0 of the level that it took, so its weight is infinite."
         )
-    estimates = ipw.contrasts(probabilities[rows], task.sample.weights, task, estimand)
+    estimates = ipw.contrasts(probabilities[cells], task.weights, task, estimand)
     with progress("Refits") as advance:
         draws = ipw.bootstrap_effects(_refittable(fit), estimand, task, n_boot, seed, advance)
     draws = draws[np.isfinite(draws).all(1)]
     failed = n_boot - len(draws)
     if len(draws) < max(n_boot / 2, 2):
         raise FitError(
-            f"Only {len(draws):,} of {n_boot:,} bootstrap draws could be used, too few for a standard "
-            "error. A level has too few rows, the model is close to separation, or n_boot is too low."
+            f"Only {len(draws):,} of {n_boot:,} bootstrap draws could be used, too few "
+            "for a standard "
+            "error. A level has too few rows, the model is close to separation, or "
+            "n_boot is too low."
         )
 
     names = [f"{levels[t]} vs {levels[base]}" for t in task.others]

@@ -81,7 +81,7 @@ def _kernel_form(kernel: kernels.Kernel, points: Distinct, size: int) -> LineFor
 def _feature_sketch(features: Features, points: Distinct) -> streaming.Sketch:
     statistics, k, _ = features(points.rows[:1]).shape
     return streaming.Sketch(
-        lambda numbers: features(points.rows[points.index[numbers]]).reshape(statistics * k, -1),
+        lambda numbers: features(points.rows[points.inverse[numbers]]).reshape(statistics * k, -1),
         lambda sums: (sums**2).reshape(len(sums), statistics, k, -1).sum(2),
     )
 
@@ -116,7 +116,7 @@ def run_bootstrap(
             *(_kernel_form(kernel, seen, size) for kernel in kernel_list),
             *(FeatureForm(pad_zeros(feature(pooled.rows), size, 2)) for feature in features),
         )
-        index = pad_zeros(pooled.index, len(prepared.row_weights))
+        index = pad_zeros(pooled.inverse, len(prepared.row_weights))
         forms = Forms(parts, index, pad_zeros(pooled.counts, size))
         tally = functools.partial(sharded_tally, options.seed, options.multipliers, forms)
         method = Method("exact", count)

@@ -19,9 +19,11 @@ from jaxdpro.models.propensity import Discrete
 
 
 class Task(NamedTuple):
-    """The data of an effect, in increasing order of the outcome."""
+    """The data of an effect. Rows are in increasing order of the outcome."""
 
-    sample: Sample
+    cells: Sample  # the distinct (y, x), which are all that a refit needs
+    cell_of: Any
+    weights: Any
     outcome: Any
     units: Any  # what is resampled: rows or clusters, numbered from 0
     theta: PyTree
@@ -48,8 +50,9 @@ def arm_weights(
 
 
 def contrasts(probabilities: Any, weights: Any, task: Task, estimand: str) -> Any:
-    """The effects, by contrast and then by quantile."""
-    arms = arm_weights(probabilities, task.sample.y, weights, task.others, task.reference, estimand)
+    """The effects, by contrast and then by quantile, from the cells' probabilities."""
+    by_row, codes = probabilities[task.cell_of], task.cells.y[task.cell_of]
+    arms = arm_weights(by_row, codes, weights, task.others, task.reference, estimand)
     if estimand != "qte":
         return (arms[0] - arms[1]) @ task.outcome
     first, second = (
@@ -60,7 +63,7 @@ def contrasts(probabilities: Any, weights: Any, task: Task, estimand: str) -> An
 
 
 def _curvature_root(model: Discrete, task: Task) -> Float[Array, "p p"]:
-    objective = make_objective(Problem(model, task.theta, task.sample), task.penalty)
+    objective = make_objective(Problem(model, task.theta, task.cells), task.penalty)
     return triangular(objective.root(ravel_pytree(task.theta)[0], None))
 
 
@@ -71,20 +74,21 @@ def resample(key: Array, task: Task) -> Float[Array, " n"]:
         lambda i: jax.random.randint(jax.random.fold_in(key, i), (), 0, count, "int32")
     )
     times = jnp.zeros(size).at[picks(jnp.arange(size))].add(jnp.arange(size) < count)
-    return task.sample.weights * times[task.units]
+    return task.weights * times[task.units]
 
 
 def _draw(model: Discrete, estimand: str, key: Array, task: Task, root: Array) -> Array:
     """One resample's effects; NaN if a level is absent, or the refit fails or separates."""
     weights = resample(key, task)
-    problem = Problem(model, task.theta, task.sample._replace(weights=weights))
+    totals = jax.ops.segment_sum(weights, task.cell_of, len(task.cells.x))
+    problem = Problem(model, task.theta, task.cells._replace(weights=totals))
     # The whole sample's curvature is near enough to every resample's, and far cheaper.
     objective = make_objective(problem, task.penalty)._replace(root=lambda theta, context: root)
     solution = solve(problem, objective, ravel_pytree(task.theta)[0], l1=task.penalty.l1, aim=1e-6)
     probabilities = problem.of_x(model._probabilities, solution.theta)
-    observed = task.sample.y[:, None] == jnp.arange(model._levels)
+    observed = task.cells.y[:, None] == jnp.arange(model._levels)
     errors = jnp.where(problem.present[:, None], jnp.abs(observed - probabilities), 0).max(0)
-    usable = solution.converged & (weights @ observed > 0).all() & (errors.min() > 1e-4)
+    usable = solution.converged & (totals @ observed > 0).all() & (errors.min() > 1e-4)
     return jnp.where(usable, contrasts(probabilities, weights, task, estimand), jnp.nan)
 
 
@@ -100,7 +104,7 @@ def draw_many(
     return across_devices(on_device)(numbers, (seed, task, root))
 
 
-_root = tuned_jit(_curvature_root, static=("model",))
+_root = tuned_jit(_curvature_root, static=("model",), brief=True)
 _draw_many = tuned_jit(draw_many, static=("model", "estimand"), one_core=True)
 
 
@@ -117,7 +121,7 @@ def bootstrap_effects(
     root = _root(model, task)
     budget, most = (2**17, 32) if on_cpu() else (2**24, 512)
     chunk = (
-        int(np.clip(budget // (len(task.units) * model._levels), 1, most))
+        int(np.clip(budget // (len(task.cells.x) * model._levels), 1, most))
         * jax.local_device_count()
     )
 

@@ -100,7 +100,7 @@ def make_marks(
     return Marks(arranged(equations.residuals, weights), projection, units, clusters)
 
 
-_make_marks = tuned_jit(make_marks, static=("weighted",))
+_make_marks = tuned_jit(make_marks, static=("weighted",), brief=True)
 
 
 class Prepared(NamedTuple):

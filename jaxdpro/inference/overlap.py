@@ -15,7 +15,7 @@ _NO_OVERLAP = 1e-3
 def overlap_table(
     design: Design, probabilities: np.ndarray, arms: Arms, others: np.ndarray, reference: int
 ) -> pd.DataFrame:
-    """A row per level. Where the reference is weighted anew in each contrast, its worst is shown."""
+    """A row per level. The reference, if weighted anew in each contrast, shows its worst."""
     worst = arms[1][(arms[1] ** 2).sum(1).argmax()]
     weights = dict(zip([reference, *others], [worst, *arms[0]], strict=True))
     return pd.DataFrame(

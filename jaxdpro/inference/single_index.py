@@ -52,7 +52,8 @@ def _refuse_unsuitable(design: Design, used: np.ndarray) -> None:
         raise InputError(
             f"single_index_test smooths over all pairs of rows, which for {design.n:,} rows would "
             f"take about {100 * design.n**2 / 1e9:,.0f} GB of memory; the limit is "
-            f"{_limits.SINGLE_INDEX_ROWS:,} rows. Use a random subsample, or link_test and spec_test."
+            f"{_limits.SINGLE_INDEX_ROWS:,} rows. Use a random subsample, or link_test "
+            "and spec_test."
         )
     if design.n < max(_FEWEST_ROWS, 5 * len(design.columns)):
         raise InputError(

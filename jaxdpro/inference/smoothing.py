@@ -24,7 +24,7 @@ class Smooth(NamedTuple):
 
 
 def smooth(sample: Sample, theta: Float[Array, " d"], width: Array) -> Smooth:
-    """With a Gaussian kernel. The sample's x has unit covariance, so the index has unit variance."""
+    """With a Gaussian kernel. x has unit covariance, so the index has unit variance."""
     index = sample.x @ theta / jnp.linalg.norm(theta)
     present = sample.weights > 0
     gaps = (index[:, None] - index) / width

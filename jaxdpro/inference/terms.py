@@ -11,7 +11,7 @@ KERNEL_TERMS = ("(projection kernel)", "(gaussian kernel)")
 LINK = "link"
 
 # A family's tail probability is multiplied by its cost, so it spends 1 / cost of the level. The
-# families: the paper's kernel, the Gaussian one (which overlaps with it), covariates, link, products.
+# families: the paper's kernel, the Gaussian one (much like it), covariates, link, products.
 FAMILY_COSTS = np.array([2, 8, 5, 5, 5])
 
 _THRESHOLDS = 32

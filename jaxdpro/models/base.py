@@ -69,7 +69,8 @@ class Model:
         except Exception as error:
             cause = (str(error).strip().splitlines() or [""])[0]
             raise InputError(
-                f"The function `{name.removeprefix('given_')}` failed on one observation with x of shape "
+                f"The function `{name.removeprefix('given_')}` failed on one observation "
+                "with x of shape "
                 f"{args[-1].shape}: {type(error).__name__}: {cause} It must be pure JAX, see a "
                 "single row (which has no intercept column), and match the shapes in `init`."
             ) from error

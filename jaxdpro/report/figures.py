@@ -72,7 +72,7 @@ def residual_paths(paths: Sequence[ResidualPath]) -> Figure:
         axes.set_xlabel(literal(path.term))
         title = f"{literal(path.equation)}\nadjusted p-value {show_pvalue(path.adjusted_pvalue)}"
         axes.set_title(title, fontsize="medium")
-    panels[0].set_ylabel("Cumulative projected residuals / √n")
+    panels[0].set_ylabel("Cumulative residuals / √n")
     labels = ["Observed", "95% simultaneous band"]
     figure.legend([line, band], labels, loc="outside lower center", ncols=2, frameon=False)
     return figure

@@ -25,10 +25,10 @@ def show(value: Any) -> str:
         return "-"
     if isinstance(value, int | np.integer):
         return f"{value:,}" if abs(value) >= 10_000 else str(value)
-    if isinstance(value, float | np.floating):
+    if isinstance(value, float):
         if 100 <= abs(value) < 1e9:
             return f"{value:.2f}" if abs(value) < 1e4 else f"{value:,.0f}"
-        return f"{value:.4g}"
+        return f"{value:#.4g}" if float(f"{value:.2g}") != value else f"{value:g}"
     return str(value)
 
 

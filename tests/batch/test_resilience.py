@@ -19,7 +19,10 @@ from configs import designs
 from tests.helpers import FIXTURES, ROOT
 
 STUDY = "jd.simulate(*designs.logit(100, 2), reps=3000, n_boot=99, checkpoint={!r})"
-START = "import json, jaxdpro as jd; from configs import designs; from tests.helpers import logit_data\n"
+START = (
+    "import json, jaxdpro as jd; from configs import designs; from tests.helpers import "
+    "logit_data\n"
+)
 OTHERS = """
 y, x = logit_data()
 fit = jd.fit(jd.Logit(), y=y, x=x)

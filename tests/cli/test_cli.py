@@ -158,7 +158,10 @@ def test_help_does_not_import_jax(flags):
 
 def test_a_terminal_gets_a_progress_bar():
     ours, theirs = pty.openpty()
-    code = "import time\nfrom jaxdpro.report.progress import progress\nwith progress('Kernel') as step:\n time.sleep(0.4); step(0.5)"
+    code = (
+        "import time\nfrom jaxdpro.report.progress import progress\nwith progress('Kernel') as "
+        "step:\n time.sleep(0.4); step(0.5)"
+    )
     subprocess.run(
         [sys.executable, "-c", code], stderr=theirs, check=True, env={**os.environ, "TERM": "xterm"}
     )

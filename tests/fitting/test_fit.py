@@ -54,7 +54,7 @@ def test_penalties_match_scikit_learn():
     for penalty in (jd.ridge(0.05), lambda theta: 0.025 * (theta[1:] ** 2).sum()):
         ours = jd.fit(jd.Logit(), y=Y, x=X, penalty=penalty)
         assert_allclose(ours.theta, [*theirs.intercept_, *theirs.coef_[0]], atol=1e-6)
-    y, shifted = X @ [1, 0.05, 0] + Y, X + [2000, 0, 0]
+    y, shifted = X @ [1, 0.05, 0] + Y, X + np.array([2000, 0, 0])
     theirs = Lasso(0.15, tol=1e-14).fit(shifted, y)
     ours = jd.fit(jd.Linear(), y=y, x=shifted, penalty=jd.lasso(0.15))
     assert_allclose(ours.theta, [theirs.intercept_, *theirs.coef_], rtol=1e-7)

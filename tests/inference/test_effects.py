@@ -42,10 +42,10 @@ def test_each_draw_refits_on_whole_clusters_with_their_weights(x64):
     fit = jd.fit(jd.Logit(), FORMULA, DATA, weights="w", clusters=clusters)
     result = jd.treatment_effects(fit, "y", n_boot=3, seed=4)
     assert result.table.estimate.item() == pytest.approx(weighted_difference(DATA, DATA.w))
-    task, rows = effects._task(fit, DATA.y.to_numpy(), 0, np.array([0.5]))
+    task = effects._task(fit, DATA.y.to_numpy(), 0, np.array([0.5]))[0]
     for b, draw in enumerate(result.draws[:, 0]):
         weights = np.asarray(ipw.resample(jax.random.fold_in(jax.random.key(4), b), task))[
-            np.argsort(rows[:250])
+            DATA.y.rank().astype(int) - 1
         ]
         times = (weights / DATA.w * DATA.w.mean()).round(9).groupby(clusters)
         assert (times.nunique().max(), times.first().sum()) == (1, 50)
