@@ -47,6 +47,7 @@ def diagnosis(reps: int) -> None:
             (designs.wave, "x1"),
             (designs.oblique, None),
             (designs.bowl, None),
+            (designs.kink, None),
         )
     ]
     for name, arguments, term in cases:

@@ -62,6 +62,11 @@ def oblique(x: Array) -> Array:
     return 0.4 * (index(x * (-1) ** jnp.arange(x.shape[1])) ** 2 - 1)
 
 
+def kink(x: Array) -> Array:
+    """A corner along a direction a little off the model's index."""
+    return 0.5 * (jnp.abs(index(x) + 0.5 * x[:, 0]) - 1)
+
+
 def bowl(x: Array) -> Array:
     return 0.1 * ((x**2).sum(1) - x.shape[1])
 
@@ -136,7 +141,7 @@ def mean_variance(n: int, d: int, wrong: float = 0) -> Design:
     """When wrong, it is the variance alone that is."""
 
     def outcome(key: Array, x: Array) -> Array:
-        spread = jnp.exp((0.5 * x[:, 0] + wrong * bend(x)) / 2)
+        spread = jnp.exp((0.5 * x[:, 0] - wrong * bend(x)) / 2)
         return index(x) + spread * random.normal(key, (n,))
 
     return _simple(jd.MeanVariance(), outcome, n, d)
@@ -177,6 +182,18 @@ def nonlinear_iv(n: int, d: int, wrong: float = 0) -> Design:
         return y["demand"] - jnp.exp(theta[0] + theta[1] * y["price"])
 
     return _simple(jd.Moments(rho, jnp.zeros(2)), outcome, n, d)
+
+
+def euler(n: int, d: int) -> Design:
+    def outcome(key: Array, x: Array) -> dict[str, Array]:
+        surprise, error = random.normal(key, (2, n))
+        growth = jnp.exp(0.02 + 0.03 * index(x) + 0.02 * surprise)
+        return {"growth": growth, "return": growth**2 / 0.96 * (1 + 0.05 * error)}
+
+    def rho(theta: Array, y: dict[str, Array], x: Array) -> Array:
+        return theta[0] * y["growth"] ** -theta[1] * y["return"] - 1
+
+    return _simple(jd.Moments(rho, jnp.ones(2)), outcome, n, d)
 
 
 def weighted(n: int, d: int, wrong: float = 0) -> Design:

@@ -21,7 +21,7 @@ from jaxdpro.fitting.estimate import Status
 from jaxdpro.fitting.fit import check_optimizer, require_model
 from jaxdpro.fitting.penalties import read_penalty
 from jaxdpro.fitting.problem import padded_sample
-from jaxdpro.fitting.steps import refuse_steps
+from jaxdpro.fitting.steps import check_steps
 from jaxdpro.inference.conditioning import read_kernel
 from jaxdpro.inference.marks import equalizes, select
 from jaxdpro.inference.options import Options
@@ -130,7 +130,7 @@ class Plan:
         names = model._parameter_names([f"x{j + 1}" for j in range(d)], self.levels)
         checks.refuse_too_few_rows(len(names), n)
         self.chunk = _chunk_size(settings, n, len(names) * max(len(self.levels), 1))
-        refuse_steps(model, model._init, padded_sample(first.y, first.x, np.ones(n)), names)
+        check_steps(model, model._init, padded_sample(first.y, first.x, np.ones(n)), names)
         penalty, penalty_name = read_penalty(settings.penalty, model, names, n)
         check_optimizer(settings.optimizer, penalty)
         selection, tested = select(options, model._equation_names(), "y", self.levels, has_order)

@@ -17,9 +17,9 @@ from jaxdpro.data.treatment import no_order
 from jaxdpro.fitting import checks
 from jaxdpro.fitting.estimate import Status, estimate
 from jaxdpro.fitting.penalties import Penalty, read_penalty
-from jaxdpro.fitting.problem import flatten, padded_sample
+from jaxdpro.fitting.problem import flatten, padded_sample, unflatten
 from jaxdpro.fitting.result import Fit, Recipe
-from jaxdpro.fitting.steps import refuse_steps
+from jaxdpro.fitting.steps import check_steps
 from jaxdpro.models.base import Model, as_parameters
 
 _estimate = tuned_jit(estimate, static=("model", "optimizer", "given"), brief=True)
@@ -94,7 +94,6 @@ def check_optimizer(optimizer: Any, penalty: Penalty) -> None:
 
 def _given_theta(theta: PyTree, template: PyTree) -> PyTree:
     """`theta` in the template's structure, given in that structure or as one flat vector."""
-    leaves = jax.tree.leaves(template)
     given = as_parameters(theta, "theta")
     shapes = jax.tree.map(np.shape, template)
     is_flat = isinstance(given, np.ndarray) and given.ndim <= 1
@@ -105,11 +104,7 @@ def _given_theta(theta: PyTree, template: PyTree) -> PyTree:
             f"`theta` must have shapes {shapes}, not {jax.tree.map(np.shape, given)}. "
             "The model's docstring gives its layout."
         )
-    pieces = np.split(flatten(given), np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return jax.tree.unflatten(
-        jax.tree.structure(template),
-        (p.reshape(leaf.shape) for p, leaf in zip(pieces, leaves, strict=True)),
-    )
+    return unflatten(flatten(given), template)
 
 
 @float64_scope()
@@ -137,11 +132,12 @@ def fit_design(recipe: Recipe, design: Design) -> Fit:
     x = np.where(aliased, 0.0, design.x) if zeroed and aliased.any() else design.x
     sample = padded_sample(design.y, x, design.unit_weights)
     result = jax.device_get(_estimate(model, init, sample, penalty, recipe.optimizer, given))
-    if result.status == Status.OK or result.status >= Status.FLAT:
-        refuse_steps(model, result.theta, sample, names)
+    may_be_a_step = result.status == Status.OK or result.status >= Status.FLAT
+    saturated = check_steps(model, result.theta, sample, names) if may_be_a_step else []
     checks.raise_failure(result, design)
     notes = (
         *design.notes,
+        *saturated,
         *checks.column_notes(design, aliased, zeroed),
         *checks.fit_notes(model, design, result, names, given or penalty.active),
     )

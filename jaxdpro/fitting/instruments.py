@@ -56,7 +56,12 @@ def conditional_scores(
     noise = jnp.sqrt(problem.shares[:, None, None] * leverage) * (jacobian - instruments)
     scale = problem.rms(problem.residuals(theta))[:, None]
     rank = (jnp.abs(basis).max(0) > 0).sum()
-    strength = _weakest_direction(amounts / scale, noise / scale, jacobian / scale, problem, rank)
+    # One outlying row can swamp that estimate, so the homoskedastic one gets its say too.
+    spare = jnp.maximum(problem.n - rank, 1)
+    even = jnp.sqrt(problem.shares * rank / spare)[:, None, None] * (jacobian - fitted) * depends
+    strength = jax.vmap(
+        lambda chance: _weakest_direction(amounts / scale, chance, jacobian / scale, problem, rank)
+    )(jnp.stack([noise, even]) / scale).max(0)
     if jacobian.shape[1] == 1:
         return jacobian, instruments, strength
     matters = ~depends | ((amounts**2).sum(0) > (1 + 5 / jnp.sqrt(rank)) * (noise**2).sum(0))
@@ -66,7 +71,7 @@ def conditional_scores(
 def _weakest_direction(
     amounts: Array, noise: Array, jacobian: Array, problem: Problem, rank: Array
 ) -> Float[Array, "2"]:
-    """A robust Cragg–Donald statistic and its degrees of freedom. It is χ² if θ is unidentified.
+    """A Cragg–Donald statistic and its degrees of freedom. It is χ² if θ is unidentified.
 
     Directions in which ρ does not move at all are redundant, not unidentified, and are skipped.
     """

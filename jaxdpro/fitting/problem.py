@@ -32,6 +32,13 @@ def flatten(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
 
 
+def unflatten(vector: np.ndarray, template: PyTree) -> PyTree:
+    leaves = jax.tree.leaves(template)
+    pieces = np.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    shaped = (piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True))
+    return jax.tree.unflatten(jax.tree.structure(template), shaped)
+
+
 class Problem:
     """Built inside a traced program."""
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxdpro._errors import InputError, listed
 from jaxdpro.core.runtime import tuned_jit
-from jaxdpro.fitting.problem import Problem, Sample
+from jaxdpro.fitting.problem import Problem, Sample, flatten, unflatten
 from jaxdpro.models.base import Model
 from jaxdpro.models.moments import Moments
 
@@ -19,12 +19,15 @@ _ROWS = 2048
 
 
 @functools.partial(tuned_jit, static=("model",), brief=True)
-def _jumps(model: Model, parameters: PyTree, sample: Sample) -> Bool[Array, " p"]:
-    """Nudge each parameter, and look for a change far beyond what the slopes at both ends allow."""
+def _probe(model: Model, parameters: PyTree, sample: Sample) -> tuple[Array, Array]:
+    """For each parameter, whether ρ jumps in it, and whether its slope is zero on every row.
+
+    A jump is a change, after a nudge, far beyond what the slopes at both ends allow.
+    """
     problem = Problem(model, parameters, sample)
     theta = ravel_pytree(parameters)[0]
 
-    def of_parameter(axis: Array) -> Array:
+    def of_parameter(axis: Array) -> tuple[Array, Array]:
         here, slope = jax.jvp(problem.residuals, (theta,), (axis,))
         spread, steepest = problem.rms(here), jnp.abs(slope).max(0)
         reach = 0.3 * (1 + jnp.abs(theta @ axis))
@@ -35,19 +38,31 @@ def _jumps(model: Model, parameters: PyTree, sample: Sample) -> Bool[Array, " p"
             allowed = 10 * jnp.abs(size) * jnp.maximum(steepest, jnp.abs(far_slope).max(0))
             return (jnp.abs(there - here).max(0) > allowed + 1e-3 * spread).any()
 
-        return jax.vmap(of_nudge)(reach * jnp.array([-1, -0.1, 0.1, 1])).any()
+        return jax.vmap(of_nudge)(reach * jnp.array([-1, -0.1, 0.1, 1])).any(), ~steepest.any()
 
     return jax.lax.map(of_parameter, jnp.eye(len(theta)))
 
 
-def refuse_steps(model: Model, theta: PyTree, sample: Sample, names: Sequence[str]) -> None:
+def check_steps(model: Model, theta: PyTree, sample: Sample, names: Sequence[str]) -> list[str]:
+    """Refuse a true step. Return a note if a smooth function has been stretched into one."""
     if model._built_in or (isinstance(model, Moments) and model._score is not None):
-        return
-    jumps = np.asarray(_jumps(model, theta, jax.tree.map(lambda leaf: leaf[:_ROWS], sample)))
-    if jumps.any():
+        return []
+    rows = jax.tree.map(lambda leaf: leaf[:_ROWS], sample)
+    jumps = np.asarray(_probe(model, theta, rows)[0])
+    if not jumps.any():
+        return []
+    culprits = listed(np.array(names)[jumps].tolist())
+    # Shrinking those parameters brings back a saturated unit's slope, but not an indicator's.
+    size = np.abs(flatten(theta)[jumps]).max()
+    shrunk = unflatten(np.where(jumps, flatten(theta) / (1 + 10 * size), flatten(theta)), theta)
+    still_jumps, flat = jax.device_get(_probe(model, shrunk, rows))
+    if size < 10 or (still_jumps | flat)[jumps].any():
         raise InputError(
-            f"The model has a step in {listed(np.array(names)[jumps].tolist())}, so its "
-            "Jacobian is "
-            "zero where the conditional mean's is not. Write it as Moments with `score=`, the "
-            "derivative of E[rho | x]; for a conditional quantile use Quantile."
+            f"The model has a step in {culprits}, so its Jacobian is zero where the conditional "
+            "mean's is not. Write it as Moments with `score=`, the derivative of E[rho | x]; for "
+            "a conditional quantile use Quantile."
         )
+    return [
+        f"The parameters {culprits} grew until the function acts as a step, so no best fit exists "
+        "and the p-value may be unreliable. Add a penalty, such as ridge(1e-3)."
+    ]

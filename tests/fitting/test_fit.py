@@ -118,6 +118,16 @@ def test_failed_fits_are_named():
             jd.fit(model, y=X[:, 1] > 0, x=X)
 
 
+def test_a_network_that_saturates_is_told_from_a_true_step():
+    def network(theta, x):
+        return jax.nn.sigmoid(jnp.tanh(x @ theta["w"] + theta["b"]) @ theta["v"])
+
+    start = 0.3 * np.random.default_rng(0).normal(size=(5, 4))
+    model = jd.Propensity(network, {"w": start[:3], "b": start[3], "v": start[4]})
+    with pytest.warns(jd.JaxdproWarning, match="acts as a step.*penalty"):
+        jd.fit(model, y=Y, x=X)
+
+
 def test_doubtful_fits_warn():
     data = frame()
     data["rare"] = (data.t == 1) & (data.index < 12)

@@ -28,7 +28,7 @@ CLOGLOG = sm.families.Binomial(sm.families.links.CLogLog())
         (jd.Cloglog(), "inlf", lambda *given: smf.glm(*given, family=CLOGLOG)),
         (jd.MultinomialLogit(), "kids", smf.mnlogit),
         (jd.Linear(), "hours", smf.ols),
-        (jd.Poisson(), "kidsge6", smf.poisson),
+        (jd.Poisson(), "kidsge6", lambda *given: smf.glm(*given, family=sm.families.Poisson())),
     ],
 )
 def test_estimates_loglik_and_standard_errors(model, outcome, theirs):
@@ -48,7 +48,7 @@ def test_ordered(model, link):
     fit = jd.fit(model, f"kids ~ {RIGHT}", MROZ)
     scale = X[:, 1:].std(0)  # statsmodels differentiates this model numerically, and needs it
     source = OrderedModel(MROZ.kids, X[:, 1:] / scale, distr=link)
-    params = source.fit(method="newton", disp=0, tol=1e-10, maxiter=50).params.to_numpy()
+    params = source.fit(method="newton", disp=0, maxiter=50).params.to_numpy()
     assert_allclose(
         fit.theta,
         [*params[:4] / scale, *source.transform_threshold_params(params)[1:-1]],
@@ -59,9 +59,21 @@ def test_ordered(model, link):
 @pytest.mark.parametrize("tau", [0.25, 0.5])
 def test_quantile(tau):
     fit = jd.fit(jd.Quantile(tau), f"huswage ~ {RIGHT}", MROZ)
-    theirs = sm.QuantReg(MROZ.huswage, X).fit(tau, p_tol=1e-12, max_iter=20_000)
+    costs = np.repeat([0, tau, 1 - tau], [5, 753, 753])
+    constraints = np.hstack([X, np.eye(753), -np.eye(753)])
+    bounds = [(None, None)] * 5 + [(0, None)] * 1506
+    exact = optimize.linprog(costs, A_eq=constraints, b_eq=MROZ.huswage, bounds=bounds)
+    assert_allclose(fit.theta, exact.x[:5], rtol=1e-5)
+    # statsmodels' own iteration stops short of that optimum, so it gets a simpler problem.
+    fit = jd.fit(jd.Quantile(tau), "huswage ~ faminc", MROZ)
+    theirs = sm.QuantReg(MROZ.huswage, X[:, :2]).fit(tau, p_tol=1e-9)
     assert_allclose(fit.theta, theirs.params, rtol=1e-5)
-    assert_allclose(fit.table.std_error, theirs.bse, rtol=0.35)  # the bandwidths differ
+
+
+def test_quantile_standard_errors_match_their_limit():
+    x, errors = np.random.default_rng(0).normal(size=(2, 8000))
+    limit = np.sqrt(0.25 * 0.75 / 8000) / stats.norm.pdf(stats.norm.ppf(0.25))
+    assert_allclose(jd.fit(jd.Quantile(0.25), y=x + errors, x=x).table.std_error, limit, rtol=0.1)
 
 
 def _het_probit(p):
