@@ -27,7 +27,8 @@ def warn(messages: Iterable[str]) -> None:
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame and (
-        frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "contextlib"
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__") == "contextlib"
     ):
         frame, depth = frame.f_back, depth + 1
     for message in messages:

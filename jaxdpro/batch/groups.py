@@ -88,6 +88,9 @@ def spec_test_by(
     sizes = np.bincount(numbers)
     if len(sizes) > _limits.GROUPS:
         raise InputError(f"`by` makes {len(sizes):,} groups, and the limit is {_limits.GROUPS:,}.")
+    for name in ("weights", "clusters"):
+        if options.get(name) is not None:
+            rows.take_one(options[name], name)  # a slip here is no single group's fault
     arrays = {
         name: rows.take(options[name], name)
         for name in _PER_ROW

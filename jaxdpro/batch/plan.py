@@ -22,7 +22,7 @@ from jaxdpro.fitting.fit import check_optimizer, require_model
 from jaxdpro.fitting.penalties import read_penalty
 from jaxdpro.fitting.problem import padded_sample
 from jaxdpro.fitting.steps import check_steps
-from jaxdpro.inference.conditioning import read_kernel
+from jaxdpro.inference.conditioning import check_conditioning, read_kernel
 from jaxdpro.inference.marks import equalizes, select
 from jaxdpro.inference.options import Options
 from jaxdpro.models.base import Model
@@ -115,6 +115,7 @@ class Plan:
         options, good = settings.options, _usable(probe)
         if not good.any():
             raise InputError(f"No data set can be used. {checks.REASONS[Status.BAD_DATA]}")
+        check_conditioning(options.kernel, probe.condition_on)
         _, n, d = probe.x.shape
         self.levels: tuple[Any, ...] = ()
         has_order = True

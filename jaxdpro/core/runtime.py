@@ -45,7 +45,11 @@ def _cpu_options(one_core: bool, brief: bool) -> dict[str, Any]:
 
 
 def tuned_jit(
-    function: Callable[..., Any], *, static: tuple[str, ...] = (), one_core: bool = False, brief: bool = False
+    function: Callable[..., Any],
+    *,
+    static: tuple[str, ...] = (),
+    one_core: bool = False,
+    brief: bool = False,
 ) -> Callable[..., Any]:
     """`jax.jit` with the platform's compiler options, which only an outermost call may carry.
 

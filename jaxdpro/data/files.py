@@ -59,7 +59,8 @@ def _excel(raw: bytes, sheet: str | None, decimal: str | None) -> _Read:
             raise unknown("sheet", sheet, book.sheet_names)
         names = book.sheet_names if sheet is None else [sheet]
         sheets = {
-            name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False) for name in names
+            name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
+            for name in names
         }
     sheets = {name: grid for name, grid in sheets.items() if not grid.empty}
     if len(sheets) > 1:

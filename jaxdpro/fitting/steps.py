@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxdpro._errors import InputError, listed
 from jaxdpro.core.runtime import tuned_jit
-from jaxdpro.fitting.problem import Problem, Sample, flatten, unflatten
+from jaxdpro.fitting.problem import Problem, Sample, flatten
 from jaxdpro.models.base import Model
 from jaxdpro.models.moments import Moments
 
@@ -52,9 +52,9 @@ def check_steps(model: Model, theta: PyTree, sample: Sample, names: Sequence[str
     if not jumps.any():
         return []
     culprits = listed(np.array(names)[jumps].tolist())
-    # Shrinking those parameters brings back a saturated unit's slope, but not an indicator's.
-    size = np.abs(flatten(theta)[jumps]).max()
-    shrunk = unflatten(np.where(jumps, flatten(theta) / (1 + 10 * size), flatten(theta)), theta)
+    # Shrinking θ brings back a saturated unit's slope, but not an indicator's.
+    size = np.abs(flatten(theta)).max()
+    shrunk = jax.tree.map(lambda leaf: leaf / (1 + size), theta)
     still_jumps, flat = jax.device_get(_probe(model, shrunk, rows))
     if size < 10 or (still_jumps | flat)[jumps].any():
         raise InputError(

@@ -90,6 +90,11 @@ def conditioning_variables(fit: Fit, condition_on: Any) -> tuple[Fit, Variables]
     return fit, variables
 
 
+def check_conditioning(kernel: Any, condition_on: Any) -> None:
+    if kernel == "propensity" and condition_on is not None:
+        raise InputError("kernel='propensity' uses the fitted values. Leave out condition_on.")
+
+
 def fitted_points(fitted: Any, discrete: bool) -> Any:
     """Fitted values as columns. Of probabilities that sum to 1, the first says nothing new."""
     if fitted is None:

@@ -5,11 +5,11 @@ from typing import Any
 
 from jaxtyping import Array
 
-from jaxdpro._errors import InputError
 from jaxdpro.core.runtime import float64_scope
 from jaxdpro.fitting.result import Fit, require_fit
 from jaxdpro.inference.conditioning import (
     Variables,
+    check_conditioning,
     conditioning_variables,
     fitted_points,
     read_kernel,
@@ -72,12 +72,9 @@ def spec_test(
         method,
         precision,
     )
+    check_conditioning(kernel, condition_on)
     if kernel != "propensity":
         fit, variables = conditioning_variables(fit, condition_on)
-    elif condition_on is not None:
-        raise InputError(
-            "kernel='propensity' conditions on the fitted values. Leave out condition_on."
-        )
     else:
         points = fitted_points(fit.fitted, bool(fit.levels))
         variables = numbered(points, "fitted value")
