@@ -76,7 +76,7 @@ def spec_test_by(
     known = [*_OF_FIT, *list(inspect.signature(spec_test).parameters)[1:]]
     for name in options.keys() - known:
         raise unknown("option", name, known)
-    n_boot = Options(**{k: v for k, v in options.items() if k not in (*_OF_FIT, *_PER_ROW)}).n_boot
+    n_boot = Options.among(options).n_boot
     frame = frames.as_frame(data)
     formulas.parse(formula, frame)
     if not names_columns(by):

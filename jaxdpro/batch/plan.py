@@ -46,7 +46,7 @@ def read_settings(model: Model, given: Mapping[str, Any]) -> Settings:
     of_fit = [field.name for field in dataclasses.fields(Settings)][2:]
     for name in given.keys() - {*of_test, *of_fit}:
         raise unknown("option", name, [*of_test, *of_fit])
-    options = Options(**{name: given[name] for name in of_test if name in given})
+    options = Options.among(given)
     settings = Settings(model, options, **{name: given[name] for name in of_fit if name in given})
     if not (isinstance(settings.memory_budget, Real) and 0 < settings.memory_budget < np.inf):
         raise InputError("memory_budget must be a positive number of bytes.")

@@ -95,7 +95,7 @@ def _by_group(job: _Job, frame: pd.DataFrame) -> tuple[list[Part], dict[str, Any
     )
     if table["pvalue"].isna().all():
         raise InputError(f"No group could be tested. In the first: {table['reason'].iloc[0]}")
-    options = Options(**{k: v for k, v in job.of_test.items() if k != "condition_on"}).in_force()
+    options = Options.among(job.of_test).in_force()
     groups = (
         table.iloc[:, : table.columns.get_loc("n")]
         .astype(str)

@@ -1,6 +1,7 @@
 """Columns of typed cells to numbers and labels, as people write them."""
 
 import re
+import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
@@ -83,8 +84,13 @@ def is_long_code(cells: Cells) -> bool:
     return all(t.isdigit() for t in cells.texts if t) and any(len(t) > 15 for t in cells.texts if t)
 
 
+def _spelling(text: str) -> str:
+    """What is left of a label without its case, Unicode form and final full stop."""
+    return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
+
+
 def labels(cells: Cells, name: str) -> tuple[np.ndarray, list[str]]:
-    """The column as text, merging spellings that differ only in case, and a note if any did."""
+    """The column as text, with each label's spellings merged, and a note if any were."""
     present = [text for text in cells.texts if text is not None]
     if all(text.casefold() in _BOOLEANS for text in present):
         truths = [text and _BOOLEANS[text.casefold()] for text in cells.texts]
@@ -92,11 +98,10 @@ def labels(cells: Cells, name: str) -> tuple[np.ndarray, list[str]]:
     counts: Counter[str] = Counter()
     for text, count in zip(cells.texts, np.bincount(cells.codes), strict=True):
         counts.update({text: count} if text else {})
-    usual = {text.casefold(): text for text, _ in reversed(counts.most_common())}
-    merged = [text for text in counts if usual[text.casefold()] != text]
-    note = (
-        f"In column {name!r}, {listed(merged)} read as "
-        f"{listed(usual[t.casefold()] for t in merged)}."
+    usual = {_spelling(text): text for text, _ in reversed(counts.most_common())}
+    merged = [text for text in counts if usual[_spelling(text)] != text]
+    read_as = listed(usual[_spelling(text)] for text in merged)
+    values = np.array([text and usual[_spelling(text)] for text in cells.texts], object)
+    return values[cells.codes], [f"In column {name!r}, {listed(merged)} read as {read_as}."] * bool(
+        merged
     )
-    values = np.array([text and usual[text.casefold()] for text in cells.texts], object)
-    return values[cells.codes], [note] if merged else []

@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, listed, unknown, warn
-from jaxdpro.data import cells, decoding, grids
+from jaxdpro.data import cells, decoding, frames, grids
 
 _Read = tuple[pd.DataFrame, list[str]]
 _UNSUPPORTED = (".json", ".jsonl", ".pkl", ".pickle", ".rds", ".rdata", ".zip", ".ods", ".feather")
@@ -147,5 +147,6 @@ def read_data(
         raise InputError(f"{start} It is damaged or of another type: {error}") from error
     if frame.shape[1] > _limits.FILE_COLUMNS:
         raise InputError(f"{start} It has more than {_limits.FILE_COLUMNS:,} columns.")
+    frames.mark_stray_text(frame)
     warn(notes)
     return frame

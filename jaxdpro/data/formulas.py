@@ -90,6 +90,8 @@ def parse(text: str, frame: pd.DataFrame, *, outcome: bool = True) -> Parsed:
                     columns[name] = columns.get(name, False) or bool(
                         re.search(r"\bC\(", factor.expr)
                     )
+    for name in (name for name, factor in columns.items() if not factor):
+        frames.refuse_marked(frame, name)
     return Parsed(text, left, right, columns, any(str(term) == "1" for term in right))
 
 

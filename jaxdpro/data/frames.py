@@ -54,7 +54,7 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise InputError(f"The data have {values.shape[1]} columns named {name!r}. Rename them.")
-    if problem := frame.attrs.get("unreadable", {}).get(name):
+    if is_text(values) and (problem := frame.attrs.get("unreadable", {}).get(name)):
         raise InputError(problem)
     return values
 
@@ -98,6 +98,26 @@ def refuse_stray_text(values: pd.Series, name: object, *, codes_allowed: bool = 
             f"Column {name!r} holds numbers stored as text, such as {counts.index[0]!r}. Convert "
             "it to numbers; if it really is a factor, write C(...) around it in the formula."
         )
+
+
+def mark_stray_text(frame: pd.DataFrame) -> None:
+    """Remember a file's spoilt numeric columns, which stay text if the stray row is dropped."""
+    found = {}
+    for name, values in frame.items():
+        try:
+            if is_text(values):
+                refuse_stray_text(values, name)
+        except InputError as error:
+            found[name] = str(error)
+    frame.attrs["stray"] = found
+
+
+def refuse_marked(frame: pd.DataFrame, name: Any) -> None:
+    problem = frame.attrs.get("stray", {}).get(name)
+    if problem and is_text(frame[name]):
+        with_numbers = frame[name].dropna().astype(str).str.fullmatch(_NUMBER_LIKE.pattern)
+        if with_numbers.mean() > 0.5:
+            raise InputError(problem)
 
 
 def refuse_many_levels(count: int, name: object) -> None:

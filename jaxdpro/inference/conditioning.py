@@ -1,5 +1,6 @@
 """The variables that a test conditions on, and the kernel that compares their rows."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,6 +70,8 @@ def conditioning_variables(fit: Fit, condition_on: Any) -> tuple[Fit, Variables]
         names = [condition_on] if isinstance(condition_on, str) else list(condition_on)
         own = pd.DataFrame(design.x, design.rows.labels, design.columns)
         in_frame = [frame is not None and name in frame for name in names]
+        for name in itertools.compress(names, in_frame):
+            frames.refuse_marked(frame, name)
         if (
             frame is not None
             and isinstance(condition_on, str)

@@ -172,18 +172,7 @@ def diagnose(
     are those of `spec_test`.
     """
     require_fit(fit)
-    options = Options(
-        n_boot,
-        seed,
-        standardize,
-        calibrate,
-        levels,
-        level_weights,
-        multipliers,
-        "projection",
-        method,
-        precision,
-    )
+    options = Options.among(locals())
     fit, variables = conditioning_variables(fit, condition_on)
     variables = variables.varying()
     d = len(variables.names)

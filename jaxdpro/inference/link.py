@@ -26,18 +26,7 @@ def link_test(
     own model must declare its indexes with `index=`. The options are those of `spec_test`.
     """
     require_fit(fit)
-    options = Options(
-        n_boot,
-        seed,
-        standardize,
-        calibrate,
-        levels,
-        level_weights,
-        multipliers,
-        "projection",
-        method,
-        precision,
-    )
+    options = Options.among(locals())
     if fit._estimate.index is None:
         raise InputError(
             "link_test needs the model's indexes. Declare them, as in "

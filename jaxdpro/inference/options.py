@@ -1,6 +1,7 @@
 """The options that all tests share, checked in one place."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,13 @@ class Options:
         check_choice("precision", self.precision, ("float64", "float32"))
         object.__setattr__(self, "n_boot", int(self.n_boot))
         object.__setattr__(self, "seed", int(self.seed))
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """The options among a call's arguments. The rest keep their defaults."""
+        return cls(
+            **{f.name: arguments[f.name] for f in dataclasses.fields(cls) if f.name in arguments}
+        )
 
     def in_force(self, *unused: str) -> dict[str, Any]:
         """The options as plain values, less those that a test has no use for."""

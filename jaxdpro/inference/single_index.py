@@ -130,18 +130,7 @@ def single_index_test(
         discrete: whether y is a treatment, each of whose levels has its own link, or a number
             whose mean is tested. By default labels, and numbers with up to ten values, are levels.
     """
-    options = Options(
-        n_boot,
-        seed,
-        standardize,
-        calibrate,
-        levels,
-        level_weights,
-        multipliers,
-        "projection",
-        "exact",
-        precision,
-    )
+    options = Options.among({**locals(), "method": "exact"})
     if bandwidth is not None and not (isinstance(bandwidth, Real) and 0 < bandwidth < np.inf):
         raise InputError(f"bandwidth must be a positive number, not {bandwidth!r}.")
     design = make_design(formula, data, y, x, discrete=discrete, order=order)

@@ -60,18 +60,7 @@ def spec_test(
         precision: "float64", or "float32" for the kernel and its quadratic forms.
     """
     require_fit(fit)
-    options = Options(
-        n_boot,
-        seed,
-        standardize,
-        calibrate,
-        levels,
-        level_weights,
-        multipliers,
-        kernel,
-        method,
-        precision,
-    )
+    options = Options.among(locals())
     check_conditioning(kernel, condition_on)
     if kernel != "propensity":
         fit, variables = conditioning_variables(fit, condition_on)

@@ -42,6 +42,7 @@ FORMS = {
     "NA": CLEAN.replace(",,", ",NA,"),
     "dot": CLEAN.replace(",,", ",.,"),
     "case": CLEAN.replace("Yes,7", "yes ,7"),
+    "accents and full stops": CLEAN.replace("7,Süd", "7,Su\u0308d."),
     "delimiter after the header": CLEAN.replace("région", "région,"),
 }
 
@@ -99,6 +100,7 @@ def test_stata_labels_give_the_order(tmp_path):
         (CLEAN.replace("-0.5,Nord", "-0.5"), "Line 5 has 2 cells"),
         (CLEAN.replace("Nord", '"Nord', 1), "quote"),
         (CLEAN.replace("région", "income"), "2 columns named 'income'"),
+        (CLEAN.replace("\nYes", "\n,euros,\nYes", 1), "row 2 holds the text 'euros'"),
         ("1,2\n3,4\n", "header"),
         ("smokes,income\n", "no rows"),
         ("", "empty"),
