@@ -102,7 +102,7 @@ def single_index(reps: int) -> None:
 
 
 def approximation(reps: int) -> None:
-    """Size over `reps` replications, and power beside the exact test over a fifth as many."""
+    """Size, and power beside the exact test on the same data over a fifth of the replications."""
     row("design", "approximate", "exact", "mean distance of p-values")
     test = partial(jd.spec_test, n_boot=199)
     null = fits(designs.logit(2000, 10), reps)

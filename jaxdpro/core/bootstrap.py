@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxdpro.core.forms import Forms
-from jaxdpro.core.machine import across_devices
+from jaxdpro.core.machine import across_devices, in_threads, threads
 from jaxdpro.core.multipliers import multipliers
 from jaxdpro.core.projection import Projection, coordinates, project_out
 from jaxdpro.core.runtime import on_cpu, tuned_jit
@@ -106,7 +106,7 @@ def chunk_per_device(
     return across_devices(on_device)(starts, (seed, marks, forms))
 
 
-_chunk_per_device = tuned_jit(chunk_per_device, static=("kind", "count"))
+_chunk_per_device = tuned_jit(chunk_per_device, static=("kind", "count"), brief=True)
 
 
 def sharded_tally(
@@ -123,9 +123,15 @@ def sharded_tally(
     devices = jax.local_device_count()
     marks, forms = jax.device_put((marks, forms))
     rounds = range(0, columns, count * devices)
-    parts = []
-    for first in rounds:
+
+    def run(first: int) -> Tally:
         starts = first + count * np.arange(devices)
-        parts.append(jax.device_get(_chunk_per_device(starts, seed, marks, forms, kind, count)))
-        advance(1 / len(rounds))
+        return jax.device_get(_chunk_per_device(starts, seed, marks, forms, kind, count))
+
+    # Two rounds in flight fill the gaps between matrix products, unless memory is the concern.
+    workers = min(threads(), 2) if len(marks.units) <= 2**17 else 1
+    parts = [run(0)]  # alone, so that the program is compiled once
+    for part in in_threads(run, rounds[1:], workers):
+        parts.append(part)
+        advance(1 / (len(rounds) - 1))
     return join_chunks(Tally(*map(np.concatenate, zip(*parts, strict=True))), columns)

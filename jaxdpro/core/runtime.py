@@ -53,8 +53,8 @@ def tuned_jit(
 ) -> Callable[..., Any]:
     """`jax.jit` with the platform's compiler options, which only an outermost call may carry.
 
-    `one_core` is for programs that the caller already runs from one thread per core. `brief` is for
-    those that take longer to compile than to run: it compiles a third faster, but vectorises less.
+    `one_core` is for programs that the caller already runs from one thread per core. `brief` compiles
+    a third faster but vectorises less, for those that are quick or spend their time in products.
     """
 
     @functools.cache

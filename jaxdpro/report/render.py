@@ -24,7 +24,7 @@ def show(value: Any) -> str:
     if not isinstance(value, dict) and pd.isna(value):
         return "-"
     if isinstance(value, int | np.integer):
-        return f"{value:,}" if abs(value) >= 10_000 else str(value)
+        return f"{value:,}" if abs(int(value)) >= 10_000 else str(value)
     if isinstance(value, float):
         if 100 <= abs(value) < 1e9:
             return f"{value:.2f}" if abs(value) < 1e4 else f"{value:,.0f}"
