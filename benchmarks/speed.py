@@ -22,20 +22,10 @@ import numpy as np
 
 import jaxdpro as jd
 from benchmarks import reference
-from benchmarks.studies import row
+from benchmarks.studies import COVARIATES, row
 from configs import designs
 
 ROOT = Path(__file__).parents[1]
-COVARIATES = [
-    "mage",
-    "nprenatal",
-    "alcohol",
-    "prenatal1",
-    "deadkids",
-    "highschool",
-    "college",
-    "fbaby",
-]
 FIRST_TEST = """
 import numpy as np, pandas as pd, jaxdpro as jd
 z = np.random.default_rng(0).normal(size=(500, 4))

@@ -1,6 +1,7 @@
 """Size, power and coverage of what `simulate` does not run. Prints Markdown rows.
 
 python -m benchmarks.studies {diagnosis,link,single_index,approximation,coverage,real} [REPS]
+python -m benchmarks.studies published 9999
 """
 
 import sys
@@ -16,6 +17,16 @@ from scipy.special import expit
 import jaxdpro as jd
 from configs import designs
 
+COVARIATES = [
+    "mage",
+    "nprenatal",
+    "alcohol",
+    "prenatal1",
+    "deadkids",
+    "highschool",
+    "college",
+    "fbaby",
+]
 NULLS = {"normal": designs.normal, "skewed": designs.skewed, "mixed": designs.mixed}
 
 
@@ -134,9 +145,7 @@ def real(reps: int) -> None:
     """True models on 1,000 of the birthweight mothers, with their rare dummies and rare levels."""
     row("model", "spec_test", "link_test", "diagnose")
     births = jd.datasets.birthweight()
-    x = births[
-        ["mage", "nprenatal", "alcohol", "prenatal1", "deadkids", "highschool", "college", "fbaby"]
-    ].to_numpy()
+    x = births[COVARIATES].to_numpy()
     for model, treatment in ((jd.Logit(), "smoker"), (jd.MultinomialLogit(), "msmoke")):
         fitted = np.asarray(jd.fit(model, y=births[treatment], x=x).fitted)
         cumulative = 1 - fitted[:, None] if fitted.ndim == 1 else fitted.cumsum(1)[:, :-1]
@@ -151,6 +160,26 @@ def real(reps: int) -> None:
             paper = result.table.set_index("term").pvalue["(projection kernel)"]
             pvalues.append([paper, jd.link_test(fit, seed=r, n_boot=199).pvalue, result.pvalue])
         row(model, *rates(pvalues))
+
+
+def published(draws: int) -> None:
+    """The tables of docs/birthweight.md."""
+    births = jd.datasets.birthweight()
+    for model, treatment, levels in (
+        (jd.Logit(), "smoker", ["all"]),
+        (jd.OrderedLogit(), "msmoke", ["cumulative", "all"]),
+        (jd.MultinomialLogit(), "msmoke", ["non_base", "all"]),
+    ):
+        fit = jd.fit(model, y=births[treatment], x=births[COVARIATES])
+        for chosen, standardize in [*((name, False) for name in levels), ("all", True)]:
+            result = jd.spec_test(
+                fit, levels=chosen, standardize=standardize, calibrate=False, n_boot=draws
+            )
+            row(model, chosen, standardize, f"{result.statistic:.8f}", result.pvalue)
+        for contrast, effect in jd.treatment_effects(
+            fit, births.bweight, n_boot=draws
+        ).table.iterrows():
+            row(model, contrast, f"{effect.estimate:.2f}", f"{effect.std_error:.1f}")
 
 
 if __name__ == "__main__":

@@ -53,8 +53,9 @@ def tuned_jit(
 ) -> Callable[..., Any]:
     """`jax.jit` with the platform's compiler options, which only an outermost call may carry.
 
-    `one_core` is for programs that the caller already runs from one thread per core. `brief` compiles
-    a third faster but vectorises less, for those that are quick or spend their time in products.
+    `one_core` is for programs that the caller already runs from one thread per core. `brief`
+    compiles a third faster but vectorises less: it suits programs that are quick, or that spend
+    their time in matrix products.
     """
 
     @functools.cache

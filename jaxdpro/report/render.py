@@ -28,7 +28,7 @@ def show(value: Any) -> str:
     if isinstance(value, float):
         if 100 <= abs(value) < 1e9:
             return f"{value:.2f}" if abs(value) < 1e4 else f"{value:,.0f}"
-        return f"{value:#.4g}" if float(f"{value:.2g}") != value else f"{value:g}"
+        return f"{value:.4g}"
     return str(value)
 
 
@@ -36,13 +36,25 @@ def show_pvalue(value: float) -> str:
     return "-" if np.isnan(value) else "<0.0001" if value < 0.00005 else f"{value:.4f}"
 
 
+def _column(name: str, values: pd.Series) -> list[str]:
+    """Numbers of like size get the same decimals, so that their points line up."""
+    if values.dtype != float:
+        return [show(value) for value in values]
+    if name.endswith("pvalue"):
+        return [show_pvalue(value) for value in values]
+    sizes = values.abs()[np.isfinite(values) & (values != 0)]
+    if not (len(sizes) and 1e-3 <= sizes.max() < min(1e4, 100 * sizes.min())):
+        return [show(value) for value in values]
+    most = max(3 - int(np.floor(np.log10(sizes.max()))), 2)
+    decimals = next(k for k in range(most + 1) if k == most or sizes.round(k).equals(sizes))
+    return ["-" if np.isnan(value) else f"{value:.{decimals}f}" for value in values]
+
+
 def _cells(frame: pd.DataFrame, quote: Callable[[str], str]) -> tuple[list[list[str]], list[bool]]:
     """The header and rows as escaped text, and which columns are numbers."""
     columns = []
     for name, values in frame.items():
-        is_pvalue = str(name).endswith("pvalue") and values.dtype == float
-        cells = map(show_pvalue if is_pvalue else show, values)
-        columns.append([quote(cell) for cell in (str(name), *cells)])
+        columns.append([quote(cell) for cell in (str(name), *_column(str(name), values))])
     numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
     return [list(row) for row in zip(*columns, strict=True)], numeric
 
