@@ -17,6 +17,10 @@ class Logit(SingleIndex, Discrete):
     def _log_probabilities(self, theta: Array, x: Array) -> Array:
         return jax.nn.log_sigmoid(linear_index(theta, x) * jnp.array([-1.0, 1.0]))
 
+    def _loss(self, theta: Array, y: Array, x: Array) -> Array:
+        """Of the observed level alone, which halves the work of a refit."""
+        return -jax.nn.log_sigmoid((2 * y - 1) * linear_index(theta, x))
+
 
 class Probit(SingleIndex, Discrete):
     """F is the standard normal distribution function. θ is (intercept, slopes)."""

@@ -30,16 +30,20 @@ class _Ordered(Discrete):
         cuts = self._inverse_cdf(jnp.cumsum(self._shares(y, weights))[:-1])
         return init.at[1 - self._levels :].set(cuts)
 
-    def _log_probabilities(self, theta: Array, x: Array) -> Array:
-        gaps = theta[len(x) :] - _slope_index(theta, x)
-        below, above = self._log_cdf(gaps), self._log_cdf(-gaps)
-        # Take each difference in the tail where it keeps its digits. Crossed cuts give NaN, which
+    def _loss(self, theta: Array, y: Array, x: Array) -> Array:
+        """Of the observed level alone, which is much cheaper than all of them."""
+        cuts, index = theta[len(x) :], _slope_index(theta, x)
+        lower, upper = ((y == jnp.arange(len(cuts)) + k) @ cuts - index for k in (1, 0))
+        first, last = y == 0, y == len(cuts)
+        # Take the difference in the tail where it keeps its digits. Crossed cuts give NaN, which
         # the line search steps back from.
-        upper_tail = gaps[:-1] + gaps[1:] > 0
-        larger = jnp.where(upper_tail, above[:-1], below[1:])
-        smaller = jnp.where(upper_tail, above[1:], below[:-1])
-        middle = larger + jnp.log(-jnp.expm1(smaller - larger))
-        return jnp.concatenate([below[:1], middle, above[-1:]])
+        mirrored = last | (~first & (lower + upper > 0))
+        larger = self._log_cdf(jnp.where(mirrored, -lower, upper))
+        smaller = self._log_cdf(jnp.where(mirrored, -upper, lower))
+        return -larger - jnp.log(-jnp.expm1(jnp.where(first | last, -1e3, smaller - larger)))
+
+    def _log_probabilities(self, theta: Array, x: Array) -> Array:
+        return -jax.vmap(self._loss, (None, 0, None))(theta, jnp.arange(self._levels), x)
 
     def _parameter_names(self, columns: Sequence[str], levels: Sequence[object]) -> list[str]:
         return [*columns, *(f"cut {low} | {high}" for low, high in pairwise(levels))]
