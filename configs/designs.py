@@ -172,6 +172,17 @@ def linear_iv(n: int, d: int, wrong: float = 0) -> Design:
     return _simple(jd.Moments(rho, jnp.zeros(2)), outcome, n, d)
 
 
+def invalid_instrument(n: int, d: int, wrong: float = 0.2) -> Design:
+    """The linear IV model, with a first instrument that also moves demand directly."""
+    model, valid = linear_iv(n, d)
+
+    def sample(key: Array) -> tuple[Any, Array]:
+        y, x = valid(key)
+        return {**y, "demand": y["demand"] + wrong * x[:, 0]}, x
+
+    return model, sample
+
+
 def nonlinear_iv(n: int, d: int, wrong: float = 0) -> Design:
     def outcome(key: Array, x: Array) -> dict[str, Array]:
         error, price = _instrumented(key, x)

@@ -20,7 +20,7 @@ def study(design, reps, **options):
         ("poisson", 1.5),
         ("mean_variance", 3),
         ("quantile_25", 3),
-        ("linear_iv", 2),
+        ("invalid_instrument", 0.4),
         ("nonlinear_iv", 1),
         ("weighted", 4),
         ("clustered", 2),
@@ -28,7 +28,7 @@ def study(design, reps, **options):
 )
 def test_true_models_stand_and_wrong_ones_fall(name, strength):
     design = getattr(designs, name)
-    model, *rest = design(240, 3)
+    model, *rest = design(240, 3, wrong=0)
     assert_size(study((model, *rest), 320).pvalues)
     assert study((model, *design(240, 3, wrong=strength)[1:]), 32).rejection_rate() > 0.5
 
