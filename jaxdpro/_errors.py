@@ -41,16 +41,23 @@ class JaxdproWarning(UserWarning):
     """
 
 
-def warn(messages: Iterable[str]) -> None:
-    """Issue each message as a warning that points at the caller's own line."""
+def calling_frames() -> tuple[list[str], FrameType | None]:
+    """The modules of the library's frames, from the one that asks; and the user's frame."""
     package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
-    depth = 1
+    frame: FrameType | None = sys._getframe(1)
+    modules = []
     while frame and (
         frame.f_code.co_filename.startswith(package)
         or frame.f_globals.get("__name__") == "contextlib"
     ):
-        frame, depth = frame.f_back, depth + 1
+        modules.append(frame.f_globals.get("__name__", ""))
+        frame = frame.f_back
+    return modules, frame
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Issue each message as a warning that points at the caller's own line."""
+    depth = len(calling_frames()[0]) + 1
     for message in messages:
         warnings.warn(message, JaxdproWarning, stacklevel=depth)
 

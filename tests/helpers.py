@@ -29,6 +29,19 @@ def frame(seed=0, n=250):
     )
 
 
+def write_xls(table, path):
+    """With a stray byte at the end, as other programs leave, of which xlrd prints a warning."""
+    import xlwt
+
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    for i, row in enumerate([list(table.columns), *table.to_numpy().tolist()]):
+        for j, cell in enumerate(row):
+            sheet.write(i, j, None if pd.isna(cell) else cell)
+    book.save(path)
+    Path(path).write_bytes(Path(path).read_bytes() + b"\0")
+
+
 def propensity(theta, x):
     return jax.nn.sigmoid(theta["a"] + x @ theta["b"])
 

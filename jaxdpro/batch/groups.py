@@ -11,7 +11,7 @@ import pandas as pd
 from jaxdpro import _limits
 from jaxdpro._errors import FitError, InputError, JaxdproWarning, unknown, warn
 from jaxdpro._options import LEVEL, Options
-from jaxdpro.data import formulas, frames
+from jaxdpro.data import frames, parsing
 from jaxdpro.data.rows import Rows, names_columns
 from jaxdpro.fitting.fit import fit
 from jaxdpro.inference.specification import spec_test
@@ -79,7 +79,7 @@ def spec_test_by(
         raise unknown("option", name, known)
     n_boot = Options.among(options).n_boot
     frame = frames.as_frame(data)
-    formulas.parse(formula, frame)
+    parsing.parse(formula, frame)
     if not names_columns(by):
         raise InputError("`by` must be a column name or a list of them.")
     keys = [by] if isinstance(by, str) else list(by)

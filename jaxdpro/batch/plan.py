@@ -36,7 +36,8 @@ from jaxdpro.models.base import Model
 from jaxdpro.models.bound import bind, has_levels, require_model
 from jaxdpro.models.covariates import Layout
 from jaxdpro.runtime.compiling import on_cpu
-from jaxdpro.runtime.machine import in_threads, require_memory, threads
+from jaxdpro.runtime.machine import in_threads, threads
+from jaxdpro.runtime.memory import require_memory
 from jaxdpro.runtime.padding import pad_repeat
 
 
@@ -80,7 +81,7 @@ class Plan:
         has_order = True
         if has_levels(settings.model):
             labels = pd.Series(pd.unique(probe.y[good].ravel()))
-            _, self.levels, has_order = treatment.encode(labels, "y", settings.order)
+            _, self.levels, has_order, _ = treatment.encode(labels, "y", settings.order)
         if settings.model.outcome == "ordered" and not has_order:
             raise treatment.no_order("y", self.levels, repr(settings.model))
         self._stand_in = self._encoded(jax.tree.map(lambda leaf: leaf[[good.argmax()]], probe))[0]

@@ -14,7 +14,7 @@ from jaxdpro._options import LEVEL, Estimand, Options, check_draws, choices
 from jaxdpro.batch.groups import spec_test_by
 from jaxdpro.cli import loading
 from jaxdpro.cli.config import Analysis, ModelKeys
-from jaxdpro.data import formulas, frames
+from jaxdpro.data import frames, parsing
 from jaxdpro.data.files import read_data
 from jaxdpro.data.filters import filter_rows
 from jaxdpro.fitting.fit import fit
@@ -76,10 +76,10 @@ def _checked_job(keys: ModelKeys, frame: pd.DataFrame, base: Path) -> _Job:
     Options(**options)
     check_draws(keys.effects_n_boot, 0)
     check_choice("estimand", keys.estimand, choices(Estimand))
-    used = formulas.parse(keys.formula, frame).columns
+    used = parsing.parse(keys.formula, frame).columns
     for name in filter(None, (keys.weights, keys.clusters, keys.outcome)):
         frames.column(frame, name)
-    if keys.outcome in used:
+    if keys.outcome and frames.find(frame, keys.outcome) in used:
         raise InputError(f"The outcome {keys.outcome!r} is also in the formula. Take it out.")
     if keys.by and (keys.diagnose or keys.outcome or keys.marginal_effects):
         raise InputError(

@@ -121,7 +121,7 @@ def _test(
     ] = None,
     effects_n_boot: Annotated[int, _option("Bootstrap draws for the effects.")] = 999,
     filter: Annotated[str | None, _option('Rows to keep, such as "age >= 18". It is code.')] = None,
-    delimiter: Annotated[str | None, _option("One character, or tab.")] = None,
+    delimiter: Annotated[str | None, _option("One character, tab or space.")] = None,
     decimal: Annotated[str | None, _option("The decimal mark: . or ,")] = None,
     encoding: Annotated[str | None, _option("The text's encoding.")] = None,
     sheet: Annotated[str | None, _option("The workbook's sheet.")] = None,

@@ -1,13 +1,19 @@
 """Carry out a config, and deliver its findings."""
 
 import contextlib
+import ctypes
 import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxdpro._errors import InputError
 from jaxdpro._files import write_atomically
 from jaxdpro.cli.config import Analysis, Studies, TestKeys
+
+if TYPE_CHECKING:
+    from jaxdpro.report.page import Findings
 
 _SAVED = (".json", ".md", ".tex")
 
@@ -30,6 +36,40 @@ def _use_compilation_cache() -> None:
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", folder)
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _flush() -> None:
+    for stream in filter(None, (sys.stdout, sys.__stdout__)):
+        stream.flush()
+    with contextlib.suppress(OSError, TypeError, AttributeError):  # C's own buffers, where found
+        ctypes.CDLL(None).fflush(None)
+
+
+@contextlib.contextmanager
+def _printing_to_standard_error() -> Iterator[None]:
+    """Whatever a dependency or the user's code prints, from Python or from C."""
+    _flush()
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _flush()
+        os.dup2(original, 1)
+        os.close(original)
+
+
+def _findings(config: Analysis | Studies, base: Path, scheduler: str | None) -> "Findings":
+    if isinstance(config, Studies):
+        from jaxdpro.cli.studies import run_studies
+
+        return run_studies(config, base, scheduler)
+    if scheduler is not None:
+        raise InputError("--scheduler is for simulation studies, and this config has none.")
+    from jaxdpro.cli.analysis import analyse
+
+    return analyse(config, base)
 
 
 def _kernel(keys: TestKeys) -> str | None:
@@ -83,19 +123,13 @@ def run(
             )
     _check_targets([*saved, *filter(None, [report])], [*inputs, *_input_files(config, base)])
     _use_compilation_cache()
-    if isinstance(config, Studies):
-        from jaxdpro.cli.studies import run_studies
-
-        findings = run_studies(config, base, scheduler)
-    elif scheduler is not None:
-        raise InputError("--scheduler is for simulation studies, and this config has none.")
-    else:
-        from jaxdpro.cli.analysis import analyse
-
-        findings = analyse(config, base)
+    aside = _printing_to_standard_error if outputs.as_json else contextlib.nullcontext
+    with aside():
+        findings = _findings(config, base, scheduler)
     print(findings.json() if outputs.as_json else findings.text(), flush=True)
     writers = dict(zip(_SAVED, (findings.json, findings.markdown, findings.latex), strict=True))
-    for path in saved:
-        write_atomically(path, writers[path.suffix]())
-    if report is not None:
-        write_atomically(report, findings.html())
+    with aside():
+        for path in saved:
+            write_atomically(path, writers[path.suffix]())
+        if report is not None:
+            write_atomically(report, findings.html())

@@ -12,6 +12,12 @@ from jaxdpro._errors import listed
 
 MISSING = frozenset(("", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"))
 _BOOLEANS = {"true": True, "false": False}
+_CURRENCY = r"[A-Z]{0,2}[$£¤¥\u20a0-\u20c0]|USD|EUR|GBP|CHF|JPY|CAD|AUD"
+_WITH_A_UNIT = re.compile(
+    rf"(?P<sign>[-+−(]?)(?:(?P<before>{_CURRENCY}) ?)?(?P<number>[-−(]?[\d.,](?:[\d.,'’ ]*\d)?)\)?"
+    rf" ?(?P<after>%|{_CURRENCY})?\)?"
+)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -30,6 +36,22 @@ class Cells(NamedTuple):
     codes: np.ndarray
     texts: list[str | None]  # None where missing
     numbers: dict[str, np.ndarray]  # by each decimal mark under which every cell is a number
+    unit: str = ""  # a currency or "%", which `numbers` are without
+
+
+def _without_unit(texts: list[str | None]) -> tuple[list[str | None], str]:
+    """The cells less the one unit that they share. Some amounts may lack it, and a zero."""
+    found = []
+    for text in filter(None, texts):
+        if (match := _WITH_A_UNIT.fullmatch(text)) is None or text.count("(") != text.count(")"):
+            return texts, ""
+        found.append(match)
+    units = {unit for match in found for unit in match.group("before", "after") if unit}
+    bare = (match for match in found if not match["after"] and match["number"].strip("0.,"))
+    if len(units) != 1 or (units == {"%"} and any(bare)):
+        return texts, ""
+    plain = {match[0]: (match["sign"] + match["number"]).replace("(", "-") for match in found}
+    return [text and plain[text] for text in texts], units.pop()
 
 
 def _as_numbers(texts: list[str | None], decimal: str) -> np.ndarray | None:
@@ -46,10 +68,23 @@ def read_cells(column: np.ndarray) -> Cells:
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     stripped = (" ".join(str(cell).replace("\u200b", "").split()) for cell in distinct)
     texts = [None if text.casefold() in MISSING else text for text in stripped]
-    numbers = {mark: _as_numbers(texts, mark) for mark in _PATTERNS}
-    return Cells(
-        codes, texts, {mark: found for mark, found in numbers.items() if found is not None}
-    )
+    plain, unit = _without_unit(texts)
+    numbers = {mark: found for mark in _PATTERNS if (found := _as_numbers(plain, mark)) is not None}
+    return Cells(codes, texts, numbers, unit)
+
+
+def is_number(cell: str) -> bool:
+    return bool(cell.strip()) and bool(read_cells(np.array([cell], object)).numbers)
+
+
+def dates(cells: Cells) -> np.ndarray | None:
+    """The column, if every cell is a date written from the year down."""
+    if not all(_ISO_DATE.fullmatch(text) for text in cells.texts if text):
+        return None
+    try:
+        return np.array([text or "NaT" for text in cells.texts], "datetime64[us]")[cells.codes]
+    except ValueError:  # no such day
+        return None
 
 
 def decimal_mark(columns: list[Cells], delimiter: str) -> str | None:
@@ -74,7 +109,10 @@ def ambiguous_cell(cells: Cells, delimiter: str) -> int | None:
 
 
 def numbers(cells: Cells, mark: str) -> np.ndarray:
-    values = cells.numbers[mark][cells.codes]
+    values = cells.numbers[mark]
+    if cells.unit == "%":  # by way of text, since 0.7 / 100 is not the double nearest to 0.007
+        values = np.array([float(f"{value / 100:.15g}") for value in values])
+    values = values[cells.codes]
     whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
     return values.astype(np.int64) if whole else values
 

@@ -62,23 +62,27 @@ def _contrasts(encoder: Encoder, place: int, levels: list[Any]) -> Iterator[Cont
             yield Contrast(str(name), at(level), at_base)
 
 
+def _range(values: np.ndarray) -> tuple[float, float]:
+    return np.nanmin(values), np.nanmax(values)
+
+
 def _quotient(encoder: Encoder, place: int, values: np.ndarray, step: np.ndarray) -> np.ndarray:
     """Within the variable's range, outside which a spline is not defined."""
-    up, down = (np.clip(values + move, values.min(), values.max()) for move in (step, -step))
+    up, down = (np.clip(values + move, *_range(values)) for move in (step, -step))
     change = _matrix_with(encoder, place, up) - _matrix_with(encoder, place, down)
-    return change / (up - down)[:, None]
+    return np.nan_to_num(change / (up - down)[:, None])  # a value that is filled in has no slope
 
 
 def _slope(encoder: Encoder, place: int) -> Slope:
     name = str(encoder.variables.columns[place])
     values = encoder.variables.iloc[:, place].to_numpy(float)
-    if not (spread := values.std()):
+    if not (spread := np.nanstd(values)):
         return Slope(name, None, f"{name!r} does not vary, so it has no marginal effect.")
     step = _STEP * np.clip(np.abs(values), _SMALLEST_SIZE * spread, spread)
     slope, finer = (_quotient(encoder, place, values, size) for size in (step, step / 2))
     jumps = np.abs(finer) > _JUMP * np.abs(slope) + _STEP * np.abs(slope).max(0)
     slope = np.where(jumps, 0, slope)
-    ends = [_matrix_with(encoder, place, np.full_like(values, v)) for v in np.sort(values)[[0, -1]]]
+    ends = [_matrix_with(encoder, place, 0 * values + end) for end in _range(values)]
     steps = ((ends[0] != encoder.x) | (ends[1] != encoder.x)).any(0) & ~slope.any(0)
     if not steps.any():
         return Slope(name, slope)
@@ -91,6 +95,7 @@ def _slope(encoder: Encoder, place: int) -> Slope:
 
 def changes(encoder: Encoder) -> Iterator[Slope | Contrast]:
     """A slope for each number, and a contrast for each level of a factor but its base."""
+    encoder.refuse_unless_repeatable()
     for place, (_, values) in enumerate(encoder.variables.items()):
         levels = levels_of(values)
         if levels is None:
@@ -98,7 +103,7 @@ def changes(encoder: Encoder) -> Iterator[Slope | Contrast]:
                 slope = _slope(encoder, place)
             except InputError:  # a nudged value is no level of C(variable); other causes recur
                 slope = None
-            distinct = np.unique(values).tolist()
+            distinct = np.unique(values.dropna()).tolist()
             if slope and (slope.direction is not None or not 1 < len(distinct) <= _MOST_LEVELS):
                 yield slope
                 continue

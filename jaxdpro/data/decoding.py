@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import itertools
+import re
 from collections import Counter
 from typing import Any
 
@@ -19,6 +20,8 @@ _MARKS = (
 )
 _DELIMITERS = ("\t", ";", "|", ",")  # on a tie the first wins, since commas also occur in numbers
 _SNIFFED_ROWS = 200
+_NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
+_HEADER_OF_R = re.compile(r'\s*"[^"\r\n]*"(?:([ \t])"[^"\r\n]*")+\r?\n')
 
 
 def _legacy_encoding(raw: bytes) -> str:
@@ -31,6 +34,12 @@ def _legacy_encoding(raw: bytes) -> str:
 
     best = from_bytes(b"\n".join(line for line in raw.splitlines() if not line.isascii())).best()
     return best.encoding if best else "latin-1"
+
+
+def guessed(encoding: str) -> str:
+    return (
+        f"The file is not UTF-8 and was read as {encoding}. If labels look wrong, set `encoding`."
+    )
 
 
 def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
@@ -46,10 +55,7 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
             if encoding:
                 raise
             text = raw.decode(guess := _legacy_encoding(raw))
-            notes.append(
-                f"The file is not UTF-8 and was read as {guess}. If labels look wrong, "
-                "set `encoding`."
-            )
+            notes.append(guessed(guess))
     except (UnicodeError, LookupError) as error:
         raise InputError(f"The text cannot be decoded ({error}). Set `encoding`.") from error
     if "\0" in text:
@@ -74,6 +80,8 @@ def _sniff(text: str) -> str:
 
     scores = {delimiter: agreement(delimiter) for delimiter in _DELIMITERS}
     best = max(scores.values())
+    if best < agreement(" ") / 2 and " " in text.lstrip().splitlines()[0].strip():
+        return " "  # the last resort, since text is full of spaces
     return next(d for d in _DELIMITERS if scores[d] >= 0.9 * best) if best else ","
 
 
@@ -81,9 +89,12 @@ def split_cells(text: str, delimiter: str | None) -> tuple[dict[int, list[str]],
     """The rows that are not empty, by line number, and the delimiter."""
     if text[:4].lower() == "sep=" and text[5:6] in ("\r", "\n"):  # Excel's own declaration
         delimiter, text = delimiter or text[4], text[5:]
-    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter or _sniff(text[:5_000_000])
+    if of_r := _HEADER_OF_R.match(text):  # write.table, which escapes a quote with a backslash
+        delimiter = delimiter or of_r[1]
+        text = text if re.search(r'[^\\\s"]""', text) else text.replace('\\"', '""')
+    delimiter = _NAMED.get(delimiter, delimiter) if delimiter else _sniff(text[:5_000_000])
     if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise InputError(f"`delimiter` must be one character or 'tab', not {delimiter!r}.")
+        raise InputError(f"`delimiter` must be one character, 'tab' or 'space', not {delimiter!r}.")
     rows: dict[int, list[str]] = {}
     reader, line = _reader(text, delimiter), 1
     try:

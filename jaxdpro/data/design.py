@@ -1,8 +1,8 @@
 """Everything that a fit reads, as checked arrays."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,9 +14,10 @@ from jaxdpro.core.equations import Sampling, sampling_of
 from jaxdpro.data import frames, treatment
 from jaxdpro.data.encoding import Encoder, pytree_encoder, table_encoder
 from jaxdpro.data.missing import missing_by_design
+from jaxdpro.data.outcomes import outcome_numbers
 from jaxdpro.data.pytrees import flat_table
-from jaxdpro.data.rows import Rows, as_table, names_columns
-from jaxdpro.data.treatment import Level
+from jaxdpro.data.rows import Rows, frame_rows, names_columns, rows_of
+from jaxdpro.data.treatment import Control, Level, Order
 from jaxdpro.models.covariates import is_list, is_pytree
 from jaxdpro.runtime.padding import pad_zeros
 
@@ -34,17 +35,21 @@ class Design:
     rows: Rows
     levels: tuple[Level, ...] = ()
     has_order: bool = True
+    control: Control | None = None
     weights: np.ndarray | None = None
     clusters: np.ndarray | None = None  # numbered from 0
     formula: str | None = None
-    intercept: bool = True
-    factors: Mapping[str, list[int]] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     @property
     def x(self) -> np.ndarray:
         """The covariates, without an intercept."""
         return self.encoder.x
+
+    @property
+    def regressors(self) -> np.ndarray:
+        """The columns of x that have a coefficient: all but an offset."""
+        return self.x[:, : len(self.columns) - self.encoder.offset]
 
     @property
     def columns(self) -> list[str]:
@@ -70,6 +75,19 @@ class Design:
     @property
     def cluster_count(self) -> int | None:
         return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    def treatment_facts(self, control: Level | None = None) -> dict[str, Any]:
+        """Which level is treated, as every result says it."""
+        if self.control is None:
+            return {}
+        control = self.control.level if control is None else control
+        facts = {
+            "levels of the treatment": list(self.levels),
+            "treated": treatment.describe(self.outcome, self.levels, control),
+        }
+        if len(self.levels) == 2 and control == self.levels[1]:
+            facts["modelled"] = f"the probability that {self.outcome} = {control!r}"
+        return facts
 
     def keeping(self, keep: np.ndarray, notes: Sequence[str]) -> "Design":
         y = jax.tree.map(lambda leaf: leaf[keep], self.y)
@@ -106,34 +124,61 @@ def _sampling_weights(values: pd.Series) -> np.ndarray:
     return weights
 
 
+class _Inputs(NamedTuple):
+    """What a formula or some arrays give, on the rows that they can use."""
+
+    keep: np.ndarray
+    notes: list[str]
+    encoder: Encoder
+    outcomes: list[pd.DataFrame]
+    structure: jax.tree_util.PyTreeDef | None = None
+    order: Order | None = None
+
+
+def _usable_rows(
+    rows: Rows, tables: list[pd.DataFrame], outcomes: pd.DataFrame, extras: dict[str, pd.Series]
+) -> tuple[np.ndarray, list[str]]:
+    """Those with no missing value and a weight above zero."""
+    keep, notes = rows.complete([*tables, *(values.to_frame() for values in extras.values())])
+    notes += (by_design := list(missing_by_design(outcomes)))
+    if by_design and rows.frame is None:
+        raise InputError(" ".join(by_design))
+    if "weights" in extras:
+        positive = _sampling_weights(extras["weights"][keep]) > 0
+        if not positive.all():
+            notes.append(f"Dropped {(~positive).sum():,} rows with weight zero.")
+            keep[keep] = positive
+    return keep, notes
+
+
+def _of_formula(formula: str, rows: Rows, extras: dict[str, pd.Series]) -> _Inputs:
+    from jaxdpro.data import formulas, parsing
+
+    parsed = parsing.parse(formula, rows.frame)
+    table = formulas.needed(parsed, rows)
+    of_outcome = table.loc[:, table.columns.isin(parsing.columns_in(parsed.left))]
+    keep, notes = _usable_rows(rows, [table], of_outcome, extras)
+    found = formulas.evaluate(parsed, rows.keeping(keep))
+    keep[keep] = found.keep
+    return _Inputs(keep, notes + found.dropped, found.encoder, [found.outcomes], None, found.order)
+
+
+def _of_arrays(y: Any, x: Any, is_tree: bool, rows: Rows, extras: dict[str, pd.Series]) -> _Inputs:
+    leaves, structure = jax.tree.flatten(y, is_column)
+    table, layout = flat_table(x, rows.take) if is_tree else (rows.take(x, "x"), None)
+    outcomes = [rows.take(leaf, "y") for leaf in leaves]
+    keep, notes = _usable_rows(rows, [table, *outcomes], _named_outcomes(y, outcomes), extras)
+    if layout is None:
+        named = rows.is_names(x) or isinstance(frames.from_polars(x), pd.DataFrame)
+        encoder = table_encoder(table[keep], named)
+    else:
+        encoder = pytree_encoder(table[keep], layout)
+    return _Inputs(keep, notes, encoder, [outcome[keep] for outcome in outcomes], structure)
+
+
 def is_column(node: Any) -> bool:
-    """Where a pytree of outcomes ends: a list of plain values is a column, not a container."""
+    """Where a pytree of outcomes ends. Unlike x, it may be a list of arrays."""
     return isinstance(node, list) and all(np.isscalar(item) or item is None for item in node)
-
-
-def _outcome_values(table: pd.DataFrame) -> np.ndarray:
-    values = np.column_stack([frames.numbers(column, name) for name, column in table.items()])
-    return values[:, 0] if table.shape[1] == 1 else values
-
-
-def _x_is_pytree(y: Any, x: Any) -> bool:
-    first = next(iter(jax.tree.leaves(y, is_column)), 0)
-    return is_pytree(x, np.shape(first)[:1] if type(x) is tuple else ()) and not names_columns(x)
-
-
-def _all_rows(data: Any, y: Any, x: Any) -> Rows:
-    if data is not None:
-        frame = frames.as_frame(data).copy()
-        return Rows(frame.index, np.arange(len(frame)), True, frame)
-    leaves = jax.tree.leaves(x, is_list) if _x_is_pytree(y, x) else [x]
-    if any(map(names_columns, leaves)):
-        raise InputError("`x` names columns, so `data` is needed too.")
-    index = (flat_table(x, as_table)[0] if _x_is_pytree(y, x) else as_table(x, "x")).index
-    if not len(index):
-        raise InputError("The data have no rows.")
-    labelled = [v.index for v in (*leaves, y) if isinstance(v, pd.Series | pd.DataFrame)]
-    labelled = [labels for labels in labelled if len(labels) == len(index)]
-    return Rows(labelled[0] if labelled else index, np.arange(len(index)), bool(labelled))
 
 
 def make_design(
@@ -153,57 +198,34 @@ def make_design(
     by_formula = formula is not None and data is not None and y is None and x is None
     if not by_formula and (formula is not None or y is None or x is None):
         raise InputError("Give either a formula and `data`, or both `y` and `x`.")
-    rows = _all_rows(data, y, x)
+    of_y = jax.tree.leaves(y, is_column)
+    leading = np.shape(of_y[0])[:1] if of_y and type(x) is tuple else ()
+    is_tree = x is not None and is_pytree(x, leading) and not names_columns(x)
+    of_x = jax.tree.leaves(x, is_list) if is_tree else [x]
+    if data is None and any(map(names_columns, of_x)):
+        raise InputError("`x` names columns, so `data` is needed too.")
+    rows = rows_of([*of_x, *of_y]) if data is None else frame_rows(data)
     extras = {
-        name: rows.take_one(value, name).to_frame()
+        name: rows.take_one(value, name)
         for name, value in (("weights", weights), ("clusters", clusters))
         if value is not None
     }
-    if formula is not None:
-        from jaxdpro.data import formulas
-
-        parsed = formulas.parse(formula, rows.frame)
-        tables, structure, layout = [rows.take_columns(parsed.columns)], None, None
-        of_outcome = tables[0][formulas.columns_in(parsed.left, tables[0])]
+    if formula is None:
+        inputs = _of_arrays(y, x, is_tree, rows, extras)
     else:
-        leaves, structure = jax.tree.flatten(y, is_column)
-        table, layout = (
-            flat_table(x, rows.take) if _x_is_pytree(y, x) else (rows.take(x, "x"), None)
-        )
-        tables = [table, *(rows.take(leaf, "y") for leaf in leaves)]
-        of_outcome = _named_outcomes(y, tables[1:])
-
-    keep, notes = rows.complete([*tables, *extras.values()])
-    notes += (by_design := list(missing_by_design(of_outcome)))
-    if by_design and rows.frame is None:
-        raise InputError(" ".join(by_design))
-    if weights is not None:
-        positive = _sampling_weights(extras["weights"].iloc[keep, 0]) > 0
-        if not positive.all():
-            notes.append(f"Dropped {(~positive).sum():,} rows with weight zero.")
-            keep[keep] = positive
-    rows, tables = rows.keeping(keep), [table[keep] for table in tables]
-
-    factors: dict[str, list[int]] = {}
-    if formula is not None:
-        outcomes = [formulas.outcomes(parsed, tables[0])]
-        encoder, factors = formulas.covariates(parsed, tables[0])
-    elif layout is not None:
-        encoder, outcomes = pytree_encoder(tables[0], layout), tables[1:]
-    else:
-        named = rows.is_names(x) or isinstance(frames.from_polars(x), pd.DataFrame)
-        encoder, outcomes = table_encoder(tables[0], named), tables[1:]
-
+        inputs = _of_formula(formula, rows, extras)
+    if order is not None and inputs.order is not None:
+        raise InputError("The formula already orders the outcome's levels. Leave out `order`.")
+    given = inputs.order if order is None else Order(order)
+    outcome, notes = _read_outcome(inputs.outcomes, inputs.structure, discrete, given)
     return Design(
-        encoder=encoder,
-        rows=rows,
-        weights=None if weights is None else _sampling_weights(extras["weights"].iloc[keep, 0]),
-        clusters=None if clusters is None else cluster_codes(extras["clusters"].iloc[keep, 0]),
+        encoder=inputs.encoder,
+        rows=rows.keeping(inputs.keep),
+        weights=None if weights is None else _sampling_weights(extras["weights"][inputs.keep]),
+        clusters=None if clusters is None else cluster_codes(extras["clusters"][inputs.keep]),
         formula=formula,
-        intercept=formula is None or parsed.intercept,
-        factors=factors,
-        notes=tuple(notes),
-        **_read_outcome(outcomes, structure, discrete, order),
+        notes=(*inputs.notes, *inputs.encoder.notes, *notes),
+        **outcome,
     )
 
 
@@ -216,8 +238,9 @@ def _named_outcomes(y: PyTree, tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _read_outcome(
-    tables: list[pd.DataFrame], structure: Any, discrete: bool | None, order: Sequence[Any] | None
-) -> dict[str, Any]:
+    tables: list[pd.DataFrame], structure: Any, discrete: bool | None, order: Order | None
+) -> tuple[dict[str, Any], list[str]]:
+    """A design's fields for the outcome, and notes on how it was read."""
     names = [str(name) for table in tables for name in table.columns]
     outcome = ", ".join(dict.fromkeys(names))
     if not names or (discrete is not False and len(names) != 1):
@@ -228,12 +251,17 @@ def _read_outcome(
         labels = isinstance(frames.tidy(first, outcome).dtype, pd.CategoricalDtype)
         discrete = labels or first.nunique() <= _MOST_NUMERIC_LEVELS
     if discrete:
-        codes, levels, has_order = treatment.encode(first, outcome, order)
-        return {"y": codes, "outcome": outcome, "levels": levels, "has_order": has_order}
+        codes, levels, has_order, control = treatment.encode(first, outcome, order and order.levels)
+        has_order &= order is None or order.ranked or len(levels) == 2
+        fields = {"levels": levels, "has_order": has_order, "control": control}
+        return {"y": codes, "outcome": outcome, **fields}, []
     if order is not None:
         raise InputError("`order` is for the levels of a treatment, and this model has none.")
-    values = [_outcome_values(table) for table in tables]
-    return {
-        "y": values[0] if structure is None else structure.unflatten(values),
-        "outcome": outcome,
-    }
+    values, notes = [], []
+    for table in tables:
+        read = [outcome_numbers(column, name) for name, column in table.items()]
+        columns = np.column_stack([numbers for numbers, _ in read])
+        values.append(columns[:, 0] if len(read) == 1 else columns)
+        notes += [note for _, of_column in read for note in of_column]
+    y = values[0] if structure is None else structure.unflatten(values)
+    return {"y": y, "outcome": outcome}, notes

@@ -5,14 +5,15 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import InputError, listed
 from jaxdpro.data import frames
 from jaxdpro.data.pytrees import flat_table
-from jaxdpro.data.rows import as_table
-from jaxdpro.models.covariates import Layout
+from jaxdpro.data.rows import as_table, rows_of
+from jaxdpro.models.covariates import Layout, is_list
 
 # A row encoded alone may differ from itself among the others by this much of a column's size.
 # It allows for a transformer that works in float32.
@@ -38,6 +39,15 @@ def levels_of(values: pd.Series) -> list[Any] | None:
     return [False, True] if pd.api.types.is_bool_dtype(values) else None
 
 
+def tidied_with_gaps(values: pd.Series, name: object, *, factor: bool) -> pd.Series:
+    """`frames.tidy`, with rows numbered from 0, and any missing value left as it is."""
+    present = values.notna().to_numpy()
+    frames.refuse_missing(values[present], name)
+    tidied = frames.tidy(values[present], name, factor=factor)
+    tidied = tidied if present.all() or tidied.dtype != bool else tidied.astype(float)
+    return tidied.set_axis(np.flatnonzero(present)).reindex(pd.RangeIndex(len(values)))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Encoder:
     """How a design's x was made.
@@ -50,6 +60,11 @@ class Encoder:
         columns: the names of x's columns.
         named: whether the variables' names are the user's own.
         layout: of x, if it was given as a pytree.
+        factors: the dummy columns of each plain factor.
+        intercept: false if a formula has taken it out.
+        offset: whether x's last column is an offset.
+        may_be_missing: the variables whose missing values `transform` fills.
+        runs_users_code: whether `transform` does, and so could change after the fit.
     """
 
     variables: pd.DataFrame
@@ -58,15 +73,22 @@ class Encoder:
     columns: list[str]
     named: bool = True
     layout: Layout | None = None
+    factors: Mapping[str, list[int]] = dataclasses.field(default_factory=dict)
+    intercept: bool = True
+    offset: bool = False
+    may_be_missing: frozenset[str] = frozenset()
+    runs_users_code: bool = False
+    notes: tuple[str, ...] = ()
 
     def keeping(self, keep: np.ndarray) -> "Encoder":
         return dataclasses.replace(self, variables=self.variables[keep], x=self.x[keep])
 
     def encode(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
         """x for the complete rows of a new frame or array, and which rows those are."""
-        self._refuse_unless_row_by_row()
+        self.refuse_unless_repeatable()
         table = self._variables_in(data)
-        complete = table.notna().all(axis=1).to_numpy()
+        optional = self.variables.columns.isin(self.may_be_missing)
+        complete = (table.notna().to_numpy() | optional).all(axis=1)
         if not complete.any():
             raise InputError("Every new row has a missing value.")
         table = table[complete]
@@ -80,10 +102,21 @@ class Encoder:
 
     def matrix(self, variables: pd.DataFrame) -> np.ndarray:
         """x for tidied variables."""
-        self._refuse_unless_row_by_row()
         return self.transform(variables.reset_index(drop=True))
 
-    def _refuse_unless_row_by_row(self) -> None:
+    def _differing(self, x: np.ndarray, rows: Any) -> np.ndarray:
+        return ~(np.abs(x - self.x[rows]) <= _SAME_ROW * np.abs(self.x).max(0)).all(0)
+
+    def refuse_unless_repeatable(self) -> None:
+        """To be asked before other rows go through `matrix`."""
+        if self.runs_users_code:
+            changed = self._differing(self.matrix(self.variables), slice(None))
+            if changed.any():
+                raise InputError(
+                    f"The column(s) {listed(np.array(self.columns)[changed].tolist())} no longer "
+                    "come out as they did in the fit. A function of yours reads a variable that "
+                    "has changed since. Fit the model again."
+                )
         if self._columns_of_all_rows:
             raise InputError(
                 f"The column(s) {listed(self._columns_of_all_rows)} depend on all rows together, "
@@ -96,14 +129,17 @@ class Encoder:
         """Such as I(age - age.mean()): a fitted row gets other values when it is alone."""
         differs = np.zeros(len(self.columns), bool)
         for row in {0, len(self.x) // 2, len(self.x) - 1}:
-            alone = self.transform(self.variables.iloc[[row]].reset_index(drop=True))[0]
-            differs |= ~(np.abs(alone - self.x[row]) <= _SAME_ROW * np.abs(self.x).max(0))
+            try:
+                differs |= self._differing(self.matrix(self.variables.iloc[[row]]), [row])
+            except InputError:  # as pd.cut(age, 3) finds other bins, and so other levels
+                self.matrix(self.variables)
+                return self.columns
         return np.array(self.columns)[differs].tolist()
 
     def _variables_in(self, data: Any) -> pd.DataFrame:
         data, names = frames.from_polars(data), list(self.variables.columns)
         if self.layout is not None and not isinstance(data, pd.DataFrame):
-            table, layout = flat_table(data, as_table)
+            table, layout = flat_table(data, rows_of(jax.tree.leaves(data, is_list)).take)
             if layout != self.layout:
                 raise InputError(f"The new x must be like the fitted one, with {listed(names)}.")
             return table
@@ -128,7 +164,9 @@ def _like(values: pd.Series, fitted: pd.Series) -> Any:
     """New values of a variable, with the type and levels that it had in the fit."""
     levels = levels_of(fitted)
     if levels is None:
-        numbers = frames.numbers(values, fitted.name)
+        numbers, present = np.full(len(values), np.nan), values.notna().to_numpy()
+        if present.any():
+            numbers[present] = frames.numbers(values[present], fitted.name)
         whole = fitted.dtype.kind == "i" and (numbers == numbers.round()).all()
         return numbers.astype(fitted.dtype) if whole else numbers
     positions = {level: place for place, level in enumerate(levels)}
@@ -139,7 +177,7 @@ def _like(values: pd.Series, fitted: pd.Series) -> Any:
             f"{fitted.name!r} has the level(s) {listed(unseen)}, which the fit never saw. It knows "
             f"{listed(map(frames.plain_label, levels))}."
         )
-    codes = np.array(places, int)[codes]
+    codes = np.array([*places, -1], int)[codes]
     return (
         codes == 1 if fitted.dtype == bool else pd.Categorical.from_codes(codes, dtype=fitted.dtype)
     )
@@ -155,10 +193,11 @@ def pytree_encoder(table: pd.DataFrame, layout: Layout) -> Encoder:
 def table_encoder(table: pd.DataFrame, named: bool = True) -> Encoder:
     """For columns that are given as they are, with no formula."""
     frames.refuse_many_columns(table.shape[1])
-    tidied, names = [], []
+    tidied, names, notes = [], [], []
     for name, values in table.items():
         frames.refuse_missing(values, name)
         tidied.append(frames.tidy(values, name))
+        notes += frames.reading_notes(values, tidied[-1], name)
         if isinstance(tidied[-1].dtype, pd.CategoricalDtype):
             levels = tidied[-1].cat.categories
             frames.refuse_many_levels(len(levels), name)
@@ -170,4 +209,5 @@ def table_encoder(table: pd.DataFrame, named: bool = True) -> Encoder:
     x = dummy_matrix(variables)
     if all(dtype.kind == "f" for dtype in variables.dtypes):
         variables = pd.DataFrame(x, copy=False)  # one copy serves both
-    return Encoder(variables.set_axis(table.columns, axis=1), dummy_matrix, x, names, named)
+    variables = variables.set_axis(table.columns, axis=1)
+    return Encoder(variables, dummy_matrix, x, names, named, notes=tuple(notes))

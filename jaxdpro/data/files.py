@@ -1,97 +1,23 @@
 """Read a data file as people save them."""
 
 import gzip
-import io
 import os
 import warnings
 import zlib
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxdpro import _limits
-from jaxdpro._errors import InputError, listed, unknown, warn
-from jaxdpro.data import cells, decoding, frames, grids
+from jaxdpro._errors import InputError, warn
+from jaxdpro.data import decoding, frames, grids, typed_files, workbooks
 
-_Read = tuple[pd.DataFrame, list[str]]
 _UNSUPPORTED = (".json", ".jsonl", ".pkl", ".pickle", ".rds", ".rdata", ".zip", ".ods", ".feather")
-
-
-def _labelled(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> _Read:
-    """Columns whose every value has a label become categoricals, in the order of their codes."""
-    notes = []
-    for name, mapping in labels.items():
-        codes = sorted(frame[name].dropna().unique())
-        texts = [str(mapping[code]).strip() for code in codes if code in mapping]
-        if len(set(texts)) == len(codes):
-            positions = pd.Index(codes).get_indexer(frame[name])
-            frame[name] = pd.Categorical.from_codes(positions, texts, ordered=True)
-        elif texts:
-            notes.append(
-                f"Column {name!r} has distinct labels for only some values ({listed(texts, 3)}), "
-                "so it was read as numbers."
-            )
-    return frame, notes
-
-
-def _stata(raw: bytes) -> _Read:
-    with pd.read_stata(io.BytesIO(raw), iterator=True, convert_categoricals=False) as reader:
-        frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public way to learn which set of labels a column uses.
-        used = dict(zip(frame.columns, reader._lbllist, strict=True))
-    return _labelled(frame, {name: sets[key] for name, key in used.items() if key in sets})
-
-
-def _readstat(path: Path, suffix: str) -> _Read:
-    import pyreadstat
-
-    readers = {".sas7bdat": "read_sas7bdat", ".xpt": "read_xport", ".por": "read_por"}
-    frame, meta = getattr(pyreadstat, readers.get(suffix, "read_sav"))(str(path))
-    return _labelled(frame, meta.variable_value_labels)
-
-
-def _excel(raw: bytes, sheet: str | None, decimal: str | None) -> _Read:
-    with pd.ExcelFile(io.BytesIO(raw)) as book:
-        if sheet is not None and sheet not in book.sheet_names:
-            raise unknown("sheet", sheet, book.sheet_names)
-        names = book.sheet_names if sheet is None else [sheet]
-        sheets = {
-            name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
-            for name in names
-        }
-    sheets = {name: grid for name, grid in sheets.items() if not grid.empty}
-    if len(sheets) > 1:
-        raise InputError(f"It has the sheets {listed(sheets)}. Choose one with `sheet`.")
-
-    def written(cell: Any) -> str:
-        # With an exponent, a true number cannot be mistaken for one with a thousands separator.
-        return f"{cell:.17e}" if isinstance(cell, float) else str(cell)
-
-    grid = next(iter(sheets.values()), pd.DataFrame()).to_numpy()
-    rows = {number: list(map(written, row)) for number, row in enumerate(grid, 1)}
-    return grids.frame_of(
-        {k: row for k, row in rows.items() if "".join(row).strip()}, "\t", decimal
-    )
-
-
-def _with_tidy_labels(frame: pd.DataFrame, notes: list[str]) -> _Read:
-    """Treat a typed file's text columns as a text file's, and number its rows from 1."""
-    if any(name is not None for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    for place, (name, values) in enumerate(frame.items()):
-        if pd.api.types.infer_dtype(values) == "string":
-            text, merged = cells.labels(cells.read_cells(values.fillna("").to_numpy(object)), name)
-            frame.isetitem(place, text)
-            notes += merged
-    return frame.set_axis(np.arange(1, len(frame) + 1)), notes
 
 
 def _read(
     path: Path, delimiter: str | None, decimal: str | None, encoding: str | None, sheet: str | None
-) -> _Read:
+) -> typed_files.Read:
     raw = path.read_bytes()
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if raw.startswith(b"\x1f\x8b"):
@@ -99,13 +25,13 @@ def _read(
     if suffix in _UNSUPPORTED:
         raise InputError(f"Files of type {suffix} are not supported. Save the table as CSV.")
     if suffix == ".dta":
-        return _with_tidy_labels(*_stata(raw))
+        return typed_files.stata(raw, encoding)
     if suffix in (".parquet", ".pq") or raw.startswith(b"PAR1\x15"):
-        return _with_tidy_labels(pd.read_parquet(io.BytesIO(raw)), [])
-    if suffix in (".sav", ".zsav", ".por", ".sas7bdat", ".xpt"):
-        return _with_tidy_labels(*_readstat(path, suffix))
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or suffix in (".xlsx", ".xlsm"):
-        return _excel(raw, sheet, decimal)
+        return typed_files.parquet(raw)
+    if suffix in typed_files.READSTAT:
+        return typed_files.readstat(raw, suffix, encoding)
+    if raw.startswith(workbooks.SIGNATURES) or suffix in (".xlsx", ".xlsm"):
+        return workbooks.read_sheet(raw, sheet, decimal)
     text, notes = decoding.decode(raw, encoding)
     frame, more = grids.frame_of(*decoding.split_cells(text, delimiter), decimal)
     return frame, notes + more
@@ -119,17 +45,17 @@ def read_data(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV or Stata, and with the `files` extra Excel, Parquet, SPSS or SAS.
+    """Read delimited text or Stata, and with the `files` extra Excel, Parquet, SPSS or SAS.
 
     The index is each row's line in the file, so that a message can point to it. The arguments are
     needed only where the file is ambiguous.
 
     Args:
         path: the file, which may be gzipped.
-        delimiter: one character, or "tab".
+        delimiter: one character, "tab" or "space".
         decimal: "." or ",".
         encoding: such as "cp1250".
-        sheet: the name of a workbook's sheet.
+        sheet: the name of a workbook's sheet, if several hold data.
 
     Returns:
         The table, with text columns as labels and missing cells as NaN.

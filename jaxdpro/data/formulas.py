@@ -1,181 +1,244 @@
 """Formulas to an outcome and a matrix of covariates. A formula is code; the data never are."""
 
-import ast
-import contextlib
-import functools
+import dataclasses
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic import FactorValues, ModelSpec
 from formulaic.errors import DataMismatchWarning
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
+from formulaic.transforms.contrasts import TreatmentContrasts
 
-from jaxdpro._errors import InputError, unknown
+from jaxdpro._errors import InputError
 from jaxdpro.data import frames
-from jaxdpro.data.encoding import Encoder
+from jaxdpro.data.encoding import Encoder, tidied_with_gaps
+from jaxdpro.data.expressions import Expression
+from jaxdpro.data.parsing import Parsed, columns_in, explained
+from jaxdpro.data.rows import Rows
+from jaxdpro.data.treatment import Order
 
-_QUOTED_NAME = re.compile(r"`([^`]*)`|\bQ\(['\"](.*?)['\"]\)")
-_BUILTINS = ("abs", "bool", "float", "int", "len", "max", "min", "round", "str", "sum")
-
-
-class Parsed(NamedTuple):
-    text: str
-    left: SimpleFormula
-    right: SimpleFormula
-    columns: dict[str, bool]  # each column used, and whether C() asks for it as a factor
-    intercept: bool
+_NOT_LISTED = "which its `levels` leave out"
 
 
-@contextlib.contextmanager
-def _explained(text: str) -> Iterator[None]:
-    """A formula can raise anything, since it is code."""
-    try:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            yield
-    except InputError:
-        raise
-    except Exception as error:
-        cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
-        raise InputError(
-            f"Cannot evaluate the formula {text!r}: {cause} "
-            "(Put a column name with spaces or symbols between `backticks`.)"
-        ) from error
+class Evaluated(NamedTuple):
+    """A formula on the rows that it can use.
+
+    Attributes:
+        keep: which of the rows that it was given those are.
+        dropped: what is to be said of the others.
+        outcomes: the left side, a column for each term, with labels left as labels.
+        order: the one that C() gives to the outcome's levels.
+    """
+
+    keep: np.ndarray
+    dropped: list[str]
+    outcomes: pd.DataFrame
+    order: Order | None
+    encoder: Encoder
 
 
-def _columns_of(factor: Any, frame: pd.DataFrame) -> list[str]:
-    if factor.eval_method.value != "python":
-        return [factor.expr] if factor.eval_method.value == "lookup" else []
-    names = [first or second for first, second in _QUOTED_NAME.findall(factor.expr)]
-    nodes = list(ast.walk(ast.parse(_QUOTED_NAME.sub("(0)", factor.expr).strip())))
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    for node in nodes:
-        if isinstance(node, ast.Name) and id(node) not in called:
-            if node.id in frame.columns:
-                names.append(node.id)
-            elif node.id not in (*TRANSFORMS, *_BUILTINS):
-                raise unknown("column", node.id, frame.columns)
-    return names
+def _filled_in(factors: list[Expression]) -> frozenset[str]:
+    """The columns whose missing values the formula itself deals with, wherever it uses them."""
+    return frozenset(columns_in(factors)) - set(columns_in(f for f in factors if not f.fills))
 
 
-def parse(text: str, frame: pd.DataFrame, *, outcome: bool = True) -> Parsed:
-    """Read "y ~ a + b", or with `outcome=False` the right side alone."""
-    if not isinstance(text, str):
-        raise InputError(
-            f'The formula must be text such as "y ~ a + b", not {type(text).__name__}. '
-            "Pass arrays by name: y=..., x=...."
-        )
-    with _explained(text):
-        available = {"__formulaic_variables_available__": [str(name) for name in frame.columns]}
-        formula: Any = Formula.from_spec(text, context=available)
-        left = getattr(formula, "lhs", SimpleFormula([]))
-        right = getattr(formula, "rhs", formula)
-        simple = isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)
-        if not simple or bool(left) != outcome:
-            example = "treatment ~ a + b" if outcome else "a + b"
-            raise InputError(f"The formula {text!r} must have the form {example!r}.")
-        columns: dict[str, bool] = {}
-        for term in (*left, *right):
-            for factor in term.factors:
-                for name in _columns_of(factor, frame):
-                    frames.column(frame, name)
-                    columns[name] = columns.get(name, False) or bool(
-                        re.search(r"\bC\(", factor.expr)
-                    )
-    for name in (name for name, factor in columns.items() if not factor):
-        frames.refuse_marked(frame, name)
-    return Parsed(text, left, right, columns, any(str(term) == "1" for term in right))
-
-
-def columns_in(side: SimpleFormula, frame: pd.DataFrame) -> list[str]:
-    """The frame's columns that one side of a formula uses, in order."""
-    used = (name for term in side for factor in term.factors for name in _columns_of(factor, frame))
-    return list(dict.fromkeys(used))
-
-
-def _evaluate(factor: Any, table: pd.DataFrame) -> Any:
-    if factor.eval_method.value == "lookup":
-        return table[factor.expr]
-    scope = {**TRANSFORMS, **dict(table.items())}
-    return stateful_eval(_QUOTED_NAME.sub(_backticked, factor.expr), scope, {}, {}, None)
-
-
-def _backticked(match: re.Match[str]) -> str:
-    return f"`{match[1] or match[2]}`"
-
-
-def _levels(factor: Any, table: pd.DataFrame) -> int:
-    """The number of levels, found before any dummy is made; 0 for what is not a factor."""
-    if factor.eval_method.value == "literal":
-        return 0
-    values = _evaluate(factor, table)
-    marked = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
-    values = getattr(values, "__wrapped__", values)
-    if np.ndim(values) != 1:
-        return 0
-    values = pd.Series(values)
-    if getattr(marked, "value", "") != "categorical" and pd.api.types.is_numeric_dtype(values):
-        return 0
-    frames.refuse_many_levels(values.nunique(), factor.expr)
-    return int(values.nunique())
+def needed(parsed: Parsed, rows: Rows) -> pd.DataFrame:
+    """The columns in which a missing value rules a row out."""
+    filled = _filled_in([*parsed.left, *parsed.covariates])
+    return rows.take_columns(name for name in parsed.columns if name not in filled)
 
 
 def _tidied(parsed: Parsed, frame: pd.DataFrame) -> pd.DataFrame:
-    """The formula's columns, ready to be evaluated, from a frame that has none of them missing."""
-    table = {}
-    for name, factor in parsed.columns.items():
-        frames.refuse_missing(frame[name], name)
-        table[name] = frames.tidy(frame[name], name, factor=factor).reset_index(drop=True)
+    in_factors = columns_in(f for f in (*parsed.left, *parsed.covariates) if "C" in f.words)
+    table = {
+        name: tidied_with_gaps(values, name, factor=name in in_factors)
+        for name, values in frame.items()
+    }
     return pd.DataFrame(table, index=pd.RangeIndex(len(frame)))
 
 
-def outcomes(parsed: Parsed, frame: pd.DataFrame) -> pd.DataFrame:
-    """The left side, a column for each term, with labels left as labels."""
-    if any(len(term.factors) != 1 for term in parsed.left):
-        raise InputError(f"The left side of {parsed.text!r} cannot hold an interaction.")
-    table = _tidied(parsed, frame)
-    with _explained(parsed.text):
-        values = {term.factors[0].expr: _evaluate(term.factors[0], table) for term in parsed.left}
-        plain = {name: getattr(value, "__wrapped__", value) for name, value in values.items()}
-        return pd.DataFrame(plain).set_axis(frame.index)
+def _plain(values: Any) -> Any:
+    return getattr(values, "__wrapped__", values)
 
 
-def _on_new_rows(spec: ModelSpec, text: str, skip: int, table: pd.DataFrame) -> np.ndarray:
-    with _explained(text), warnings.catch_warnings(action="error", category=DataMismatchWarning):
+def _evaluate(factor: Expression, table: pd.DataFrame, state: dict[str, Any]) -> Any:
+    """Where the factor is one column, it is a Series in the table's order."""
+    values = factor.evaluate(table, state)
+    plain = _plain(values)
+    if isinstance(plain, dict) or np.ndim(plain) > 1:
+        return values
+    if np.shape(plain) != (len(table),):
+        raise InputError(f"{factor.name!r} must give one value for each of {len(table):,} rows.")
+    column = pd.Series(plain)
+    if not column.index.equals(table.index):
+        in_another_order = column.index.is_unique and column.index.isin(table.index).all()
+        column = column.loc[table.index] if in_another_order else column.set_axis(table.index)
+    if frames.is_text(column):
+        column = column.astype(object).infer_objects()
+    if plain is values:
+        return column
+    return FactorValues(column, metadata=values.__formulaic_metadata__)
+
+
+def _is_factor(values: Any) -> bool:
+    kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
+    column = _plain(values)
+    return isinstance(column, pd.Series) and (
+        getattr(kind, "value", "") == "categorical" or not pd.api.types.is_numeric_dtype(column)
+    )
+
+
+def _gaps(factors: Iterable[Expression], values: dict[str, Any], index: pd.Index) -> pd.DataFrame:
+    """The factors whose missing values are no accident, as the logarithm of -1 is."""
+    meant = (f.name for f in factors if f.empties or _is_factor(values[f.name]))
+    columns = {name: _plain(values[name]) for name in meant}
+    arrays = {name: v.array for name, v in columns.items() if isinstance(v, pd.Series)}
+    return pd.DataFrame(arrays, index)
+
+
+def _order_in(values: Any) -> Order | None:
+    """What C(t, levels=[...]) or C(t, Treatment(base)) says of a treatment."""
+    encoder = getattr(getattr(values, "__formulaic_metadata__", None), "encoder", None)
+    if encoder is None:
+        return None
+    states: list[dict[str, Any]] = [{}, {}]
+    backwards = pd.Categorical(_plain(values))
+    backwards = backwards.reorder_categories(backwards.categories[::-1])
+    for given, state in zip((values, backwards), states, strict=True):
+        encoder(given, True, [], state, ModelSpec(formula=[], output="numpy"))
+    levels, contrasts = list(states[0]["categories"]), states[0]["contrasts"].contrasts
+    if not isinstance(contrasts, TreatmentContrasts):
+        raise InputError("An outcome takes no contrasts. Give C() `levels=` or Treatment(base).")
+    is_listed = levels == list(states[1]["categories"])  # the data's own order was overruled
+    if contrasts.base in levels:
+        return Order([contrasts.base, *(v for v in levels if v != contrasts.base)], False)
+    return Order(levels, True) if is_listed else None
+
+
+def _strictly(text: str, explanation: str, make: Any, *arguments: Any, **options: Any) -> Any:
+    """formulaic only warns of a level that it was not told of, and counts it as the base."""
+    with explained(text), warnings.catch_warnings(action="error", category=DataMismatchWarning):
         try:
-            return np.array(spec.get_model_matrix(table, context={}), float)[:, skip:]
+            return make(*arguments, **options)
         except DataMismatchWarning as warning:
             unseen = re.search(r"\{(.*)\}", re.sub(r"np\.\w+\((.*?)\)", r"\1", str(warning)))
             raise InputError(
-                f"A factor in {text!r} has the level(s) {unseen[1] if unseen else warning}, which "
-                "the fit never saw."
+                f"A factor in {text!r} has the level(s) {unseen[1] if unseen else warning}, "
+                f"{explanation}."
             ) from None
 
 
-def covariates(parsed: Parsed, frame: pd.DataFrame) -> tuple[Encoder, dict[str, list[int]]]:
-    """The right side, less its intercept; and the dummy columns of each plain factor."""
-    table = _tidied(parsed, frame)
-    with _explained(parsed.text):
-        levels = {str(t): [_levels(f, table) for f in t.factors] for t in parsed.right}
-        frames.refuse_many_columns(
-            sum(math.prod(max(count - 1, 1) for count in counts) for counts in levels.values())
-        )
-        matrix = parsed.right.get_model_matrix(
-            table, context={}, na_action="ignore", output="numpy"
-        )
+def _with_offset(parsed: Parsed, matrix: Any, values: dict[str, Any]) -> np.ndarray:
+    x = np.array(matrix, float)[:, int(parsed.intercept) :]
+    if not parsed.offsets:
+        return x
+    parts = [_plain(values[offset.name]) for offset in parsed.offsets]
+    for offset, part in zip(parsed.offsets, parts, strict=True):
+        if not isinstance(part, pd.Series) or _is_factor(part):
+            raise InputError(f"{offset.name!r} must be one column of numbers.")
+    return np.column_stack([x, sum(np.asarray(part, float) for part in parts)])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Transform:
+    """The right side on other rows, with the knots, centres and levels that it has learnt."""
+
+    parsed: Parsed
+    state: dict[str, Any]
+    spec: ModelSpec
+
+    def __call__(self, table: pd.DataFrame) -> np.ndarray:
+        parsed = self.parsed
+        with explained(parsed.text):
+            values = {f.name: _evaluate(f, table, self.state) for f in parsed.covariates}
+        absent = _gaps(parsed.covariates, values, table.index).isna().any(axis=1).to_numpy()
+        if absent.any():
+            width = len(self.spec.column_names) - parsed.intercept + bool(parsed.offsets)
+            x = np.full((len(table), width), np.nan)
+            if not absent.all():
+                x[~absent] = self(table[~absent].reset_index(drop=True))
+            return x
+        make, why = self.spec.get_model_matrix, "which the fit never saw"
+        return _with_offset(parsed, _strictly(parsed.text, why, make, table[[]], values), values)
+
+
+def _encoder(
+    parsed: Parsed, frame: pd.DataFrame, table: pd.DataFrame, values: dict[str, Any], state: Any
+) -> Encoder:
+    counts = {name: _plain(v).nunique() for name, v in values.items() if _is_factor(v)}
+    for name in parsed.factors:
+        frames.refuse_many_levels(counts.get(name, 0), name)
+    frames.refuse_many_columns(
+        sum(math.prod(max(counts.get(f.expr, 0) - 1, 1) for f in t.factors) for t in parsed.right)
+    )
+    matrix = _strictly(
+        parsed.text,
+        _NOT_LISTED,
+        parsed.right.get_model_matrix,
+        table[[]],
+        values,
+        na_action="ignore",
+        output="numpy",
+    )
     spec, skip = matrix.model_spec, int(parsed.intercept)
     frames.refuse_many_columns(matrix.shape[1] - skip)
-    factors = {
-        str(term): [position - skip for position in positions]
-        for term, positions in spec.term_indices.items()
-        if len(levels[str(term)]) == 1 and levels[str(term)][0]
-    }
-    x, names = np.array(matrix, float)[:, skip:], list(spec.column_names)[skip:]
+    with explained(parsed.text):
+        x, names = _with_offset(parsed, matrix, values), list(spec.column_names)[skip:]
+    names += [" + ".join(offset.name for offset in parsed.offsets)] if parsed.offsets else []
     frames.refuse_not_finite(x, names, frame.index)
-    transform = functools.partial(_on_new_rows, spec, parsed.text, skip)
-    return Encoder(table[columns_in(parsed.right, table)], transform, x, names), factors
+    notes = [
+        f"The term {str(term)!r} makes no column, since a factor in it has only one level."
+        for term, places in spec.term_indices.items()
+        if not places
+    ]
+    for factor in (factor for factor in parsed.factors.values() if factor.is_column):
+        (column,) = factor.columns
+        notes += frames.reading_notes(frame[column], table[column], factor.name)
+    return Encoder(
+        table[columns_in(parsed.covariates)],
+        _Transform(parsed, state, spec),
+        x,
+        names,
+        factors={
+            str(term): [place - skip for place in places]
+            for term, places in spec.term_indices.items()
+            if len(term.factors) == 1 and term.factors[0].expr in counts
+        },
+        intercept=parsed.intercept,
+        offset=bool(parsed.offsets),
+        may_be_missing=_filled_in(parsed.covariates),
+        runs_users_code=any(factor.functions for factor in parsed.covariates),
+        notes=(*parsed.notes, *notes),
+    )
+
+
+def evaluate(parsed: Parsed, rows: Rows) -> Evaluated:
+    """On rows that have all that is `needed`. Those on which a factor is missing are dropped."""
+    factors = [*parsed.left, *parsed.covariates]
+
+    def on(rows: Rows) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Any], dict[str, Any]]:
+        frame, state = rows.take_columns(parsed.columns), {}  # type: ignore[var-annotated]
+        table = _tidied(parsed, frame)
+        with explained(parsed.text):
+            return frame, table, {f.name: _evaluate(f, table, state) for f in factors}, state
+
+    frame, table, values, state = on(rows)
+    keep, dropped = rows.complete([_gaps(factors, values, frame.index)])
+    if not keep.all():
+        frame, table, values, state = on(rows.keeping(keep))
+        for name, column in _gaps(factors, values, frame.index).items():
+            frames.refuse_missing(column, name)
+    with explained(parsed.text):
+        columns = {
+            f.name: frame[f.columns[0]].array if f.is_column else _plain(values[f.name])
+            for f in parsed.left
+        }
+        outcomes = pd.DataFrame(columns, table.index).set_axis(frame.index)
+    outcomes.attrs = frame.attrs
+    orders = [_strictly(parsed.text, _NOT_LISTED, _order_in, values[f.name]) for f in parsed.left]
+    encoder = _encoder(parsed, frame, table, values, state)
+    return Evaluated(keep, dropped, outcomes, next(filter(None, orders), None), encoder)

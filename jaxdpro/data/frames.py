@@ -1,6 +1,8 @@
 """Pandas and polars objects to plain pandas, and their columns to numbers or factors."""
 
+import json
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,10 +11,15 @@ import pandas as pd
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, listed, unknown
+from jaxdpro.data import quantities
 
 _NUMBER_LIKE = re.compile(r"[-+]?(?=[.,]?\d)[\d.,' ]+([eE][-+]?\d+)?")
 # More distinct numbers than this in a text column are measurements, not the codes of a factor.
 _MOST_NUMERIC_CODES = 20
+# Text that becomes more levels than this, unasked, may be a quantity or an identifier.
+MOST_TEXT_LEVELS = 20
+# Such as 25%, $19,000, 12 kg and 2020-01-31.
+_QUANTITY_LIKE = re.compile(r"\W{0,3}\d[\d.,]* ?[^\d\s+]{0,3}|\d+[-/.]\w+[-/.]\d+.*")
 
 
 def _is_polars(value: object) -> bool:
@@ -47,16 +54,48 @@ def as_frame(data: Any) -> pd.DataFrame:
     return data
 
 
+def _spelt_like(frame: pd.DataFrame, name: Any) -> list[Any]:
+    if name in frame.columns:
+        return [name]
+    return [label for label in frame.columns.unique() if _folded(label) == _folded(name)]
+
+
+def _folded(name: Any) -> str:
+    return unicodedata.normalize("NFC", str(name)).casefold()
+
+
+def find(frame: pd.DataFrame, name: Any) -> Any:
+    """The label of the column with that name, in any letter case if only one has it; or None."""
+    found = _spelt_like(frame, name)
+    return found[0] if len(found) == 1 else None
+
+
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     """One column by name, refusing one that is absent, repeated, or was ambiguous in its file."""
-    if name not in frame.columns:
+    if not (found := _spelt_like(frame, name)):
         raise unknown("column", name, frame.columns)
-    values = frame[name]
+    if len(found) > 1:
+        raise InputError(f"{name!r} could be any of the columns {listed(found)}. Spell it exactly.")
+    values = frame[name := found[0]]
     if isinstance(values, pd.DataFrame):
         raise InputError(f"The data have {values.shape[1]} columns named {name!r}. Rename them.")
     if is_text(values) and (problem := frame.attrs.get("unreadable", {}).get(name)):
         raise InputError(problem)
     return values
+
+
+def remember_codes(frame: pd.DataFrame, codes: Mapping[str, Mapping[str, float]]) -> None:
+    """Keep the numbers behind value labels. As text, since pandas copies `attrs` at every step."""
+    if codes:
+        frame.attrs["codes"] = json.dumps(codes)
+
+
+def codes_of(values: pd.Series) -> dict[str, float]:
+    """The number behind each label of a column from a labelled file; empty for any other."""
+    if values.dtype != "category":
+        return {}
+    codes = json.loads(values.attrs.get("codes", "{}")).get(values.name, {})
+    return codes if set(values.cat.categories) <= codes.keys() else {}
 
 
 def row_name(values: pd.Series, position: int) -> str:
@@ -135,6 +174,8 @@ def tidy(values: pd.Series, name: object, *, factor: bool = False) -> pd.Series:
     """
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
+    if quantities.is_time(values):
+        return quantities.days(values)
     if is_text(values):
         kind = pd.api.types.infer_dtype(values)
         if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
@@ -148,6 +189,24 @@ def tidy(values: pd.Series, name: object, *, factor: bool = False) -> pd.Series:
     if pd.api.types.is_complex_dtype(values) or not pd.api.types.is_numeric_dtype(values):
         raise InputError(f"Column {name!r} holds {values.dtype}. Convert it to numbers or labels.")
     return values.astype("int64" if factor and pd.api.types.is_integer_dtype(values) else float)
+
+
+def reading_notes(values: pd.Series, tidied: pd.Series, name: object) -> list[str]:
+    """What is to be said of a column that is a covariate as it stands, and of its tidied form."""
+    if quantities.is_time(values):
+        start = " since 1970-01-01" if quantities.is_date(values) else ""
+        return [f"{name!r} enters as a number of days{start}."]
+    if not is_text(values) or tidied.dtype != "category":
+        return []
+    levels = tidied.cat.categories
+    measured = sum(bool(_QUANTITY_LIKE.fullmatch(v) and not v.isdigit()) for v in levels)
+    if len(levels) <= MOST_TEXT_LEVELS and measured <= max(len(levels) / 2, 2):
+        return []
+    return [
+        f"{name!r} holds text such as {listed(levels, 3)}, so it enters as {len(levels) - 1:,} "
+        "dummies. If it is a quantity, convert it to numbers; if it is a factor, write C(...) "
+        "around it or make it a categorical."
+    ]
 
 
 def numbers(values: pd.Series, name: object) -> np.ndarray:

@@ -1,23 +1,19 @@
 """A grid of cells, from a text file or a sheet, to a frame indexed by line number."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import InputError
-from jaxdpro.data import cells
+from jaxdpro.data import cells, frames
 
 _MOST_TITLE_ROWS = 50
 
 
 def _filled(row: Sequence[str]) -> int:
     return sum(bool(cell.strip()) for cell in row)
-
-
-def _is_numeric(cell: str) -> bool:
-    return bool(cell.strip()) and bool(cells.read_cells(np.array([cell], object)).numbers)
 
 
 def _header_line(rows: Mapping[int, Sequence[str]]) -> int:
@@ -30,16 +26,16 @@ def _header_line(rows: Mapping[int, Sequence[str]]) -> int:
     while (
         later
         and _filled(rows[later[0]]) > _filled(rows[line])
-        and not any(map(_is_numeric, rows[later[0]]))
+        and not any(map(cells.is_number, rows[later[0]]))
     ):
         if (
             rows[line][0].strip() == ""
             or len(later) < 2
-            or not any(map(_is_numeric, rows[later[1]]))
+            or not any(map(cells.is_number, rows[later[1]]))
         ):
             break
         line, *later = later
-    if all(_is_numeric(cell) for cell in rows[line] if cell.strip()):
+    if all(cells.is_number(cell) for cell in rows[line] if cell.strip()):
         raise InputError(
             f"Line {line} holds numbers where the column names should be. Add a header."
         )
@@ -62,16 +58,36 @@ def _body(rows: Mapping[int, Sequence[str]], header: int, width: int) -> dict[in
     return body
 
 
+def _with_row_names(
+    rows: Mapping[int, Sequence[str]], header: int
+) -> tuple[Mapping[int, Sequence[str]], list[str]]:
+    """R's write.table starts each row with its name, for which the header has no cell."""
+    width, body = len(rows[header]), {line: row for line, row in rows.items() if line > header}
+    names = {row[0].strip() for row in body.values()} - {""}
+    one_longer = all(len(row) == width + 1 for row in body.values())
+    if not (one_longer and len(names) == len(body) and any(r[-1].strip() for r in body.values())):
+        return rows, []
+    start = "The header is one cell short, so each row's first cell was taken as its"
+    if all(name.isdigit() for name in names):
+        return {**rows, **{line: row[1:] for line, row in body.items()}}, [f"{start} number."]
+    return {**rows, header: ["row name", *rows[header]]}, [f"{start} 'row name'."]
+
+
 def frame_of(
-    rows: Mapping[int, Sequence[str]], delimiter: str, decimal: str | None
+    rows: Mapping[int, Sequence[str]],
+    delimiter: str,
+    decimal: str | None,
+    dated: Collection[int] = (),
 ) -> tuple[pd.DataFrame, list[str]]:
     """The frame, and notes on how it was read.
 
-    A column of ambiguous numbers is kept as text, and is an error only if it is used.
+    A column of ambiguous numbers is kept as text, and is an error only if it is used. A few
+    dates, as of a survey's waves, stay labels unless the sheet has them typed, which `dated` says.
     """
     if not rows:
         raise InputError("It is empty.")
     header = _header_line(rows)
+    rows, notes = _with_row_names(rows, header)
     names = [" ".join(cell.split()) for cell in rows[header]]
     narrowest = min((len(row) for line, row in rows.items() if line > header), default=len(names))
     while not names[-1] and len(names) > narrowest:
@@ -83,9 +99,10 @@ def frame_of(
     mark = decimal or cells.decimal_mark(columns, delimiter)
 
     above = sum(line < header for line in rows)
-    notes = [f"Skipped {above} line(s) above the header on line {header}."] if above else []
+    notes += [f"Skipped {above} line(s) above the header on line {header}."] if above else []
     values, unreadable = [], {}
-    for name, column in zip(names, columns, strict=True):
+    for place, (name, column) in enumerate(zip(names, columns, strict=True)):
+        is_dated = place in dated or len(column.texts) > frames.MOST_TEXT_LEVELS
         row = None if mark else cells.ambiguous_cell(column, delimiter)
         if row is not None:
             unreadable[name] = (
@@ -99,6 +116,10 @@ def frame_of(
                     column, mark if mark in column.numbers else next(iter(column.numbers))
                 )
             )
+            if column.unit == "%":
+                notes.append(f"Column {name!r} holds percentages, which were read as shares of 1.")
+        elif is_dated and (dates := cells.dates(column)) is not None:
+            values.append(dates)
         else:
             text, merged = cells.labels(column, name)
             values.append(text)

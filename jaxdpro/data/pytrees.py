@@ -31,7 +31,4 @@ def flat_table(x: PyTree, take: Callable[[Any, str], pd.DataFrame]) -> tuple[pd.
         table = take(np.reshape(leaf, (len(leaf), -1)) if len(shapes[-1]) > 1 else leaf, name)
         places = (list(place) for place in np.ndindex(shapes[-1]))
         tables.append(table.set_axis([f"{name}{place or ''}" for place in places], axis=1))
-    if len({len(table) for table in tables}) > 1:
-        raise InputError(f"The leaves of `x` have different lengths: {list(map(len, tables))}.")
-    aligned = [table.set_axis(tables[0].index) for table in tables]
-    return pd.concat(aligned, axis=1), Layout(structure, tuple(shapes))
+    return pd.concat(tables, axis=1), Layout(structure, tuple(shapes))

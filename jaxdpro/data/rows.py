@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdpro._errors import InputError
+from jaxdpro._errors import InputError, warn
 from jaxdpro.data import frames
 
 
@@ -43,14 +43,24 @@ def names_columns(value: Any) -> bool:
     )
 
 
+def _is_numbering(index: pd.Index) -> bool:
+    return index.equals(pd.RangeIndex(len(index)))
+
+
 @dataclasses.dataclass(frozen=True)
 class Rows:
-    """The user's rows, and which of them are in use."""
+    """The user's rows, and which of them are in use. Every input is lined up by `take`.
+
+    Attributes:
+        labelled: whether `index` is the user's own.
+        from_source: whether another library fitted on them, which matches rows by position.
+    """
 
     index: pd.Index
     kept: np.ndarray
-    labelled: bool  # whether `index` is the user's own
+    labelled: bool
     frame: pd.DataFrame | None = None
+    from_source: bool = False
 
     def is_names(self, value: Any) -> bool:
         """Whether `value` names columns. A list with an entry for each row is itself a column."""
@@ -67,28 +77,55 @@ class Rows:
                 raise InputError(f"`{what}` names a column, but the model was given no data frame.")
             return self.take_columns([value] if isinstance(value, str) else value)
         table = as_table(value, what)
+        by_label = self.labelled and isinstance(value, pd.Series | pd.DataFrame)
+        places = self._by_label(table, what) if by_label else self._by_position(table, what)
+        return table.iloc[places].set_axis(self.labels)
+
+    def _by_position(self, table: pd.DataFrame, what: str) -> np.ndarray | slice:
         if len(table) not in (len(self.index), len(self.kept)):
             raise InputError(
                 f"Mismatched lengths: `{what}` has {len(table):,} rows, and the data have "
                 f"{len(self.index):,}."
             )
-        whole = len(table) == len(self.index)
-        expected = self.index if whole else self.labels
-        is_pandas = isinstance(value, pd.Series | pd.DataFrame)
-        if is_pandas and self.labelled and not table.index.equals(expected):
-            if not (
-                table.index.is_unique and expected.is_unique and expected.isin(table.index).all()
-            ):
-                raise InputError(
-                    f"The index of `{what}` does not match that of the data. Align them, or pass "
-                    "`.to_numpy()` to match the rows by position."
-                )
-            table = table.loc[expected]
-        return (table.iloc[self.kept] if whole else table).set_axis(self.labels)
+        return slice(None) if len(table) == len(self.kept) else self.kept
+
+    def _by_label(self, table: pd.DataFrame, what: str) -> np.ndarray | slice:
+        given, labels = table.index, self.labels
+        as_long = len(given) in (len(self.index), len(labels))
+        if as_long:
+            places = self._by_position(table, what)
+            was_reset = _is_numbering(given) and self._is_own(table.iloc[places])
+            if was_reset or given[places].equals(labels):
+                return places
+        if given.is_unique and labels.is_unique and labels.isin(given).all():
+            places = given.get_indexer(labels)
+            # Labels 0, 1, 2, … may have been reset, and would pick the wrong rows of a longer one.
+            may_be_reset = self.index.dtype.kind == "i" and _is_numbering(self.index.sort_values())
+            if as_long or not may_be_reset or self._is_own(table.iloc[places]):
+                return places
+        places = self._by_position(table, what)
+        if not (self.from_source and _is_numbering(given)):
+            raise InputError(
+                f"The index of `{what}` does not match that of the data. Align them, or pass "
+                "`.to_numpy()` to match the rows by position."
+            )
+        warn([f"`{what}` does not have the data's index, so its rows were matched by position."])
+        return places
+
+    def _is_own(self, table: pd.DataFrame) -> bool:
+        """Whether these are the frame's own columns on the rows in use, whatever their labels."""
+        if self.frame is None or not self.frame.columns.is_unique:
+            return False
+        in_frame = table.columns.isin(self.frame.columns).all()
+        return in_frame and self.frame[table.columns].iloc[self.kept].equals(
+            table.set_axis(self.labels)
+        )
 
     def take_columns(self, names: Iterable[str]) -> pd.DataFrame:
         columns = {name: frames.column(self.frame, name).array[self.kept] for name in names}
-        return pd.DataFrame(columns, self.labels)
+        table = pd.DataFrame(columns, self.labels)
+        table.attrs = {k: v for k, v in getattr(self.frame, "attrs", {}).items() if k == "codes"}
+        return table
 
     def take_one(self, value: Any, what: str) -> pd.Series:
         table = self.take(value, what)
@@ -122,3 +159,21 @@ class Rows:
         return keep, [
             f"Dropped {(~keep).sum():,} of {len(keep):,} rows with missing values ({where})."
         ]
+
+
+def frame_rows(data: Any) -> Rows:
+    frame = frames.as_frame(data).copy()
+    return Rows(frame.index, np.arange(len(frame)), True, frame)
+
+
+def rows_of(inputs: list[Any]) -> Rows:
+    """As many rows as the first input has, with the labels of the first that has any."""
+    first = frames.from_polars(inputs[0]) if inputs else []
+    shape = getattr(first, "shape", ())
+    count = shape[0] if shape else len(as_table(first, "x"))
+    if not count:
+        raise InputError("The data have no rows.")
+    for value in inputs:
+        if isinstance(value, pd.Series | pd.DataFrame) and len(value) == count:
+            return Rows(value.index, np.arange(count), True)
+    return Rows(pd.RangeIndex(count), np.arange(count), False)

@@ -1,5 +1,6 @@
 """Treatments in any coding to levels numbered from 0."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,15 +9,38 @@ import pandas as pd
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, listed
-from jaxdpro.data import frames
+from jaxdpro.data import frames, quantities
 
 Level = str | int | float
+
+
+# Labels that name the untreated, and prefixes that turn another label into one.
+_UNTREATED = re.compile(
+    r"(no|not|non|none|never|without|control|controls|ctrl|comparison|placebo|sham|false|absent|off"
+    r"|untreated|unexposed|usual|standard|baseline)\b.*|n|0"
+)
+_NEGATIONS = ("un", "non", "not", "no", "in")
+
+
+class Order(NamedTuple):
+    """Levels as the user listed them. Unless they are `ranked`, only the first was chosen."""
+
+    levels: Sequence[Any]
+    ranked: bool = True
+
+
+class Control(NamedTuple):
+    """The level that effects are measured against, and why that may be the wrong one."""
+
+    level: Level
+    doubt: str | None = None
 
 
 class Treatment(NamedTuple):
     codes: np.ndarray
     levels: tuple[Level, ...]
     has_order: bool  # false where the levels are merely sorted as text
+    control: Control
 
 
 def match_level(wanted: Any, levels: Sequence[Any]) -> int | None:
@@ -27,10 +51,44 @@ def match_level(wanted: Any, levels: Sequence[Any]) -> int | None:
     return None
 
 
+def named_as_untreated(levels: Sequence[Level]) -> Level | None:
+    """The one label, if there is one, that says "no"."""
+    words = {v: re.sub(r"[\W_]+", " ", v).strip().casefold() for v in levels if isinstance(v, str)}
+    negated = {prefix + word for word in words.values() for prefix in _NEGATIONS}
+    found = [v for v, word in words.items() if _UNTREATED.fullmatch(word) or word in negated]
+    return found[0] if len(found) == 1 else None
+
+
+def control_among(levels: Sequence[Level], name: str, ordered: bool = False) -> Control:
+    """For levels in the data's own order, which says nothing if it is that of the alphabet."""
+    if not all(isinstance(level, str) for level in levels):
+        return Control(levels[0])
+    named = named_as_untreated(levels)
+    is_guess = not ordered and list(levels) in (frames.sorted_labels(levels), sorted(levels))
+    if not is_guess and named in (None, levels[0]):
+        return Control(levels[0])
+    level = named if is_guess and named is not None and len(levels) == 2 else levels[0]
+    why = "as its label suggests" if level == named else "since it comes first"
+    hint = "" if named in (None, level) else f" {named!r} may be meant."
+    return Control(
+        level,
+        f"{level!r} was taken as the untreated level of {name!r}, {why}.{hint} Say which it is "
+        "with `reference`, or with `order` in the fit.",
+    )
+
+
+def describe(name: str, levels: Sequence[Level], control: Level) -> str:
+    """Who is treated, in words."""
+    treated = " or ".join(repr(level) for level in levels if level != control)
+    return f"{name} = {treated}, against {control!r}"
+
+
 def encode(values: pd.Series, name: str, order: Sequence[Any] | None = None) -> Treatment:
     frames.refuse_missing(values, name)
+    if quantities.is_time(values):
+        values = values.astype(str)
     tidied = frames.tidy(values, name)
-    factor = pd.Categorical(tidied)
+    factor = pd.Categorical(quantities.as_typed(tidied) if quantities.is_single(values) else tidied)
     levels = [frames.plain_label(level) for level in factor.categories]
     if len(levels) < 2:
         raise InputError(
@@ -52,10 +110,12 @@ def encode(values: pd.Series, name: str, order: Sequence[Any] | None = None) -> 
             )
     elif numeric and not factor.ordered:
         positions.sort(key=levels.__getitem__)
+    levels, ordered = [levels[position] for position in positions], bool(factor.ordered)
     return Treatment(
         np.argsort(positions)[factor.codes],
-        tuple(levels[position] for position in positions),
-        order is not None or numeric or bool(factor.ordered) or len(levels) == 2,
+        tuple(levels),
+        order is not None or numeric or ordered or len(levels) == 2,
+        control_among(levels, name, ordered) if order is None else Control(levels[0]),
     )
 
 

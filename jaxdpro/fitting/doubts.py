@@ -48,12 +48,12 @@ IN_BRIEF = {
 
 
 class Overlap(NamedTuple):
-    """Where a treatment's levels are missing.
+    """Where a treatment's levels are missing. A mean's are: at its lowest, between, at its highest.
 
     Attributes:
         counts: each level's rows in each group: a dummy's two values, then any further groups.
         separated: the groups in which that leaves a coefficient unbounded.
-        certain: how many rows have a probability of 0 or 1.
+        certain: how many rows have a probability of 0 or 1, or a mean at a limit.
     """
 
     counts: Float[AnyArray, "groups levels"]
@@ -81,20 +81,27 @@ def level_counts(y: AnyArray, present: AnyArray, levels: int) -> Float[AnyArray,
 def _overlap(
     model: BoundModel, y: AnyArray, x: AnyArray, present: AnyArray, fitted: AnyArray, more: AnyArray
 ) -> Overlap:
-    xp, used = x.__array_namespace__(), present[:, None] > 0
+    xp, used, levels = x.__array_namespace__(), present[:, None] > 0, model.levels
+    margins = xp.minimum(fitted, 1 - fitted)
+    if model.limits is not None:
+        low, high = model.limits
+        margins = xp.minimum(fitted - low, high - fitted)[:, None] * present.sum() / (present @ y)
+        y, levels = 1 * (y > low) + (y >= high), 3
     at_high, at_low = (
         (x == xp.where(used, x, -xp.inf).max(0)),
         (x == xp.where(used, x, xp.inf).min(0)),
     )
     is_dummy = ((at_high != at_low) | ~used).all(0)
-    taken = present[:, None] * (y[:, None] == np.arange(model.levels))
+    taken = present[:, None] * (y[:, None] == np.arange(levels))
     by_value = xp.stack([at_high.T @ taken, at_low.T @ taken], 1) * is_dummy[:, None, None]
-    counts = xp.concatenate([by_value.reshape(-1, model.levels), more.T @ taken])
+    counts = xp.concatenate([by_value.reshape(-1, levels), more.T @ taken])
     sizes = counts.sum(1)
     # One slope serves all thresholds of an ordered model, so a gap between its ends does no harm.
     at_one_end = (counts[:, 0] == sizes) | (counts[:, -1] == sizes)
-    separated = (sizes > 0) & (at_one_end if model.ordered else (counts == 0).any(1))
-    certain = (used & (xp.minimum(fitted, 1 - fitted) < _CERTAIN)).any(1).sum()
+    separated = (sizes > 0) & (
+        at_one_end if model.ordered or model.limits else (counts == 0).any(1)
+    )
+    certain = (used & (margins < _CERTAIN)).any(1).sum()
     return Overlap(counts, separated, certain)
 
 
@@ -116,10 +123,11 @@ def find_doubts(
         found[Doubt.FEW_CLUSTERS] = few
     elif sampling.weights is not None:
         found[Doubt.UNEVEN_WEIGHTS] = few & (effective < n / 2)
-    if estimate.probabilities is not None:
-        more = np.zeros((len(x), 0), bool) if groups is None else groups
-        overlap = _overlap(model, y, x, sampling.present, estimate.probabilities, more)
+    if model.levels:
         found[Doubt.RARE_LEVEL] = level_counts(y, sampling.present, model.levels).min() < FEW_ROWS
+    if (fitted := estimate.fitted if model.limits else estimate.probabilities) is not None:
+        more = np.zeros((len(x), 0), bool) if groups is None else groups
+        overlap = _overlap(model, y, x, sampling.present, fitted, more)
         found[Doubt.QUASI_SEPARATED] = overlap.separated.any() | (overlap.certain > 0)
     if estimate.first_stage is not None:
         found[Doubt.WEAKLY_IDENTIFIED] = estimate.first_stage.is_weak

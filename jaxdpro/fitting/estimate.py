@@ -40,7 +40,8 @@ class Estimate(NamedTuple):
         distance: the squared distance to the optimum, in standard errors.
         first_stage, polynomials: GMM's.
         runaway: the parameters that fit no worse however much further they go.
-        explained: of a given or penalised θ, each equation's n·R² of the residuals on the scores.
+        explained: of a given or penalised θ, each equation's n·R² of the residuals on the scores;
+            0 if it is the model's own estimate.
     """
 
     theta: PyTree
@@ -152,6 +153,9 @@ def estimate(
         terms = problem.rms(jnp.abs(jacobian) @ jnp.abs(theta))
         exact = problem.rms(residuals) <= _EXACT_FIT * terms + 10 * TINY**0.5
         faults[Status.PERFECT_FIT] = exact.any()
+    explained = None
+    if given or penalty.active:
+        explained = _explained(problem, equations) * (penalty.active | ~solution.converged)
     ranked = sorted(faults, key=priority)
     return Estimate(
         theta=problem.unravel(theta),
@@ -162,7 +166,7 @@ def estimate(
         first_stage=first_stage,
         polynomials=polynomials,
         runaway=runaway,
-        explained=_explained(problem, equations) if given or penalty.active else None,
+        explained=explained,
         losses=problem.by_row(model.loss, theta),
         fitted=problem.of_x(model.predict, theta),
         probabilities=probabilities,

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +14,8 @@ from jaxdpro._errors import InputError, warn
 from jaxdpro._status import Status
 from jaxdpro.core.equations import Sampling
 from jaxdpro.data.design import Design
-from jaxdpro.data.treatment import no_order
+from jaxdpro.data.later import LaterInput
+from jaxdpro.data.treatment import Level, no_order
 from jaxdpro.fitting import notes as wording
 from jaxdpro.fitting.covariance import sandwich
 from jaxdpro.fitting.estimate import Estimate, estimate
@@ -25,11 +26,20 @@ from jaxdpro.fitting.problem import Sample, padded_sample
 from jaxdpro.fitting.steps import check_steps
 from jaxdpro.models.base import Model
 from jaxdpro.models.bound import Binding, BoundModel, bind
+from jaxdpro.models.glm import Coefficients
+from jaxdpro.models.offsets import with_offset
 from jaxdpro.models.parameters import as_parameters, flatten, unflatten
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
-from jaxdpro.runtime.machine import require_memory
+from jaxdpro.runtime.memory import require_memory
 
 _estimate = tuned_jit(estimate, static=("model", "optimizer", "given"), runs_once=True)
+
+
+class Reported(NamedTuple):
+    """The coefficients that a fit shows, where θ is only their free part."""
+
+    coefficients: Coefficients
+    names: list[str]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +56,7 @@ class Recipe:
     optimizer: optax.GradientTransformation | None
     penalty: PenaltyRule
     source: str | None
+    reported: Reported | None = None
 
 
 def _given_theta(theta: PyTree, template: PyTree) -> PyTree:
@@ -75,9 +86,12 @@ def make_recipe(
     """Check the user's arguments against the data, and trace every function among them."""
     if model.outcome == "ordered" and not design.has_order:
         raise no_order(design.outcome, design.levels, repr(model))
-    if model.linear_indexes and not design.intercept:
+    if model.linear_indexes and not design.encoder.intercept:
         raise InputError(f"{model!r} always has an intercept. Take `0 +` or `- 1` out.")
-    binding = bind(model, design.y, design.columns, design.levels, design.encoder.layout)
+    encoder = design.encoder
+    if encoder.offset and (source is None or model.linear_indexes):  # an adapter's index adds it
+        model = with_offset(model)
+    binding = bind(model, design.y, design.columns, design.levels, encoder.layout)
     rule = read_penalty(penalty, binding)
     check_optimizer(optimizer, rule)
     given = None if theta is None else _given_theta(theta, binding.init)
@@ -106,7 +120,8 @@ class Fitted:
     def sandwich(self) -> tuple[np.ndarray, np.ndarray]:
         """θ's covariance, and which parameters the data determine. NaN where there is none."""
         size = len(self.names)
-        if self.penalty.l1 is not None or not self.estimate.at_optimum or not size:
+        is_smooth = self.penalty.l1 is None and not self.recipe.penalty.unknown
+        if not (is_smooth and self.estimate.at_optimum and size):
             return np.full((size, size), np.nan), np.zeros(size, bool)
         found, clustered = self.estimate, self.design.clusters is not None
         arguments = (found.theta, self.sample, self.penalty, found.equations, found.polynomials)
@@ -123,13 +138,13 @@ class Fitted:
         finite = {name: float(value) for name, value in statistics.items() if np.isfinite(value)}
         return {"instruments": named if own is None else [own], **finite}
 
-    def facts(self) -> dict[str, Any]:
+    def facts(self, control: Level | None = None) -> dict[str, Any]:
         """What every result made from this fit says about it."""
         design = self.design
         facts = {
             "model": self.recipe.source or self.recipe.binding.name,
             "formula": design.formula,
-            "levels of the treatment": list(design.levels) or None,
+            **design.treatment_facts(control),
             "rows": design.n,
             "rows dropped": len(design.rows.index) - design.n or None,
             "weighted": design.weights is not None or None,
@@ -140,14 +155,20 @@ class Fitted:
         }
         return {name: value for name, value in facts.items() if value is not None}
 
-    def on_rows(self, keep: np.ndarray, why: Sequence[str]) -> "Fitted":
-        """The same fit without the rows on which a later input is missing."""
-        if keep.all():
-            return self
-        note = f"{' '.join(why)} The model was fitted again on the rest."
-        again = fit_design(self.recipe, self.design.keeping(keep, [note]))
-        warn(note for note in again.notes if note not in self.notes)
-        return again
+    def beside(self, later: LaterInput) -> "Fitted":
+        """The same fit with a later input's notes, less the rows on which that is missing."""
+        again = self
+        if not later.keep.all():
+            recipe = self.recipe
+            if recipe.source and self.estimate.at_optimum and not recipe.penalty.unknown:
+                start = dataclasses.replace(recipe.binding, init=recipe.theta)
+                recipe = dataclasses.replace(recipe, binding=start, theta=None)
+            how = "fitted again on" if recipe.theta is None else "kept at its given theta for"
+            note = f"{' '.join(later.dropped)} The model was {how} the rest."
+            again = fit_design(recipe, self.design.keeping(later.keep, [note]))
+        notes = tuple(dict.fromkeys([*again.notes, *later.notes]))
+        warn(note for note in notes if note not in self.notes)
+        return again if notes == again.notes else dataclasses.replace(again, notes=notes)
 
 
 @float64_scope()
@@ -162,7 +183,8 @@ def fit_design(recipe: Recipe, design: Design) -> Fitted:
         "Use fewer parameters, or a sample of the rows.",
     )
     penalty = recipe.penalty.for_rows(design.n)
-    aliased = wording.aliased_columns(design.x)
+    aliased = wording.aliased_columns(design.regressors, design.encoder.intercept)
+    aliased = np.pad(aliased, (0, int(design.encoder.offset)))
     zeroed = model.linear_indexes and not given and not penalty.active
     x = np.where(aliased, 0.0, design.x) if zeroed and aliased.any() else design.x
     sample = padded_sample(design.y, x, design.unit_weights, design.clusters)
@@ -179,6 +201,7 @@ def fit_design(recipe: Recipe, design: Design) -> Fitted:
         *saturated,
         *wording.column_notes(design, aliased, zeroed),
         *wording.doubt_notes(model, result, design, sample, sampling, names),
+        *wording.source_notes(recipe.source, recipe.penalty.unknown, result),
     )
     loglik = None
     if result.losses is not None:

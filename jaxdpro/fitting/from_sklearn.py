@@ -1,8 +1,10 @@
 """Test a model that scikit-learn has fitted."""
 
 import copy
+import dataclasses
 import functools
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,31 +13,108 @@ import pandas as pd
 from jaxdpro import _limits
 from jaxdpro._errors import FitError, InputError, listed
 from jaxdpro.data.design import make_design
-from jaxdpro.data.rows import as_table
-from jaxdpro.fitting.adapters import adopt, index_model, through
-from jaxdpro.fitting.fitted import make_recipe
-from jaxdpro.fitting.penalties import Shrinkage
+from jaxdpro.data.rows import as_table, rows_of
+from jaxdpro.data.treatment import control_among
+from jaxdpro.fitting import adapters
+from jaxdpro.fitting.penalties import PenaltyRule, Shrinkage
 from jaxdpro.fitting.result import Fit
-from jaxdpro.models.multinomial import MultinomialLogit
+from jaxdpro.models.base import Model
+from jaxdpro.models.glm import Coefficients, LinearIndex, Variance
 
 _LOGISTIC = ("LogisticRegression", "LogisticRegressionCV")
 _LEAST_SQUARES = (
     *("LinearRegression", "Ridge", "RidgeCV", "Lasso", "LassoCV", "ElasticNet", "ElasticNetCV"),
     *("Lars", "LarsCV", "LassoLars", "LassoLarsCV", "LassoLarsIC", "BayesianRidge"),
 )
-_LOG_LINK = {"PoissonRegressor": "poisson", "GammaRegressor": "gamma"}
+_LOG_LINK = {"PoissonRegressor": adapters.POISSON, "GammaRegressor": adapters.GAMMA}
 _SUPPORTED = (*_LOGISTIC, *_LEAST_SQUARES, *_LOG_LINK)
 
 
-def _logistic_penalty(estimator: Any, total_weight: float) -> Shrinkage | None:
-    """The estimator's penalty on the scale of the mean loss, for refits in a bootstrap."""
-    kind = getattr(estimator, "penalty", "deprecated")
-    inverse = np.ravel(estimator.C_ if hasattr(estimator, "C_") else estimator.C)[0]
-    if kind in (None, "none") or np.isinf(inverse):
+def _setting(estimator: Any, name: str, default: float = 0.0) -> float:
+    """As cross-validation chose it, or else as it was given."""
+    value = getattr(estimator, f"{name}_", getattr(estimator, name, default))
+    return float(np.ravel(value)[0] or 0)
+
+
+def _shrinkage(estimator: Any, kind: str, total_weight: float) -> Shrinkage | None:
+    """The estimator's penalty on the scale of the mean loss; None if it is no such thing."""
+    if kind in _LOGISTIC:
+        norm, inverse = getattr(estimator, "penalty", "deprecated"), _setting(estimator, "C")
+        if norm in (None, "none") or np.isinf(inverse):
+            return Shrinkage()
+        if not getattr(estimator, "refit", True):  # the mean of the folds' coefficients
+            return None
+        share = (
+            {"l1": 1.0, "l2": 0.0}[norm]
+            if norm in ("l1", "l2")
+            else _setting(estimator, "l1_ratio")
+        )
+        return Shrinkage(share / (inverse * total_weight), (1 - share) / (inverse * total_weight))
+    has_zeros, strength = (estimator.coef_ == 0).any(), _setting(estimator, "alpha")
+    if has_zeros and (getattr(estimator, "positive", False) or kind.startswith("Lars")):
         return None
-    mixed = np.ravel(getattr(estimator, "l1_ratio_", getattr(estimator, "l1_ratio", 0)))[0]
-    share = {"l1": 1.0, "l2": 0.0}.get(kind, float(mixed or 0))
-    return Shrinkage(share / (inverse * total_weight), (1 - share) / (inverse * total_weight))
+    if kind == "BayesianRidge":
+        return Shrinkage(l2=estimator.lambda_ / strength / total_weight)
+    if kind.startswith("Ridge"):
+        return Shrinkage(l2=strength / total_weight)
+    if kind.startswith(("Lasso", "ElasticNet")):
+        share = _setting(estimator, "l1_ratio", 1.0)
+        return Shrinkage(strength * share, strength * (1 - share))
+    return None if kind == "LarsCV" else Shrinkage(l2=strength if kind in _LOG_LINK else 0.0)
+
+
+def _penalty(
+    estimator: Any, shrinkage: Shrinkage | None, intercepts: int, size: int
+) -> PenaltyRule:
+    """θ starts with so many intercepts, which liblinear alone shrinks."""
+    if shrinkage is None or shrinkage == Shrinkage():
+        return adapters.UNKNOWN_PENALTY if shrinkage is None else PenaltyRule()
+    shrunk = np.ones(size)
+    shrunk[:intercepts] = 0
+    if getattr(estimator, "solver", "") == "liblinear":
+        shrunk[:intercepts] = float(estimator.intercept_scaling) ** (-1 if shrinkage.l1 else -2)
+    return PenaltyRule(shrinkage, shrunk)
+
+
+def _against_the_base(every: np.ndarray, intercept: bool) -> tuple[Coefficients, np.ndarray]:
+    """A multinomial penalty is on all levels' slopes, so those are the parameters."""
+    rows, levels = every.shape
+    differences = np.kron(np.eye(rows), np.column_stack([-np.ones(levels - 1), np.eye(levels - 1)]))
+    theta = np.vstack([every[:1] - every[0, 0] * intercept, every[1:]]).ravel()
+    first = int(intercept)
+    return Coefficients(np.zeros((rows, levels - 1)), differences[:, first:]), theta[first:]
+
+
+def _model(
+    estimator: Any, kind: str, total_weight: float
+) -> tuple[Model, np.ndarray, LinearIndex | None, PenaltyRule]:
+    intercept, slopes = bool(estimator.fit_intercept), np.atleast_2d(estimator.coef_)
+    every = np.column_stack([np.broadcast_to(estimator.intercept_, len(slopes)), slopes]).T
+    every = every[int(not intercept) :].astype(float)
+    shrinkage = _shrinkage(estimator, kind, total_weight)
+    variance: Variance | None = _LOG_LINK.get(kind, adapters.GAUSSIAN)
+    link = "log" if kind in _LOG_LINK else "identity"
+    theta, coefficients = every[:, 0], None
+    if kind in _LOGISTIC and len(slopes) > 1:
+        theta = every[:, 1:] - every[:, :1]
+        if shrinkage not in (None, Shrinkage()):
+            coefficients, theta = _against_the_base(every, intercept)
+    if kind in _LOGISTIC:
+        variance, link = None, "softmax" if len(slopes) > 1 else "logit"
+    mean = LinearIndex(intercept, False, coefficients, link)
+    model, index = adapters.index_model(variance, mean, theta)
+    model.linear_indexes |= intercept and coefficients is not None
+    intercepts = intercept * max(len(slopes) - 1, 1)
+    return model, theta, index, _penalty(estimator, shrinkage, intercepts, theta.size)
+
+
+def _notes(estimator: Any, kind: str, x: Any, y: Any) -> Iterator[str]:
+    steps, most = getattr(estimator, "n_iter_", None), getattr(estimator, "max_iter", None)
+    if steps is not None and most and np.max(steps) >= most and kind not in _LOGISTIC:
+        yield f"The {kind} stopped at max_iter, so it may not have converged."
+    labelled = all(isinstance(given, pd.Series | pd.DataFrame) for given in (x, y))
+    if labelled and not x.index.equals(y.index) and x.index.isin(y.index).all():
+        yield "x and y have their labels in different orders, and scikit-learn ignores labels."
 
 
 def _refuse_unusable(estimator: Any, kind: str) -> None:
@@ -82,7 +161,7 @@ def from_sklearn(
         x: its training covariates.
         y: its training outcome.
         weights: its `sample_weight`, which an estimator does not remember.
-        clusters: cluster labels.
+        clusters: cluster labels. Like any later input, a Series is matched to x's index.
 
     Returns:
         The fit, once it is seen to give the estimator's own fitted values.
@@ -106,34 +185,27 @@ def from_sklearn(
     except (ValueError, TypeError) as error:
         raise InputError(f"The {kind} cannot predict from this x: {error}") from error
 
-    # scikit-learn matches rows by position, whatever their labels.
-    y, weights, clusters = (
+    # scikit-learn matched these by position, whatever their labels.
+    rows, notes = rows_of([raw, y]), list(_notes(estimator, kind, raw, y))
+    y, weights = (
         v.reset_index(drop=True) if isinstance(v, pd.Series | pd.DataFrame) else v
-        for v in (y, weights, clusters)
+        for v in (y, weights)
     )
     x = x.reset_index(drop=True).astype(float) if isinstance(x, pd.DataFrame) else x
     order = estimator.classes_.tolist() if logistic else None
+    clusters = adapters.clusters_on(rows, clusters)
     design = make_design(
         None, None, y, x, discrete=logistic, weights=weights, clusters=clusters, order=order
     )
-    intercept = bool(estimator.fit_intercept)
-    slopes = np.atleast_2d(estimator.coef_)
-    theta = np.column_stack([np.broadcast_to(estimator.intercept_, len(slopes)), slopes]).T
-    theta = theta[int(not intercept) :].astype(float)
-    if logistic and len(slopes) > 1:
-        theta = theta[:, 1:] - theta[:, :1]
-        family, link = "multinomial", "softmax"
-    else:
-        theta, theirs = theta[:, 0], theirs[:, 1] if logistic else np.squeeze(theirs)
-        family, link = (_LOG_LINK[kind], "log") if kind in _LOG_LINK else ("gaussian", "identity")
-        family, link = ("binary", "logit") if logistic else (family, link)
-    built_in = family == "multinomial" and intercept
-    model = MultinomialLogit() if built_in else index_model(family, link, theta, intercept, False)
-    total = design.n if design.weights is None else design.weights.sum()
-    penalty = _logistic_penalty(estimator, total) if logistic else None
+    if logistic:
+        design = dataclasses.replace(design, control=control_among(design.levels, design.outcome))
     if steps is not None and len(steps) > 1:
         named = hasattr(raw, "columns")
         transform = functools.partial(_transformed, copy.deepcopy(steps[:-1]), named)
-        design = through(design, functools.partial(_inputs, raw), transform, named)
-    recipe = make_recipe(model, design, theta=theta, penalty=penalty, source=f"scikit-learn {kind}")
-    return adopt(recipe, design, theirs, slopes.dtype == np.float32)
+        design = adapters.through(design, functools.partial(_inputs, raw), transform, named)
+    total = design.n if design.weights is None else design.weights.sum()
+    model, theta, index, penalty = _model(estimator, kind, total)
+    theirs = theirs[:, 1] if len(design.levels) == 2 else np.squeeze(theirs)
+    name, in_float32 = f"scikit-learn {kind}", estimator.coef_.dtype == np.float32
+    source = adapters.Source(name, model, theta, index, theirs, rows, penalty, notes, in_float32)
+    return adapters.adopt(source, design)

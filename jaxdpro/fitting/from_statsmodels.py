@@ -1,5 +1,6 @@
 """Test a model that statsmodels has fitted."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -7,92 +8,110 @@ import pandas as pd
 
 from jaxdpro._errors import FitError, InputError, listed
 from jaxdpro.data.design import make_design
-from jaxdpro.fitting.adapters import INVERSE_LINKS, LinearIndex, adopt, index_model
-from jaxdpro.fitting.fitted import make_recipe
+from jaxdpro.data.treatment import control_among
+from jaxdpro.fitting import adapters, statsmodels_data
+from jaxdpro.fitting.penalties import PenaltyRule, Shrinkage
 from jaxdpro.fitting.result import Fit
 from jaxdpro.fitting.statsmodels_formula import with_their_formula
 from jaxdpro.models.base import Model
 from jaxdpro.models.bound import has_levels
-from jaxdpro.models.multinomial import MultinomialLogit
+from jaxdpro.models.glm import INVERSE_LINKS, LinearIndex, Variance
 from jaxdpro.models.ordered import OrderedLogit, OrderedProbit
 from jaxdpro.models.quantile import Quantile
 
-_FAMILY_AND_LINK = {
-    "Logit": ("binary", "logit"),
-    "Probit": ("binary", "probit"),
-    "MNLogit": ("multinomial", "softmax"),
-    "OLS": ("gaussian", "identity"),
-    "WLS": ("gaussian", "identity"),
-    "Poisson": ("poisson", "log"),
+_BINOMIAL = Variance(1, -1)
+_VARIANCE_AND_LINK = {
+    "Logit": (_BINOMIAL, "logit"),
+    "Probit": (_BINOMIAL, "probit"),
+    "MNLogit": (None, "softmax"),
+    "OLS": (adapters.GAUSSIAN, "identity"),
+    "WLS": (adapters.GAUSSIAN, "identity"),
+    "Poisson": (adapters.POISSON, "log"),
 }
-_SUPPORTED = (*_FAMILY_AND_LINK, "GLM", "OrderedModel", "QuantReg")
+_SUPPORTED = (*_VARIANCE_AND_LINK, "GLM", "OrderedModel", "QuantReg")
 
 
-def _family_and_link(source: Any) -> tuple[str, str]:
-    if type(source).__name__ != "GLM":
-        family, link = _FAMILY_AND_LINK[type(source).__name__]
-    else:
-        family, name = type(source.family).__name__.lower(), type(source.family.link).__name__
-        link = name.lower().replace("_", "")
-        if link not in INVERSE_LINKS:
-            raise InputError(f"The GLM link {name} is not supported. Write it as a Regression.")
-        if np.any(getattr(source, "n_trials", 1) != 1):
-            raise InputError("A binomial GLM on counts of successes is not supported.")
-    if family in ("binary", "binomial"):  # shares between 0 and 1 make it a model for a mean
-        return "binary" if np.isin(source.endog, (0, 1)).all() else "fractional", link
-    return family, link
+def _of_glm(source: Any) -> tuple[Variance, str]:
+    family, name = source.family, type(source.family.link).__name__
+    if (link := name.lower().replace("_", "")) not in INVERSE_LINKS:
+        raise InputError(f"The GLM link {name} is not supported. Write it as a Regression.")
+    if np.any(getattr(source, "n_trials", 1) != 1):
+        raise InputError("A binomial GLM on counts of successes is not supported.")
+    variances = {
+        "Gaussian": adapters.GAUSSIAN,
+        "Binomial": _BINOMIAL,
+        "Poisson": adapters.POISSON,
+        "Gamma": adapters.GAMMA,
+        "InverseGaussian": Variance(3),
+        "Tweedie": Variance(getattr(family, "var_power", 1)),
+        "NegativeBinomial": Variance(1, getattr(family, "alpha", 0)),
+    }
+    for parent in type(family).__mro__:
+        if parent.__name__ in variances:
+            return variances[parent.__name__], link
+    raise InputError(
+        f"The GLM family {type(family).__name__} is not supported. Write it as a Model."
+    )
 
 
-def _weights(source: Any) -> np.ndarray | None:
-    if np.any(getattr(source, "freq_weights", 1) != 1):
-        raise InputError(
-            "Frequency weights are not supported, since each repeated row needs a multiplier of "
-            "its own. Repeat the rows, or pass sampling weights as var_weights."
-        )
-    weights = getattr(source, "weights" if type(source).__name__ == "WLS" else "var_weights", 1)
-    return np.asarray(weights, float) if np.ptp(weights) > 0 else None
-
-
-def _clusters(results: Any) -> Any:
-    kind = str(getattr(results, "cov_type", "nonrobust")).lower()
-    groups = results.cov_kwds["groups"] if kind == "cluster" else None
-    if kind.startswith(("hac", "nw")) or np.squeeze(np.asarray(groups)).ndim > 1:
-        raise InputError(
-            f"Dependent errors of cov_type {kind!r} are supported only as one-way clusters."
-        )
-    return None if groups is None else np.ravel(groups)
-
-
-def _ordered(source: Any, params: np.ndarray, offset: bool) -> tuple[Model, np.ndarray]:
+def _ordered(source: Any, params: np.ndarray) -> tuple[Model, np.ndarray]:
     families = {"logistic": OrderedLogit, "norm": OrderedProbit}
     distribution = getattr(source.distr, "name", type(source.distr).__name__)
-    if distribution not in families or offset:
-        what = "an offset" if offset else f"the distribution {distribution!r}"
-        raise InputError(f"An OrderedModel with {what} is not supported.")
+    if distribution not in families:
+        raise InputError(
+            f"An OrderedModel with the distribution {distribution!r} is not supported."
+        )
     cuts = source.transform_threshold_params(params)[1:-1]
     return families[distribution](), np.concatenate([params[: source.exog.shape[1]], cuts])
 
 
-def _outcome(source: Any) -> pd.Series:
-    name = source.data.ynames if isinstance(source.data.ynames, str) else "y"
-    labels = getattr(source, "labels", None)
-    if type(source).__name__ == "MNLogit":
-        labels = [source._ynames_map[level] for level in range(source.J)]
-    if labels is None:
-        return pd.Series(source.endog, name=name)
-    return pd.Series(pd.Categorical.from_codes(source.endog, list(labels), ordered=True), name=name)
+def _model(
+    results: Any, places: list[int], index: LinearIndex
+) -> tuple[Model, np.ndarray, LinearIndex | None]:
+    """`places` has the source's number for each coefficient, the intercept first."""
+    source, params = results.model, np.asarray(results.params, float)
+    kind, theta = type(source).__name__, params[places]
+    if kind == "OrderedModel":
+        return *_ordered(source, params), None
+    if kind == "QuantReg":
+        if index.intercept:
+            return Quantile(results.q), theta, None
+        return Quantile(results.q, index, theta, index=index), theta, index
+    variance, link = _of_glm(source) if kind == "GLM" else _VARIANCE_AND_LINK[kind]
+    if variance == _BINOMIAL and np.isin(source.endog, (0, 1)).all():
+        variance = None  # shares between 0 and 1 would make it a model for a mean
+    index = dataclasses.replace(index, link=link)
+    if hasattr(results, "results_constrained"):
+        coefficients, theta = adapters.within(
+            np.asarray(results.constraints.coefs)[:, places], theta
+        )
+        index = dataclasses.replace(index, coefficients=coefficients)
+    model, own = adapters.index_model(variance, index, theta)
+    return model, theta, own
+
+
+def _penalty(results: Any, places: list[int]) -> PenaltyRule:
+    """A discrete model remembers its lasso. The elastic net of the others leaves no trace."""
+    if "Regularized" in type(results).__name__ or getattr(results, "regularized", False):
+        return adapters.UNKNOWN_PENALTY
+    alpha = np.asarray((getattr(results, "mle_settings", None) or {}).get("alpha", 0), float)
+    if not alpha.any():
+        return PenaltyRule()
+    shape = np.shape(results.params)
+    each = alpha.reshape(shape, order="F") if alpha.size > 1 else np.full(shape, alpha.item())
+    return PenaltyRule(Shrinkage(l1=each.max()), each[places].ravel() / each.max(), per_row=True)
 
 
 def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     """A `Fit` at the estimates of a statsmodels result, with no refit.
 
-    It takes Logit, Probit, MNLogit, OrderedModel, GLM, OLS, WLS, Poisson and QuantReg. An offset
-    or exposure enters the index and is conditioned on. WLS and variance weights become sampling
-    weights.
+    It takes Logit, Probit, MNLogit, OrderedModel, GLM, OLS, WLS, Poisson and QuantReg, with their
+    offsets, constraints and row labels. WLS and variance weights become sampling weights. After a
+    formula, later arguments may name the frame's columns.
 
     Args:
         results: what the model's `fit` method returned.
-        clusters: cluster labels; by default the groups of `cov_type="cluster"`.
+        clusters: cluster labels; by default the groups of its `cov_type`.
 
     Returns:
         The fit, once it is seen to give the source's own fitted values.
@@ -108,41 +127,46 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
         raise InputError(
             f"{kind} is not supported. Pass the fitted results of {listed(_SUPPORTED, 9)}."
         )
-    retvals = getattr(results, "mle_retvals", None) or {}
-    if not retvals.get("converged", getattr(results, "converged", True)):
+    solved = getattr(results, "results_constrained", results)  # its wrapper was never fitted
+    retvals = getattr(solved, "mle_retvals", None) or {}
+    if not retvals.get("converged", getattr(solved, "converged", True)):
         raise FitError(
             f"The statsmodels {kind} did not converge. Fit it again with a higher maxiter."
         )
 
-    params = np.asarray(results.params, float)
     x = pd.DataFrame(source.exog, columns=source.data.xnames[: source.exog.shape[1]])
     ones = np.flatnonzero((source.exog == 1).all(0))[:1]
-    intercept, others = bool(len(ones)), np.delete(np.arange(x.shape[1]), ones)
-    shifts = [getattr(source, name, None) for name in ("offset", "exposure")]
-    offset = any(shift is not None for shift in shifts)
-    x, theta = x.iloc[:, others], params[[*ones, *others]]
+    others = np.delete(np.arange(x.shape[1]), ones)
+    shifts = [
+        v for name in ("offset", "exposure") if (v := getattr(source, name, None)) is not None
+    ]
+    x, places, offset = x.iloc[:, others], [*ones, *others], bool(shifts)
     if offset:
-        total = sum(np.asarray(shift) for shift in shifts if shift is not None)
-        x.insert(x.shape[1], "offset", total, allow_duplicates=True)
+        x.insert(x.shape[1], "offset", sum(map(np.asarray, shifts)), allow_duplicates=True)
+    model, theta, index = _model(results, places, LinearIndex(bool(len(ones)), offset))
 
-    if kind == "OrderedModel":
-        model, theta = _ordered(source, params, offset)
-    elif kind == "QuantReg":
-        line = LinearIndex(intercept=False)
-        model = Quantile(results.q) if intercept else Quantile(results.q, line, theta, index=line)
-    elif kind == "MNLogit" and intercept:
-        model = MultinomialLogit()
-    else:
-        model = index_model(*_family_and_link(source), theta, intercept, offset)
+    rows, (y, labels) = statsmodels_data.rows_of(source.data), statsmodels_data.outcome_of(source)
+    given = adapters.clusters_on(rows, clusters)
     design = make_design(
         None,
         None,
-        _outcome(source),
+        y,
         x,
         discrete=has_levels(model),
-        weights=_weights(source),
-        clusters=_clusters(results) if clusters is None else np.asarray(clusters),
+        weights=statsmodels_data.weights_of(source),
+        clusters=statsmodels_data.clusters_of(solved) if clusters is None else given,
     )
-    design = with_their_formula(design, source.data, offset)
-    recipe = make_recipe(model, design, theta=theta, source=f"statsmodels {kind}")
-    return adopt(recipe, design, source.predict(params))
+    if labels is not None:
+        present = [label for label in labels if label in design.levels]
+        control = control_among(present, design.outcome, ordered=kind == "OrderedModel")
+        design = dataclasses.replace(design, control=control)
+    encoder = dataclasses.replace(design.encoder, offset=offset)
+    design = with_their_formula(dataclasses.replace(design, encoder=encoder), source.data, rows)
+    lost = len(rows.index) - len(rows.kept)
+    note = f"statsmodels dropped {lost:,} of {len(rows.index):,} rows with missing values."
+    fitted, penalty = source.predict(np.asarray(results.params, float)), _penalty(results, places)
+    notes = [note] if lost else []
+    found = adapters.Source(
+        f"statsmodels {kind}", model, theta, index, fitted, rows, penalty, notes
+    )
+    return adapters.adopt(found, design)

@@ -47,9 +47,11 @@ def raise_failure(model: BoundModel, result: Estimate, design: Design) -> None:
     raise error_for(status, " ".join([message, *design.notes]))
 
 
-def aliased_columns(x: np.ndarray) -> np.ndarray:
-    """Which columns are a linear combination of a constant and the columns before them."""
-    triangle = np.asarray(np.linalg.qr(np.column_stack([np.ones(len(x)), x]), mode="r"))
+def aliased_columns(x: np.ndarray, intercept: bool = True) -> np.ndarray:
+    """Which columns are a linear combination of any intercept and the columns before them."""
+    triangle = np.asarray(
+        np.linalg.qr(np.column_stack([np.full(len(x), 1.0 * intercept), x]), mode="r")
+    )
     basis, aliased = np.empty((len(triangle), 0)), []
     for column in triangle.T:
         rest = column - basis @ (basis.T @ column)
@@ -61,7 +63,7 @@ def aliased_columns(x: np.ndarray) -> np.ndarray:
 
 
 def column_notes(design: Design, aliased: np.ndarray, zeroed: bool) -> Iterator[str]:
-    constant = np.ptp(design.x, axis=0) == 0
+    constant = aliased & (np.ptp(design.x, axis=0) == 0)
     outcome = "Their coefficients are fixed at 0." if zeroed else "The fit and test carry on."
     for which, what in (
         (constant, "Constant columns"),
@@ -83,15 +85,23 @@ def rare_level_notes(design: Design) -> Iterator[str]:
             )
 
 
-def _separation_note(design: Design, overlap: Overlap, factors: list[str]) -> str:
-    ends = zip(design.columns, design.x.max(0), design.x.min(0), strict=True)
+def _separation_note(
+    design: Design, overlap: Overlap, factors: list[str], limits: tuple[float, float] | None
+) -> str:
+    ends = zip(design.columns, design.regressors.max(0), design.regressors.min(0), strict=False)
     groups = [f"{name!r} is {value:g}" for name, *values in ends for value in values]
     groups += [f"{name!r} is at its base level" for name in factors]
     separated = []
     for group in np.flatnonzero(overlap.separated):
         counts = overlap.counts[group]
-        absent = listed(v for v, count in zip(design.levels, counts, strict=True) if not count)
-        separated.append(f"where {groups[group]} ({counts.sum():,.0f} rows) it is never {absent}")
+        absent = listed(v for v, count in zip(design.levels, counts, strict=False) if not count)
+        fact = f"never {absent}" if limits is None else f"always {limits[int(not counts[0])]:g}"
+        separated.append(f"where {groups[group]} ({counts.sum():,.0f} rows) it is {fact}")
+    if not separated and limits is not None:
+        return (
+            f"{overlap.certain:,} row(s) have a fitted mean at the end of its range to ten digits: "
+            "possible quasi-separation, and the coefficients involved may be unbounded."
+        )
     if not separated:
         return (
             f"{overlap.certain:,} row(s) have a fitted probability of 0 or 1 to ten digits: "
@@ -99,10 +109,26 @@ def _separation_note(design: Design, overlap: Overlap, factors: list[str]) -> st
         )
     named, rest = separated[:_MOST_GROUPS_NAMED], len(separated) - _MOST_GROUPS_NAMED
     more = f"; and {rest} more" if rest > 0 else ""
+    harm = "have no overlap" if limits is None else "are fitted exactly"
     return (
-        f"Quasi-separation in {design.outcome!r}: {'; '.join(named)}{more}. Those rows have no "
-        "overlap, and the coefficients involved may be unbounded."
+        f"Quasi-separation in {design.outcome!r}: {'; '.join(named)}{more}. Those rows {harm}, "
+        "and the coefficients involved may be unbounded."
     )
+
+
+def source_notes(source: str | None, penalty_is_unknown: bool, result: Estimate) -> Iterator[str]:
+    """Why an adapter's fit has no standard errors."""
+    if penalty_is_unknown:
+        yield (
+            f"{source} does not record its penalty or constraint in a form that can be repeated, "
+            "so there are no standard errors, and a bootstrap of effects refits without it."
+        )
+    elif source is not None and not result.at_optimum:
+        yield (
+            f"The coefficients of {source} are {np.sqrt(result.distance):.3g} standard errors from "
+            "the optimum on these data, so no errors are shown. It has not converged, or was "
+            "fitted on other rows or weights."
+        )
 
 
 def added_instruments(result: Estimate, design: Design) -> list[str]:
@@ -123,17 +149,17 @@ def doubt_notes(
     names: Sequence[str],
 ) -> Iterator[str]:
     """A sentence for each of `find_doubts`."""
-    factors = {name: dummies for name, dummies in design.factors.items() if len(dummies) > 1}
+    factors = {name: at for name, at in design.encoder.factors.items() if len(at) > 1}
     at_base = np.zeros((len(sample.x), len(factors)), bool)
     for j, dummies in enumerate(factors.values()):
         at_base[: design.n, j] = ~design.x[:, dummies].any(1)
-    x = pad_zeros(design.x, len(sample.x))
+    x = pad_zeros(design.regressors, len(sample.x))
     flags, effective, overlap = find_doubts(model, result, sample.y, x, sampling, at_base)
     doubts, parameters = Doubt(int(flags)), result.equations.scores.shape[-1]
     if Doubt.RARE_LEVEL in doubts:
         yield from rare_level_notes(design)
     if Doubt.QUASI_SEPARATED in doubts and overlap is not None:
-        yield _separation_note(design, overlap, list(factors))
+        yield _separation_note(design, overlap, list(factors), model.limits)
     if Doubt.FEW_CLUSTERS in doubts:
         yield (
             f"There are {design.cluster_count:,} clusters ({effective:.0f} allowing for their "

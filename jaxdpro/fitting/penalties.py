@@ -112,6 +112,7 @@ class PenaltyRule:
     Attributes:
         shrunk: 1 for each parameter that `shrinkage` applies to.
         per_row: whether its strength is still to be divided by the number of rows.
+        unknown: whether θ came with a penalty that cannot be known, and so has no errors.
     """
 
     shrinkage: Shrinkage | None = None
@@ -119,6 +120,7 @@ class PenaltyRule:
     per_row: bool = False
     function: Callable[[PyTree], Array] | None = None
     function_name: str | None = None
+    unknown: bool = False
 
     def _shrinkage(self, n: int) -> Shrinkage | None:
         if self.shrinkage is None or not self.per_row:

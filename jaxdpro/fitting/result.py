@@ -36,7 +36,8 @@ class Fit(Summary):
     @property
     def theta(self) -> PyTree:
         """The parameters, in the structure of the model's `init`."""
-        return self._fitted.estimate.theta
+        theta, reported = self._fitted.estimate.theta, self._fitted.recipe.reported
+        return theta if reported is None else reported.coefficients.of(theta)
 
     @property
     def fitted(self) -> np.ndarray | None:
@@ -57,6 +58,8 @@ class Fit(Summary):
         `instruments`. `spec_test` allows for that by itself.
         """
         scores = np.array(self._fitted.estimate.equations.scores[: self.n])
+        if (reported := self._fitted.recipe.reported) is not None:
+            scores = scores @ np.linalg.pinv(reported.coefficients.matrix)
         if not self.levels:
             return scores
         return np.asarray(without_noise(scores.swapaxes(0, 1))).swapaxes(0, 1)
@@ -98,8 +101,11 @@ class Fit(Summary):
         It is NaN for a parameter that the data do not determine, after a lasso, and for a given θ
         that is not the optimum.
         """
-        matrix, determined = self._fitted.sandwich
-        names = pd.Index(self._fitted.names, name="parameter")
+        (matrix, determined), labels = self._fitted.sandwich, self._fitted.names
+        if (reported := self._fitted.recipe.reported) is not None:
+            change, labels = reported.coefficients.matrix, reported.names
+            matrix, determined = change @ matrix @ change.T, np.abs(change) @ ~determined == 0
+        names = pd.Index(labels, name="parameter")
         return pd.DataFrame(
             np.where(determined & determined[:, None], matrix, np.nan), names, names
         )
@@ -189,6 +195,7 @@ class Fit(Summary):
             "n": self.n,
             "n_dropped": self.n_dropped,
             "levels": self.levels,
+            "treated": facts.get("treated"),
             "weighted": design.weights is not None,
             "clusters": design.cluster_count,
             "penalty": facts.get("penalty"),

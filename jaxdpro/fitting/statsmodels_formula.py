@@ -11,6 +11,7 @@ import pandas as pd
 from jaxdpro._errors import InputError
 from jaxdpro.data import frames
 from jaxdpro.data.design import Design
+from jaxdpro.data.rows import Rows
 from jaxdpro.fitting.adapters import through
 
 
@@ -43,14 +44,9 @@ class _TheirFormula:
             raise InputError(f"statsmodels' formula fails on these rows: {cause}") from error
 
 
-def _variables(design: Design, data: Any, offset: bool) -> pd.DataFrame:
+def _variables(design: Design, data: Any, rows: Rows) -> pd.DataFrame:
     """The columns that the formula's right side names. An offset counts as one, "offset"."""
-    frame = frames.as_frame(data.frame)
-    if len(frame) > len(data.exog):
-        if frame.index.is_unique:
-            frame = frame.loc[data.row_labels]
-        else:
-            frame = frame.iloc[np.delete(np.arange(len(frame)), data.missing_row_idx)]
+    frame = frames.as_frame(rows.frame).iloc[rows.kept]
     right = data.formula.partition("~")[2]
     places = {
         name: found.start()
@@ -58,15 +54,16 @@ def _variables(design: Design, data: Any, offset: bool) -> pd.DataFrame:
         if (found := re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", right))
     }
     variables = frame[sorted(places, key=places.__getitem__)]
-    if offset:
+    if design.encoder.offset:
         variables = variables.assign(offset=0.0)
         variables.iloc[design.rows.kept, variables.columns.get_loc("offset")] = design.x[:, -1]
     return variables
 
 
-def with_their_formula(design: Design, data: Any, offset: bool) -> Design:
+def with_their_formula(design: Design, data: Any, rows: Rows) -> Design:
     """`data` is the statsmodels model's own."""
     if not isinstance(getattr(data, "formula", None), str):
         return design
-    variables = functools.partial(_variables, design, data, offset)
-    return through(design, variables, _TheirFormula(data, design.columns, offset), True)
+    variables = functools.partial(_variables, design, data, rows)
+    formula = _TheirFormula(data, design.columns, design.encoder.offset)
+    return through(design, variables, formula, True)

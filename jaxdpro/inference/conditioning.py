@@ -59,8 +59,8 @@ def refuse_outcome(y: Any, variables: Variables) -> None:
 
 def conditioning_variables(fitted: Fitted, condition_on: Any) -> tuple[Fitted, Variables]:
     """Read `condition_on`. If it has missing values, the fit comes back without those rows."""
-    values, names, keep, notes = read_conditioning(fitted.design, condition_on)
-    fitted, variables = fitted.on_rows(keep, notes), Variables(values, names)
+    later = read_conditioning(fitted.design, condition_on)
+    fitted, variables = fitted.beside(later), Variables(later.values, later.names)
     if condition_on is not None:
         refuse_outcome(fitted.design.y, variables)
     return fitted, variables

@@ -41,7 +41,7 @@ from jaxdpro.report.document import Document, Table
 from jaxdpro.report.render import show_pvalue
 from jaxdpro.report.summary import Summary
 from jaxdpro.runtime.compiling import float64_scope
-from jaxdpro.runtime.machine import require_memory
+from jaxdpro.runtime.memory import require_memory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -227,7 +227,7 @@ def diagnose(
     require_memory(needed, f"A diagnosis of {d} columns with {n_boot:,} draws", "Lower n_boot.")
     values = np.hstack([variables.values, _indexes(fitted)])
     units = Variables(values, []).points(True)
-    spanned = fitted.design.x if fitted.model.linear_indexes else None
+    spanned = fitted.design.regressors if fitted.model.linear_indexes else None
     jointly = len(equations) > 1 and options.projection != "equation"
     # The other built-in families already give each equation slopes of its own.
     share_slopes = jointly and (fitted.model.ordered or not fitted.model.linear_indexes)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from jaxdpro._errors import FitError, InputError, check_choice, check_fraction, 
 from jaxdpro._options import Estimand, check_draws, choices
 from jaxdpro.core.points import distinct_rows
 from jaxdpro.data.later import read_outcome
-from jaxdpro.data.treatment import Level, match_level
+from jaxdpro.data.treatment import Control, Level, match_level
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.problem import padded_sample
 from jaxdpro.fitting.result import Fit, inside
@@ -171,12 +171,13 @@ def treatment_effects(
 
     Args:
         fit: a fitted propensity score.
-        outcome: a column name or an array.
+        outcome: a column name or an array, which is not a covariate.
         estimand: "ate" for all rows, "att" for the rows that took each contrast's level, or "qte"
             for the difference in quantiles.
         n_boot: the number of bootstrap draws.
         seed: fixes the draws.
-        reference: the level that the others are compared with; by default the first.
+        reference: the level that the others are compared with. By default it is the first, or
+            of two text labels the one that reads as untreated, with a warning.
         tau: the quantile or quantiles, for "qte".
         alpha: the intervals cover with probability 1 - alpha.
 
@@ -194,14 +195,15 @@ def treatment_effects(
     alpha = check_fraction("alpha", alpha)
     taus = np.array([check_fraction("tau", one) for one in np.ravel(tau).tolist() or [None]])
     _refuse_unless_refittable(fitted)
-    base = 0 if reference is None else match_level(reference, fit.levels)
+    control = cast(Control, fitted.design.control) if reference is None else Control(reference)
+    base = match_level(control.level, fit.levels)
     if base is None:
         raise unknown("reference level", reference, fit.levels)
-    values, (outcome_name,), keep, dropped = read_outcome(fitted.design, outcome)
-    fitted = fitted.on_rows(keep, dropped)
+    later = read_outcome(fitted.design, outcome)
+    fitted = fitted.beside(later)
     _refuse_unless_refittable(fitted)
     design, levels = fitted.design, fitted.design.levels
-    task, cells = make_task(fitted, values, base, taus)
+    task, cells = make_task(fitted, later.values, base, taus)
 
     probabilities = np.asarray(fitted.estimate.probabilities)[: design.n]
     if not (probabilities[np.arange(design.n), design.y] > 0).all():
@@ -234,9 +236,8 @@ def treatment_effects(
         for chances in (np.ones_like(probabilities), probabilities)
     )
     overlap = overlap_table(design, probabilities, after, np.asarray(task.others), base)
-    notes = list(
-        weight_notes(overlap, probabilities, [base] if estimand == "att" else range(len(levels)))
-    )
+    needed = [base] if estimand == "att" else range(len(levels))
+    notes = [*filter(None, [control.doubt]), *weight_notes(overlap, probabilities, needed)]
     if failed:
         notes.append(
             f"{failed:,} of {n_boot:,} bootstrap draws failed, through an absent level, separation "
@@ -256,7 +257,7 @@ def treatment_effects(
         failed,
         overlap,
         balance_table(design, names, before, after),
-        {"outcome": outcome_name, **fitted.facts()},
+        {"outcome": later.names[0], **fitted.facts(levels[base])},
         options | ({"tau": taus.tolist()} if estimand == "qte" else {}),
         (*fitted.notes, *notes),
         design.y,

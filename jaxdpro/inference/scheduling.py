@@ -28,7 +28,7 @@ from jaxdpro.core.schedules.chunked import sharded_columns
 from jaxdpro.core.schedules.tiling import kernel_matrix
 from jaxdpro.report.progress import progress
 from jaxdpro.runtime.compiling import tuned_jit
-from jaxdpro.runtime.machine import require_memory
+from jaxdpro.runtime.memory import require_memory
 from jaxdpro.runtime.padding import pad_zeros, padded_size
 
 compiled_process = tuned_jit(make_process, runs_once=True)

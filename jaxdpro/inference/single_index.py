@@ -54,6 +54,8 @@ class SingleIndexResult(SpecResult):
 
 
 def _refuse_unsuitable(design: Design, used: np.ndarray) -> None:
+    if design.encoder.offset:
+        raise InputError("An index is known only up to scale, so it can have no offset(...).")
     if design.n > _limits.SINGLE_INDEX_ROWS:
         raise InputError(
             f"single_index_test smooths over all pairs of rows, which for {design.n:,} rows would "
@@ -204,7 +206,7 @@ def single_index_test(
     unit = given / np.linalg.norm(given) * np.sign(given[np.flatnonzero(given)[0]])
     facts = {
         "outcome": design.outcome,
-        **({"levels of the treatment": list(design.levels)} if count else {}),
+        **design.treatment_facts(),
         "rows": design.n,
         "index": " ".join(f"{c:+.3g} {name}" for c, name in zip(unit, design.columns, strict=True)),
     }

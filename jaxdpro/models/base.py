@@ -55,6 +55,8 @@ class Model(abc.ABC):
     linear_indexes: bool = False
     likelihood: bool = False
     projection: ProjectionName = "equation"
+    _limits: tuple[float, float] | None = None  # of a mean that reaches them only as θ runs off
+    _offsets = 0  # how many of x's last columns enter an index with the coefficient 1
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)

@@ -36,6 +36,7 @@ class BoundModel:
 
     Attributes:
         levels: the treatment's number of levels, or 0.
+        limits: of a mean that reaches them only as θ runs off.
         scores_may_depend_on_y: false where the Jacobian of ρ is known to be a function of x alone.
         instruments: GMM's; "fewest" adds to 1 and x only the polynomials that θ needs.
         faults: whether each of `fault_messages` holds.
@@ -47,6 +48,7 @@ class BoundModel:
     linear_indexes: bool
     likelihood: bool
     quantile_level: float | None
+    limits: tuple[float, float] | None
     scores_may_depend_on_y: bool
     instruments: Literal["fewest", "linear", "polynomial"] | Callable[[Array], Array] | None
     residuals: OfRow
@@ -129,7 +131,7 @@ def name_of(model: Model) -> str:
     return repr(model).removesuffix("()")
 
 
-def _is_built_in(model: Model) -> bool:
+def is_built_in(model: Model) -> bool:
     """Whether none of the model's code is the user's."""
     return type(model).__module__.startswith("jaxdpro.") and model.linear_indexes
 
@@ -143,7 +145,7 @@ def _faults(
 ) -> list[Any] | None:
     """Whether each fault holds. Their sentences are left in `messages`."""
     found = dict(model.faults(theta, y, x))
-    if isinstance(model, TreatmentModel) and not _is_built_in(model):
+    if isinstance(model, TreatmentModel) and not is_built_in(model):
         found |= improper(model.probabilities(theta, x))
     messages[:] = map(str, found)
     return [jnp.any(jnp.asarray(holds)) for holds in found.values()] or None
@@ -199,6 +201,7 @@ def _trace(model: Model, trace: Tracer, size: int, levels: int) -> BoundModel:
         linear_indexes=bool(model.linear_indexes),
         likelihood=bool(model.likelihood),
         quantile_level=None if tau is None else check_fraction("quantile_level", tau),
+        limits=model._limits,
         scores_may_depend_on_y=own_residuals and scores is None and tau is None and size > 0,
         instruments=_instruments(model, trace, equations, loss is scores is tau is None),
         residuals=residuals,
@@ -221,7 +224,7 @@ _MOST_KEPT = 256
 
 def _trace_once(model: Model, trace: Tracer, size: int, levels: int) -> BoundModel:
     """A built-in family cannot change, so it is traced once for each shape."""
-    if not _is_built_in(model):
+    if not is_built_in(model):
         return _trace(model, trace, size, levels)
     settings = tuple((k, repr(v)) for k, v in sorted(vars(model).items()))
     key = (type(model), settings, trace.columns, levels)
@@ -255,9 +258,10 @@ def bind(
             f"{model!r} needs a treatment with two levels, and this one has {len(levels)}. "
             "Use MultinomialLogit or OrderedLogit, or recode the treatment."
         )
+    x, columns = np.zeros(len(columns)), columns[: len(columns) - model._offsets]
     init = as_parameters(model.initial(len(columns), len(levels)))
     size = flatten(init).size
-    trace = Tracer(model, {"theta": init, "y": row, "x": np.zeros(len(columns))}, layout)
+    trace = Tracer(model, {"theta": init, "y": row, "x": x}, layout)
     bound = _trace_once(model, trace, size, len(levels))
     equations = bound.residuals.shapes.size  # type: ignore[attr-defined]
     own_names, instruments = model.parameter_names(init, columns, levels), model.instruments()
@@ -274,7 +278,7 @@ def bind(
             map(str, _one_each("equation_names", model.equation_names(equations), equations))
         ),
         instruments_name=function if callable(instruments) else None,
-        users_functions={} if _is_built_in(model) else trace.functions,
+        users_functions={} if is_built_in(model) else trace.functions,
         penalized=_one_each("penalized", flatten(model.penalized(init, len(columns))), size),
         log_likelihood=model.log_likelihood,
     )

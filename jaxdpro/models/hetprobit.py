@@ -25,7 +25,8 @@ class HetProbit(TwoIndexes, TreatmentModel):
         return {"mean": np.zeros(1 + columns), "log_scale": np.zeros(columns)}
 
     def index(self, theta: PyTree, x: Array) -> Array:
-        return jnp.stack([linear_index(theta["mean"], x), x @ theta["log_scale"]])
+        scale = theta["log_scale"]
+        return jnp.stack([linear_index(theta["mean"], x), x[: len(scale)] @ scale])
 
     def log_probabilities(self, theta: PyTree, x: Array) -> Array:
         mean, log_scale = self.index(theta, x)

@@ -10,7 +10,14 @@ from jaxdpro.models.parameters import INTERCEPT
 
 
 def linear_index(coefficients: Array, x: Float[Array, " d"]) -> Array:
-    return coefficients[0] + x @ coefficients[1:]
+    """A column of x that has no coefficient is an offset."""
+    count = len(coefficients) - 1
+    index = coefficients[0] + x[:count] @ coefficients[1:]
+    return index + x[count] if len(x) > count else index
+
+
+def offset_in(x: Float[Array, "n d"], slopes: int) -> Float[Array, " n"] | float:
+    return x[:, slopes] if x.shape[1] > slopes else 0.0
 
 
 def weighted_mean(values: Array, weights: Float[Array, " n"]) -> Array:
@@ -24,6 +31,10 @@ class SingleIndex(Model):
 
     def initial(self, columns: int, levels: int) -> PyTree:
         return np.zeros(1 + columns)
+
+    def start(self, theta: Array, y: Array, x: Array, weights: Array) -> Array:
+        """With an index of mean zero."""
+        return theta.at[0].add(-x[:, -1].mean()) if self._offsets else theta
 
     def index(self, theta: Array, x: Array) -> Array:
         return linear_index(theta, x)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxdpro.models.index import TwoIndexes, linear_index, weighted_mean
+from jaxdpro.models.index import TwoIndexes, linear_index, offset_in, weighted_mean
 
 
 class MeanVariance(TwoIndexes):
@@ -27,6 +27,7 @@ class MeanVariance(TwoIndexes):
         return {"mean": np.zeros(1 + columns), "log_variance": np.zeros(1 + columns)}
 
     def start(self, theta: PyTree, y: Array, x: Array, weights: Array) -> PyTree:
+        y = y - offset_in(x, len(theta["mean"]) - 1)
         mean = weighted_mean(y, weights)
         log_variance = jnp.log(weighted_mean((y - mean) ** 2, weights))
         return {
@@ -35,7 +36,8 @@ class MeanVariance(TwoIndexes):
         }
 
     def index(self, theta: PyTree, x: Array) -> Array:
-        return jnp.stack([linear_index(theta["mean"], x), linear_index(theta["log_variance"], x)])
+        spread = linear_index(theta["log_variance"], x[: len(x) - self._offsets])
+        return jnp.stack([linear_index(theta["mean"], x), spread])
 
     def predict(self, theta: PyTree, x: Array) -> Array:
         mean, log_variance = self.index(theta, x)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr, logit, ndtri
 from jaxtyping import Array, PyTree
 
+from jaxdpro.models.index import offset_in
 from jaxdpro.models.treatment import TreatmentModel, level_shares
 
 # Stands for log 0, whose derivative would be NaN.
@@ -25,16 +26,17 @@ class _Ordered(TreatmentModel):
         return np.zeros(columns + levels - 1)
 
     def start(self, theta: Array, y: Array, x: Array, weights: Array) -> Array:
-        columns = x.shape[1]
+        columns = x.shape[1] - self._offsets
         shares = level_shares(y, weights, len(theta) - columns + 1)
-        return theta.at[columns:].set(self._inverse_cdf(jnp.cumsum(shares)[:-1]))
+        cuts = self._inverse_cdf(jnp.cumsum(shares)[:-1])
+        return theta.at[columns:].set(cuts + jnp.mean(offset_in(x, columns)))
 
     def index(self, theta: Array, x: Array) -> Array:
-        return x @ theta[: len(x)]
+        return x @ jnp.pad(theta[: len(x) - self._offsets], (0, self._offsets), constant_values=1)
 
     def loss(self, theta: Array, y: Array, x: Array) -> Array:
         """Of the observed level alone, which is much cheaper than all of them."""
-        cuts, index = theta[len(x) :], self.index(theta, x)
+        cuts, index = theta[len(x) - self._offsets :], self.index(theta, x)
         lower, upper = ((y == jnp.arange(len(cuts)) + k) @ cuts - index for k in (1, 0))
         first, last = y == 0, y == len(cuts)
         # Take the difference in the tail where it keeps its digits. Crossed cuts give NaN, which
@@ -46,7 +48,7 @@ class _Ordered(TreatmentModel):
         return -larger - jnp.log(-jnp.expm1(log_ratio))
 
     def log_probabilities(self, theta: Array, x: Array) -> Array:
-        levels = jnp.arange(len(theta) - len(x) + 1)
+        levels = jnp.arange(len(theta) - len(x) + self._offsets + 1)
         return -jax.vmap(self.loss, (None, 0, None))(theta, levels, x)
 
     def penalized(self, theta: PyTree, columns: int) -> PyTree:

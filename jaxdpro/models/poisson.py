@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdpro._status import REASONS, Status
-from jaxdpro.models.index import SingleIndex, linear_index, weighted_mean
+from jaxdpro.models.index import SingleIndex, linear_index, offset_in, weighted_mean
 
 
 class Poisson(SingleIndex):
@@ -21,8 +21,11 @@ class Poisson(SingleIndex):
         True
     """
 
+    _limits = (0.0, np.inf)
+
     def start(self, theta: Array, y: Array, x: Array, weights: Array) -> Array:
-        return theta.at[0].set(jnp.log(weighted_mean(y, weights)))
+        exposure = jnp.mean(jnp.exp(offset_in(x, len(theta) - 1)))
+        return theta.at[0].set(jnp.log(weighted_mean(y, weights) / exposure))
 
     def predict(self, theta: Array, x: Array) -> Array:
         return jnp.exp(linear_index(theta, x))

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxdpro.models.index import SingleIndex, linear_index, weighted_mean
+from jaxdpro.models.index import SingleIndex, linear_index, offset_in, weighted_mean
 from jaxdpro.models.wrapper import OfX, Wrapper
 
 
@@ -41,7 +41,7 @@ class Linear(SingleIndex):
     """
 
     def start(self, theta: Array, y: Array, x: Array, weights: Array) -> Array:
-        return theta.at[0].set(weighted_mean(y, weights))
+        return theta.at[0].set(weighted_mean(y - offset_in(x, len(theta) - 1), weights))
 
     def predict(self, theta: Array, x: Array) -> Array:
         return linear_index(theta, x)

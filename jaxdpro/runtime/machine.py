@@ -1,18 +1,15 @@
-"""The cores, devices and memory that are there to use."""
+"""The cores and devices that are there to use."""
 
-import contextlib
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxdpro._errors import InputError
 from jaxdpro.runtime.compiling import float64_scope, on_cpu
 
 _Job = TypeVar("_Job")
@@ -57,22 +54,3 @@ def across_devices(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], 
         out_specs=PartitionSpec("device"),
         check_vma=False,
     )
-
-
-def memory_bytes() -> float:
-    """The least of the host's, the container's and the device's memory."""
-    limits = [float((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf))]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits) if np.isfinite(min(limits)) else 16e9
-
-
-def require_memory(needed: float, what: str, way_out: str) -> None:
-    """Refuse, before allocating, a job that cannot fit."""
-    if needed > memory_bytes():
-        raise InputError(
-            f"{what} needs about {needed / 1e9:,.0f} GB of memory, and this machine has "
-            f"{memory_bytes() / 1e9:,.0f} GB. {way_out}"
-        )

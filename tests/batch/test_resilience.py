@@ -11,11 +11,13 @@ import time
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_allclose, assert_array_equal
+from typer.testing import CliRunner
 
 import jaxdpro as jd
 from configs import designs
+from jaxdpro.cli.main import app
 from tests.helpers import FIXTURES, ROOT
 
 STUDY = "jd.simulate(*designs.logit(100, 2), reps=1600, n_boot=99, checkpoint={!r})"
@@ -78,21 +80,50 @@ def test_a_killed_study_resumes(expected, tmp_path):
     assert path.read_bytes().count(b"\n") == 1 + np.ceil(1600 / 32)
 
 
-def test_a_cluster_of_unlike_workers_survives_a_killed_one(expected, tmp_path):
-    # This budget makes a chunk, and so a block, depend on the number of cores.
-    path, budget = tmp_path / "study.jsonl", {"memory_budget": 1.3e7}
+@pytest.fixture(scope="module")
+def client():
     cluster = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     )
-    with cluster, Client(cluster) as client:
-        (_, victim), (survivor, _) = client.run(os.getpid).items()
-        client.run(lambda: setattr(os, "sched_getaffinity", lambda pid: {0}), workers=[survivor])
-        killer = threading.Thread(
-            target=lambda: (wait_for_progress(path), os.kill(victim, signal.SIGKILL))
-        )
-        killer.start()
-        result = study(client=client, checkpoint=path, **budget)
-        assert not killer.is_alive()
+    with cluster, Client(cluster) as connected:
+        yield connected
+
+
+def test_the_job_is_sent_once(expected, client, monkeypatch):
+    sizes, submit = [], client.submit
+
+    def measured(function, *arguments, **options):
+        sizes.append(sum(len(part) for part in arguments if isinstance(part, bytes)))
+        return submit(function, *arguments, **options)
+
+    monkeypatch.setattr(client, "submit", measured)
+    assert_array_equal(study(160, client=client).pvalues, expected[:160])
+    assert [size > 0 for size in sizes] == [True] + [False] * 5
+
+
+def test_the_scheduler_flag(expected, client, tmp_path):
+    shutil.copy(ROOT / "configs/designs.py", tmp_path)
+    (config := tmp_path / "study.toml").write_text(
+        'designs = ["designs.py:logit"]\nn = [100]\nd = [2]\nreps = 64\nn_boot = 99\n'
+    )
+    with get_task_stream(client) as tasks:
+        arguments = ["run", str(config), "--json", "--scheduler", client.scheduler.address]
+        ran = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    assert_array_equal(json.loads(ran.stdout)["studies"][0]["pvalues"], expected[:64])
+    assert sum("run_block" in task["key"] for task in tasks.data) == 2
+
+
+def test_a_cluster_of_unlike_workers_survives_a_killed_one(expected, client, tmp_path):
+    # This budget makes a chunk, and so a block, depend on the number of cores.
+    path, budget = tmp_path / "study.jsonl", {"memory_budget": 1.3e7}
+    (_, victim), (survivor, _) = client.run(os.getpid).items()
+    client.run(lambda: setattr(os, "sched_getaffinity", lambda pid: {0}), workers=[survivor])
+    killer = threading.Thread(
+        target=lambda: (wait_for_progress(path), os.kill(victim, signal.SIGKILL))
+    )
+    killer.start()
+    result = study(client=client, checkpoint=path, **budget)
+    assert not killer.is_alive()
     local = study(**budget)
     assert_array_equal(result.pvalues, local.pvalues)
     assert_array_equal(result.statistics, local.statistics)

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import jaxdpro as jd
 from jaxdpro.cli.main import app
-from tests.helpers import FIXTURES, ROOT, frame
+from tests.helpers import FIXTURES, ROOT, frame, write_xls
 
 DATA = frame()
 TEST = ["test", "data.csv", "t ~ a + b + c"]
@@ -54,6 +54,17 @@ def test_the_joint_projection_and_marginal_effects():
     estimates = [row["estimate"] for row in found["marginal_effects"]]
     assert estimates == pytest.approx(fit.marginal_effects().estimate.tolist())
     assert "Marginal effects" in Path("r.html").read_text()
+
+
+def test_json_is_all_that_reaches_standard_output(capfd):
+    write_xls(DATA, "data.xls")
+    Path("loud.py").write_text(
+        "import os, jaxdpro as jd\nprint('a'); os.write(1, b'from C'); model = jd.Logit()\n"
+    )
+    app(["test", "data.xls", TEST[2], "--model", "loud.py:model", "--json"], standalone_mode=False)
+    printed = capfd.readouterr()
+    assert json.loads(printed.out)["results"][0]["pvalue"] == results(*TEST)["results"][0]["pvalue"]
+    assert "from C" in printed.err
 
 
 def test_a_model_file_and_groups():

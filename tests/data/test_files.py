@@ -8,12 +8,20 @@ import pytest
 import jaxdpro as jd
 from jaxdpro.data.design import make_design
 from jaxdpro.data.filters import filter_rows
+from tests.helpers import write_xls
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
 CLEAN = (
     "smokes,income,région\nYes,1234.5,Nord\nNo,20000.25,Süd\nYes,,Süd\nNo,-0.5,Nord\nYes,7,Süd\n"
 )
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+FROM_R = """"smokes" "income" "région"
+"1" "Yes" 1234.5 "Nord"
+"2" "No" 20000.25 "Süd"
+"4" "Yes" NA "Süd"
+"5" "No" -0.5 "Nord"
+"9" "Yes" 7 "Süd"
+"""
 EXPECTED = pd.DataFrame(
     {
         "smokes": ["Yes", "No", "Yes", "No", "Yes"],
@@ -43,6 +51,16 @@ FORMS = {
     "dot": CLEAN.replace(",,", ",.,"),
     "case": CLEAN.replace("Yes,7", "yes ,7"),
     "accents and full stops": CLEAN.replace("7,Süd", "7,Su\u0308d."),
+    "dollars": CLEAN.replace("1234.5", '"$1,234.50"').replace("-0.5", "($0.50)"),
+    "euros": EUROPEAN.replace("1234,5", "1.234,50 €").replace("-0,5", "-0,50 €"),
+    "percentages": CLEAN.replace("1234.5", "123450%")
+    .replace("20000.25", "2000025 %")
+    .replace("-0.5", "-50%")
+    .replace("7", "700%"),
+    "R": FROM_R,
+    "R with tabs": FROM_R.replace(" ", "\t"),
+    "R with decimal commas": FROM_R.replace(".", ","),
+    "R without quotes": FROM_R.replace('"', ""),
     "delimiter after the header": CLEAN.replace("région", "région,"),
 }
 
@@ -70,12 +88,79 @@ def test_text_forms_read_like_the_clean_file(form, tmp_path):
         ("a.dta", lambda frame, path: frame.to_stata(path, write_index=False, version=118)),
         ("a.sav", lambda frame, path: pyreadstat.write_sav(frame, str(path))),
         ("a.xpt", lambda frame, path: pyreadstat.write_xport(frame, str(path))),
+        ("a.xls", write_xls),
     ],
 )
 def test_typed_formats(name, write, tmp_path):
     expected = EXPECTED.rename(columns={"région": "region"})
     write(expected, tmp_path / name)
     assert_expected(jd.read_data(tmp_path / name), expected)
+    (zipped := tmp_path / f"{name}.gz").write_bytes(gzip.compress((tmp_path / name).read_bytes()))
+    assert_expected(jd.read_data(zipped), expected)
+
+
+WRITERS = {
+    "a.parquet": lambda frame, path: frame.to_parquet(path),
+    "a.dta": lambda frame, path: frame.to_stata(path, write_index=False, version=117),
+    "a.sav": lambda frame, path: pyreadstat.write_sav(frame, str(path)),
+    "a.xpt": lambda frame, path: pyreadstat.write_xport(frame, str(path)),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_typed_format_is_believed(name, tmp_path):
+    written = pd.DataFrame(
+        {"code": ["NA", "a", "A", "null", None], "b": ["true", "false"] * 2 + ["true"]}
+    )
+    WRITERS[name](written, tmp_path / name)
+    assert_expected(jd.read_data(tmp_path / name), written)
+
+
+@pytest.mark.parametrize("name", list(WRITERS)[1:])
+def test_the_encoding_reaches_every_format(name, tmp_path):
+    WRITERS[name](pd.DataFrame({"town": ["QQQQ", "Brno"], "n": [1.0, 2]}), path := tmp_path / name)
+    path.write_bytes(path.read_bytes().replace(b"QQQQ", "Łódź".encode("cp1250")))
+    assert jd.read_data(path, encoding="windows-1250").town.tolist() == ["Łódź", "Brno"]
+
+
+@pytest.mark.parametrize("name", ["a.xpt", "a.sav", "a.parquet", "a.xlsx", "a.csv"])
+def test_dates_are_quantities(name, tmp_path):
+    days = np.arange(30 if name == "a.csv" else 5)
+    written = pd.DataFrame({"y": 1.0 * days, "day": pd.to_datetime(days, unit="D").date})
+    others = {"a.xlsx": pd.DataFrame.to_excel, "a.csv": pd.DataFrame.to_csv}
+    (WRITERS | others)[name](written, tmp_path / name)
+    design = make_design("y ~ day", jd.read_data(tmp_path / name), None, None, discrete=False)
+    assert design.x.tolist() == days[:, None].tolist()
+
+
+def test_units_that_differ_are_not_numbers(tmp_path):
+    found = read(tmp_path, "a,b,c\n$5,5%,(1)\n€5,0.05,(2)\n")
+    assert found.to_numpy().tolist() == [["$5", "5%", "(1)"], ["€5", "0.05", "(2)"]]
+
+
+def test_names_and_quotes_from_r(tmp_path):
+    found = read(tmp_path, '"mpg" "says"\n"Fiat 128" 32.4 "a \\"b\\", c"\n"Volvo" 21.4 "d, e"\n')
+    assert found.to_dict("list") == {
+        "row name": ["Fiat 128", "Volvo"],
+        "mpg": [32.4, 21.4],
+        "says": ['a "b", c', "d, e"],
+    }
+
+
+def test_the_sheet_of_data_is_found(tmp_path):
+    def write(**sheets):
+        with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+            for name, sheet in sheets.items():
+                sheet.to_excel(book, sheet_name=name, index=False)
+        return tmp_path / "a.xlsx"
+
+    notes = pd.DataFrame({"Notes": ["Collected in 2020."]})
+    codebook = pd.DataFrame({"name": EXPECTED.columns, "meaning": ["daily", "euros", "of birth"]})
+    with pytest.warns(jd.JaxdproWarning, match="'data' was read, and not 'notes', 'codebook'"):
+        path = write(notes=notes, empty=pd.DataFrame(), data=EXPECTED, codebook=codebook)
+        assert_expected(jd.read_data(path))
+    with pytest.raises(jd.InputError, match="Choose one with `sheet`"):
+        jd.read_data(write(first=EXPECTED, second=EXPECTED))
 
 
 def test_stata_labels_give_the_order(tmp_path):
@@ -87,8 +172,9 @@ def test_stata_labels_give_the_order(tmp_path):
     design = make_design("dose ~ age", found, None, None, discrete=True)
     assert (design.levels, design.has_order) == (("none", "low", "high"), True)
     assert design.x[:, 0].tolist() == [30, 99, 41]
-    with pytest.raises(jd.InputError, match="compares 'dose' with 1"):
-        filter_rows(found, "dose != 1")
+    assert filter_rows(found, "dose != 1")[0].dose.tolist() == ["high", "none"]
+    with pytest.raises(jd.InputError, match="'dose' is compared with 1"):
+        filter_rows(found.astype({"dose": str}), "dose != 1")
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ def test_in_a_batch():
 @pytest.mark.parametrize(
     ("x", "message"),
     [
-        ({**TREE, "third": X[:9, 2]}, "different lengths"),
+        ({**TREE, "third": X[:9, 2]}, "Mismatched lengths: `third`"),
         ({**TREE, "third": DATA.g}, "must be numeric"),
         ({"pair": X[:, :2]}, "KeyError: 'third'"),
         ({}, "no covariates"),

@@ -124,7 +124,7 @@ def test_float32_and_the_approximation_stay_close(fit):
 
 
 def test_large_samples_are_approximated_or_refused(monkeypatch):
-    monkeypatch.setattr("jaxdpro.runtime.machine.memory_bytes", lambda: 4e9)
+    monkeypatch.setattr("jaxdpro.runtime.memory.memory_bytes", lambda: 4e9)
     y, x = logit_data(n=16_000, departure=lambda x: 0.3 * x[:, 0] * x[:, 1])
     fit = jd.fit(jd.Logit(), y=y, x=x)
     with pytest.raises(jd.InputError, match=r"GB of memory.*approximate"):

@@ -1,0 +1,214 @@
+"""One factor of a formula: a column, or Python code on columns and functions."""
+
+import ast
+import builtins
+import dataclasses
+import types
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from jaxdpro._errors import InputError, calling_frames, unknown
+from jaxdpro.data import frames, quantities
+from jaxdpro.data.comparisons import View, as_codes, read_comparisons
+from jaxdpro.data.names import Names
+
+Scope = Mapping[str, Any]
+
+_OWN: dict[str, Any] = {
+    **TRANSFORMS,
+    "exp10": lambda values: 10.0**values,  # formulaic's gives values¹⁰
+    "offset": lambda values: values,
+}
+_USUAL: dict[str, Any] = {**vars(builtins), "pd": pd, "sqrt": np.sqrt}  # the caller's come first
+# Code that has one of these words deals with its columns' missing values, or makes some.
+_FILLS = frozenset(("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"))
+_EMPTIES = frozenset(("nan", "NA", "mask", "where"))
+
+
+def callers_scope() -> Scope:
+    """The names that the user's own line can see. A formula on the command line has none."""
+    inside, frame = calling_frames()
+    if frame is None or any(module.startswith("jaxdpro.cli") for module in inside):
+        return {}
+    outermost, scopes = frame.f_globals, [dict(frame.f_locals)]
+    # A comprehension or a lambda has a frame of its own.
+    while frame.f_code.co_name.startswith("<") and frame.f_back:
+        if (frame := frame.f_back).f_globals is not outermost:
+            break
+        scopes.append(dict(frame.f_locals))
+    return ChainMap(*scopes, outermost)
+
+
+class Variable(NamedTuple):
+    """A column, as one place in the code reads it.
+
+    Attributes:
+        single: whether it is stored in float32.
+        codes: of its labels, if it has them.
+    """
+
+    column: str
+    view: View = "plain"
+    single: bool = False
+    codes: Mapping[str, float] | None = None
+
+    def read(self, table: pd.DataFrame) -> pd.Series:
+        values = table[self.column]
+        if self.view == "codes":
+            return as_codes(values, self.codes or {})
+        if self.view == "plain":
+            return quantities.as_typed(values) if self.single else values
+        dates = quantities.dates(values)
+        return dates if self.view == "dates" else dates.astype(str)
+
+
+@dataclasses.dataclass(frozen=True)
+class Expression:
+    """A factor, with every name in it settled.
+
+    Attributes:
+        name: as the user wrote it.
+        code: on the identifiers in `variables`. Two factors are the same if their code is.
+        functions: those that it takes from the caller.
+        words: the functions, methods and attributes that it mentions.
+        outermost: the function that it is a call of, if any.
+    """
+
+    name: str
+    code: str
+    variables: Mapping[str, Variable]
+    functions: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    words: frozenset[str] = frozenset()
+    outermost: str = ""
+    notes: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(variable.column for variable in self.variables.values()))
+
+    @property
+    def is_column(self) -> bool:
+        return self.code in self.variables
+
+    @property
+    def fills(self) -> bool:
+        return bool(self.words & _FILLS)
+
+    @property
+    def empties(self) -> bool:
+        return bool(self.words & _EMPTIES)
+
+    def evaluate(self, table: pd.DataFrame, state: dict[str, Any]) -> Any:
+        """On tidied columns. `state` keeps what a transform learns from the first table."""
+        values = {name: variable.read(table) for name, variable in self.variables.items()}
+        if self.is_column:
+            return values[self.code]
+        if self.fills or "replace" in self.words:  # a categorical would refuse a new label
+            values = {
+                name: column.astype(object) if column.dtype == "category" else column
+                for name, column in values.items()
+            }
+        scope = ChainMap(values, dict(self.functions), _OWN, _USUAL)
+        return stateful_eval(self.code, scope, {}, state, None)
+
+
+def _identifier(frame: pd.DataFrame, variable: Variable) -> str:
+    place = frame.columns.get_indexer_for([variable.column])[0]
+    return f"_column_{place}_{variable.view.replace(' ', '_')}"
+
+
+def of_column(frame: pd.DataFrame, column: str, written: str) -> Expression:
+    variable = Variable(column)
+    return Expression(written, code := _identifier(frame, variable), {code: variable})
+
+
+def _roles(tree: ast.AST) -> dict[ast.AST, str]:
+    """Which names are called, have a method called, or have an attribute read."""
+    roles: dict[ast.AST, str] = {}
+    for node in ast.walk(tree):  # outer nodes come first
+        if isinstance(node, ast.Call):
+            roles[node.func] = "called"
+        elif isinstance(node, ast.Attribute):
+            roles[node.value] = (
+                "owns a method" if node in roles and roles[node] != "owns" else "owns"
+            )
+    return roles
+
+
+def _is_code(value: object, role: str | None) -> bool:
+    """Functions, modules and objects such as a fitted scaler are code. Anything else is data."""
+    has_methods = role == "owns a method" and not hasattr(value, "__len__")
+    return callable(value) or isinstance(value, types.ModuleType) or has_methods
+
+
+def _scope_of(node: ast.Name, role: str | None, names: Names, callers: Scope) -> Scope | None:
+    """Where a name is found, or None for a column. That comes first, unless the name is called."""
+    name = node.id
+    found = (s for s in (_OWN, callers, _USUAL) if name in s and _is_code(s[name], role))
+    scope = next(found, None)
+    is_module = role and scope and isinstance(scope[name], types.ModuleType)
+    if names.is_alias(name) or (name in names.frame.columns and role != "called" and not is_module):
+        return None
+    if role == "called" and scope is None:
+        raise unknown("function", name, (k for k, v in {**callers, **_OWN}.items() if callable(v)))
+    in_another_case = frames.find(names.frame, name) is not None
+    # Such as a column Age beside a function age, or Sum in C(g, Sum) beside a column sum.
+    if scope is not None and (role or not in_another_case or isinstance(scope[name], type)):
+        return scope
+    if name in callers and (np.isscalar(callers[name]) or not in_another_case):
+        raise InputError(
+            f"{name!r} is a variable of yours, not a column. A formula reads columns and calls "
+            "functions: write the value into it, as with an f-string, or add it to the frame."
+        )
+    return None
+
+
+def _shadowed(name: str, scope: Scope) -> bool:
+    """Whether the caller has written a function with the name of one of the formula's own."""
+    module = getattr(scope.get(name), "__module__", "")
+    return name in TRANSFORMS and module == scope.get("__name__")
+
+
+def of_code(source: str, names: Names, scope: Scope) -> Expression:
+    """From Python code whose awkward names `names` has protected."""
+    tree = ast.parse(source.strip(), mode="eval")
+    written, roles, nodes = names.written(ast.unparse(tree)), _roles(tree), list(ast.walk(tree))
+    bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
+        node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+    }
+    free = [node for node in nodes if isinstance(node, ast.Name) and node.id not in bound]
+    free.sort(key=lambda node: node.col_offset)
+    scopes = {node: _scope_of(node, roles.get(node), names, scope) for node in free}
+    columns = {
+        node: frames.column(names.frame, names.name(node.id))
+        for node in free
+        if scopes[node] is None
+    }
+    others = {node.id for node in free if node not in columns}
+    views, notes = read_comparisons(tree, dict(columns.items()))
+    notes += [
+        f"`{name}` in the formula is the built-in one, not your function. Rename yours to use it."
+        for name in sorted(others)
+        if _shadowed(name, scope)
+    ]
+    variables = {}
+    for node, values in columns.items():
+        codes = frames.codes_of(values) if views[node] == "codes" else None
+        variable = Variable(values.name, views[node], quantities.is_single(values), codes)
+        node.id = _identifier(names.frame, variable)
+        variables[node.id] = variable
+    return Expression(
+        written,
+        ast.unparse(tree),
+        variables,
+        {node.id: scope[node.id] for node in free if scopes[node] is scope},
+        frozenset(others | {node.attr for node in nodes if isinstance(node, ast.Attribute)}),
+        getattr(getattr(tree.body, "func", None), "id", ""),
+        tuple(notes),
+    )
