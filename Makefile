@@ -25,7 +25,7 @@ benchmark: $(DEV_VENV)/.installed
 studies: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/jaxdpro run configs/size.toml --report output/size.html
 	$(DEV_VENV)/bin/jaxdpro run configs/power.toml --report output/power.html
-	for study in diagnosis link single_index approximation coverage real; do \
+	for study in diagnosis link single_index approximation coverage real sources; do \
 		$(DEV_VENV)/bin/python -m benchmarks.studies $$study || exit 1; done
 	for study in linear weak others estimators tests thresholds; do \
 		$(DEV_VENV)/bin/python -m benchmarks.moments $$study || exit 1; done

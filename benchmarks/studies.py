@@ -1,6 +1,6 @@
 """Size, power and coverage of what `simulate` does not run. Prints Markdown rows.
 
-python -m benchmarks.studies {diagnosis,link,single_index,approximation,coverage,real} [REPS]
+python -m benchmarks.studies {diagnosis,link,single_index,approximation,coverage,real,sources} [REPS]
 python -m benchmarks.studies published 9999
 """
 
@@ -160,6 +160,49 @@ def real(reps: int) -> None:
             paper = result.table.set_index("term").pvalue["(projection kernel)"]
             pvalues.append([paper, jd.link_test(fit, seed=r, n_boot=199).pvalue, result.pvalue])
         row(model, *rates(pvalues))
+
+
+def sources(reps: int) -> None:
+    """Offsets and other libraries' estimators, on 400 of the birthweight mothers."""
+    import statsmodels.api as sm
+    import statsmodels.formula.api as smf
+    from sklearn.linear_model import LogisticRegression
+
+    names = ["mage", "medu", "nprenatal", "fbaby"]
+    births, right = jd.datasets.birthweight()[names], " ~ " + " + ".join(names)
+    births = (births - births.mean()) / births.std()
+
+    def exposure(data: Any, index: Any, g: np.random.Generator) -> jd.Fit:
+        years = g.lognormal(size=len(data))
+        data = data.assign(years=years, y=g.poisson(years * np.exp(index)))
+        return jd.fit(jd.Poisson(), f"y{right} + offset(log(years))", data)
+
+    def gamma(data: Any, index: Any, g: np.random.Generator) -> jd.Fit:
+        data, family = data.assign(y=g.gamma(2, np.exp(index))), sm.families.Gamma
+        return jd.from_statsmodels(
+            smf.glm(f"y{right}", data, family=family(sm.families.links.Log())).fit()
+        )
+
+    def constrained(data: Any, index: Any, g: np.random.Generator) -> jd.Fit:
+        data = data.assign(y=1 * (g.logistic(size=len(data)) < index))
+        model = smf.glm(f"y{right}", data, family=sm.families.Binomial())
+        return jd.from_statsmodels(model.fit_constrained("mage = medu"))
+
+    def multinomial(data: Any, index: Any, g: np.random.Generator) -> jd.Fit:
+        y = (np.outer(index, [0, 1, -1]) + g.gumbel(size=(len(data), 3))).argmax(1)
+        return jd.from_sklearn(LogisticRegression().fit(data, y), data, y)
+
+    row("fit", "size", "coverage", "power")
+    for make in (exposure, gamma, constrained, multinomial):
+        pvalues, covered = {0.0: [], 0.3: []}, []  # type: ignore[var-annotated]
+        for bend, r in [(0.0, r) for r in range(reps)] + [(0.3, r) for r in range(reps // 5)]:
+            generator = np.random.default_rng(r)
+            data = births.sample(400, random_state=generator)
+            fit = make(data, 0.3 * data.sum(axis=1) + bend * data.mage * data.fbaby, generator)
+            pvalues[bend].append(jd.spec_test(fit, seed=r, n_boot=199).pvalue)
+            slope = fit.table.filter(like="mage", axis=0).iloc[0]
+            covered += [] if bend else [abs(slope.estimate - 0.3) < 1.96 * slope.std_error]
+        row(make.__name__, *rates(pvalues[0.0]), float(np.mean(covered)), *rates(pvalues[0.3]))
 
 
 def published(draws: int) -> None:

@@ -16,7 +16,7 @@ from jaxdpro.data.rows import Rows, names_columns
 from jaxdpro.fitting.fit import fit
 from jaxdpro.inference.specification import spec_test
 from jaxdpro.models.base import Model
-from jaxdpro.models.bound import require_model
+from jaxdpro.models.contract import require_model
 from jaxdpro.report.progress import progress
 from jaxdpro.report.summary import values_of
 from jaxdpro.runtime.padding import padded_to_at_least

@@ -33,7 +33,8 @@ from jaxdpro.fitting.steps import check_steps
 from jaxdpro.inference.conditioning import check_conditioning, numbered, read_kernel, refuse_outcome
 from jaxdpro.inference.selection import select
 from jaxdpro.models.base import Model
-from jaxdpro.models.bound import bind, has_levels, require_model
+from jaxdpro.models.bound import bind
+from jaxdpro.models.contract import has_levels, require_model
 from jaxdpro.models.covariates import Layout
 from jaxdpro.runtime.compiling import on_cpu
 from jaxdpro.runtime.machine import in_threads, threads

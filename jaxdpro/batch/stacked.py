@@ -8,7 +8,7 @@ from jaxdpro.batch.program import Stack
 from jaxdpro.batch.results import BatchResult
 from jaxdpro.batch.stacks import read_stack
 from jaxdpro.models.base import Model
-from jaxdpro.models.bound import has_levels
+from jaxdpro.models.contract import has_levels
 from jaxdpro.report.progress import progress
 from jaxdpro.runtime.compiling import float64_scope
 from jaxdpro.runtime.machine import threads

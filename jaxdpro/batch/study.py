@@ -13,7 +13,7 @@ from jaxdpro._errors import InputError, unknown
 from jaxdpro.batch.plan import Plan, Settings
 from jaxdpro.batch.program import Records, Stack
 from jaxdpro.batch.stacks import read_stack
-from jaxdpro.models.bound import has_levels
+from jaxdpro.models.contract import has_levels
 from jaxdpro.models.covariates import Layout
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 from jaxdpro.runtime.tracing import Traced

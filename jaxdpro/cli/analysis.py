@@ -23,7 +23,7 @@ from jaxdpro.inference.effects import treatment_effects
 from jaxdpro.inference.scheduling import shared_kernels
 from jaxdpro.inference.specification import spec_test
 from jaxdpro.models.base import Model
-from jaxdpro.models.bound import name_of
+from jaxdpro.models.contract import name_of
 from jaxdpro.report.document import Document, Table
 from jaxdpro.report.page import Findings, Part
 from jaxdpro.report.summary import document_of, values_of

@@ -11,7 +11,7 @@ import jaxdpro
 from jaxdpro._errors import InputError, unknown
 from jaxdpro._names import FAMILIES
 from jaxdpro.models.base import Model
-from jaxdpro.models.bound import require_model
+from jaxdpro.models.contract import require_model
 from jaxdpro.runtime.compiling import float64_scope
 
 

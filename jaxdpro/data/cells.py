@@ -1,5 +1,6 @@
 """Columns of typed cells to numbers and labels, as people write them."""
 
+import contextlib
 import re
 import unicodedata
 from collections import Counter
@@ -18,6 +19,10 @@ _WITH_A_UNIT = re.compile(
     rf" ?(?P<after>%|{_CURRENCY})?\)?"
 )
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
+_DATE_FORMS = (
+    *("%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d.%m.%Y"),
+    *("%d %b %Y", "%d-%b-%Y", "%d%b%Y", "%b %d, %Y"),
+)
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -78,13 +83,13 @@ def is_number(cell: str) -> bool:
 
 
 def dates(cells: Cells) -> np.ndarray | None:
-    """The column, if every cell is a date written from the year down."""
-    if not all(_ISO_DATE.fullmatch(text) for text in cells.texts if text):
-        return None
-    try:
-        return np.array([text or "NaT" for text in cells.texts], "datetime64[us]")[cells.codes]
-    except ValueError:  # no such day
-        return None
+    """The column, if its cells are dates that can be read in one way only."""
+    present, readings = [text for text in cells.texts if text], []
+    is_iso = all(_ISO_DATE.fullmatch(text) for text in present)
+    for form in ["ISO8601"] if is_iso else _DATE_FORMS:
+        with contextlib.suppress(ValueError):
+            readings.append(pd.to_datetime(cells.texts, format=form).to_numpy())
+    return readings[0][cells.codes] if len(readings) == 1 else None
 
 
 def decimal_mark(columns: list[Cells], delimiter: str) -> str | None:

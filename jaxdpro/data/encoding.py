@@ -132,8 +132,8 @@ class Encoder:
             try:
                 differs |= self._differing(self.matrix(self.variables.iloc[[row]]), [row])
             except InputError:  # as pd.cut(age, 3) finds other bins, and so other levels
-                self.matrix(self.variables)
-                return self.columns
+                self.matrix(self.variables)  # any other cause recurs
+                return list(self.factors) or self.columns
         return np.array(self.columns)[differs].tolist()
 
     def _variables_in(self, data: Any) -> pd.DataFrame:

@@ -5,7 +5,7 @@ import builtins
 import dataclasses
 import types
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +26,10 @@ _OWN: dict[str, Any] = {
     "offset": lambda values: values,
 }
 _USUAL: dict[str, Any] = {**vars(builtins), "pd": pd, "sqrt": np.sqrt}  # the caller's come first
-# Code that has one of these words deals with its columns' missing values, or makes some.
+# Code that has one of these words deals with its columns' missing values, changes labels, or
+# makes missing values.
 _FILLS = frozenset(("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"))
+RECODES = frozenset(("fillna", "replace", "where", "mask"))
 _EMPTIES = frozenset(("nan", "NA", "mask", "where"))
 
 
@@ -78,6 +80,7 @@ class Expression:
         functions: those that it takes from the caller.
         words: the functions, methods and attributes that it mentions.
         outermost: the function that it is a call of, if any.
+        new_labels: the text that it may put in place of a label or a missing value.
     """
 
     name: str
@@ -86,6 +89,7 @@ class Expression:
     functions: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     words: frozenset[str] = frozenset()
     outermost: str = ""
+    new_labels: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
     @property
@@ -109,11 +113,10 @@ class Expression:
         values = {name: variable.read(table) for name, variable in self.variables.items()}
         if self.is_column:
             return values[self.code]
-        if self.fills or "replace" in self.words:  # a categorical would refuse a new label
-            values = {
-                name: column.astype(object) if column.dtype == "category" else column
-                for name, column in values.items()
-            }
+        for name, column in values.items():
+            if column.dtype == "category":  # which would refuse a new label
+                new = [label for label in self.new_labels if label not in column.cat.categories]
+                values[name] = column.cat.add_categories(new)
         scope = ChainMap(values, dict(self.functions), _OWN, _USUAL)
         return stateful_eval(self.code, scope, {}, state, None)
 
@@ -175,6 +178,13 @@ def _shadowed(name: str, scope: Scope) -> bool:
     return name in TRANSFORMS and module == scope.get("__name__")
 
 
+def _new_labels(nodes: list[ast.AST]) -> Iterator[str]:
+    for call in (node for node in nodes if isinstance(node, ast.Call)):
+        if getattr(call.func, "attr", "") in RECODES:
+            constants = (node.value for node in ast.walk(call) if isinstance(node, ast.Constant))
+            yield from (value for value in constants if isinstance(value, str))
+
+
 def of_code(source: str, names: Names, scope: Scope) -> Expression:
     """From Python code whose awkward names `names` has protected."""
     tree = ast.parse(source.strip(), mode="eval")
@@ -210,5 +220,6 @@ def of_code(source: str, names: Names, scope: Scope) -> Expression:
         {node.id: scope[node.id] for node in free if scopes[node] is scope},
         frozenset(others | {node.attr for node in nodes if isinstance(node, ast.Attribute)}),
         getattr(getattr(tree.body, "func", None), "id", ""),
+        tuple(dict.fromkeys(_new_labels(nodes))),
         tuple(notes),
     )

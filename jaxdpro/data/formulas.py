@@ -16,7 +16,7 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 from jaxdpro._errors import InputError
 from jaxdpro.data import frames
 from jaxdpro.data.encoding import Encoder, tidied_with_gaps
-from jaxdpro.data.expressions import Expression
+from jaxdpro.data.expressions import RECODES, Expression
 from jaxdpro.data.parsing import Parsed, columns_in, explained
 from jaxdpro.data.rows import Rows
 from jaxdpro.data.treatment import Order
@@ -79,6 +79,8 @@ def _evaluate(factor: Expression, table: pd.DataFrame, state: dict[str, Any]) ->
         column = column.loc[table.index] if in_another_order else column.set_axis(table.index)
     if frames.is_text(column):
         column = column.astype(object).infer_objects()
+    elif column.dtype == "category" and factor.words & RECODES:
+        column = column.cat.remove_unused_categories()
     if plain is values:
         return column
     return FactorValues(column, metadata=values.__formulaic_metadata__)

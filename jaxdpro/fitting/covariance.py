@@ -12,7 +12,7 @@ from jaxdpro.fitting.estimators.choice import estimator_of
 from jaxdpro.fitting.estimators.instruments import Polynomials
 from jaxdpro.fitting.penalties import Penalty, penalized
 from jaxdpro.fitting.problem import Problem, Sample
-from jaxdpro.fitting.solver import curvature_of, triangular
+from jaxdpro.fitting.solver import curvature_at
 from jaxdpro.models.bound import BoundModel
 from jaxdpro.runtime.compiling import tuned_jit
 
@@ -39,8 +39,7 @@ def sandwich(
     problem = Problem(model, parameters, sample)
     estimator, theta = estimator_of(problem, polynomials), ravel_pytree(parameters)[0]
     objective = penalized(estimator.objective(problem), penalty, problem.unravel)
-    tuning = objective.tuning(theta, jnp.array(0))
-    curvature = curvature_of(triangular(objective.hessian_root(theta, tuning)))
+    curvature = curvature_at(objective, theta)
     whitener = curvature.whitener()
     gradients, hessian = estimator.linearize(problem, theta, equations, whitener)
     if penalty.active:

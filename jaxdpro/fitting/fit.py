@@ -12,7 +12,7 @@ from jaxdpro.fitting.fitted import fit_design, make_recipe
 from jaxdpro.fitting.penalties import PenaltyChoice
 from jaxdpro.fitting.result import Fit
 from jaxdpro.models.base import Model
-from jaxdpro.models.bound import has_levels, require_model
+from jaxdpro.models.contract import has_levels, require_model
 
 
 def fit(

@@ -14,7 +14,7 @@ from jaxdpro.fitting.penalties import PenaltyRule, Shrinkage
 from jaxdpro.fitting.result import Fit
 from jaxdpro.fitting.statsmodels_formula import with_their_formula
 from jaxdpro.models.base import Model
-from jaxdpro.models.bound import has_levels
+from jaxdpro.models.contract import has_levels
 from jaxdpro.models.glm import INVERSE_LINKS, LinearIndex, Variance
 from jaxdpro.models.ordered import OrderedLogit, OrderedProbit
 from jaxdpro.models.quantile import Quantile

@@ -73,6 +73,11 @@ def curvature_of(square_root: Float[Array, "p p"]) -> Curvature:
     return Curvature(norms, values, directions * (square_root != 0).any(0))
 
 
+def curvature_at(objective: Objective, theta: Array) -> Curvature:
+    tuning = objective.tuning(theta, jnp.array(0))
+    return curvature_of(triangular(objective.hessian_root(theta, tuning)))
+
+
 def _lbfgs() -> optax.GradientTransformationExtraArgs:
     # Backtracking compiles far faster than the zoom search, and its slack lets gradient steps go
     # on where the loss no longer changes in float64.

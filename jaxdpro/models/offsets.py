@@ -4,7 +4,7 @@ import copy
 
 from jaxdpro._errors import InputError
 from jaxdpro.models.base import Model
-from jaxdpro.models.bound import is_built_in
+from jaxdpro.models.contract import is_built_in
 from jaxdpro.models.multinomial import MultinomialLogit
 
 

@@ -63,14 +63,18 @@ def _owning(program: Any, constants: list[Any]) -> Any:
     return ClosedJaxpr(jaxpr, list(map(own, program.consts)))
 
 
+def _is_key(value: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+
+
 def _fixed(traced: ClosedJaxpr) -> tuple[ClosedJaxpr, str]:
     """The program with constants of its own, and a digest of all that it computes."""
     constants: list[Any] = []
     program = _owning(traced, constants)
     digest = hashlib.sha256(str(program).encode())
     for constant in constants:
-        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+        values = jax.random.key_data(constant) if _is_key(constant) else constant
+        digest.update(np.asarray(values).tobytes())
     for step in steps_of(program):
         if "callback" in step.params:  # Python code, of which only the identity can be known
             digest.update(str(hash(step.params["callback"])).encode())
@@ -99,7 +103,7 @@ class Traced:
         if not any(name.startswith("custom_jvp") for name in names):
             return ""
         first, *rest = self._args
-        if not all(np.result_type(leaf).kind == "f" for leaf in _numeric_leaves(first)):
+        if any(_is_key(v) or np.result_type(v).kind != "f" for v in jax.tree.leaves(first)):
             return ""
         try:
             program = jax.make_jaxpr(lambda a: jax.jvp(lambda b: self(b, *rest), (a,), (a,)))(first)
@@ -132,14 +136,6 @@ class Traced:
     def __reduce__(self) -> tuple[Any, ...]:
         """A program cannot be pickled, so its function is, and is checked against the digest."""
         return _traced_again, (self._function, self._args, self._digest)
-
-
-def _numeric_leaves(tree: PyTree) -> list[Any]:
-    """The leaves, with a PRNG key standing as a whole number."""
-    return [
-        0 if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key) else leaf
-        for leaf in jax.tree.leaves(tree)
-    ]
 
 
 def _refuse_changed(*args: PyTree) -> Any:

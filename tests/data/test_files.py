@@ -133,6 +133,16 @@ def test_dates_are_quantities(name, tmp_path):
     assert design.x.tolist() == days[:, None].tolist()
 
 
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%b%Y"])
+def test_written_dates_are_read_unless_day_and_month_could_be_swapped(form, tmp_path):
+    def column(days):
+        return read(tmp_path, "y,day\n" + "".join(f"1,{day:{form}}\n" for day in days)).day
+
+    days = pd.date_range("2020-01-01", periods=90)
+    assert column(days).tolist() == days.tolist()
+    assert (column(days[days.day <= 12]).dtype.kind == "M") == ("/" not in form)
+
+
 def test_units_that_differ_are_not_numbers(tmp_path):
     found = read(tmp_path, "a,b,c\n$5,5%,(1)\n€5,0.05,(2)\n")
     assert found.to_numpy().tolist() == [["$5", "5%", "(1)"], ["€5", "0.05", "(2)"]]

@@ -142,6 +142,11 @@ def test_a_factor_that_is_missing_drops_its_rows(term, kept):
     assert f"Dropped {(~kept).sum()} of 250" in found.notes[0]
 
 
+def test_recoding_keeps_the_order_of_the_levels():
+    data = DATA.assign(h=pd.Categorical(DATA.h, ["r", "q", "p"]))
+    assert_columns(design("y ~ h.replace('p', 'q')", data), DATA.h != "r")
+
+
 def test_a_formula_may_fill_missing_values():
     holed = DATA.assign(a=DATA.a.mask(DATA.w == 1), g=DATA.g.mask(DATA.t == 1))
     found = design("y ~ a.fillna(0) + a.isna() + g.fillna('z')", holed)

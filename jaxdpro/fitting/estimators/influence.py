@@ -9,7 +9,7 @@ from jaxdpro.fitting.estimators.base import Estimator
 from jaxdpro.fitting.estimators.gmm import GMM
 from jaxdpro.fitting.estimators.instruments import instrument_basis, regression_on
 from jaxdpro.fitting.problem import Problem
-from jaxdpro.fitting.solver import curvature_of, triangular
+from jaxdpro.fitting.solver import curvature_at
 from jaxdpro.runtime import linalg
 
 # A change in the Jacobian, or an eigenvalue of the whitened Hessian, below this share of the
@@ -29,9 +29,7 @@ def _influence(
     problem: Problem, estimator: Estimator, theta: Array, equations: Equations
 ) -> tuple[Float[Array, "n p"], Bool[Array, ""]]:
     """ψᵢ = -Hessian⁻¹ · gradientᵢ, and whether the Hessian is positive wherever it is needed."""
-    objective = estimator.objective(problem)
-    tuning = objective.tuning(theta, jnp.array(0))
-    curvature = curvature_of(triangular(objective.hessian_root(theta, tuning)))
+    curvature = curvature_at(estimator.objective(problem), theta)
     whitener = curvature.whitener()
     gradients, hessian = estimator.linearize(problem, theta, equations, whitener)
     values, vectors = linalg.eigh(jnp.nan_to_num(hessian))
