@@ -1,6 +1,7 @@
 """Size, power and coverage of what `simulate` does not run. Prints Markdown rows.
 
-python -m benchmarks.studies {diagnosis,link,single_index,approximation,coverage,real,sources} [REPS]
+python -m benchmarks.studies {diagnosis,link,single_index,approximation} [REPS]
+python -m benchmarks.studies {coverage,real,sources} [REPS]
 python -m benchmarks.studies published 9999
 """
 

@@ -16,7 +16,7 @@ SOURCES = {
     for path in sorted((ROOT / "jaxdpro").rglob("*.py"))
 }
 # Those of NamedTuple, and of other libraries that have no public way.
-NOT_OURS = {"_replace", "_asdict", "_fields", "_getframe", "_lbllist", "_ynames_map"}
+NOT_OURS = {"_replace", "_asdict", "_fields", "_getframe", "_lbllist", "_ynames_map", "_cache_size"}
 
 
 @functools.cache

@@ -74,13 +74,15 @@ def index_model(
     return Propensity(mean, theta, index=dataclasses.replace(mean, link="identity")), mean
 
 
-def within(constraints: np.ndarray, theta: np.ndarray) -> tuple[Coefficients, np.ndarray]:
-    """The coefficients that keep `constraints @ theta` as it is, and the free parameters."""
+def within(
+    constraints: np.ndarray, values: np.ndarray, theta: np.ndarray
+) -> tuple[Coefficients, np.ndarray]:
+    """The coefficients for which `constraints @ theta` is `values`, and the free parameters."""
     from scipy.linalg import null_space
 
     basis = null_space(constraints)
     basis[np.abs(basis).max(1, initial=0) < _FIXED] = 0
-    return Coefficients(theta - basis @ (basis.T @ theta), basis), basis.T @ theta
+    return Coefficients(np.linalg.pinv(constraints) @ values, basis), basis.T @ theta
 
 
 def _refuse_new_rows(variables: pd.DataFrame) -> np.ndarray:

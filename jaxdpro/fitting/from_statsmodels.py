@@ -82,9 +82,8 @@ def _model(
         variance = None  # shares between 0 and 1 would make it a model for a mean
     index = dataclasses.replace(index, link=link)
     if hasattr(results, "results_constrained"):
-        coefficients, theta = adapters.within(
-            np.asarray(results.constraints.coefs)[:, places], theta
-        )
+        matrix, values = np.asarray(results.constraints.coefs), results.constraints.constants
+        coefficients, theta = adapters.within(matrix[:, places], np.ravel(values), theta)
         index = dataclasses.replace(index, coefficients=coefficients)
     model, own = adapters.index_model(variance, index, theta)
     return model, theta, own

@@ -3,12 +3,16 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
 
 # Up to this many numbers in its largest array, a fit runs in milliseconds however it is compiled.
 _SMALL = 4096
+# A compiled program takes hundreds of memory maps, and Linux ends a process at 65,530 of them.
+_MOST_MAPS = 45_000
+_JITTED: list[Any] = []
 
 
 @contextlib.contextmanager
@@ -43,6 +47,14 @@ def _cpu_options(one_core: bool, quick_compile: bool, optimize: bool) -> dict[st
     return {name: value for name, value in options.items() if _understood(name, value)}
 
 
+def _forget_if_crowded() -> None:
+    """Drop the library's programs, or a loop over a few hundred new models would crash."""
+    with contextlib.suppress(OSError):
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST_MAPS:
+            for jitted in _JITTED:
+                jitted.clear_cache()
+
+
 def tuned_jit(
     function: Callable[..., Any],
     *,
@@ -64,13 +76,21 @@ def tuned_jit(
     """
 
     @functools.cache
-    def program(optimize: bool) -> Callable[..., Any]:
+    def program(optimize: bool) -> Any:
         options = _cpu_options(one_core, quick_compile or runs_once, optimize) if on_cpu() else None
-        return jax.jit(function, static_argnames=static, compiler_options=options)
+        _JITTED.append(
+            jitted := jax.jit(function, static_argnames=static, compiler_options=options)
+        )
+        return jitted
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         sizes = (getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args))
-        return program(not runs_once or max(sizes, default=0) > _SMALL)(*args, **kwargs)
+        jitted = program(not runs_once or max(sizes, default=0) > _SMALL)
+        count = getattr(jitted, "_cache_size", int)
+        before, result = count(), jitted(*args, **kwargs)
+        if count() > before:
+            _forget_if_crowded()
+        return result
 
     return call
