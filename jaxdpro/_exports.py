@@ -25,6 +25,7 @@ from jaxdpro.inference.single_index import SingleIndexResult as SingleIndexResul
 from jaxdpro.inference.single_index import single_index_test as single_index_test
 from jaxdpro.inference.specification import spec_test as spec_test
 from jaxdpro.models.base import Model as Model
+from jaxdpro.models.likelihood import Likelihood as Likelihood
 from jaxdpro.models.moments import Moments as Moments
 from jaxdpro.models.propensity import Propensity as Propensity
 from jaxdpro.models.regression import Regression as Regression

@@ -34,7 +34,7 @@ from jaxdpro.inference.conditioning import check_conditioning, numbered, read_ke
 from jaxdpro.inference.selection import select
 from jaxdpro.models.base import Model
 from jaxdpro.models.bound import bind
-from jaxdpro.models.contract import has_levels, require_model
+from jaxdpro.models.contract import has_levels, projection_of, require_model
 from jaxdpro.models.covariates import Layout
 from jaxdpro.runtime.compiling import on_cpu
 from jaxdpro.runtime.machine import in_threads, threads
@@ -60,7 +60,7 @@ def read_settings(model: Model, given: Mapping[str, Any]) -> Settings:
     of_fit = [field.name for field in dataclasses.fields(Settings)][2:]
     for name in given.keys() - {*of_test, *of_fit}:
         raise unknown("option", name, [*of_test, *of_fit])
-    options = Options.among(given).for_model(model.projection)
+    options = Options.among(given).for_model(projection_of(model))
     settings = Settings(model, options, **{name: given[name] for name in of_fit if name in given})
     if not (isinstance(settings.memory_budget, Real) and 0 < settings.memory_budget < np.inf):
         raise InputError("memory_budget must be a positive number of bytes.")
@@ -93,13 +93,20 @@ class Plan:
         )
         model, names = binding.model, binding.parameter_names
         refuse_too_few_rows(len(names), n)
-        self._per_device = _sets_per_device(settings, n, len(names) * max(len(self.levels), 1))
+        self._per_device = _sets_per_device(
+            settings,
+            n,
+            len(names)
+            * max(len(self.levels), len(binding.equation_names) if model.distribution else 1),
+        )
         sample = padded_sample(first.y, first.x, np.ones(n))
         refuse_reads_past_the_end(binding, sample)
         check_steps(model, binding.init, sample, names)
         penalty = read_penalty(settings.penalty, binding)
         check_optimizer(settings.optimizer, penalty)
-        selection = select(options, binding.equation_names, "y", self.levels, has_order)[0]
+        selection = select(
+            options, binding.equation_names, "y", self.levels, has_order, bool(model.distribution)
+        )[0]
         variables = numbered(first.x, "x")
         if first.condition_on is not None:
             variables = numbered(first.condition_on, "condition_on")

@@ -49,6 +49,9 @@ class ModelKeys(TestKeys):
     model: str = "logit"
     name: str | None = None
     tau: float = 0.5
+    distribution: bool = False
+    lower: float | None = None
+    upper: float | None = None
     order: list[str | bool | int | float] | None = None
     weights: str | None = None
     clusters: str | None = None

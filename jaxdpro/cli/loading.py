@@ -4,6 +4,7 @@ import functools
 import inspect
 import re
 import runpy
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -48,16 +49,24 @@ def call(reference: str, function: Any, *args: Any) -> Any:
         raise InputError(f"{reference!r} failed: {type(error).__name__}: {error}") from error
 
 
-def read_model(name: str, tau: float, base: Path) -> Model:
+def _made(make: Any, tau: float, settings: Mapping[str, Any]) -> Model:
+    takes = inspect.signature(make).parameters
+    for key in settings.keys() - takes.keys():
+        raise InputError(f"`{key}` is not a setting of the model {make.__name__}.")
+    return make(**settings, **({"tau": tau} if "tau" in takes else {}))
+
+
+def read_model(name: str, tau: float, settings: Mapping[str, Any], base: Path) -> Model:
     """A family's name in any case, or a file's model, or its class or function that makes one."""
     if ".py" in name:
+        for key in settings:
+            raise InputError(f"`{key}` is for a built-in family. Set it in {name!r} itself.")
         found = load(name, base)
         return require_model(call(name, found) if callable(found) else found)
     spelt = re.sub("[-_ ]", "", name).lower()
     for family in FAMILIES.values():
         if family.lower() == spelt:
-            make = getattr(jaxdpro, family)
-            return make(tau) if "tau" in inspect.signature(make).parameters else make()
+            return _made(getattr(jaxdpro, family), tau, settings)
     raise unknown("model", name, FAMILIES)
 
 

@@ -89,6 +89,11 @@ def _test(
         _option(f"{', '.join(FAMILIES)}, or FILE.py:NAME, which is run as code."),
     ] = "logit",
     tau: Annotated[float, _option("The quantile, for --model quantile or --estimand qte.")] = 0.5,
+    distribution: Annotated[
+        bool, _option("With --model poisson, test more than the mean.", "--distribution")
+    ] = False,
+    lower: Annotated[float | None, _option("A Tobit's lower limit: 0, or -inf for none.")] = None,
+    upper: Annotated[float | None, _option("A Tobit's upper limit.")] = None,
     order: Annotated[
         str | None, _option("The treatment's levels, lowest first, with commas.")
     ] = None,

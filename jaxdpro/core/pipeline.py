@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jax.typing import DTypeLike
+from jaxtyping import Float, Int
 
 from jaxdpro.core.bootstrap import FIRST_DRAW
 from jaxdpro.core.equations import Equations, Hypothesis
@@ -19,7 +20,7 @@ from jaxdpro.core.statistic import (
     cramer_von_mises,
     squared_lengths,
 )
-from jaxdpro.runtime.arrays import ratio
+from jaxdpro.runtime.arrays import AnyArray, ratio
 
 
 class Schedule(NamedTuple):
@@ -36,6 +37,18 @@ class Schedule(NamedTuple):
     kernel_dtype: DTypeLike
 
 
+class Choice(NamedTuple):
+    """Statistics that each sum only some of the equations.
+
+    Attributes:
+        kernels: for each, which of the schedule's kernels it has.
+        equations: 1 for the equations that it sums.
+    """
+
+    kernels: Int[AnyArray, " statistics"]
+    equations: Float[AnyArray, "equations statistics"]
+
+
 def _without_outcomes(hypothesis: Hypothesis) -> Hypothesis:
     """The same rows and scores with residuals of 1, each equation projected on its own."""
     residuals, scores, instruments, influence = hypothesis.equations
@@ -47,7 +60,11 @@ def _without_outcomes(hypothesis: Hypothesis) -> Hypothesis:
 
 
 def run_test(
-    hypothesis: Hypothesis, schedule: Schedule, n_boot: int, calibrate: bool
+    hypothesis: Hypothesis,
+    schedule: Schedule,
+    n_boot: int,
+    calibrate: bool,
+    choice: Choice | None = None,
 ) -> Statistics:
     """CvM = Σ_t a(t) · wᵀKw / n², with w = M e, and its draws, with w = M (V∘e)."""
     sampling, weights = hypothesis.sampling, hypothesis.equation_weights
@@ -65,4 +82,8 @@ def run_test(
         if hypothesis.joint:
             lengths = (lengths * weights[:, None, None]).sum(0, keepdims=True)
     values = forms.values * (weights / n**2)[:, None, None]
+    if choice is not None:
+        values = values[:, choice.kernels] * choice.equations[..., None]
+        if lengths is not None and lengths.shape[1] > 1:
+            lengths = lengths[:, choice.kernels]
     return cramer_von_mises(values, lengths, schedule.kernel_dtype)

@@ -14,12 +14,15 @@ from jaxdpro.fitting.penalties import Penalty, penalized
 from jaxdpro.fitting.problem import Problem, Sample
 from jaxdpro.fitting.solver import curvature_at
 from jaxdpro.models.bound import BoundModel
+from jaxdpro.runtime import linalg
 from jaxdpro.runtime.compiling import tuned_jit
 
 # In whitened coordinates the Hessian is near the identity, so an eigenvalue this small is zero.
 _SINGULAR = 1e-12
 # A parameter is determined if no more than this share of it lies along flat directions.
 _UNDETERMINED = 1e-8
+# A likelihood's Hessian is about its gradients' outer product. This share of that is next to none.
+_KINKED = 5e-3
 
 
 @functools.partial(tuned_jit, static=("model", "clustered"), runs_once=True)
@@ -51,5 +54,8 @@ def sandwich(
         gradients *= jnp.sqrt(count / (count - 1))
     influence = gradients @ jnp.linalg.pinv(hessian, rtol=_SINGULAR, hermitian=True) @ whitener.T
     determined = curvature.identified @ curvature.directions**2 > 1 - _UNDETERMINED
+    if model.distribution is not None:  # a density with a kink, as Laplace's, lacks part of it
+        values = jnp.abs(linalg.eigh(jnp.nan_to_num(hessian))[0])
+        determined &= (values > _KINKED).sum() >= curvature.identified.sum()
     # A user's loss may be made of straight pieces, and have no Hessian at all.
     return influence.T @ influence, determined & (hessian != 0).any()

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxdpro.core.equations import Sampling
 from jaxdpro.fitting.estimate import Estimate
 from jaxdpro.models.bound import BoundModel
+from jaxdpro.models.distributions.continuous import STEP
 from jaxdpro.runtime.arrays import AnyArray, group_sums
 
 # A level with fewer rows than this gives residuals too skewed for the bootstrap.
@@ -20,6 +21,8 @@ FEW_ROWS = 10
 _FEW_UNITS, _UNITS_PER_PARAMETER = 30, 4
 # A probability this close to 0 or 1 comes from a coefficient that is running off.
 _CERTAIN = 1e-10
+# Ties matter if two rows are equal with this chance, or if one value holds this share and count.
+_TIED_PAIRS, _HEAP_SHARE, _HEAP_ROWS = 0.01, 0.03, 5
 
 
 class Doubt(enum.IntFlag):
@@ -33,6 +36,8 @@ class Doubt(enum.IntFlag):
     FAR_FROM_FITTING = 32
     POLYNOMIALS_ADDED = 64
     RUNAWAY = 128
+    AT_BOUNDARY = 256
+    TIES = 512
 
 
 IN_BRIEF = {
@@ -44,6 +49,8 @@ IN_BRIEF = {
     Doubt.FAR_FROM_FITTING: "the penalty keeps theta far from the values that fit",
     Doubt.POLYNOMIALS_ADDED: "1 and x did not identify theta, so polynomials in x were added",
     Doubt.RUNAWAY: "a parameter runs off to infinity",
+    Doubt.AT_BOUNDARY: "a parameter is at its boundary, so the simpler family there is tested",
+    Doubt.TIES: "a continuous outcome has many ties",
 }
 
 
@@ -67,11 +74,13 @@ class Doubts(NamedTuple):
     Attributes:
         flags: a sum of `Doubt`s.
         effective_units: Kish's effective number of clusters, or else of rows.
+        ties: for each row of a continuous outcome, how many have its value; 0 at a mass.
     """
 
     flags: Int[AnyArray, ""]
     effective_units: Float[AnyArray, ""]
     overlap: Overlap | None
+    ties: Int[AnyArray, " n"] | None
 
 
 def level_counts(y: AnyArray, present: AnyArray, levels: int) -> Float[AnyArray, " levels"]:
@@ -86,6 +95,8 @@ def _overlap(
     if model.limits is not None:
         low, high = model.limits
         margins = xp.minimum(fitted - low, high - fitted)[:, None] * present.sum() / (present @ y)
+        if model.distribution and not model.distribution.counts:  # a normal's tail is that thin
+            margins = xp.ones_like(margins)
         y, levels = 1 * (y > low) + (y >= high), 3
     at_high, at_low = (
         (x == xp.where(used, x, -xp.inf).max(0)),
@@ -105,6 +116,13 @@ def _overlap(
     return Overlap(counts, separated, certain)
 
 
+def _ties(y: AnyArray, steps: AnyArray, present: AnyArray) -> Int[AnyArray, " n"]:
+    xp = steps.__array_namespace__()
+    counted = (present > 0) & (steps[:, 1] - steps[:, 0] <= STEP)
+    ordered = xp.sort(xp.where(counted, y, xp.inf))
+    return (xp.searchsorted(ordered, y, side="right") - xp.searchsorted(ordered, y)) * counted
+
+
 def find_doubts(
     model: BoundModel,
     estimate: Estimate,
@@ -118,7 +136,7 @@ def find_doubts(
     totals = group_sums(sampling.row_weights, sampling.units, len(x))
     effective = totals.sum() ** 2 / (totals**2).sum()
     few = effective < max(_FEW_UNITS, _UNITS_PER_PARAMETER * parameters)
-    found, overlap = {}, None
+    found, overlap, ties = {}, None, None
     if sampling.clusters is not None:
         found[Doubt.FEW_CLUSTERS] = few
     elif sampling.weights is not None:
@@ -133,6 +151,12 @@ def find_doubts(
         found[Doubt.WEAKLY_IDENTIFIED] = estimate.first_stage.is_weak
     if model.instruments == "fewest" and (chosen := estimate.polynomials) is not None:
         found[Doubt.POLYNOMIALS_ADDED] = chosen.added.any() | chosen.complete
+    if estimate.at_floor is not None:
+        found[Doubt.AT_BOUNDARY] = estimate.at_floor.any()
+    if estimate.steps is not None and model.distribution and not model.distribution.counts:
+        ties = _ties(y, estimate.steps, sampling.present)
+        heaped = (ties.max() >= _HEAP_ROWS) & (ties.max() >= _HEAP_SHARE * n)
+        found[Doubt.TIES] = heaped | (((ties - 1) * (ties > 0)).sum() > _TIED_PAIRS * n**2)
     if estimate.runaway is not None:
         found[Doubt.RUNAWAY] = estimate.runaway.any()
     if estimate.explained is not None:
@@ -140,4 +164,4 @@ def find_doubts(
         largest = estimate.explained.max()
         found[Doubt.FAR_FROM_FITTING] = (largest > 2 * parameters + 20) & (largest > 2 * n**0.5)
     flags = sum((holds * doubt.value for doubt, holds in found.items()), (n < 0) * 0)
-    return Doubts(flags, effective, overlap)
+    return Doubts(flags, effective, overlap, ties)

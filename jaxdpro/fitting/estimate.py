@@ -1,9 +1,11 @@
 """The whole fit as one pure function, in which failure is a value."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -11,12 +13,13 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxdpro._status import Status, codes_of, priority
 from jaxdpro.core.equations import Equations
 from jaxdpro.core.projection import orthonormal_basis
-from jaxdpro.fitting.estimators.base import Objective
+from jaxdpro.fitting.estimators.base import Evaluation, Objective
 from jaxdpro.fitting.estimators.choice import estimator_of
 from jaxdpro.fitting.estimators.first_stage import FirstStage
 from jaxdpro.fitting.estimators.influence import with_influence
 from jaxdpro.fitting.estimators.instruments import Polynomials, no_polynomials
 from jaxdpro.fitting.estimators.search import solve_on_fewest_instruments
+from jaxdpro.fitting.floors import floors_of, solve_above
 from jaxdpro.fitting.penalties import Penalty, penalized
 from jaxdpro.fitting.problem import Problem, Sample
 from jaxdpro.fitting.runaway import runaway_parameters
@@ -42,6 +45,8 @@ class Estimate(NamedTuple):
         runaway: the parameters that fit no worse however much further they go.
         explained: of a given or penalised θ, each equation's n·R² of the residuals on the scores;
             0 if it is the model's own estimate.
+        steps: a distribution's F(y− | x) and F(y | x).
+        at_floor: which of its parameters are on their boundary.
     """
 
     theta: PyTree
@@ -57,6 +62,8 @@ class Estimate(NamedTuple):
     fitted: Float[AnyArray, "n ..."] | None
     probabilities: Float[AnyArray, "n levels"] | None
     indexes: Float[AnyArray, "n indexes"] | None
+    steps: Float[AnyArray, "n 2"] | None
+    at_floor: Bool[AnyArray, " p"] | None
 
 
 def _finite_start(problem: Problem, objective: Objective, start: Array) -> Array:
@@ -116,8 +123,19 @@ def estimate(
         objective = objective_on(polynomials)
         if nonlinear and not given:
             start = _finite_start(problem, objective, start)
-        return solve(
-            problem, objective, start, optimizer, penalty.l1, nonlinear=nonlinear, move=not given
+        solve_from = functools.partial(
+            solve,
+            problem,
+            objective,
+            optimizer=optimizer,
+            l1=penalty.l1,
+            nonlinear=nonlinear,
+            move=not given,
+        )
+        if given or np.isinf(floors := floors_of(model, len(start))).all():
+            return solve_from(start)
+        return solve_above(
+            floors, start, lambda at: objective.value(at, None, problem.shares), solve_from
         )
 
     polynomials = no_polynomials(problem, True) if model.instruments == "polynomial" else None
@@ -126,8 +144,13 @@ def estimate(
     else:
         solution = solve_on(polynomials, start)
     theta, estimator = solution.theta, estimator_of(problem, polynomials)
-    residuals, jacobian = problem.residuals(theta), problem.jacobian(theta)
-    equations, of_estimator, first_stage = estimator.evaluate(problem, theta, jacobian)
+    if (transforms := problem.transforms(theta)) is None:
+        residuals, jacobian = problem.residuals(theta), problem.jacobian(theta)
+        evaluation = estimator.evaluate(problem, theta, jacobian)
+    else:
+        residuals, jacobian = transforms.residuals, transforms.scores
+        evaluation = Evaluation(Equations(residuals, jacobian), {})
+    equations, of_estimator, first_stage = evaluation
     if model.scores_may_depend_on_y:
         equations = with_influence(problem, estimator, theta, equations)
     runaway = None
@@ -143,13 +166,15 @@ def estimate(
     faults.update(of_estimator.items())
     if given:
         faults.pop(Status.UNIDENTIFIED, None)
-    if model.faults is not None:
-        holds = (problem.by_row(model.faults, theta) & problem.present[:, None]).any(0)
+    if model.fault_messages:
+        own = [problem.by_row(model.faults, theta), transforms and transforms.faults]
+        by_row = jnp.hstack([part for part in own if part is not None])
+        holds = (by_row & problem.present[:, None]).any(0)
         faults.update(zip(codes_of(model.fault_messages), holds, strict=True))
     if probabilities is not None:
         can_stretch = (model.linear_indexes | ~solution.converged) & (not penalty.active)
         faults.update(treatment_faults(problem, probabilities, can_stretch).items())
-    else:
+    elif transforms is None:
         terms = problem.rms(jnp.abs(jacobian) @ jnp.abs(theta))
         exact = problem.rms(residuals) <= _EXACT_FIT * terms + 10 * TINY**0.5
         faults[Status.PERFECT_FIT] = exact.any()
@@ -171,4 +196,6 @@ def estimate(
         fitted=problem.of_x(model.predict, theta),
         probabilities=probabilities,
         indexes=problem.of_x(model.index, theta),
+        steps=transforms and jnp.stack([transforms.lower, transforms.upper], 1),
+        at_floor=transforms and theta <= floors_of(model, len(theta)),
     )

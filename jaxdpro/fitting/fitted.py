@@ -178,7 +178,7 @@ def fit_design(recipe: Recipe, design: Design) -> Fitted:
     model, size = binding.model, len(binding.parameter_names)
     wording.refuse_too_few_rows(size, design.n)
     require_memory(
-        40.0 * design.n * size * max(len(design.levels), 1),
+        40.0 * design.n * size * max(len(design.levels), len(binding.equation_names)),
         f"Differentiating {size:,} parameters on {design.n:,} rows",
         "Use fewer parameters, or a sample of the rows.",
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxdpro._errors import FitError, InputError, listed
 from jaxdpro.data.design import make_design
 from jaxdpro.data.treatment import control_among
-from jaxdpro.fitting import adapters, statsmodels_data
+from jaxdpro.fitting import adapters, statsmodels_counts, statsmodels_data
 from jaxdpro.fitting.penalties import PenaltyRule, Shrinkage
 from jaxdpro.fitting.result import Fit
 from jaxdpro.fitting.statsmodels_formula import with_their_formula
@@ -28,7 +28,7 @@ _VARIANCE_AND_LINK = {
     "WLS": (adapters.GAUSSIAN, "identity"),
     "Poisson": (adapters.POISSON, "log"),
 }
-_SUPPORTED = (*_VARIANCE_AND_LINK, "GLM", "OrderedModel", "QuantReg")
+_SUPPORTED = (*_VARIANCE_AND_LINK, "GLM", "OrderedModel", "QuantReg", *statsmodels_counts.KINDS)
 
 
 def _of_glm(source: Any) -> tuple[Variance, str]:
@@ -96,6 +96,8 @@ def _penalty(results: Any, places: list[int]) -> PenaltyRule:
     alpha = np.asarray((getattr(results, "mle_settings", None) or {}).get("alpha", 0), float)
     if not alpha.any():
         return PenaltyRule()
+    if type(results.model).__name__ in statsmodels_counts.KINDS:
+        return adapters.UNKNOWN_PENALTY
     shape = np.shape(results.params)
     each = alpha.reshape(shape, order="F") if alpha.size > 1 else np.full(shape, alpha.item())
     return PenaltyRule(Shrinkage(l1=each.max()), each[places].ravel() / each.max(), per_row=True)
@@ -104,9 +106,10 @@ def _penalty(results: Any, places: list[int]) -> PenaltyRule:
 def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     """A `Fit` at the estimates of a statsmodels result, with no refit.
 
-    It takes Logit, Probit, MNLogit, OrderedModel, GLM, OLS, WLS, Poisson and QuantReg, with their
-    offsets, constraints and row labels. WLS and variance weights become sampling weights. After a
-    formula, later arguments may name the frame's columns.
+    It takes Logit, Probit, MNLogit, OrderedModel, GLM, OLS, WLS, Poisson and QuantReg; and
+    NegativeBinomial, NegativeBinomialP and ZeroInflatedPoisson, whose whole distribution is then
+    tested. Offsets, constraints and row labels carry over, and WLS and variance weights become
+    sampling weights. After a formula, later arguments may name the frame's columns.
 
     Args:
         results: what the model's `fit` method returned.
@@ -124,7 +127,7 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     kind = type(results if source is None else source).__name__
     if source is None or kind not in _SUPPORTED or not hasattr(results, "params"):
         raise InputError(
-            f"{kind} is not supported. Pass the fitted results of {listed(_SUPPORTED, 9)}."
+            f"{kind} is not supported. Pass the fitted results of {listed(_SUPPORTED, 20)}."
         )
     solved = getattr(results, "results_constrained", results)  # its wrapper was never fitted
     retvals = getattr(solved, "mle_retvals", None) or {}
@@ -133,7 +136,7 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
             f"The statsmodels {kind} did not converge. Fit it again with a higher maxiter."
         )
 
-    x = pd.DataFrame(source.exog, columns=source.data.xnames[: source.exog.shape[1]])
+    x = pd.DataFrame(source.exog, columns=statsmodels_data.column_names(source))
     ones = np.flatnonzero((source.exog == 1).all(0))[:1]
     others = np.delete(np.arange(x.shape[1]), ones)
     shifts = [
@@ -142,9 +145,13 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     x, places, offset = x.iloc[:, others], [*ones, *others], bool(shifts)
     if offset:
         x.insert(x.shape[1], "offset", sum(map(np.asarray, shifts)), allow_duplicates=True)
-    model, theta, index = _model(results, places, LinearIndex(bool(len(ones)), offset))
+    layout = LinearIndex(bool(len(ones)), offset)
+    if kind in statsmodels_counts.KINDS:
+        (model, theta), index = statsmodels_counts.count_model(results, places, layout, x), None
+    else:
+        model, theta, index = _model(results, places, layout)
 
-    rows, (y, labels) = statsmodels_data.rows_of(source.data), statsmodels_data.outcome_of(source)
+    rows, (y, labels) = statsmodels_data.rows_of(source), statsmodels_data.outcome_of(source)
     given = adapters.clusters_on(rows, clusters)
     design = make_design(
         None,

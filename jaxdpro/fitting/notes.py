@@ -154,7 +154,7 @@ def doubt_notes(
     for j, dummies in enumerate(factors.values()):
         at_base[: design.n, j] = ~design.x[:, dummies].any(1)
     x = pad_zeros(design.regressors, len(sample.x))
-    flags, effective, overlap = find_doubts(model, result, sample.y, x, sampling, at_base)
+    flags, effective, overlap, ties = find_doubts(model, result, sample.y, x, sampling, at_base)
     doubts, parameters = Doubt(int(flags)), result.equations.scores.shape[-1]
     if Doubt.RARE_LEVEL in doubts:
         yield from rare_level_notes(design)
@@ -186,6 +186,19 @@ def doubt_notes(
             f"The parameter(s) {listed(np.array(names)[result.runaway].tolist())} run off to "
             "infinity: the fit is no worse however far they go, so no best value exists, and their "
             "estimates and errors mean nothing. A constraint may bind: fix them, or add a penalty."
+        )
+    if Doubt.AT_BOUNDARY in doubts:
+        yield (
+            f"{listed(np.array(names)[result.at_floor].tolist())} is at its boundary: the data ask "
+            "for none of it, and it has no standard error. What is tested is the simpler family "
+            "there, such as the Poisson."
+        )
+    if Doubt.TIES in doubts and ties is not None:
+        yield (
+            f"{design.outcome!r} has ties or heaps: {(ties > 1).sum():,} rows share a value, and "
+            f"{ties.max():,} are at {sample.y[ties.argmax()]:g}. The model is continuous, so the "
+            "test may reject it for the rounding alone. For counts or a censored outcome, use "
+            "their families."
         )
     if Doubt.FAR_FROM_FITTING in doubts:
         yield (

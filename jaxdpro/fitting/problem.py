@@ -10,8 +10,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxdpro.models.bound import BoundModel
+from jaxdpro.models.distributions.components import Transforms
 from jaxdpro.runtime.arrays import TINY, AnyArray
 from jaxdpro.runtime.padding import pad_repeat, pad_zeros, padded_size
+
+_BLOCK = 512
 
 
 class Sample(NamedTuple):
@@ -64,6 +67,17 @@ class Problem(WeightedRows):
 
     def residuals(self, theta: Array) -> Float[Array, "n equations"]:
         return self.by_row(self.model.residuals, theta)
+
+    def transforms(self, theta: Array) -> Transforms | None:
+        """A distribution's, a block of rows at a time, since each row's search is wide."""
+        if (distribution := self.model.distribution) is None:
+            return None
+        rows, parameters = (self.sample.y, self.sample.x), self.unravel(theta)
+        if len(self.sample.x) <= 2 * _BLOCK:
+            return self.by_row(distribution.transforms, theta)
+        return jax.lax.map(
+            lambda row: distribution.transforms(parameters, *row), rows, batch_size=_BLOCK
+        )
 
     def jacobian(self, theta: Array) -> Float[Array, "n equations p"]:
         return jax.jacfwd(self.residuals)(theta)

@@ -11,10 +11,15 @@ from jaxdpro.data import frames
 from jaxdpro.data.rows import Rows, frame_rows
 
 
-def _in_their_frame(data: Any, kept: np.ndarray) -> Rows | None:
+def column_names(source: Any) -> list[str]:
+    """Of `exog`. Other parameters' names may stand before and after them."""
+    return source.data.xnames[getattr(source, "k_inflate", 0) :][: source.exog.shape[1]]
+
+
+def _in_their_frame(source: Any, kept: np.ndarray) -> Rows | None:
     """statsmodels keeps the user's very frame, which may have been sorted or changed since."""
     try:
-        rows, labels = frame_rows(getattr(data, "frame", None)), data.row_labels
+        rows, labels = frame_rows(getattr(source.data, "frame", None)), source.data.row_labels
     except InputError:
         return None
     if not (kept[-1] < len(rows.index) and rows.index[kept].equals(labels)):
@@ -22,7 +27,7 @@ def _in_their_frame(data: Any, kept: np.ndarray) -> Rows | None:
             return None
         kept = rows.index.get_indexer(labels)
     rows = Rows(rows.index, kept, True, rows.frame)
-    for name, values in zip(data.xnames, data.exog.T, strict=False):
+    for name, values in zip(column_names(source), source.exog.T, strict=True):
         if name in rows.frame.columns:  # type: ignore[union-attr]
             now = pd.to_numeric(rows.take_one(name, name), errors="coerce")
             if not np.array_equal(now.to_numpy(float, na_value=np.nan), values):
@@ -30,15 +35,16 @@ def _in_their_frame(data: Any, kept: np.ndarray) -> Rows | None:
     return rows
 
 
-def rows_of(data: Any) -> Rows:
-    """`data` is the model's own. The rows that it dropped keep their places."""
+def rows_of(source: Any) -> Rows:
+    """The rows that it dropped keep their places."""
+    data = source.data
     dropped, used = getattr(data, "missing_row_idx", []), len(data.exog)
     kept = np.delete(np.arange(used + len(dropped)), dropped)
     if (labels := getattr(data, "row_labels", None)) is None:
         return Rows(pd.RangeIndex(used + len(dropped)), kept, False)
     # The labels of the dropped rows are lost, and nothing reads what stands in for them.
     index = labels[np.searchsorted(kept, np.arange(used + len(dropped))).clip(max=used - 1)]
-    return _in_their_frame(data, kept) or Rows(index, kept, True)
+    return _in_their_frame(source, kept) or Rows(index, kept, True)
 
 
 def _label(text: str) -> Any:

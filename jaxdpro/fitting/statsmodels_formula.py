@@ -38,6 +38,7 @@ class _TheirFormula:
                 matrix = patsy.dmatrix(spec, variables, NA_action="raise", return_type="dataframe")
             if self._offset:
                 matrix = matrix.assign(offset=variables["offset"])
+            matrix = matrix.join(variables[variables.columns.difference(matrix.columns)])
             return matrix[self._columns].to_numpy(float)
         except Exception as error:  # a formula is code
             cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
@@ -53,6 +54,8 @@ def _variables(design: Design, data: Any, rows: Rows) -> pd.DataFrame:
         for name in frame.columns
         if (found := re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", right))
     }
+    # A zero-inflated model's further covariates are outside its formula.
+    places |= {name: len(right) for name in design.columns if name in frame and name not in places}
     variables = frame[sorted(places, key=places.__getitem__)]
     if design.encoder.offset:
         variables = variables.assign(offset=0.0)

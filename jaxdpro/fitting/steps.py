@@ -53,7 +53,7 @@ def check_steps(
     model: BoundModel, theta: PyTree, sample: Sample, names: Sequence[str]
 ) -> list[str]:
     """Refuse a true step. Return a note if a smooth function has been stretched into one."""
-    if model.linear_indexes or model.scores is not None or not names:
+    if model.linear_indexes or model.scores or model.distribution or not names:
         return []
     rows = jax.tree.map(lambda leaf: leaf[:_ROWS], sample)
     jumps = np.asarray(_probe(model, theta, rows)[0])

@@ -1,6 +1,7 @@
 """What is wrong with the model? Many statistics on one set of draws, and which of them fired."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +25,9 @@ from jaxdpro.core.statistic import Statistics
 from jaxdpro.core.stepdown import step_down
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.result import Fit, inside
+from jaxdpro.inference import advice, shapes
 from jaxdpro.inference.conditioning import Variables, conditioning_variables, fitted_points
+from jaxdpro.inference.margins import margin
 from jaxdpro.inference.paths import Lead, Paths
 from jaxdpro.inference.result import Context, raise_if_empty, verdict
 from jaxdpro.inference.scheduling import Computation, make_schedule, shared_kernels
@@ -73,6 +76,7 @@ class Diagnosis(Summary):
     advice: str
     _context: Context
     _paths: Paths
+    _distribution: Fit | None
 
     @property
     def method(self) -> str:
@@ -81,6 +85,9 @@ class Diagnosis(Summary):
 
     def plot(self, terms: int = 3) -> "Figure":
         """Cumulative projected residuals along the leading terms, in simultaneous 95% bands.
+
+        For a whole distribution, a quantile plot of its probability transforms comes first, or for
+        counts a rootogram.
 
         Args:
             terms: how many terms to draw.
@@ -94,10 +101,17 @@ class Diagnosis(Summary):
             >>> len(diagnosis.plot(1).axes)
             1
         """
-        from jaxdpro.report.figures import residual_paths
+        from jaxdpro.report import figures
 
         check_count("terms", terms, 1, _MOST_PLOTTED)
-        return residual_paths(list(map(self._paths.along, self._paths.leads[:terms])))
+        paths, first = list(map(self._paths.along, self._paths.leads[:terms])), None
+        if self._distribution is not None:
+            fitted = inside(self._distribution)
+            shown, design = margin(fitted, self._paths.options), fitted.design
+            first = functools.partial(figures.quantile_plot, *shown)
+            if fitted.model.distribution and fitted.model.distribution.counts:
+                first = functools.partial(figures.rootogram, *shown, design.n, design.outcome)
+        return figures.residual_paths(paths, first)
 
     def _verdict(self) -> str:
         return verdict("The model", self.pvalue, self._context.options["n_boot"])
@@ -127,33 +141,27 @@ def _indexes(fitted: Fitted) -> np.ndarray:
         if fitted.design.levels:
             indexes = np.clip(indexes, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
             indexes = np.log(indexes / (1 - indexes))
+    indexes = indexes[:, np.isfinite(indexes).all(0)]  # a distribution may have no mean
     return indexes[:, Variables(indexes, []).points(True).any(0)]
 
 
-def _advice(term: Term, pvalue: float, values: np.ndarray, names: list[str], ordered: bool) -> str:
-    if pvalue > LEVEL:
-        return "No term stands out, so the diagnosis suggests no change."
-    if not term.columns:
-        return (
-            "No single term explains it: try a more flexible model, with splines and interactions."
-        )
-    if term.joint and ordered:
-        return (
-            f"The slope of {names[term.columns[0]]} differs between thresholds. Try giving it one "
-            "for each threshold, as a partial proportional odds model does, or MultinomialLogit."
-        )
-    if term.joint:
-        return f"Try giving {names[term.columns[0]]} a coefficient of its own in each equation."
-    if len(term.columns) == 2:
-        return f"Try adding the interaction {term.name}."
-    if term.columns[0] >= len(names):
-        return "Try another link function, or powers of the index."
-    if len(np.unique(values[:, term.columns[0]])) == 2:
-        return (
-            f"Try giving {term.name} an effect of its own, in each equation or through "
-            "interactions."
-        )
-    return f"Try a more flexible form of {term.name}, such as its square or a spline."
+def _advice(
+    fitted: Fitted, hypothesis: Hypothesis, found: list[Term], values: np.ndarray, names: list[str]
+) -> str:
+    """`found` are the significant terms, strongest first. A kernel cannot name what it sees."""
+    if not found:
+        return advice.NO_CHANGE
+    distribution = fitted.model.distribution
+    if distribution is None:
+        slopes = [term for term in found if term.joint and term.columns]
+        term = slopes[0] if slopes and found[0].name == JOINT_KERNEL else found[0]
+        return advice.on_mean(term, values, names, fitted.model.ordered)
+    term = next((term for term in found if not term.is_general), found[0])
+    if not term.part:
+        start = "" if term.is_general else f"The location is wrong along {term.name}. "
+        return start + advice.on_mean(term, values, names, False)
+    total = shapes.totals(hypothesis)[0][fitted.recipe.binding.equation_names.index(term.part)]
+    return advice.on_shape(term, bool(total > 0), distribution.counts)
 
 
 def _run(
@@ -167,7 +175,9 @@ def _run(
             features = [lambda rows, of=of: of(rows[:, d:]) for of in battery.features]
             rows = len(hypothesis.sampling.present)
             schedule, computation = make_schedule(options, rows, both, battery.kernels, features, d)
-            found.append(run_test(hypothesis, schedule, options.n_boot, options.calibrate))
+            found.append(
+                run_test(hypothesis, schedule, options.n_boot, options.calibrate, battery.choice)
+            )
             computations.append(computation)
     parts, draws, informative = zip(*found, strict=True)
     return Statistics(np.hstack(parts), np.vstack(draws), np.hstack(informative)), computations[0]
@@ -193,7 +203,8 @@ def diagnose(
 
     The paper's statistic, a Gaussian kernel, the link, each covariate and each pairwise product
     share one set of projected draws, which calibrates the smallest of their p-values. A model with
-    several equations is also seen through the joint projection, on the same multipliers.
+    several equations is also seen through the joint projection, on the same multipliers. For a
+    distribution those terms look at its location, and others at its spread, shape and zeros.
 
         p-value = P*(the strongest term of a draw is at least as strong as the data's)
 
@@ -228,12 +239,19 @@ def diagnose(
     values = np.hstack([variables.values, _indexes(fitted)])
     units = Variables(values, []).points(True)
     spanned = fitted.design.regressors if fitted.model.linear_indexes else None
-    jointly = len(equations) > 1 and options.projection != "equation"
+    jointly = (
+        len(equations) > 1 and options.projection != "equation" and not fitted.model.distribution
+    )
     # The other built-in families already give each equation slopes of its own.
     share_slopes = jointly and (fitted.model.ordered or not fitted.model.linear_indexes)
     own = fitted.design.columns if share_slopes else []
     sloped = [j for j, name in enumerate(variables.names) if name in own]
-    runs = [(hypothesis, make_battery(units, variables.names, spanned, sloped))]
+    battery = make_battery(units, variables.names, spanned, sloped)
+    if fitted.model.distribution:
+        battery = shapes.with_shapes(
+            battery, hypothesis, equations, variables.names, units.shape[1]
+        )
+    runs = [(hypothesis, battery)]
     if jointly:
         further = joint_battery(variables.names, not hypothesis.joint, sloped)
         runs += [(dataclasses.replace(hypothesis, joint=True), further)] if further.terms else []
@@ -244,7 +262,7 @@ def diagnose(
     term_of = np.concatenate([b.term_of + k * first for k, (_, b) in enumerate(runs)])[live]
     families = np.concatenate([battery.family_of for _, battery in runs])[live]
     columns = np.column_stack([statistics.observed, statistics.draws])[live]
-    general = np.array([not term.columns for term in terms])[term_of]
+    general = np.array([term.is_general for term in terms])[term_of]
     order, raw, adjusted = step_down(columns, families, FAMILY_COSTS, general, term_of, len(terms))
     names = [terms[t].name for t in order]
     table = pd.DataFrame({"term": names, "pvalue": raw[order], "adjusted_pvalue": adjusted[order]})
@@ -259,8 +277,7 @@ def diagnose(
     context = Context(
         "Diagnosis", "The model", facts, options.in_force("kernel"), ran, fitted.notes
     )
-    # The joint kernel sees a slope that differs, but cannot name it. Its own term can.
-    slopes = [t for t in order if terms[t].joint and terms[t].columns and adjusted[t] <= LEVEL]
-    culprit = slopes[0] if slopes and terms[order[0]].name == JOINT_KERNEL else order[0]
-    advice = _advice(terms[culprit], pvalue, values, variables.names, fitted.model.ordered)
-    return Diagnosis(pvalue, table, advice, context, paths)
+    found = [terms[t] for t in order if adjusted[t] <= LEVEL]
+    sentence = _advice(fitted, hypothesis, found, values, variables.names)
+    whole = Fit(fitted) if fitted.model.distribution else None
+    return Diagnosis(pvalue, table, sentence, context, paths, whole)

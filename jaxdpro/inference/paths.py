@@ -67,6 +67,7 @@ class Paths:
         positions = np.append(cuts, end if end > cuts[-1] else v.max())
         label = term.name + (" (centred)" if len(term.columns) == 2 else "")
         label = "fitted index (link)" if term.name == LINK else label
+        label = label.removeprefix(f"{term.part} along ")
         steps = (np.append(array, array[-1]) for array in (observed, band))
         return ResidualPath(label, self.equations[equation], pvalue, positions, *steps)
 

@@ -25,7 +25,8 @@ class Selection:
         combinations: of the model's equations; None tests them as they are.
         fixed_weights: a(t), where it is given as numbers.
         by_share: picks each equation's level, where a(t) is that level's share of the rows.
-        equalize: probabilities share a scale. Other equations do not, and one could drown the rest.
+        equalize: probabilities share a scale, as a distribution's equations do. Of others, one
+            could drown the rest.
     """
 
     combinations: Float[AnyArray, "tested equations"] | None
@@ -70,7 +71,12 @@ def _given_weights(given: Any, labels: Sequence[Any]) -> np.ndarray:
 
 
 def select(
-    options: Options, equations: Sequence[str], outcome: str, levels: Sequence[Any], has_order: bool
+    options: Options,
+    equations: Sequence[str],
+    outcome: str,
+    levels: Sequence[Any],
+    has_order: bool,
+    on_one_scale: bool = False,
 ) -> tuple[Selection, list[str]]:
     """The selection, and a name for each equation in it. `equations` names a non-treatment's."""
     by_share = isinstance(options.level_weights, str) and options.level_weights == "share"
@@ -92,7 +98,7 @@ def select(
     given = options.level_weights
     fixed = np.ones(len(labels)) if isinstance(given, str) else _given_weights(given, labels)
     names = [f"{outcome} {relation} {level}" for level in levels[tested]] or list(equations)
-    equalize = not levels and len(names) > 1
+    equalize = not (levels or on_one_scale) and len(names) > 1
     joint = options.projection == "joint" and len(names) > 1
     shares = identity[tested] if by_share else None
     return Selection(combinations, fixed, shares, equalize, joint), names
@@ -101,6 +107,13 @@ def select(
 def hypothesis_of(fitted: Fitted, options: Options) -> tuple[Hypothesis, list[str]]:
     """What is tested of a fit, and a name for each equation in it."""
     design, equations = fitted.design, fitted.recipe.binding.equation_names
-    selection, names = select(options, equations, design.outcome, design.levels, design.has_order)
+    selection, names = select(
+        options,
+        equations,
+        design.outcome,
+        design.levels,
+        design.has_order,
+        bool(fitted.model.distribution),
+    )
     found, y = fitted.estimate, fitted.sample.y
     return selection.hypothesis(found.equations, fitted.sampling, y, found.probabilities), names

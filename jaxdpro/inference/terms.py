@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdpro.core import kernels
+from jaxdpro.core.pipeline import Choice
 from jaxdpro.inference.scheduling import Features
 from jaxdpro.runtime.arrays import TINY, ratio
 
@@ -14,14 +15,15 @@ LINK = "link"
 
 # A family's tail probability is multiplied by its cost, so it spends 1 / cost of the level. The
 # families: the paper's kernel, the Gaussian one (much like it), covariates, link, products,
-# and the slopes that equations share, which are an ordered model's commonest fault.
-FAMILY_COSTS = np.array([2, 8, 5, 5, 5, 1])
-_PAPER, _GAUSSIAN, _COVARIATES, _LINKS, _PRODUCTS, _SLOPES = range(6)
+# and the slopes that equations share, which are an ordered model's commonest fault. A distribution
+# has two more: its shapes over all rows, and those along a covariate.
+FAMILY_COSTS = np.array([2, 8, 5, 5, 5, 1, 2, 5])
+_PAPER, _GAUSSIAN, _COVARIATES, _LINKS, _PRODUCTS, _SLOPES, SHAPES, ALONG = range(8)
 JOINT_KERNEL = "(projection kernel, joint)"
 
 _THRESHOLDS = 32
 _COSINES = 6
-_CLIP = 4.0  # standard deviations; beyond it one row would be the whole of a product
+CLIP = 4.0  # standard deviations; beyond it one row would be the whole of a product
 _ROWS_FOR_SPAN = 20_000
 # Shares that are rounding error: of the largest singular value, and of a product's squared length.
 _COLLINEAR, _SPANNED = 1e-10, 1e-16
@@ -31,6 +33,11 @@ class Term(NamedTuple):
     name: str
     columns: tuple[int, ...]  # of the points: none for a kernel, two for a product
     joint: bool = False  # whether it is seen through the joint projection alone
+    part: str = ""  # the equation of a distribution that it looks at, unless that is the location
+
+    @property
+    def is_general(self) -> bool:
+        return not (self.columns or self.part)
 
 
 class Battery(NamedTuple):
@@ -41,6 +48,7 @@ class Battery(NamedTuple):
     features: list[Features]
     term_of: np.ndarray
     family_of: np.ndarray
+    choice: Choice | None = None
 
 
 def thresholds(values: np.ndarray, count: int) -> np.ndarray:
@@ -79,7 +87,7 @@ def _of_one_column(units: np.ndarray) -> list[Features]:
 def _without_slopes(features: Features, units: np.ndarray, sloped: np.ndarray) -> Features:
     """Each of the `sloped` column's features less their regression on it: they see bends alone."""
     some = units[:: max(len(units) // _ROWS_FOR_SPAN, 1)]
-    line, values = np.clip(some.T, -_CLIP, _CLIP)[:, None], features(some)
+    line, values = np.clip(some.T, -CLIP, CLIP)[:, None], features(some)
     centres = line.mean(2, keepdims=True)
     line, values = line - centres, values - values.mean(2, keepdims=True)
     slopes = ratio((values * line).sum(2), (line**2).sum(2))[..., None] * sloped[:, None, None]
@@ -87,9 +95,7 @@ def _without_slopes(features: Features, units: np.ndarray, sloped: np.ndarray) -
     bends = rest > _SPANNED * (values**2).sum(2, keepdims=True)  # a dummy has none
 
     def bent(rows: np.ndarray) -> np.ndarray:
-        return (
-            features(rows) - slopes * (np.clip(rows.T, -_CLIP, _CLIP)[:, None] - centres)
-        ) * bends
+        return (features(rows) - slopes * (np.clip(rows.T, -CLIP, CLIP)[:, None] - centres)) * bends
 
     return bent
 
@@ -100,7 +106,7 @@ def _products(units: np.ndarray, pairs: np.ndarray, model_columns: np.ndarray | 
     One that is already among a linear index's columns, as the square of a dummy is, becomes zero.
     """
     step = max(len(units) // _ROWS_FOR_SPAN, 1)
-    some = np.clip(units[::step], -_CLIP, _CLIP).T
+    some = np.clip(units[::step], -CLIP, CLIP).T
     means = (some @ some.T / some.shape[1])[pairs[:, 0], pairs[:, 1]]
     known = np.ones((some.shape[1], 1))
     if model_columns is not None:
@@ -115,7 +121,7 @@ def _products(units: np.ndarray, pairs: np.ndarray, model_columns: np.ndarray | 
         new[first : first + 256] = (rest**2).sum(1) > _SPANNED * (product**2).sum(1)
 
     def features(rows: np.ndarray) -> np.ndarray:
-        clipped = np.clip(rows.T, -_CLIP, _CLIP)
+        clipped = np.clip(rows.T, -CLIP, CLIP)
         product = clipped[pairs[:, 0]] * clipped[pairs[:, 1]] - means[:, None]
         return (product * new[:, None])[:, None]
 
@@ -160,7 +166,7 @@ def joint_battery(names: list[str], with_kernel: bool, sloped: list[int]) -> Bat
     terms += [Term(f"slope of {names[j]}", (j,), True) for j in sloped]
 
     def slopes(rows: np.ndarray) -> np.ndarray:
-        return np.clip(rows.T[sloped, None], -_CLIP, _CLIP)
+        return np.clip(rows.T[sloped, None], -CLIP, CLIP)
 
     families = np.array([_SLOPES if term.columns else _PAPER for term in terms], int)
     paper: list[kernels.Kernel] = [kernels.projection]

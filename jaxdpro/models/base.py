@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxdpro._options import ProjectionName
 from jaxdpro.models.older_hooks import accept_older_hooks
 
-Outcome: TypeAlias = Literal["number", "any", "binary", "levels", "ordered"]
+Outcome: TypeAlias = Literal["number", "any", "binary", "levels", "ordered", "continuous", "count"]
 Instruments: TypeAlias = Literal["linear", "polynomial"] | Callable[[PyTree], PyTree] | None
 
 
@@ -20,7 +20,8 @@ class Model(abc.ABC):
     """A conditional moment restriction E[ρ(θ, y, x) | x] = 0, and a way to estimate θ.
 
     Subclass it to write a family. Give `initial`, and either `predict` for a mean or `residuals`
-    for any other restriction; for a treatment's levels subclass `TreatmentModel`. The rest has
+    for any other restriction; for a treatment's levels subclass `TreatmentModel`. For a whole
+    distribution set `outcome`, and give `log_density` and, unless it counts, `cdf`. The rest has
     defaults, and a method that returns None says that the model has no such thing.
 
     Unless it says otherwise, a method is a pure JAX function of **one row**; x has no intercept.
@@ -28,11 +29,12 @@ class Model(abc.ABC):
 
     Attributes:
         outcome: what y is: one "number"; "any" pytree of numbers; or a treatment's level, numbered
-            from 0, which may be "binary", one of several "levels", or "ordered".
+            from 0, which may be "binary", one of several "levels", or "ordered". If it is
+            "continuous" or a "count", its whole distribution is tested.
         linear_indexes: whether x enters only through linear indexes, each with an intercept. Then
             `0 +` in a formula is refused, and a collinear column gets the coefficient 0.
         likelihood: whether `loss` is minus the log-likelihood.
-        projection: the one that a test uses unless it is told otherwise.
+        projection: the one that a test uses unless it is told otherwise. A distribution's is joint.
 
     Example:
         >>> class GammaMean(jd.Model):
@@ -103,6 +105,31 @@ class Model(abc.ABC):
         """τ, if `predict` is the τ-quantile. Then ρ = 1(y ≤ quantile) - τ, by the check loss."""
         return None
 
+    # Its distribution, if `outcome` is "continuous" or "count"
+
+    def log_density(self, theta: PyTree, y: Array, x: Array) -> ArrayLike | None:
+        """log f(y | x), with every constant; for a count or a mass, the log probability."""
+        return None
+
+    def cdf(self, theta: PyTree, y: Array, x: Array) -> ArrayLike | None:
+        """P(Y ≤ y | x), differentiable in θ. A count needs none: its probabilities are summed."""
+        return None
+
+    def quantiles(self, theta: PyTree, levels: Array, x: Array) -> ArrayLike | None:
+        """The inverse of a cdf that has no steps, at a vector of levels. It saves a search."""
+        return None
+
+    def masses(self) -> Sequence[float]:
+        """The values at which a continuous outcome is censored. Their share gets an equation."""
+        return ()
+
+    def floors(self, theta: PyTree) -> PyTree:
+        """The least value of each parameter, in NumPy and shaped like θ; -inf where there is none.
+
+        An estimate may lie on its floor, as a dispersion may at 0, and then gets a note.
+        """
+        return jax.tree.map(lambda leaf: np.full(leaf.shape, -np.inf), theta)
+
     # Its objective
 
     def loss(self, theta: PyTree, y: PyTree, x: Array) -> ArrayLike | None:
@@ -129,7 +156,8 @@ class Model(abc.ABC):
 
     def log_likelihood(self, losses: np.ndarray, y: PyTree, weights: np.ndarray) -> float | None:
         """The sample's log-likelihood, from all rows' losses, outcomes and weights, in NumPy."""
-        return -float(weights @ losses) if self.likelihood else None
+        is_likelihood = self.likelihood or self.outcome in ("continuous", "count")
+        return -float(weights @ losses) if is_likelihood else None
 
     def penalized(self, theta: PyTree, columns: int) -> PyTree:
         """Which parameters `ridge` and `lasso` shrink: truth values shaped like θ. All of them."""

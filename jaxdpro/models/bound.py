@@ -16,8 +16,9 @@ from jaxtyping import Array, PyTree
 from jaxdpro._errors import InputError, check_choice, check_fraction
 from jaxdpro._options import ProjectionName, choices
 from jaxdpro.models.base import Instruments, Model
-from jaxdpro.models.contract import is_built_in, name_of
+from jaxdpro.models.contract import has_distribution, is_built_in, name_of, projection_of
 from jaxdpro.models.covariates import Layout
+from jaxdpro.models.distributions import equations as whole
 from jaxdpro.models.parameters import as_parameters, default_names, flatten
 from jaxdpro.models.results import as_instruments, as_numbers, as_scores
 from jaxdpro.models.tracer import Tracer
@@ -41,6 +42,7 @@ class BoundModel:
         scores_may_depend_on_y: false where the Jacobian of ρ is known to be a function of x alone.
         instruments: GMM's; "fewest" adds to 1 and x only the polynomials that θ needs.
         faults: whether each of `fault_messages` holds.
+        distribution: if the whole of it is tested. Its faults are the last of the messages.
         start_program: `start`, traced for two rows, so that equality covers it.
     """
 
@@ -61,6 +63,7 @@ class BoundModel:
     curvature: OfRow | None
     faults: OfRow | None
     fault_messages: tuple[str, ...]
+    distribution: whole.Distribution | None
     start_program: Callable[..., PyTree]
     start: Callable[..., PyTree] = dataclasses.field(compare=False)
 
@@ -120,6 +123,14 @@ def _instruments(model: Model, trace: Tracer, equations: int, by_gmm: bool) -> A
     return trace("instruments", "x", lambda result, name: as_instruments(result, equations), given)
 
 
+def _distribution(model: Model, trace: Tracer) -> whole.Distribution:
+    known, of_row = dict(trace.functions), functools.partial(whole.transforms, model)
+    transforms = trace("cdf", "theta y x", lambda found, name: found, of_row)
+    trace.functions = known  # the user's part of it was in the loss
+    floors = whole.floors_of(model, trace.theta)
+    return whole.Distribution(transforms, model.outcome == "count", floors)
+
+
 def _trace(model: Model, trace: Tracer, size: int, levels: int) -> BoundModel:
     own_residuals = type(model).residuals not in (Model.residuals, TreatmentModel.residuals)
     several = bool(levels) or own_residuals
@@ -133,11 +144,16 @@ def _trace(model: Model, trace: Tracer, size: int, levels: int) -> BoundModel:
             f"for a row, but the treatment has {levels} levels. Return one probability per level, "
             "or P(T = 1 | x) for two."
         )
-    residuals = trace("residuals", "theta y x", as_numbers)
-    if residuals is None:
-        raise InputError(f"The function `{trace.name('residuals')}` returns None.")
-    equations = residuals.shapes.size
-    loss = trace("loss", "theta y x", _one_number)
+    loss, distribution = trace("loss", "theta y x", _one_number), None
+    if has_distribution(model):
+        logs = functools.partial(whole.log_density, model)
+        loss = loss or trace("loss", "theta y x", lambda log, name: -log, logs)
+        distribution = _distribution(model, trace)
+        residuals, equations = distribution.residuals, len(whole.equation_names(model))
+    else:
+        if (residuals := trace("residuals", "theta y x", as_numbers)) is None:
+            raise InputError(f"The function `{trace.name('residuals')}` returns None.")
+        equations = residuals.shapes.size
     curvature = trace("curvature", "theta y x", as_numbers)
     if loss is None and not (own_residuals and size):
         loss = trace(
@@ -153,7 +169,7 @@ def _trace(model: Model, trace: Tracer, size: int, levels: int) -> BoundModel:
         levels=levels,
         ordered=model.outcome == "ordered",
         linear_indexes=bool(model.linear_indexes),
-        likelihood=bool(model.likelihood),
+        likelihood=bool(model.likelihood or distribution),
         quantile_level=None if tau is None else check_fraction("quantile_level", tau),
         limits=model._limits,
         scores_may_depend_on_y=own_residuals and scores is None and tau is None and size > 0,
@@ -166,7 +182,8 @@ def _trace(model: Model, trace: Tracer, size: int, levels: int) -> BoundModel:
         loss=loss,
         curvature=curvature,
         faults=faults,
-        fault_messages=tuple(messages),
+        fault_messages=(*messages, *(whole.fault_messages(model) if distribution else ())),
+        distribution=distribution,
         start_program=start_program,
         start=start,
     )
@@ -217,7 +234,11 @@ def bind(
     size = flatten(init).size
     trace = Tracer(model, {"theta": init, "y": row, "x": x}, layout)
     bound = _trace_once(model, trace, size, len(levels))
-    equations = bound.residuals.shapes.size  # type: ignore[attr-defined]
+    if bound.distribution is None:
+        count = bound.residuals.shapes.size  # type: ignore[attr-defined]
+        equations = _one_each("equation_names", model.equation_names(count), count)
+    else:
+        equations = whole.equation_names(model)
     own_names, instruments = model.parameter_names(init, columns, levels), model.instruments()
     names, by_column = default_names(init, columns) if own_names is None else (own_names, {})
     function = f"those of the function {getattr(instruments, '__name__', 'given')}"
@@ -225,12 +246,10 @@ def bind(
         model=bound,
         name=name_of(model),
         init=init,
-        projection=model.projection,
+        projection=projection_of(model),
         parameter_names=list(map(str, _one_each("parameter_names", names, size))),
         named_by_column=by_column,
-        equation_names=list(
-            map(str, _one_each("equation_names", model.equation_names(equations), equations))
-        ),
+        equation_names=list(map(str, equations)),
         instruments_name=function if callable(instruments) else None,
         users_functions={} if is_built_in(model) else trace.functions,
         penalized=_one_each("penalized", flatten(model.penalized(init, len(columns))), size),

@@ -44,6 +44,15 @@ def has_levels(model: Model) -> bool:
     return model.outcome in ("binary", "levels", "ordered")
 
 
+def has_distribution(model: Model) -> bool:
+    return model.outcome in ("continuous", "count")
+
+
+def projection_of(model: Model) -> ProjectionName:
+    """A distribution's equations share one θ, and apart they would hide most departures."""
+    return "joint" if has_distribution(model) else model.projection
+
+
 def name_of(model: Model) -> str:
     return repr(model).removesuffix("()")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
@@ -22,6 +23,11 @@ def offset_in(x: Float[Array, "n d"], slopes: int) -> Float[Array, " n"] | float
 
 def weighted_mean(values: Array, weights: Float[Array, " n"]) -> Array:
     return weights @ values / weights.sum()
+
+
+def log_mean(y: Array, x: Float[Array, "n d"], weights: Array, slopes: int) -> Array:
+    """The intercept of an exponential mean that has no slopes."""
+    return jnp.log(weighted_mean(y, weights) / jnp.mean(jnp.exp(offset_in(x, slopes))))
 
 
 class SingleIndex(Model):
@@ -46,6 +52,27 @@ class SingleIndex(Model):
         self, theta: PyTree, columns: Sequence[str], levels: Sequence[object]
     ) -> list[str]:
         return [INTERCEPT, *columns]
+
+
+class IndexAndShape(Model):
+    """θ is (intercept, slopes, one more parameter), which `_last` names."""
+
+    linear_indexes = True
+    _last: str
+
+    def initial(self, columns: int, levels: int) -> PyTree:
+        return np.append(np.zeros(1 + columns), 1.0)
+
+    def index(self, theta: Array, x: Array) -> Array:
+        return linear_index(theta[:-1], x)
+
+    def penalized(self, theta: PyTree, columns: int) -> PyTree:
+        return np.pad(np.ones(columns, bool), 1)
+
+    def parameter_names(
+        self, theta: PyTree, columns: Sequence[str], levels: Sequence[object]
+    ) -> list[str]:
+        return [INTERCEPT, *columns, self._last]
 
 
 class TwoIndexes(Model):

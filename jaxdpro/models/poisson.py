@@ -2,18 +2,26 @@
 
 from collections.abc import Mapping
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxdpro._errors import InputError
 from jaxdpro._status import REASONS, Status
-from jaxdpro.models.index import SingleIndex, linear_index, offset_in, weighted_mean
+from jaxdpro.models.index import SingleIndex, linear_index, log_mean
+
+
+def log_probability(y: Array, log_mean: Array) -> Array:
+    return y * log_mean - jnp.exp(log_mean) - jax.lax.lgamma(y + 1)
 
 
 class Poisson(SingleIndex):
     """E[y | x] = exp(θ₀ + xᵀθ₁), by Poisson quasi-likelihood. θ is (intercept, slopes).
 
-    Only the mean is tested, so y may be over-dispersed and need not be whole.
+    Args:
+        distribution: whether y given x is also tested for being Poisson. Otherwise only the mean
+            is, so y may be over-dispersed and need not be whole.
 
     Example:
         >>> fit = jd.fit(jd.Poisson(), "nprenatal ~ mage + medu + fbaby", births)
@@ -23,12 +31,23 @@ class Poisson(SingleIndex):
 
     _limits = (0.0, np.inf)
 
+    def __init__(self, *, distribution: bool = False) -> None:
+        if not isinstance(distribution, bool):
+            raise InputError(f"distribution must be True or False, not {distribution!r}.")
+        if distribution:
+            self.outcome = "count"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({'distribution=True' * (self.outcome == 'count')})"
+
     def start(self, theta: Array, y: Array, x: Array, weights: Array) -> Array:
-        exposure = jnp.mean(jnp.exp(offset_in(x, len(theta) - 1)))
-        return theta.at[0].set(jnp.log(weighted_mean(y, weights) / exposure))
+        return theta.at[0].set(log_mean(y, x, weights, len(theta) - 1))
 
     def predict(self, theta: Array, x: Array) -> Array:
         return jnp.exp(linear_index(theta, x))
+
+    def log_density(self, theta: Array, y: Array, x: Array) -> Array:
+        return log_probability(y, linear_index(theta, x))
 
     def loss(self, theta: Array, y: Array, x: Array) -> Array:
         """Half the deviance, which is zero at a perfect fit."""

@@ -22,7 +22,7 @@ class Tracer:
     def __init__(self, model: Model, row: dict[str, PyTree], layout: Layout | None) -> None:
         self._model, self._row = model, row
         self._layout = None if model.linear_indexes else layout
-        self.columns = len(row["x"])
+        self.theta, self.columns = row["theta"], len(row["x"])
         self.functions: dict[str, tuple[Traced, str]] = {}
 
     def __call__(

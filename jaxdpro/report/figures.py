@@ -1,7 +1,8 @@
 """Figures from plain values. Each returns a Matplotlib figure, and opens no window."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -62,8 +63,52 @@ class ResidualPath(NamedTuple):
     band: np.ndarray
 
 
-def residual_paths(paths: Sequence[ResidualPath]) -> Figure:
-    figure, panels = _panels(len(paths), 3.4 if len(paths) > 1 else 6, 3.2)
+def quantile_plot(
+    levels: np.ndarray, observed: np.ndarray, expected: np.ndarray, band: np.ndarray, axes: Axes
+) -> None:
+    """Less its diagonal, beside which the band of a large sample could not be seen."""
+    axes.fill_between(expected, -band, band, color=_BLUE, alpha=0.2, linewidth=0)
+    axes.axhline(0, color=_GREY, linewidth=0.6)
+    axes.plot(expected, levels - observed, color=_RED)
+    axes.set(xlabel="Uniform quantile", ylabel="Observed less uniform quantile", xlim=(0, 1))
+    axes.set_title("Quantile plot of the\nprobability transforms", fontsize="medium")
+
+
+def rootogram(
+    firsts: np.ndarray,
+    observed: np.ndarray,
+    expected: np.ndarray,
+    band: np.ndarray,
+    rows: int,
+    outcome: str,
+    axes: Axes,
+) -> None:
+    """Bars hang from the expected frequencies, so that one which fits ends in the band."""
+    places, top = np.arange(len(firsts)), np.sqrt(rows * expected)
+    low, high = (top - np.sqrt(rows * np.maximum(expected + move, 0)) for move in (band, -band))
+    axes.bar(places, -np.sqrt(rows * observed), 0.7, top, color=_RED, alpha=0.55)
+    axes.bar(places, high - low, 1, low, color=_BLUE, alpha=0.2)
+    axes.plot(places, top, ".-", color=_GREY, linewidth=1)
+    axes.axhline(0, color=_GREY, linewidth=0.6)
+    ends = [*(f"–{b - 1:,.0f}" * int(b > a + 1) for a, b in pairwise(firsts)), "+"]
+    labels, step = (
+        [f"{a:,.0f}{end}" for a, end in zip(firsts, ends, strict=True)],
+        -(-len(places) // 6),
+    )
+    axes.set_xticks(places[::step], labels[::step], fontsize="small")
+    axes.set(xlabel=literal(outcome), ylabel="√frequency")
+    axes.use_sticky_edges = False
+    axes.set_title("Rootogram, hanging from\nthe expected frequencies", fontsize="medium")
+
+
+def residual_paths(
+    paths: Sequence[ResidualPath], first: Callable[[Axes], None] | None = None
+) -> Figure:
+    """`first` draws a panel before them."""
+    count = len(paths) + (first is not None)
+    figure, panels = _panels(count, 3.4 if count > 1 else 6, 3.2)
+    if first is not None:
+        first(panels.pop(0))
     for axes, path in zip(panels, paths, strict=True):
         band = axes.fill_between(
             path.positions, -path.band, path.band, step="post", color=_BLUE, alpha=0.2, linewidth=0

@@ -7,7 +7,23 @@ from jaxtyping import Array
 from jaxdpro.core.equations import Equations
 from jaxdpro.fitting.estimators.base import Evaluation, Linearization, Objective, by_autodiff
 from jaxdpro.fitting.problem import Problem
-from jaxdpro.runtime.arrays import TINY
+from jaxdpro.runtime import linalg
+from jaxdpro.runtime.arrays import TINY, ratio
+
+# An eigenvalue of a Hessian with a unit diagonal that is rounding error.
+_FLAT = 1e-12
+
+
+def _absolute_root(hessian: Array) -> Array:
+    """R, with RᵀR the Hessian after its eigenvalues have lost their signs."""
+    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    sizes = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
+    values, vectors = linalg.eigh(ratio(hessian, jnp.outer(sizes, sizes)))
+    return (
+        jnp.sqrt(jnp.where(jnp.abs(values) > _FLAT, jnp.abs(values), 0))[:, None]
+        * vectors.T
+        * sizes
+    )
 
 
 class MeanLoss:
@@ -25,7 +41,12 @@ class MeanLoss:
         def hessian_root(theta: Array, tuning: None) -> Array:
             if model.curvature is None:
                 gradients = jax.jacfwd(losses)(theta)[:, None]
-                return problem.stacked(gradients / jnp.sqrt(scale(theta, None)))
+                root = problem.stacked(gradients / jnp.sqrt(scale(theta, None)))
+                if model.distribution is None:
+                    return root
+                # The gradients alone vanish on a row that has a parameter to itself.
+                hessian = jax.hessian(lambda at: problem.shares @ losses(at))(theta)
+                return jnp.vstack([root, _absolute_root(hessian)]) / 2**0.5
             return problem.stacked(
                 jax.jacfwd(lambda at: problem.by_row(model.curvature, at))(theta)
             )

@@ -1,0 +1,74 @@
+"""The terms of a distribution's diagnosis: which of its equations each statistic looks at."""
+
+import numpy as np
+
+from jaxdpro.core.equations import Hypothesis
+from jaxdpro.core.pipeline import Choice
+from jaxdpro.inference.scheduling import compiled_process
+from jaxdpro.inference.terms import ALONG, CLIP, KERNEL_TERMS, SHAPES, Battery, Term
+from jaxdpro.models.distributions.components import MASS_SIZE, NAMES
+from jaxdpro.runtime.arrays import ratio
+
+# If the estimate takes up all but this share of an equation's total, as σ does of the spread's, the
+# rest is another equation's echo and would take its blame.
+_OWN_SHARE = 0.2
+# With fewer zeros than this, seen or expected, their residuals are too alike for the multipliers.
+_FEWEST_AT_MASS = 15
+THE_INDEX = "the index"
+
+
+def totals(hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
+    """Each equation's sum of projected residuals, and the share of its variance that is left."""
+    residuals, directions, loadings = map(np.asarray, compiled_process(hypothesis)[:3])
+    rest = residuals - (loadings @ directions.sum(1)[..., None])[..., 0]
+    return rest.sum(1), np.asarray(ratio((rest**2).sum(1), (residuals**2).sum(1)))
+
+
+def _mass_is_testable(hypothesis: Hypothesis) -> bool:
+    """Its residual is MASS_SIZE · (1 - p) on a row that is at the mass, and -MASS_SIZE · p else."""
+    used = np.asarray(hypothesis.sampling.present) > 0
+    residuals = np.asarray(hypothesis.equations.residuals)[used, -1] / MASS_SIZE
+    seen = (residuals > 0).sum()
+    counts = np.array([seen, seen - residuals.sum()])
+    return bool(min(counts.max(), len(residuals) - counts.min()) >= _FEWEST_AT_MASS)
+
+
+def with_shapes(
+    battery: Battery, hypothesis: Hypothesis, equations: list[str], names: list[str], columns: int
+) -> Battery:
+    """The battery on the location alone, with terms for the other equations.
+
+    `names` are the covariates', and the rest of the `columns` are indexes.
+    """
+    count, only = len(battery.term_of), np.eye(len(equations))
+    terms, picks = list(battery.terms), list(range(count))
+    masks = [np.ones(len(equations))] * len(KERNEL_TERMS) + [only[0]] * (count - len(KERNEL_TERMS))
+    term_of, family_of = list(battery.term_of), list(battery.family_of)
+
+    def add(term: Term, family: int, equation: int, *statistics: int) -> None:
+        terms.append(term)
+        picks.extend(statistics)
+        masks.extend([only[equation]] * len(statistics))
+        term_of.extend([len(terms) - 1] * len(statistics))
+        family_of.extend([family] * len(statistics))
+
+    def one_and_slopes(rows: np.ndarray) -> np.ndarray:
+        return np.vstack([np.ones(len(rows)), np.clip(rows.T, -CLIP, CLIP)])[:, None]
+
+    has_mass = len(equations) > len(NAMES) and _mass_is_testable(hypothesis)
+    left = totals(hypothesis)[1]
+    for t, part in list(enumerate(equations))[1 : len(NAMES) + has_mass]:
+        if left[t] > _OWN_SHARE:
+            add(Term(part, (), part=part), SHAPES, t, count)
+        for j in range(columns) if part not in NAMES[2:] else ():
+            name = f"{part} along {names[j] if j < len(names) else THE_INDEX}"
+            cosines = len(KERNEL_TERMS) + columns + j
+            add(Term(name, (j,), part=part), ALONG, t, count + 1 + j, cosines)
+    return Battery(
+        terms,
+        battery.kernels,
+        [*battery.features, one_and_slopes],
+        np.array(term_of),
+        np.array(family_of),
+        Choice(np.array(picks), np.array(masks).T),
+    )

@@ -1,0 +1,1 @@
+"""From a conditional distribution to equations and their scores."""
