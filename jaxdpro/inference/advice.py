@@ -9,10 +9,10 @@ NO_CHANGE = "No term stands out, so the diagnosis suggests no change."
 # For each part of a distribution: with too little of it, and with too much.
 _OF_COUNTS = {
     "spread": (
-        "The spread is wrong: the counts vary less than the model allows. Try a binomial or another "
-        "under-dispersed count as a Likelihood, or test the mean alone with Poisson().",
-        "The spread is wrong: the counts are over-dispersed. Try NegativeBinomial, or test the mean "
-        "alone with Poisson().",
+        "The spread is wrong: the counts vary less than the model allows. Try a binomial or "
+        "another under-dispersed count as a Likelihood, or test the mean alone with Poisson().",
+        "The spread is wrong: the counts are over-dispersed. Try NegativeBinomial, or test the "
+        "mean alone with Poisson().",
     ),
     "zeros": (
         "There are fewer zeros than the model allows. Try a hurdle or a truncated count as a "
@@ -35,7 +35,8 @@ _OF_ANY = {
     "tails": (
         "The tails are lighter than the model's. Try a bounded distribution or a mixture as a "
         "Likelihood, or look for an omitted group.",
-        "The tails are heavier than the model's. Try {heavy} as a Likelihood, and look for outliers.",
+        "The tails are heavier than the model's. Try {heavy} as a Likelihood, and look for "
+        "outliers.",
     ),
 }
 _TWO_PARTS = (

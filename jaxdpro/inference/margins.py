@@ -67,7 +67,7 @@ def _band(
     """With `chances`, a point's variance is the model's, since a rare set's own is unreliable."""
     weights, sampling = np.asarray(fitted.sample.weights), fitted.sampling
     gradients = np.asarray(_gradients(fitted.model, fitted.estimate.theta, fitted.sample))
-    gradients = ratio(gradients, np.abs(gradients).max(0))
+    gradients = gradients / np.abs(gradients).max(0).clip(TINY)
     weighted = weights[:, None] * gradients
     slopes = np.linalg.lstsq(weighted.T @ gradients, weighted.T @ residuals)[0]
     rest = weights * (residuals - gradients @ slopes).T

@@ -93,7 +93,7 @@ def rootogram(
     ends = [*(f"–{b - 1:,.0f}" * int(b > a + 1) for a, b in pairwise(firsts)), "+"]
     labels, step = (
         [f"{a:,.0f}{end}" for a, end in zip(firsts, ends, strict=True)],
-        -(-len(places) // 6),
+        -(-len(places) // (6 if firsts[-1] < 30 else 3)),
     )
     axes.set_xticks(places[::step], labels[::step], fontsize="small")
     axes.set(xlabel=literal(outcome), ylabel="√frequency")

@@ -1,0 +1,195 @@
+"""Size, power and speed of the test of a whole distribution. Prints Markdown rows.
+
+python -m benchmarks.distributions {size,edges,power,diagnosis,approximation,speed} [REPS]
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import statsmodels.api as sm
+from jax import random
+from scipy import stats
+
+import jaxdpro as jd
+from benchmarks.studies import rates, row
+from configs import distribution_designs as designs
+from jaxdpro._options import Options
+from jaxdpro.fitting.result import inside
+from jaxdpro.inference.margins import margin
+
+N, D = 300, 4
+
+
+def study(design: designs.Design, reps: int) -> jd.BatchResult:
+    return jd.simulate(*design, reps=reps, n_boot=199)
+
+
+def data_sets(design: designs.Design, reps: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Those of `study`."""
+    sample = jax.jit(design[1])
+    for r in range(reps):
+        with jax.enable_x64():
+            drawn = jax.device_get(sample(random.fold_in(random.key(0), r)))
+        yield drawn
+
+
+def size(reps: int) -> None:
+    row("design", "normal covariates", "real covariates", "failed")
+    for name in (
+        *("normal", "gamma_family", "tobit", "poisson", "negative_binomial", "zero_inflated"),
+        *("fractional", "weibull"),
+    ):
+        found = [
+            study(getattr(designs, name)(N, D, covariates), reps)
+            for covariates in (designs.normal_covariates, designs.real_covariates)
+        ]
+        row(name, *(one.rejection_rate() for one in found), sum(one.failed.sum() for one in found))
+
+
+def edges(reps: int) -> None:
+    row("design", "size", "failed")
+    for name in (
+        *("clustered", "clustered_counts", "weighted", "rare_counts", "large_counts"),
+        *("no_dispersion", "no_inflation"),
+    ):
+        found = study(getattr(designs, name)(N, D), reps)
+        row(name, found.rejection_rate(), found.failed.sum())
+
+
+def skewness_test(y: np.ndarray, x: np.ndarray) -> float:
+    """D'Agostino's, on the least-squares residuals."""
+    return stats.skewtest(sm.OLS(y, sm.add_constant(x)).fit().resid).pvalue
+
+
+def dispersion_test(y: np.ndarray, x: np.ndarray) -> float:
+    """Dean and Lawless's score test, one-sided."""
+    mean = sm.Poisson(y, sm.add_constant(x)).fit(disp=0).predict()
+    return stats.norm.sf(((y - mean) ** 2 - y).sum() / np.sqrt(2 * mean @ mean))
+
+
+def zeros_test(y: np.ndarray, x: np.ndarray) -> float:
+    """Van den Broek's score test."""
+    return (
+        sm.Poisson(y, sm.add_constant(x))
+        .fit(disp=0)
+        .get_diagnostic()
+        .test_poisson_zeroinflation()
+        .pvalue
+    )
+
+
+def _of_normal(outcome: designs.Outcome) -> Callable[..., designs.Design]:
+    return partial(designs.design, jd.Normal(), outcome)
+
+
+def _of_poisson(**settings: float) -> Callable[..., designs.Design]:
+    return partial(
+        designs.design, jd.Poisson(distribution=True), partial(designs.counts, **settings)
+    )
+
+
+HEAVY_TAILS = _of_normal(lambda key, v, x: v + random.t(key, 5, v.shape))
+GROWING_SPREAD = _of_normal(
+    lambda key, v, x: v + jnp.exp(0.25 * x[:, 0]) * random.normal(key, v.shape)
+)
+PRODUCT = _of_normal(lambda key, v, x: designs.gaussian(key, v, x) + 0.3 * x[:, 0] * x[:, 1])
+
+
+def power(reps: int) -> None:
+    classical = (skewness_test, dispersion_test, zeros_test)
+    row("design", "spec_test", "the classical test", "the other count test")
+    for name, make, tests in (
+        ("gamma(6) errors, R² = 0.2", designs.skewed_errors, classical[:1]),
+        ("gamma(6) errors, R² = 0.9", designs.skewed_errors_tight_fit, classical[:1]),
+        ("negative binomial of size 4", designs.overdispersed, classical[1:]),
+        ("15% extra zeros", designs.extra_zeros, classical[:0:-1]),
+        ("size 4, mean near 1", _of_poisson(level=0, size=4), classical[1:]),
+        ("15% zeros, mean near 1", _of_poisson(level=0, zeros=0.15), classical[:0:-1]),
+    ):
+        design = make(N, D)
+        theirs = [[test(y, x) for test in tests] for y, x in data_sets(design, reps)]
+        row(name, study(design, reps).rejection_rate(), *rates(theirs))
+
+
+def diagnosis(reps: int) -> None:
+    """Wrong models have a fifth as many replications."""
+    row("design", "diagnose", "its projection kernel alone", "right advice", "the band holds")
+    real = designs.real_covariates
+    for name, design, advice in (
+        ("true normal", designs.normal(N, D), None),
+        ("true Poisson, real covariates", designs.poisson(N, D, real), None),
+        ("true negative binomial", designs.negative_binomial(N, D), None),
+        ("true Tobit, real covariates", designs.tobit(N, D, real), None),
+        ("true Poisson, mean near 0.2", designs.rare_counts(N, D), None),
+        ("gamma(6) errors", designs.skewed_errors(N, D), "longer right tail"),
+        ("t(5) errors", HEAVY_TAILS(N, D), "tails are heavier"),
+        ("spread exp(x₁/4)", GROWING_SPREAD(N, D), "spread changes along x1"),
+        ("0.3·x₁x₂", PRODUCT(N, D), "interaction x1:x2"),
+        ("negative binomial of size 4", designs.overdispersed(N, D), "over-dispersed"),
+        ("15% extra zeros", designs.extra_zeros(N, D), "more zeros"),
+    ):
+        pvalues, right, holds = [], [], []
+        for r, (y, x) in enumerate(data_sets(design, reps // 5 if advice else reps)):
+            fit = jd.fit(design[0], y=y, x=x)
+            found = jd.diagnose(fit, seed=r, n_boot=199)
+            pvalues.append(
+                [found.pvalue, found.table.set_index("term").pvalue["(projection kernel)"]]
+            )
+            right += [str(advice) in found.advice] * (found.pvalue <= 0.05)
+            shown = margin(inside(fit), Options(n_boot=199, seed=r))
+            holds.append((np.abs(shown.observed - shown.expected) <= shown.band).all())
+        row(name, *rates(pvalues), float(np.mean(right)) if advice else "", float(np.mean(holds)))
+
+
+def approximation(reps: int) -> None:
+    row("design", "approximate")
+    for name, count in (("poisson", reps), ("overdispersed", reps // 10)):
+        design = getattr(designs, name)(1000, D)
+        fits = (jd.fit(design[0], y=y, x=x) for y, x in data_sets(design, count))
+        test = partial(jd.spec_test, n_boot=199, method="approximate")
+        row(name, *rates([test(fit, seed=r).pvalue for r, fit in enumerate(fits)]))
+
+
+def speed(draws: int) -> None:
+    """The bootstrap is given its best chance: a warm start, no covariance and no statistic."""
+    model, _ = design = designs.negative_binomial(1000, D)
+    ((y, x),), generator = data_sets(design, 1), np.random.default_rng(0)
+
+    def ours() -> Any:
+        return jd.spec_test(jd.fit(model, y=y, x=x), n_boot=draws)
+
+    def refits() -> None:
+        exog = sm.add_constant(x)
+        fitted = sm.NegativeBinomial(y, exog).fit(disp=0)
+        shape = 1 / fitted.params[-1]
+        for _ in range(draws):
+            drawn = generator.negative_binomial(shape, shape / (shape + fitted.predict()))
+            sm.NegativeBinomial(drawn, exog).fit(fitted.params, disp=0, skip_hessian=True)
+
+    def plain_refits() -> None:
+        exog = sm.add_constant(x)
+        fitted = sm.NegativeBinomial(y, exog).fit(disp=0)
+        shape = 1 / fitted.params[-1]
+        for _ in range(draws):
+            drawn = generator.negative_binomial(shape, shape / (shape + fitted.predict()))
+            sm.NegativeBinomial(drawn, exog).fit(disp=0)
+
+    ours()
+    times = []
+    for work in (ours, ours, ours, refits, plain_refits):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    row(*times, times[3] / min(times[:3]), times[4] / min(times[:3]))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    globals()[sys.argv[1]](int(sys.argv[2]) if len(sys.argv) > 2 else 2000)
