@@ -1,6 +1,6 @@
 """A new likelihood in ten lines, and a study of the test's size and power on it.
 
-Durations are log-logistic, and are cut off when follow-up ends at time 3. So the cdf has a step there.
+Durations are log-logistic, and follow-up ends at time 3, where the cdf therefore has a step.
 """
 
 import jax

@@ -47,8 +47,9 @@ def x64():
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows by one with each XLA compilation."""
+def compilations(monkeypatch):
+    """A list that grows by one with each XLA compilation. Meanwhile no program is dropped."""
+    monkeypatch.setattr("jaxdpro.runtime.compiling._MOST_MAPS", float("inf"))
     events = []
 
     def listen(event, duration, **details):

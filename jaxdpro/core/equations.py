@@ -30,12 +30,14 @@ class Equations(NamedTuple):
         scores: G, the derivative of e with respect to the parameters.
         instruments: H, a function of x alone that stands for G. None where G is one itself.
         influence: if given, it allows for the estimation of θ in place of H.
+        variance_ratios: where the model gives e's variance, that over its mean square.
     """
 
     residuals: Float[AnyArray, "n equations"]
     scores: Float[AnyArray, "n equations p"]
     instruments: Float[AnyArray, "n equations p"] | None = None
     influence: Influence | None = None
+    variance_ratios: Float[AnyArray, " equations"] | None = None
 
 
 class Sampling(NamedTuple):

@@ -7,8 +7,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxdpro.core.bootstrap import FIRST_DRAW
 from jaxdpro.core.equations import Equations, Hypothesis
@@ -43,15 +44,18 @@ class Choice(NamedTuple):
     Attributes:
         kernels: for each, which of the schedule's kernels it has.
         equations: 1 for the equations that it sums.
+        trusts_variance: whether its draws take the model's variances. If not, a wrong variance is
+            no evidence for it.
     """
 
     kernels: Int[AnyArray, " statistics"]
     equations: Float[AnyArray, "equations statistics"]
+    trusts_variance: Bool[AnyArray, " statistics"]
 
 
 def _without_outcomes(hypothesis: Hypothesis) -> Hypothesis:
     """The same rows and scores with residuals of 1, each equation projected on its own."""
-    residuals, scores, instruments, influence = hypothesis.equations
+    residuals, scores, instruments, influence, _ = hypothesis.equations
     ones = residuals.__array_namespace__().ones_like(residuals)
     equations = Equations(ones, scores, instruments)
     if influence is not None and instruments is not None:
@@ -86,4 +90,9 @@ def run_test(
         values = values[:, choice.kernels] * choice.equations[..., None]
         if lengths is not None and lengths.shape[1] > 1:
             lengths = lengths[:, choice.kernels]
+    if calibrate and (ratios := hypothesis.equations.variance_ratios) is not None:
+        # Skewed residuals have a small mean square just when their sum is low, and would reject.
+        trusted = True if choice is None else choice.trusts_variance[:, None]
+        is_draw = np.arange(values.shape[2]) >= FIRST_DRAW
+        values = values * (1 + (ratios[:, None, None] - 1) * (is_draw & trusted))
     return cramer_von_mises(values, lengths, schedule.kernel_dtype)

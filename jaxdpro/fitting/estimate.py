@@ -25,7 +25,7 @@ from jaxdpro.fitting.problem import Problem, Sample
 from jaxdpro.fitting.runaway import runaway_parameters
 from jaxdpro.fitting.solver import Solution, solve
 from jaxdpro.models.bound import BoundModel
-from jaxdpro.runtime.arrays import TINY, AnyArray
+from jaxdpro.runtime.arrays import TINY, AnyArray, ratio
 
 # The multiples of a start that are tried when the loss overflows there.
 _SHRINKAGES = (1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 0)
@@ -149,7 +149,8 @@ def estimate(
         evaluation = estimator.evaluate(problem, theta, jacobian)
     else:
         residuals, jacobian = transforms.residuals, transforms.scores
-        evaluation = Evaluation(Equations(residuals, jacobian), {})
+        ratios = ratio(problem.shares @ transforms.variances, problem.shares @ residuals**2)
+        evaluation = Evaluation(Equations(residuals, jacobian, variance_ratios=ratios), {})
     equations, of_estimator, first_stage = evaluation
     if model.scores_may_depend_on_y:
         equations = with_influence(problem, estimator, theta, equations)

@@ -26,6 +26,7 @@ from jaxdpro.fitting.problem import Sample, padded_sample
 from jaxdpro.fitting.steps import check_steps
 from jaxdpro.models.base import Model
 from jaxdpro.models.bound import Binding, BoundModel, bind
+from jaxdpro.models.contract import has_distribution
 from jaxdpro.models.glm import Coefficients
 from jaxdpro.models.offsets import with_offset
 from jaxdpro.models.parameters import as_parameters, flatten, unflatten
@@ -88,6 +89,8 @@ def make_recipe(
         raise no_order(design.outcome, design.levels, repr(model))
     if model.linear_indexes and not design.encoder.intercept:
         raise InputError(f"{model!r} always has an intercept. Take `0 +` or `- 1` out.")
+    if has_distribution(model) and np.ptp(jax.tree.leaves(design.y)[0]) == 0:
+        raise InputError(f"There is nothing to test: {design.outcome!r} has only one value.")
     encoder = design.encoder
     if encoder.offset and (source is None or model.linear_indexes):  # an adapter's index adds it
         model = with_offset(model)

@@ -43,8 +43,16 @@ _TWO_PARTS = (
     "Try a two-part model, with a probit of its own for being at the limit, as a Likelihood."
 )
 _EXAMPLES = {
-    False: {"left": "a power of it", "right": "Gamma, its logarithm", "heavy": "Student's t"},
-    True: {"left": "a hurdle", "right": "a mixture", "heavy": "a mixture"},
+    False: {
+        "left": "a power of it",
+        "right": "its logarithm, Gamma in place of Normal",
+        "heavy": "Student's t",
+    },
+    True: {
+        "left": "a hurdle",
+        "right": "NegativeBinomial in place of a Poisson",
+        "heavy": "a mixture",
+    },
 }
 
 

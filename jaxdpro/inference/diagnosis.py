@@ -27,6 +27,7 @@ from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.result import Fit, inside
 from jaxdpro.inference import advice, shapes
 from jaxdpro.inference.conditioning import Variables, conditioning_variables, fitted_points
+from jaxdpro.inference.culprit import culprit
 from jaxdpro.inference.margins import margin
 from jaxdpro.inference.paths import Lead, Paths
 from jaxdpro.inference.result import Context, raise_if_empty, verdict
@@ -156,12 +157,13 @@ def _advice(
         slopes = [term for term in found if term.joint and term.columns]
         term = slopes[0] if slopes and found[0].name == JOINT_KERNEL else found[0]
         return advice.on_mean(term, values, names, fitted.model.ordered)
-    term = next((term for term in found if not term.is_general), found[0])
+    totals = zip(fitted.recipe.binding.equation_names, shapes.totals(hypothesis)[0], strict=True)
+    excess = {part: bool(total > 0) for part, total in totals}
+    term = culprit(fitted, found, excess)
     if not term.part:
         start = "" if term.is_general else f"The location is wrong along {term.name}. "
         return start + advice.on_mean(term, values, names, False)
-    total = shapes.totals(hypothesis)[0][fitted.recipe.binding.equation_names.index(term.part)]
-    return advice.on_shape(term, bool(total > 0), distribution.counts)
+    return advice.on_shape(term, excess[term.part], distribution.counts)
 
 
 def _run(

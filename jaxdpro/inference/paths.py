@@ -77,6 +77,8 @@ class Paths:
         def features(rows: np.ndarray) -> np.ndarray:
             return ((rows[:, 0] <= np.arange(len(shares))[:, None]) - shares[:, None])[:, None]
 
+        robust = hypothesis.equations._replace(variance_ratios=None)
+        hypothesis = dataclasses.replace(hypothesis, equations=robust)
         weights = np.eye(len(self.equations))[equation]
         equalize = hypothesis.equalize and hypothesis.joint  # as in the observed path
         only = dataclasses.replace(hypothesis, equation_weights=weights, equalize=equalize)

@@ -70,5 +70,7 @@ def with_shapes(
         [*battery.features, one_and_slopes],
         np.array(term_of),
         np.array(family_of),
-        Choice(np.array(picks), np.array(masks).T),
+        Choice(
+            np.array(picks), np.array(masks).T, np.array([not terms[t].columns for t in term_of])
+        ),
     )

@@ -56,6 +56,19 @@ def test_the_joint_projection_and_marginal_effects():
     assert "Marginal effects" in Path("r.html").read_text()
 
 
+def test_a_whole_distribution_and_its_settings():
+    flags = ["--model", "poisson", "--distribution", "--diagnose", "--report", "r.html"]
+    (found,) = results("test", "data.csv", "w ~ a + b + c", *flags)["results"]
+    fit = jd.fit(jd.Poisson(distribution=True), "w ~ a + b + c", DATA)
+    assert found["statistic"] == pytest.approx(jd.spec_test(fit).statistic)
+    assert found["diagnosis"]["advice"][:25] in Path("r.html").read_text()
+    Path("a.toml").write_text(
+        'data = "data.csv"\nformula = "y ~ a + b + c"\nmodel = "tobit"\nlower = -1\nupper = 2'
+    )
+    assert "limits of Tobit(lower=-1, upper=2)" in run("run", "a.toml").stderr
+    assert "not a setting of the model Logit" in run(*TEST, "--upper", "1").stderr
+
+
 def test_json_is_all_that_reaches_standard_output(capfd):
     write_xls(DATA, "data.xls")
     Path("loud.py").write_text(

@@ -75,14 +75,19 @@ def test_the_statistic_is_the_formula():
         ),
         (jd.Normal(), lambda g: g.normal(V + X[:, 0] * X[:, 2] / 2), "x1:x3", "location is wrong"),
         (POISSON, inflated, "zeros", "ZeroInflatedPoisson"),
+        (
+            POISSON,
+            lambda g: g.poisson(np.exp(4 + V / 3)) * (g.random(250) > 0.2),
+            "zeros",
+            "more zeros",
+        ),
         (POISSON, lambda g: g.poisson(g.gamma(4, np.exp(V / 3 + 1))), "spread", "NegativeBinomial"),
         (POISSON, lambda g: g.binomial(20, 1 / (1 + np.exp(-V / 9))), "spread", "vary less"),
     ],
 )
 def test_the_part_at_fault_is_named(model, outcome, term, words):
     diagnosis = jd.diagnose(fitted(model, outcome))
-    specific = diagnosis.table[~diagnosis.table.term.str.contains("kernel")]
-    assert (specific.term.iloc[0], diagnosis.pvalue <= 0.05) == (term, True)
+    assert diagnosis.table.set_index("term").adjusted_pvalue[term] <= 0.05
     assert words in diagnosis.advice
 
 
@@ -104,7 +109,8 @@ def test_the_plot_and_its_band(model, true, wrong, title):
         return (np.abs(shown.observed - shown.expected) <= shown.band).all()
 
     assert sum(holds(fitted(model, true, seed)) for seed in range(30)) >= 25
-    assert not holds(fit := fitted(model, wrong))
+    fit = fitted(model, wrong)
+    assert not holds(fit)
     diagnosis = pickle.loads(pickle.dumps(jd.diagnose(fit)))
     assert [title in axes.get_title() for axes in diagnosis.plot(1).axes] == [True, False]
 

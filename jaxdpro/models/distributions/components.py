@@ -29,6 +29,7 @@ class Transforms(NamedTuple):
         lower, upper: F(y− | x) and F(y | x).
         residuals: the components, then that of any mass.
         scores: ∂E[residuals | x]/∂θ, a function of x alone.
+        variances: of the residuals under the model, or an unbiased estimate of them.
         faults: whether each of the distribution's own sentences holds.
     """
 
@@ -36,6 +37,7 @@ class Transforms(NamedTuple):
     upper: Float[Array, "..."]
     residuals: Float[Array, "... equations"]
     scores: Float[Array, "... equations p"]
+    variances: Float[Array, "... equations"]
     faults: Bool[Array, "... faults"]
 
 
@@ -88,3 +90,9 @@ def residuals(lower: Array, upper: Array) -> Float[Array, " components"]:
     ends, width = integrals(jnp.stack([lower, upper])), upper - lower
     averaged = (ends[1] - ends[0]) / jnp.maximum(width, _NARROW)
     return jnp.where(width > _NARROW, averaged, _evaluate(_VALUES, (lower + upper) / 2))
+
+
+def variances(lower: Array, upper: Array) -> Float[Array, " components"]:
+    """Those of φ, less what averaging over this row's step takes away."""
+    values = _evaluate(_VALUES, lower + (upper - lower) * LEVELS)
+    return jnp.square(jnp.array(_SIZES)) - _WEIGHTS @ (values - _WEIGHTS @ values / 2) ** 2 / 2

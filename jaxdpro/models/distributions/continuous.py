@@ -65,7 +65,8 @@ def _of_row(log_density: OfValue, cdf: OfValue, theta: Array, y: Array) -> Trans
     is_seen = has_mass | (jnp.minimum(upper, 1 - upper) > _AGREE)
     slopes = _slopes_at_quantiles(log_density, cdf, theta, y)
     residuals, faults = components.residuals(lower, upper), (is_seen & ~agrees)[None]
-    return Transforms(lower, upper, residuals, components.QUADRATURE @ slopes, faults)
+    scores, variances = components.QUADRATURE @ slopes, components.variances(lower, upper)
+    return Transforms(lower, upper, residuals, scores, variances, faults)
 
 
 def transforms(
@@ -75,7 +76,8 @@ def transforms(
     if quantiles is not None:
         u = cdf(theta, y)
         scores = components.QUADRATURE @ _slopes_from(log_density, quantiles, theta)
-        return Transforms(u, u, components.residuals(u, u), scores, jnp.zeros(1, bool))
+        residuals, variances = components.residuals(u, u), components.variances(u, u)
+        return Transforms(u, u, residuals, scores, variances, jnp.zeros(1, bool))
     cdf(theta, y)  # its own errors are not those of a derivative
     try:
         return _of_row(log_density, cdf, theta, y)

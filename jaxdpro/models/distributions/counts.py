@@ -34,6 +34,7 @@ class _Sum(NamedTuple):
     total: Array
     lower: Array
     scores: Array
+    variances: Array
     blocks: Array
     done: Array
 
@@ -70,15 +71,17 @@ def transforms(log_density: OfValue, theta: Array, y: Array) -> Transforms:
             cdf[-1],
             state.lower + masses @ jnp.clip((y - edges[1:-1]) / stride, 0, 1),
             state.scores - jax.jacrev(lambda at: logs_at(at, possible) @ weights)(theta),
+            state.variances + (1 / jnp.maximum(masses, _TAIL**2)) @ weights**2,
             state.blocks + 1,
             ~(cdf[-1] < 1 - _TAIL) | has_ended | has_failed,
         )
 
     zero, scores = jnp.zeros(()), jnp.zeros((len(components.NAMES), len(theta)))
-    start = _Sum(zero, zero + 1, zero, zero, scores, jnp.array(0), jnp.array(False))
+    start = _Sum(zero, zero + 1, zero, zero, scores, scores.sum(1), jnp.array(0), jnp.array(False))
     end = jax.lax.while_loop(lambda state: ~state.done, add_block, start)
     upper = end.lower + jnp.exp(log_density(theta, y))
     is_count = (y >= 0) & (y == y.round())
     is_short = jnp.isfinite(upper) & (jnp.abs(end.total - 1) > _TOTAL_ERROR)
     residuals = components.residuals(end.lower, upper)
-    return Transforms(end.lower, upper, residuals, end.scores, jnp.stack([~is_count, is_short]))
+    faults = jnp.stack([~is_count, is_short])
+    return Transforms(end.lower, upper, residuals, end.scores, end.variances, faults)

@@ -104,14 +104,17 @@ def transforms(model: Model, theta: PyTree, y: Array, x: PyTree) -> Transforms:
     else:
         is_known = quantiles(flat, jnp.asarray(components.LEVELS)) is not None
         found = continuous.transforms(logs, cdf, quantiles if is_known else None, flat, y)
-    residuals, scores = found.residuals, found.scores
+    residuals, scores, variances = found.residuals, found.scores, found.variances
     if masses := _masses(model):
         values = jnp.array(masses)
         mass, slope = jax.value_and_grad(lambda at: sum(jnp.exp(logs(at, v)) for v in values))(flat)
         mass, slope = jnp.where(mass > 0, mass, 0), jnp.where(mass > 0, slope, 0)
         residuals = jnp.append(residuals, components.MASS_SIZE * ((y == values).any() - mass))
         scores = jnp.vstack([scores, -components.MASS_SIZE * slope])
+        variances = jnp.append(variances, components.MASS_SIZE**2 * mass * (1 - mass))
     scores *= ~(jnp.abs(scores) < _NOISE * jnp.abs(scores).max(0))
-    is_outside = ~jnp.isfinite(logs(flat, y)) | ~(jnp.abs(found.upper - 0.5) < 0.51)
+    is_outside = ~jnp.isfinite(logs(flat, y))
+    if model.outcome != "count":  # a formula that is used beyond its support gives no probability
+        is_outside |= ~(jnp.abs(found.upper - 0.5) < 0.5 + continuous.STEP)
     faults = jnp.concatenate([found.faults[:-1], is_outside[None], found.faults[-1:]])
-    return Transforms(found.lower, found.upper, residuals, scores, faults)
+    return Transforms(found.lower, found.upper, residuals, scores, variances, faults)
