@@ -21,6 +21,7 @@ wheel: $(DEV_VENV)/.installed
 
 benchmark: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/python -m benchmarks.speed
+	$(DEV_VENV)/bin/python -m benchmarks.distributions speed 999
 
 studies: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/jaxdpro run configs/size.toml --report output/size.html
@@ -29,6 +30,8 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.studies $$study || exit 1; done
 	for study in linear weak others estimators tests thresholds; do \
 		$(DEV_VENV)/bin/python -m benchmarks.moments $$study || exit 1; done
+	for study in size edges 'power 500' 'diagnosis 500' 'approximation 200'; do \
+		$(DEV_VENV)/bin/python -m benchmarks.distributions $$study || exit 1; done
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

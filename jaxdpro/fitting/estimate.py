@@ -23,7 +23,7 @@ from jaxdpro.fitting.floors import floors_of, solve_above
 from jaxdpro.fitting.penalties import Penalty, penalized
 from jaxdpro.fitting.problem import Problem, Sample
 from jaxdpro.fitting.runaway import runaway_parameters
-from jaxdpro.fitting.solver import Solution, solve
+from jaxdpro.fitting.solver import Solution, solve, solve_gently
 from jaxdpro.models.bound import BoundModel
 from jaxdpro.runtime.arrays import TINY, AnyArray, ratio
 
@@ -124,7 +124,7 @@ def estimate(
         if nonlinear and not given:
             start = _finite_start(problem, objective, start)
         solve_from = functools.partial(
-            solve,
+            solve_gently if nonlinear and model.distribution and not given else solve,
             problem,
             objective,
             optimizer=optimizer,

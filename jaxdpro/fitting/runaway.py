@@ -15,19 +15,22 @@ _FLOOR, _ORDINARY = 1e-4, 1e-2
 # A parameter runs along a valley if it has this share of the direction, and has gone so many
 # times its start, or 1.
 _SHARE, _FAR = 0.1, 5
+# A density may have lost its digits twice as far out, so it is tried only this share further.
+_ONWARD = 0.1
 
 
 def _alone(problem: Problem, objective: Objective, start: Array, theta: Array) -> Bool[Array, " p"]:
     """Those for which going back, to the start or to 0, costs; and going as far again does not."""
     tuning = objective.tuning(theta, jnp.array(objective.warmup_rounds))
     best, scale = objective.value(theta, tuning, problem.shares), objective.scale(theta, tuning)
+    onward = _ONWARD if problem.model.distribution else 1
 
     def loss(step: Array) -> Array:
         return problem.n * (objective.value(theta + step, tuning, problem.shares) - best) / scale
 
     def of_parameter(axis: Array) -> Array:
         travelled = axis * jnp.stack([theta - start, theta])
-        back, on = jax.vmap(loss)(jnp.concatenate([-travelled, travelled])).reshape(2, 2)
+        back, on = jax.vmap(loss)(jnp.concatenate([-travelled, onward * travelled])).reshape(2, 2)
         return (~(back <= _REAL_LOSS) & (jnp.abs(on) < _NO_LOSS)).any()
 
     return jax.lax.map(of_parameter, jnp.eye(len(theta)))

@@ -22,6 +22,7 @@ from jaxdpro.runtime.arrays import AnyArray
 
 # Squared distances in standard errors: where the solver stops, and what counts as converged.
 _AIM, _CONVERGED = 1e-15, 1e-2
+_EARLY = 1e-4  # where `solve_gently` stops
 # Kinks and flat valleys stop any gradient method short. Within a standard error of the optimum, θ
 # is still root-n consistent, which is all that the test asks of it.
 _NEAR_ENOUGH = 1.0
@@ -210,3 +211,29 @@ def solve(
     elif optimizer is None and (nonlinear or objective.warmup_rounds):
         converged |= (end.idle >= 2) & (end.damped_distance <= _NEAR_ENOUGH)
     return Solution(end.theta, end.distance, converged)
+
+
+def solve_gently(
+    problem: WeightedRows, objective: Objective, start: Array, **options: Any
+) -> Solution:
+    """Stop early, and end with one Newton step: exact at an optimum, and short where there is none.
+
+    A user's density loses its digits as a dispersion runs off, and rounding then passes for gains.
+    """
+    solution = solve(problem, objective, start, aim=_EARLY, **options)
+    if options.get("l1") is not None or not start.size:
+        return solution
+    theta = solution.theta
+    whitener, tuning = (
+        curvature_at(objective, theta).whitener(),
+        objective.tuning(theta, jnp.array(0)),
+    )
+
+    def value(step: Array) -> Array:
+        return objective.value(theta + whitener @ step, tuning, problem.shares)
+
+    origin = jnp.zeros_like(theta)
+    values, vectors = linalg.eigh(jnp.nan_to_num(jax.hessian(value)(origin)))
+    before, gradient = jax.value_and_grad(value)(origin)
+    step = -vectors @ (gradient @ vectors / jnp.where(values > _DAMPING, values, jnp.inf))
+    return solution._replace(theta=jnp.where(value(step) <= before, theta + whitener @ step, theta))

@@ -72,7 +72,8 @@ def spec_test(
         precision: "float64", or "float32" for the kernel and its quadratic forms.
         projection: "equation" projects each equation off its own scores, as the paper does.
             "joint" projects them together, as one θ serves them all, and so sees slopes that differ
-            between an ordered model's thresholds. None is the model's own, which is "equation".
+            between an ordered model's thresholds. None is the model's own: "joint" for a whole
+            distribution, and otherwise "equation".
 
     Returns:
         The statistic, its p-value and the bootstrap draws.

@@ -154,7 +154,8 @@ def _trace(model: Model, trace: Tracer, size: int, levels: int) -> BoundModel:
         if (residuals := trace("residuals", "theta y x", as_numbers)) is None:
             raise InputError(f"The function `{trace.name('residuals')}` returns None.")
         equations = residuals.shapes.size
-    curvature = trace("curvature", "theta y x", as_numbers)
+    floored = functools.partial(whole.curvature, model) if distribution else None
+    curvature = trace("curvature", "theta y x", as_numbers, floored)
     if loss is None and not (own_residuals and size):
         loss = trace(
             "loss", "theta y x", lambda *r: (as_numbers(*r) ** 2).sum() / 2, model.residuals

@@ -55,6 +55,11 @@ class Gamma(IndexAndShape):
         standard = jax.vmap(_standard_quantile, (None, 0))(theta[-1], levels)
         return standard * self.predict(theta, x) / theta[-1]
 
+    def curvature(self, theta: Array, y: Array, x: Array) -> Array:
+        """That of the shape is within a factor of 2."""
+        root = jax.lax.stop_gradient(theta[-1]) ** 0.5
+        return jnp.stack([self.index(theta, x) * root, jnp.log(theta[-1]) / 2**0.5])
+
     def faults(self, theta: Array, y: Array, x: Array) -> Mapping[str, Array]:
         return {
             "A gamma outcome must be above 0. For one with zeros, see Tobit or Poisson().": y <= 0

@@ -1,5 +1,6 @@
 """The negative binomial distribution with an exponential mean."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
@@ -50,3 +51,11 @@ class NegativeBinomial(IndexAndShape):
 
     def log_density(self, theta: Array, y: Array, x: Array) -> Array:
         return log_probability(y, self.index(theta, x), theta[-1])
+
+    def curvature(self, theta: Array, y: Array, x: Array) -> Array:
+        """That of α is exact at 0, and within a small factor elsewhere."""
+        mean, alpha = jax.lax.stop_gradient((self.predict(theta, x), theta[-1]))
+        information = mean / (1 + alpha * mean)
+        return jnp.stack(
+            [self.index(theta, x) * information**0.5, theta[-1] * information / 2**0.5]
+        )

@@ -241,6 +241,15 @@ def test_a_boundary_is_a_fit_with_a_note(model):
     assert_allclose(jd.spec_test(fit).statistic, jd.spec_test(poisson).statistic, rtol=1e-5)
 
 
+def test_a_users_dispersion_that_runs_off_is_a_fit_with_a_note():
+    def mixed(theta, x):
+        return numpyro.NegativeBinomial2(jnp.exp(line(theta, x)), jnp.exp(theta["s"]))
+
+    fit = jd.fit(jd.Likelihood(mixed, INIT, counts=True), "w" + RIGHT, DATA)
+    assert "'s' run off" in fit.notes[0]
+    assert_allclose(fit.loglik, jd.fit(jd.Poisson(), "w" + RIGHT, DATA).loglik, atol=1e-3)
+
+
 def test_a_small_dispersion_is_found_on_either_side_of_its_boundary():
     for seed in range(12):
         y = np.random.default_rng(seed).poisson(np.exp(1 + X[:, 0] / 2))

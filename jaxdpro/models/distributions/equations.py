@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -73,13 +74,19 @@ def floors_of(model: Model, theta: PyTree) -> tuple[tuple[int, float], ...]:
     return tuple((int(place), float(floors[place])) for place in np.flatnonzero(floors > -np.inf))
 
 
-def log_density(model: Model, theta: PyTree, y: Array, x: PyTree) -> Array:
+def _floored(model: Model, theta: PyTree) -> PyTree:
     """At or below its floor, a parameter acts as the floor and has no derivative."""
+    floors = flatten(model.floors(jax.tree.map(lambda leaf: np.zeros(leaf.shape), theta)))
     flat, unravel = ravel_pytree(theta)
-    shapes = jax.tree.map(lambda leaf: np.zeros(leaf.shape), theta)
-    if np.isfinite(floors := flatten(model.floors(shapes))).any():
-        theta = unravel(jnp.where(flat <= floors, floors, flat))
-    if (found := model.log_density(theta, y, x)) is None:
+    return unravel(jnp.where(flat <= floors, floors, flat)) if np.isfinite(floors).any() else theta
+
+
+def curvature(model: Model, theta: PyTree, y: Array, x: PyTree) -> Any:
+    return model.curvature(_floored(model, theta), y, x)
+
+
+def log_density(model: Model, theta: PyTree, y: Array, x: PyTree) -> Array:
+    if (found := model.log_density(_floored(model, theta), y, x)) is None:
         raise InputError(f"A model whose outcome is {model.outcome!r} must have `log_density`.")
     return as_numbers(found, "log_prob", single=True)[0]
 
