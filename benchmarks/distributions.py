@@ -8,7 +8,6 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +22,8 @@ from configs import distribution_designs as designs
 from jaxdpro._options import Options
 from jaxdpro.fitting.result import inside
 from jaxdpro.inference.margins import margin
+from jaxdpro.inference.scheduling import forget_kernels
+from jaxdpro.models.distributions import components
 
 N, D = 300, 4
 
@@ -158,36 +159,40 @@ def approximation(reps: int) -> None:
 
 
 def speed(draws: int) -> None:
-    """The bootstrap is given its best chance: a warm start, no covariance and no statistic."""
+    """Beside a parametric bootstrap of the same statistic, which gets its kernel for free."""
     model, _ = design = designs.negative_binomial(1000, D)
     ((y, x),), generator = data_sets(design, 1), np.random.default_rng(0)
+    with jax.enable_x64():
+        kernel, exog = np.asarray(jd.core.projection_kernel(x / x.std(0))), sm.add_constant(x)
 
-    def ours() -> Any:
-        return jd.spec_test(jd.fit(model, y=y, x=x), n_boot=draws)
-
-    def refits() -> None:
-        exog = sm.add_constant(x)
-        fitted = sm.NegativeBinomial(y, exog).fit(disp=0)
-        shape = 1 / fitted.params[-1]
-        for _ in range(draws):
-            drawn = generator.negative_binomial(shape, shape / (shape + fitted.predict()))
-            sm.NegativeBinomial(drawn, exog).fit(fitted.params, disp=0, skip_hessian=True)
-
-    def plain_refits() -> None:
-        exog = sm.add_constant(x)
-        fitted = sm.NegativeBinomial(y, exog).fit(disp=0)
-        shape = 1 / fitted.params[-1]
-        for _ in range(draws):
-            drawn = generator.negative_binomial(shape, shape / (shape + fitted.predict()))
-            sm.NegativeBinomial(drawn, exog).fit(disp=0)
-
-    ours()
-    times = []
-    for work in (ours, ours, ours, refits, plain_refits):
+    def ours(same_covariates: bool) -> float:
+        if not same_covariates:
+            forget_kernels()
         start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    row(*times, times[3] / min(times[:3]), times[4] / min(times[:3]))
+        jd.spec_test(jd.fit(model, y=y, x=x), n_boot=draws)
+        return time.perf_counter() - start
+
+    def refitted(counts: np.ndarray) -> tuple[float, np.ndarray]:
+        fitted = sm.NegativeBinomial(counts, exog).fit(disp=0)
+        size = 1 / fitted.params[-1]
+        return size, size / (size + fitted.predict())
+
+    with jax.enable_x64():
+        residuals = jax.jit(jax.vmap(components.residuals))
+        residuals(np.zeros(1000), np.ones(1000))
+        law, of_refits, start = refitted(y), 0.0, time.perf_counter()
+        for _ in range(draws):
+            drawn, before = generator.negative_binomial(*law), time.perf_counter()
+            again = refitted(drawn)
+            of_refits += time.perf_counter() - before
+            e = np.asarray(residuals(*stats.nbinom.cdf([drawn - 1, drawn], *again)))
+            e = np.column_stack([e, 2 * ((drawn == 0) - stats.nbinom.pmf(0, *again))])
+            np.vdot(e, kernel @ e)
+        whole = time.perf_counter() - start
+    row("fit and test", "seconds", "times as fast as the bootstrap", "as its refits alone")
+    for name, same in (("new covariates", False), ("covariates tested just before", True)):
+        best = min(ours(same) for _ in range(5))
+        row(name, best, whole / best, of_refits / best)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ import jaxdpro as jd
 from benchmarks import reference
 from benchmarks.studies import COVARIATES, row
 from configs import designs
+from jaxdpro.inference.scheduling import forget_kernels
 
 ROOT = Path(__file__).parents[1]
 FIRST_TEST = """
@@ -48,6 +49,7 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     """The median of `repeats` runs."""
     times = []
     for _ in range(repeats):
+        forget_kernels()
         began = time.perf_counter()
         jax.block_until_ready(work())
         times.append(time.perf_counter() - began)

@@ -134,6 +134,16 @@ def _refuse_unusable(estimator: Any, kind: str) -> None:
         raise FitError(f"The {kind} did not converge. Scale x, or raise max_iter.")
 
 
+def _feature_names(estimator: Any, steps: Any) -> Any:
+    """Of the estimator's columns, if they come from names of the user's."""
+    if steps is None or len(steps) == 1 or not hasattr(steps, "feature_names_in_"):
+        return getattr(estimator, "feature_names_in_", None)
+    try:
+        return steps[:-1].get_feature_names_out()
+    except (AttributeError, ValueError):  # a step does not give them
+        return None
+
+
 def _inputs(x: Any) -> pd.DataFrame:
     if hasattr(x, "toarray") and x.shape[1] > _limits.MODEL_COLUMNS:
         raise InputError("The Pipeline's input is too wide to be made dense.")
@@ -192,6 +202,8 @@ def from_sklearn(
         for v in (y, weights)
     )
     x = x.reset_index(drop=True).astype(float) if isinstance(x, pd.DataFrame) else x
+    if not hasattr(x, "columns") and (names := _feature_names(estimator, steps)) is not None:
+        x = as_table(x, "x").set_axis(names, axis=1)
     order = estimator.classes_.tolist() if logistic else None
     clusters = adapters.clusters_on(rows, clusters)
     design = make_design(

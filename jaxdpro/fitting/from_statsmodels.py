@@ -129,6 +129,8 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
         raise InputError(
             f"{kind} is not supported. Pass the fitted results of {listed(_SUPPORTED, 20)}."
         )
+    if source.exog is None:
+        raise InputError(f"The statsmodels {kind} holds no covariates, as after remove_data().")
     solved = getattr(results, "results_constrained", results)  # its wrapper was never fitted
     retvals = getattr(solved, "mle_retvals", None) or {}
     if not retvals.get("converged", getattr(solved, "converged", True)):

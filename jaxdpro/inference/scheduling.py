@@ -40,6 +40,14 @@ _SHARED: contextvars.ContextVar[dict[Any, KernelMatrix] | None] = contextvars.Co
     "shared_kernels", default=None
 )
 
+# A user tries one model after another on the same covariates, so a small kernel outlasts its test.
+_RECENT: dict[Any, KernelMatrix] = {}
+_MOST_ROWS_KEPT = 2048  # 21 MB
+
+
+def forget_kernels() -> None:
+    _RECENT.clear()
+
 
 class Computation(NamedTuple):
     """Which computation ran, and how finely."""
@@ -61,7 +69,7 @@ class Computation(NamedTuple):
 
 @contextlib.contextmanager
 def shared_kernels() -> Iterator[None]:
-    """Within this block, tests that condition on the same rows compute their kernel once."""
+    """Within this block, tests that condition on the same rows share even a large kernel."""
     token = _SHARED.set({} if (outer := _SHARED.get()) is None else outer)
     try:
         yield
@@ -79,14 +87,16 @@ def _exact_kernel(kernel: kernels.Kernel, points: Distinct, size: int) -> LineKe
         return LineKernel(pad_zeros(ranks, size), np.bincount(ranks, points.counts, size))
     digest = hashlib.sha256(points.rows.tobytes() + points.counts.tobytes()).digest()
     key, shared = (kernel, points.rows.shape, size, digest), _SHARED.get()
-    known = {} if shared is None else shared
-    if key not in known:
+    known = _RECENT if size <= _MOST_ROWS_KEPT else {} if shared is None else shared
+    if (found := known.get(key)) is None:
         with progress("Kernel") as advance:
             matrix = kernel_matrix(kernel, points.rows, points.counts, advance)
-        for other in [other for other in known if other[0] == kernel]:
-            del known[other]  # one matrix of each kind bounds the memory
-        known[key] = in_panels(np.pad(matrix, (0, size - len(matrix))))
-    return known[key]
+        # One matrix of each of the last two kinds bounds the memory.
+        others = [other for other in list(known) if other[0] != kernel][-1:]
+        for other in [other for other in list(known) if other not in others]:
+            known.pop(other, None)
+        found = known[key] = in_panels(np.pad(matrix, (0, size - len(matrix))))
+    return found
 
 
 def _feature_sketch(features: Features, points: Distinct) -> streamed.Sketch:

@@ -166,6 +166,7 @@ def test_sklearn_fitted_values_are_kept(estimator, outcome):
     expected = getattr(estimator, "predict_proba", estimator.predict)(X)
     fit = jd.from_sklearn(estimator, X, DATA[outcome])
     assert_allclose(fit.fitted, expected[:, 1] if outcome == "g" else expected, rtol=1e-9)
+    assert fit.table.index[-1].split()[-1] == "c"
 
 
 @pytest.mark.parametrize(

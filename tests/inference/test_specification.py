@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 import jaxdpro as jd
 from benchmarks.reference import logit_test, vectorised_kernel
+from jaxdpro.inference import scheduling
 from tests.helpers import INIT, assert_size, drawn_multipliers, frame, logit_data, propensity
 
 Y, X = logit_data()
@@ -185,3 +186,12 @@ def test_link_test_is_the_test_on_the_index(fit):
 def test_size(test):
     fits = (jd.fit(jd.Logit(), y=y, x=x) for y, x in map(logit_data, range(200)))
     assert_size([test(fit, n_boot=199).pvalue for fit in fits])
+
+
+def test_a_small_kernel_is_kept_for_the_same_rows_alone(monkeypatch):
+    made, compute = [], scheduling.kernel_matrix
+    monkeypatch.setattr(scheduling, "kernel_matrix", lambda *a: made.append(1) or compute(*a))
+    y, x = logit_data(seed=77)
+    fits = [jd.fit(jd.Logit(), y=y, x=rows) for rows in (x, x, x[::-1], x)]
+    first, again, other, last = (jd.spec_test(fit).statistic for fit in fits)
+    assert (len(made), first == again == last != other) == (3, True)
