@@ -21,8 +21,7 @@ from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.problem import Problem, Sample
 from jaxdpro.inference.scheduling import make_schedule
 from jaxdpro.models.bound import BoundModel
-from jaxdpro.models.distributions.continuous import STEP
-from jaxdpro.runtime.arrays import TINY, ratio
+from jaxdpro.runtime.arrays import TINY
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 
 _LEVELS = np.arange(1, 40) / 40
@@ -62,9 +61,9 @@ def _chances_below(model: BoundModel, theta: PyTree, sample: Sample, counts: Arr
 
 
 def _band(
-    fitted: Fitted, options: Options, residuals: np.ndarray, chances: np.ndarray | None
+    fitted: Fitted, options: Options, residuals: np.ndarray, chances: np.ndarray
 ) -> np.ndarray:
-    """With `chances`, a point's variance is the model's, since a rare set's own is unreliable."""
+    """Its shape is the model's, since each point's own variance is too noisy to divide by."""
     weights, sampling = np.asarray(fitted.sample.weights), fitted.sampling
     gradients = np.asarray(_gradients(fitted.model, fitted.estimate.theta, fitted.sample))
     gradients = gradients / np.abs(gradients).max(0).clip(TINY)
@@ -77,19 +76,15 @@ def _band(
     schedule = make_schedule(exact, len(weights), np.zeros((fitted.design.n, 1)), [], one)[0]
     process = Process(rest, nothing, nothing, sampling.units)
     squares = schedule.evaluate(process, FIRST_DRAW + options.n_boot).values[:, 0, FIRST_DRAW:]
-    variances = squares.mean(1).clip(TINY)
-    critical = np.quantile((squares / variances[:, None]).max(0), 1 - LEVEL)
-    if chances is not None:
-        variances = variances * ratio(
-            weights**2 @ (chances * (1 - chances)), weights**2 @ residuals**2
-        )
-    return np.sqrt(critical * variances) / weights.sum()
+    widths = np.sqrt(weights**2 @ (chances * (1 - chances))).clip(TINY)
+    critical = np.quantile((squares / widths[:, None]).max(0), 1 - LEVEL)
+    return np.sqrt(critical * widths) / weights.sum()
 
 
-def _of_transforms(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+def _of_transforms(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     lower, upper = np.asarray(fitted.estimate.steps).T[..., None]
     below = np.clip((_LEVELS - lower) / np.maximum(upper - lower, TINY), 0, 1)
-    return _LEVELS, below, np.broadcast_to(_LEVELS, below.shape), bool((upper - lower > STEP).any())
+    return _LEVELS, below, np.broadcast_to(_LEVELS, below.shape)
 
 
 def _of_counts(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -110,10 +105,8 @@ def _of_counts(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @float64_scope()
 def margin(fitted: Fitted, options: Options) -> Margin:
-    if fitted.model.distribution and fitted.model.distribution.counts:
-        (positions, seen, chances), has_mass = _of_counts(fitted), False
-    else:
-        positions, seen, chances, has_mass = _of_transforms(fitted)
+    counts = fitted.model.distribution and fitted.model.distribution.counts
+    positions, seen, chances = (_of_counts if counts else _of_transforms)(fitted)
     shares = np.asarray(fitted.sample.weights) / fitted.sample.weights.sum()
-    band = _band(fitted, options, seen - chances, None if has_mass else chances)
+    band = _band(fitted, options, seen - chances, chances)
     return Margin(positions, shares @ seen, shares @ chances, band)
