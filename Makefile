@@ -30,7 +30,7 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.studies $$study || exit 1; done
 	for study in linear weak others estimators tests thresholds; do \
 		$(DEV_VENV)/bin/python -m benchmarks.moments $$study || exit 1; done
-	for study in size edges 'power 500' 'diagnosis 500' 'approximation 200'; do \
+	for study in size edges 'power 500' 'diagnosis 1000' 'approximation 200'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.distributions $$study || exit 1; done
 
 $(VENV)/.installed: pyproject.toml

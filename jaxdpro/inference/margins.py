@@ -28,6 +28,8 @@ _LEVELS = np.arange(1, 40) / 40
 _MOST_BARS = 25
 # Counts are pooled until a bar has this many rows, seen or expected; fewer are far from normal.
 _FEWEST_ROWS = 10
+# Past this, a mean square is small because a mass covers the point, and not by chance.
+_MOST_INFLATION = 3
 
 
 class Margin(NamedTuple):
@@ -76,6 +78,9 @@ def _band(
     schedule = make_schedule(exact, len(weights), np.zeros((fitted.design.n, 1)), [], one)[0]
     process = Process(rest, nothing, nothing, sampling.units)
     squares = schedule.evaluate(process, FIRST_DRAW + options.n_boot).values[:, 0, FIRST_DRAW:]
+    # As in the test, the draws of a rare set must not shrink because few rows fell in it.
+    ratios = weights @ (chances * (1 - chances)) / (weights @ residuals**2).clip(TINY)
+    squares = squares * np.clip(ratios, 1, _MOST_INFLATION)[:, None]
     widths = np.sqrt(weights**2 @ (chances * (1 - chances))).clip(TINY)
     critical = np.quantile((squares / widths[:, None]).max(0), 1 - LEVEL)
     return np.sqrt(critical * widths) / weights.sum()
