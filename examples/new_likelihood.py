@@ -39,5 +39,6 @@ def weibull_sample(key):
     return jnp.minimum(jnp.exp(x.mean(1) - jax.random.gumbel(for_y, (250,)) / 2), 3), x
 
 
-for truth in (sample, weibull_sample):
-    print(jd.simulate(model, truth, reps=64, n_boot=199))
+for name, truth in (("log-logistic", sample), ("Weibull", weibull_sample)):
+    rate = jd.simulate(model, truth, reps=32, n_boot=199).rejection_rate()  # publish with 2,000
+    print(f"With {name} durations it is rejected at the 5% level {rate:.0%} of the time.")

@@ -72,7 +72,7 @@ class _Job:
 def _checked_job(keys: ModelKeys, frame: pd.DataFrame, base: Path) -> _Job:
     """Find every slip that can be found before the first model is fitted."""
     settings = keys.model_dump(include={"distribution", "lower", "upper"}, exclude_defaults=True)
-    model = loading.read_model(keys.model, keys.tau, settings, base)
+    model = loading.read_model(keys.model, keys.tau, base, **settings)
     options = loading.with_kernel(keys.test_options(), base)
     Options(**options)
     check_draws(keys.effects_n_boot, 0)

@@ -56,7 +56,7 @@ def _made(make: Any, tau: float, settings: Mapping[str, Any]) -> Model:
     return make(**settings, **({"tau": tau} if "tau" in takes else {}))
 
 
-def read_model(name: str, tau: float, settings: Mapping[str, Any], base: Path) -> Model:
+def read_model(name: str, tau: float, base: Path, **settings: Any) -> Model:
     """A family's name in any case, or a file's model, or its class or function that makes one."""
     if ".py" in name:
         for key in settings:

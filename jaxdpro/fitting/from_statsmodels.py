@@ -89,14 +89,14 @@ def _model(
     return model, theta, own
 
 
-def _penalty(results: Any, places: list[int]) -> PenaltyRule:
+def _penalty(results: Any, kind: str, places: list[int]) -> PenaltyRule:
     """A discrete model remembers its lasso. The elastic net of the others leaves no trace."""
     if "Regularized" in type(results).__name__ or getattr(results, "regularized", False):
         return adapters.UNKNOWN_PENALTY
     alpha = np.asarray((getattr(results, "mle_settings", None) or {}).get("alpha", 0), float)
     if not alpha.any():
         return PenaltyRule()
-    if type(results.model).__name__ in statsmodels_counts.KINDS:
+    if kind in statsmodels_counts.KINDS:
         return adapters.UNKNOWN_PENALTY
     shape = np.shape(results.params)
     each = alpha.reshape(shape, order="F") if alpha.size > 1 else np.full(shape, alpha.item())
@@ -172,7 +172,10 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     design = with_their_formula(dataclasses.replace(design, encoder=encoder), source.data, rows)
     lost = len(rows.index) - len(rows.kept)
     note = f"statsmodels dropped {lost:,} of {len(rows.index):,} rows with missing values."
-    fitted, penalty = source.predict(np.asarray(results.params, float)), _penalty(results, places)
+    fitted, penalty = (
+        source.predict(np.asarray(results.params, float)),
+        _penalty(results, kind, places),
+    )
     notes = [note] if lost else []
     found = adapters.Source(
         f"statsmodels {kind}", model, theta, index, fitted, rows, penalty, notes

@@ -53,6 +53,6 @@ def count_model(
     results: Any, places: list[int], index: LinearIndex, x: pd.DataFrame
 ) -> tuple[Model, np.ndarray]:
     names = ["Intercept"] * index.intercept + list(x.columns[: x.shape[1] - index.offset])
-    if type(results.model).__name__ == "ZeroInflatedPoisson":
+    if hasattr(results.model, "exog_infl"):
         return _zero_inflated(results, places, index, names, x)
     return _negative_binomial(results, places, index, names)

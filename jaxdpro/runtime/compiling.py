@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ _SMALL = 4096
 # A compiled program takes hundreds of memory maps, and Linux ends a process at 65,530 of them.
 _MOST_MAPS = 45_000
 _JITTED: list[Any] = []
+# Counting them takes up to a tenth of a second, so it is done after every so many new programs.
+_NEW_PROGRAMS, _COUNT_EVERY = itertools.count(1), 16
 
 
 @contextlib.contextmanager
@@ -89,7 +92,7 @@ def tuned_jit(
         jitted = program(not runs_once or max(sizes, default=0) > _SMALL)
         count = getattr(jitted, "_cache_size", int)
         before, result = count(), jitted(*args, **kwargs)
-        if count() > before:
+        if count() > before and next(_NEW_PROGRAMS) % _COUNT_EVERY == 0:
             _forget_if_crowded()
         return result
 

@@ -10,6 +10,7 @@ import jax
 from jaxdpro._errors import InputError
 
 _ASSUMED = 16e9  # where the system does not say
+_NEGLIGIBLE = 2e7  # far less than JAX itself takes, and not worth reading the limits for
 
 
 def _lines(path: Path) -> list[str]:
@@ -67,7 +68,7 @@ def memory_bytes() -> float:
 
 def require_memory(needed: float, what: str, way_out: str) -> None:
     """Refuse, before allocating, a job that cannot fit."""
-    if needed > (available := memory_bytes()):
+    if needed > _NEGLIGIBLE and needed > (available := memory_bytes()):
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and this process may use "
             f"{available / 1e9:,.1f} GB. {way_out}"

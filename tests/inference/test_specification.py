@@ -192,6 +192,6 @@ def test_a_small_kernel_is_kept_for_the_same_rows_alone(monkeypatch):
     made, compute = [], scheduling.kernel_matrix
     monkeypatch.setattr(scheduling, "kernel_matrix", lambda *a: made.append(1) or compute(*a))
     y, x = logit_data(seed=77)
-    fits = [jd.fit(jd.Logit(), y=y, x=rows) for rows in (x, x, x[::-1], x)]
+    fits = [jd.fit(jd.Logit(), y=y, x=rows) for rows in (x, x, x**3, x)]
     first, again, other, last = (jd.spec_test(fit).statistic for fit in fits)
     assert (len(made), first == again == last != other) == (3, True)

@@ -133,7 +133,8 @@ def _mean(self, theta, x):
     [
         (_family(), "`predict` or `residuals`"),
         (_family(predict=_mean, outcome="binary"), "must subclass TreatmentModel"),
-        (_family(predict=_mean, outcome="count"), "Unknown outcome"),
+        (_family(predict=_mean, outcome="duration"), "Unknown outcome"),
+        (_family(predict=_mean, outcome="count"), "must have `log_density`"),
         (_family(predict=lambda self, theta, x: x), "`predict` must return one number"),
         (_family(predict=_mean, parameter_names=lambda *given: ["a"]), "4 values, not 1"),
         (_family(jd.Poisson, predict=_mean), "still be fitted by the `loss` of Poisson"),
@@ -147,4 +148,5 @@ def test_a_breach_of_the_contract_is_named(model, message):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_one_line_exports_a_family_and_names_it_on_the_command_line(name):
     assert type(read_model(name, 0.5, ROOT)) is getattr(jd, FAMILIES[name])
-    assert f"`{name}`" in (ROOT / "docs/models.md").read_text("utf-8")
+    pages = (ROOT / f"docs/{page}.md" for page in ("models", "distributions"))
+    assert any(f"`{name}`" in page.read_text("utf-8") for page in pages)
