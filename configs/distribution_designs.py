@@ -101,7 +101,7 @@ def weibull(n: int, d: int, covariates: Callable[..., Array] = normal_covariates
     return design(model, duration, n, d, covariates)
 
 
-def clustered(n: int, d: int, count: bool = False, skew: float = 0) -> Design:
+def clustered(n: int, d: int, count: bool = False) -> Design:
     """60 clusters, with half of each covariate's variance and of the normal score's."""
     clusters, values = jnp.arange(n) % 60, jnp.arange(60.0)[:, None]
 
@@ -113,7 +113,7 @@ def clustered(n: int, d: int, count: bool = False, skew: float = 0) -> Design:
         error, x = z[:, 0], z[:, 1:]
         v = x.sum(1) / d**0.5
         if not count:
-            return v + error + skew * error**2, x, {"clusters": clusters}
+            return v + error, x, {"clusters": clusters}
         index = 0.5 + 0.4 * v
         cdf = jnp.exp(values * index - jnp.exp(index) - gammaln(values + 1)).cumsum(0)
         return (ndtr(error) > cdf).sum(0), x, {"clusters": clusters}

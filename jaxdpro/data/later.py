@@ -1,7 +1,6 @@
 """Inputs that come after the fit, such as `condition_on` and an outcome, read on its rows."""
 
 import itertools
-from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,23 +48,24 @@ def _as_covariate(design: Design, values: np.ndarray, keep: np.ndarray) -> list[
     return list(itertools.compress(names, np.concatenate(same)))
 
 
-def refuse_covariate(name: str, covariates: Collection[str]) -> None:
-    if name in covariates:
-        raise InputError(
-            f"The outcome {name!r} is also a covariate, so weighting would balance its effect "
-            "away. Take it out of the model."
-        )
+def _also_a_covariate(name: str) -> InputError:
+    return InputError(
+        f"The outcome {name!r} is also a covariate, so weighting would balance its effect "
+        "away. Take it out of the model."
+    )
 
 
 def read_outcome(design: Design, outcome: Any) -> LaterInput:
     column, encoder = design.rows.take_one(outcome, "outcome"), design.encoder
     if isinstance(outcome, str):
-        refuse_covariate(frames.find(design.rows.frame, outcome), encoder.variables.columns)
+        name = frames.find(design.rows.frame, outcome)
+        if name in encoder.variables.columns:
+            raise _also_a_covariate(name)
     keep, dropped = design.rows.complete([column.to_frame()])
     values, notes = outcome_numbers(column[keep], column.name)
-    for name in (same := _as_covariate(design, values, keep))[:1]:
+    for name in _as_covariate(design, values, keep)[:1]:
         if encoder.named:
-            refuse_covariate(name, same)
+            raise _also_a_covariate(name)
         notes.append(f"The outcome is the covariate {name!r}, so its effect only shows imbalance.")
     return LaterInput(values, [str(column.name)], keep, dropped, notes)
 

@@ -9,6 +9,7 @@ from jaxdpro.models.base import Model
 from jaxdpro.models.glm import LinearIndex
 from jaxdpro.models.negative_binomial import LEAST_ALPHA, NegativeBinomial
 from jaxdpro.models.other_counts import InflatedByCovariates, PowerNegativeBinomial
+from jaxdpro.models.parameters import INTERCEPT
 
 KINDS = ("NegativeBinomial", "NegativeBinomialP", "ZeroInflatedPoisson")
 # Its optimizers creep towards a boundary. They are there if no row's variance, or chance of a zero,
@@ -52,7 +53,7 @@ def _zero_inflated(
 def count_model(
     results: Any, places: list[int], index: LinearIndex, x: pd.DataFrame
 ) -> tuple[Model, np.ndarray]:
-    names = ["Intercept"] * index.intercept + list(x.columns[: x.shape[1] - index.offset])
+    names = [INTERCEPT] * index.intercept + list(x.columns[: x.shape[1] - index.offset])
     if hasattr(results.model, "exog_infl"):
         return _zero_inflated(results, places, index, names, x)
     return _negative_binomial(results, places, index, names)
