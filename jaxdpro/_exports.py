@@ -10,6 +10,7 @@ from jaxdpro.batch.simulation import simulate as simulate
 from jaxdpro.batch.stacked import spec_test_batch as spec_test_batch
 from jaxdpro.data.files import read_data as read_data
 from jaxdpro.fitting.fit import fit as fit
+from jaxdpro.fitting.from_predictions import from_predictions as from_predictions
 from jaxdpro.fitting.from_sklearn import from_sklearn as from_sklearn
 from jaxdpro.fitting.from_statsmodels import from_statsmodels as from_statsmodels
 from jaxdpro.fitting.penalties import lasso as lasso
@@ -20,6 +21,10 @@ from jaxdpro.inference.diagnosis import diagnose as diagnose
 from jaxdpro.inference.effects import Effects as Effects
 from jaxdpro.inference.effects import treatment_effects as treatment_effects
 from jaxdpro.inference.link import link_test as link_test
+from jaxdpro.inference.misfit.result import Misfit as Misfit
+from jaxdpro.inference.misfit.result import misfit as misfit
+from jaxdpro.inference.refinement.result import Refinement as Refinement
+from jaxdpro.inference.refinement.result import refine as refine
 from jaxdpro.inference.result import SpecResult as SpecResult
 from jaxdpro.inference.single_index import SingleIndexResult as SingleIndexResult
 from jaxdpro.inference.single_index import single_index_test as single_index_test

@@ -21,7 +21,7 @@ Method: TypeAlias = Literal["auto", "exact", "approximate"]
 Precision: TypeAlias = Literal["float64", "float32"]
 ProjectionName: TypeAlias = Literal["equation", "joint"]
 ProjectionChoice: TypeAlias = ProjectionName | None
-Estimand: TypeAlias = Literal["ate", "att", "qte"]
+Estimand: TypeAlias = Literal["ate", "att", "ato", "qte"]
 
 # The level at which verdicts and advice are worded.
 LEVEL = 0.05

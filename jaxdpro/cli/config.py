@@ -57,13 +57,22 @@ class ModelKeys(TestKeys):
     clusters: str | None = None
     penalty: str | None = None
     condition_on: str | list[str] | None = None
+    predicted: str | list[str] | None = None
+    folds: str | None = None
     diagnose: bool = False
+    misfit: bool = True
+    refine: bool = False
+    max_terms: int = 10
+    holdout: float = 0
     marginal_effects: bool = False
     by: str | list[str] | None = None
     outcome: str | None = None
     estimand: str = "ate"
     reference: str | bool | int | float | None = None
     effects_n_boot: int = 999
+    trim: float | list[float] | None = None
+    outcome_model: str | None = None
+    outcome_formula: str | None = None
 
 
 class _File(_Table):
@@ -145,6 +154,13 @@ def _split(text: str) -> list[str]:
     return [part.strip() for part in text.split(",")]
 
 
+def _numbers(text: str, rule: str) -> list[float]:
+    try:
+        return [float(part) for part in _split(text)]
+    except ValueError as error:
+        raise InputError(rule) from error
+
+
 def from_flags(flags: Mapping[str, Any]) -> Analysis | Studies:
     values = {key: value for key, value in flags.items() if value not in (None, (), [])}
     values = {key: values[key] for key in values.keys() - {"as_json", "report", "save"}}
@@ -153,13 +169,14 @@ def from_flags(flags: Mapping[str, Any]) -> Analysis | Studies:
         values["by"] = list(values["by"])
     if "order" in values:
         values["order"] = _split(values["order"])
+    if "," in values.get("predicted", ""):
+        values["predicted"] = _split(values["predicted"])
+    if "trim" in values:
+        ends = _numbers(values["trim"], "--trim must be a number such as 0.1, or two: 0.05,0.9.")
+        values["trim"] = ends[0] if len(ends) == 1 else ends
     if "," in values.get("condition_on", "") and not re.search(r"[(`]", values["condition_on"]):
         values["condition_on"] = _split(values["condition_on"])
     if re.fullmatch(r"[-+]?[\d.][-+\d.,e ]*", values["level_weights"]):
-        try:
-            values["level_weights"] = [float(part) for part in _split(values["level_weights"])]
-        except ValueError as error:
-            raise InputError(
-                "--level-weights must be equal, share, or numbers such as 1,2,1."
-            ) from error
+        rule = "--level-weights must be equal, share, or numbers such as 1,2,1."
+        values["level_weights"] = _numbers(values["level_weights"], rule)
     return _validated(Analysis, values)

@@ -100,6 +100,15 @@ def _test(
     weights: Annotated[str | None, _option("Sampling weights.", metavar="COLUMN")] = None,
     clusters: Annotated[str | None, _option("Cluster labels.", metavar="COLUMN")] = None,
     penalty: Annotated[str | None, _option("ridge:STRENGTH or lasso:STRENGTH.")] = None,
+    predicted: Annotated[
+        str | None,
+        _option(
+            "Test a learner's predictions: a column, or one a level with commas.", metavar="COLUMN"
+        ),
+    ] = None,
+    folds: Annotated[
+        str | None, _option("The folds that they were cross-fitted in.", metavar="COLUMN")
+    ] = None,
     n_boot: Annotated[int, _option(help_of("n_boot"))] = Options.n_boot,
     seed: Annotated[int, _option(help_of("seed"))] = Options.seed,
     standardize: Annotated[bool, _option(help_of("standardize"))] = Options.standardize,
@@ -113,6 +122,10 @@ def _test(
     precision: Annotated[str, _option(help_of("precision"))] = Options.precision,
     projection: Annotated[str | None, _option(help_of("projection"))] = Options.projection,
     diagnose: Annotated[bool, _option("Also say which term is at fault.", "--diagnose")] = False,
+    misfit: Annotated[bool, _option("Say how large the misfit is.")] = True,
+    refine: Annotated[bool, _option("Add terms until the model passes.", "--refine")] = False,
+    max_terms: Annotated[int, _option("The most terms that --refine adds.")] = 10,
+    holdout: Annotated[float, _option("The share of rows that --refine keeps for a test.")] = 0,
     marginal_effects: Annotated[
         bool, _option("Also give each variable's average effect.", "--marginal-effects")
     ] = False,
@@ -125,6 +138,15 @@ def _test(
         str | None, _option("The level that effects are measured against.")
     ] = None,
     effects_n_boot: Annotated[int, _option("Bootstrap draws for the effects.")] = 999,
+    trim: Annotated[
+        str | None, _option("Leave out rows with a probability below this.", metavar="SHARE")
+    ] = None,
+    outcome_model: Annotated[
+        str | None, _option("For a doubly robust effect: a model, as --model takes it.")
+    ] = None,
+    outcome_formula: Annotated[
+        str | None, _option('Its covariates, such as "a + b". By default the score\'s.')
+    ] = None,
     filter: Annotated[str | None, _option('Rows to keep, such as "age >= 18". It is code.')] = None,
     delimiter: Annotated[str | None, _option("One character, tab or space.")] = None,
     decimal: Annotated[str | None, _option("The decimal mark: . or ,")] = None,

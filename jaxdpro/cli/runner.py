@@ -80,7 +80,11 @@ def _input_files(config: Analysis | Studies, base: Path) -> list[Path]:
     from jaxdpro.cli.loading import file_of
 
     if isinstance(config, Analysis):
-        names = [name for keys in config.models for name in (keys.model, _kernel(keys))]
+        names = [
+            name
+            for keys in config.models
+            for name in (keys.model, keys.outcome_model, _kernel(keys))
+        ]
         data = [base / config.data] if config.data else []
     else:
         names = [name for study in config.studies for name in (*study.designs, _kernel(study))]

@@ -25,6 +25,23 @@ from jaxdpro.runtime.padding import pad_zeros
 _MOST_NUMERIC_LEVELS = 10
 
 
+class Predictions(NamedTuple):
+    """What a learner outside predicts for a design's rows.
+
+    Attributes:
+        values: (n, levels) probabilities, or (n, 1) means.
+        folds: how many there are, if they were cross-fitted.
+    """
+
+    values: np.ndarray
+    folds: int | None
+    fold_of: np.ndarray | None
+
+    def keeping(self, keep: np.ndarray) -> "Predictions":
+        fold_of = None if self.fold_of is None else self.fold_of[keep]
+        return Predictions(self.values[keep], self.folds, fold_of)
+
+
 @dataclasses.dataclass(frozen=True)
 class Design:
     """The user's data, on the rows that are in use."""
@@ -40,6 +57,7 @@ class Design:
     clusters: np.ndarray | None = None  # numbered from 0
     formula: str | None = None
     notes: tuple[str, ...] = ()
+    predictions: Predictions | None = None
 
     @property
     def x(self) -> np.ndarray:
@@ -103,6 +121,7 @@ class Design:
             if self.clusters is None
             else cluster_codes(pd.Series(self.clusters[keep])),
             notes=(*self.notes, *notes),
+            predictions=self.predictions and self.predictions.keeping(keep),
         )
 
 

@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -166,6 +166,37 @@ class _Transform:
             return x
         make, why = self.spec.get_model_matrix, "which the fit never saw"
         return _with_offset(parsed, _strictly(parsed.text, why, make, table[[]], values), values)
+
+
+class Structure(NamedTuple):
+    """What a formula's columns are made of.
+
+    Attributes:
+        terms: the names of each term's factors, with the places of its columns.
+        numbers: the values of the factors that are one column of numbers.
+    """
+
+    parsed: Parsed
+    terms: dict[tuple[str, ...], list[int]]
+    numbers: dict[str, np.ndarray]
+    categorical: frozenset[str]
+
+
+def structure_of(encoder: Encoder) -> Structure:
+    """Of an encoder that `evaluate` made."""
+    transform, table = cast(_Transform, encoder.transform), encoder.variables.reset_index(drop=True)
+    parsed = transform.parsed
+    with explained(parsed.text):
+        values = {name: _evaluate(f, table, transform.state) for name, f in parsed.factors.items()}
+    categorical = frozenset(name for name, value in values.items() if _is_factor(value))
+    columns = {name: _plain(v) for name, v in values.items() if name not in categorical}
+    terms = {
+        tuple(factor.expr for factor in term.factors): [at - parsed.intercept for at in places]
+        for term, places in transform.spec.term_indices.items()
+        if str(term) != "1"
+    }
+    numbers = {name: v.to_numpy(float) for name, v in columns.items() if isinstance(v, pd.Series)}
+    return Structure(parsed, terms, numbers, categorical)
 
 
 def _encoder(

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxdpro._errors import InputError
 from jaxdpro.data import frames
 from jaxdpro.data.design import Design
-from jaxdpro.data.encoding import table_encoder
+from jaxdpro.data.encoding import Encoder, table_encoder
 from jaxdpro.data.outcomes import outcome_numbers
 from jaxdpro.data.rows import names_columns
 
@@ -85,6 +85,18 @@ def _named_columns(design: Design, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, design.rows.labels)
 
 
+def read_formula(design: Design, text: str) -> tuple[LaterInput, Encoder]:
+    """The right side of a formula, on a design that has a frame."""
+    from jaxdpro.data import formulas, parsing
+
+    rows = design.rows
+    parsed = parsing.parse(text, rows.frame, outcome=False)
+    keep, dropped = rows.complete([formulas.needed(parsed, rows)])
+    found = formulas.evaluate(parsed, rows.keeping(keep))
+    keep[keep], dropped, encoder = found.keep, dropped + found.dropped, found.encoder
+    return LaterInput(encoder.x, encoder.columns, keep, dropped, list(encoder.notes)), encoder
+
+
 def read_conditioning(design: Design, given: Any) -> LaterInput:
     """Column names, the right side of a formula, or an array. None stands for the design's x."""
     rows = design.rows
@@ -92,17 +104,11 @@ def read_conditioning(design: Design, given: Any) -> LaterInput:
         return LaterInput(design.x, design.columns, np.ones(design.n, bool), [], [])
     frame = rows.frame
     if frame is not None and isinstance(given, str) and given not in (*frame, *design.columns):
-        from jaxdpro.data import formulas, parsing
-
-        parsed = parsing.parse(given, frame, outcome=False)
-        keep, dropped = rows.complete([formulas.needed(parsed, rows)])
-        found = formulas.evaluate(parsed, rows.keeping(keep))
-        keep[keep], dropped, encoder = found.keep, dropped + found.dropped, found.encoder
+        return read_formula(design, given)[0]
+    if names_columns(given):
+        table = _named_columns(design, [given] if isinstance(given, str) else list(given))
     else:
-        if names_columns(given):
-            table = _named_columns(design, [given] if isinstance(given, str) else list(given))
-        else:
-            table = rows.take(given, "condition_on")
-        keep, dropped = rows.complete([table])
-        encoder = table_encoder(table[keep])
+        table = rows.take(given, "condition_on")
+    keep, dropped = rows.complete([table])
+    encoder = table_encoder(table[keep])
     return LaterInput(encoder.x, encoder.columns, keep, dropped, list(encoder.notes))

@@ -77,8 +77,8 @@ def _inner_first(root: Any) -> list[Any]:
 class _Reader:
     """Works out formulaic's tree of operators on factors whose names are settled."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.names, self._scope = Names(frame), expressions.callers_scope()
+    def __init__(self, frame: pd.DataFrame, scope: expressions.Scope) -> None:
+        self.names, self._scope = Names(frame), scope
         self.factors: dict[str, Expression] = {}
         self.notes: list[str] = []
         self.outcomes: list[str] = []
@@ -219,14 +219,19 @@ def _tree(text: str, outcome: bool) -> Any:
     return parts if len(parts) == 1 + outcome else None
 
 
-def parse(text: str, frame: pd.DataFrame, *, outcome: bool = True) -> Parsed:
-    """Read "y ~ a + b", or with `outcome=False` the right side alone."""
+def parse(
+    text: str, frame: pd.DataFrame, *, outcome: bool = True, scope: expressions.Scope | None = None
+) -> Parsed:
+    """Read "y ~ a + b", or with `outcome=False` the right side alone.
+
+    Its functions are those of `scope`, or else of the user's own line.
+    """
     if not isinstance(text, str):
         raise InputError(
             f'The formula must be text such as "y ~ a + b", not {type(text).__name__}. '
             "Pass arrays by name: y=..., x=...."
         )
-    reader = _Reader(frame)
+    reader = _Reader(frame, expressions.callers_scope() if scope is None else scope)
     with explained(text, " (Put a column name with spaces or symbols between `backticks`.)"):
         if (sides := _tree(reader.names.protected(text), outcome)) is None:
             example = "treatment ~ a + b" if outcome else "a + b"

@@ -20,7 +20,7 @@ FEW_ROWS = 10
 # With fewer effective clusters or rows than this, or than so many a parameter, the size drifts.
 _FEW_UNITS, _UNITS_PER_PARAMETER = 30, 4
 # A probability this close to 0 or 1 comes from a coefficient that is running off.
-_CERTAIN = 1e-10
+CERTAIN = 1e-10
 # Ties matter if two rows are equal with this chance, or if one value holds this share and count.
 _TIED_PAIRS, _HEAP_SHARE, _HEAP_ROWS = 0.01, 0.03, 5
 
@@ -112,7 +112,7 @@ def _overlap(
     separated = (sizes > 0) & (
         at_one_end if model.ordered or model.limits else (counts == 0).any(1)
     )
-    certain = (used & (margins < _CERTAIN)).any(1).sum()
+    certain = (used & (margins < CERTAIN)).any(1).sum()
     return Overlap(counts, separated, certain)
 
 

@@ -102,6 +102,25 @@ def _explained(problem: Problem, equations: Equations) -> Float[Array, " equatio
     return jax.vmap(of_equation, 1)(jnp.asarray(equations.residuals), jnp.asarray(scores))
 
 
+def of_predictions(sample: Sample, has_levels: bool) -> Estimate:
+    """For a sample whose x holds the predictions themselves, in NumPy."""
+    given, levels = np.asarray(sample.x), sample.x.shape[1]
+    observed = sample.y[:, None] == np.arange(levels) if has_levels else sample.y[:, None]
+    tested = slice(int(levels == 2), None)
+    residuals = (observed - given)[:, tested]
+    absent = dict.fromkeys(Estimate._fields)
+    return Estimate(**absent)._replace(  # type: ignore[arg-type]
+        theta=np.zeros(0),
+        status=np.array(Status.OK.value),
+        at_optimum=np.array(True),
+        distance=np.zeros(()),
+        equations=Equations(residuals, np.zeros((*residuals.shape, 0))),
+        fitted=given if levels > 2 else given[:, -1],
+        probabilities=given if has_levels else None,
+        indexes=given[:, tested],
+    )
+
+
 def estimate(
     model: BoundModel,
     init: PyTree,

@@ -1,5 +1,6 @@
 """A fit as the library itself sees it. `Fit` is its public face."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -13,15 +14,22 @@ from jaxtyping import PyTree
 from jaxdpro._errors import InputError, warn
 from jaxdpro._status import Status
 from jaxdpro.core.equations import Sampling
-from jaxdpro.data.design import Design
+from jaxdpro.data.design import Design, Predictions
 from jaxdpro.data.later import LaterInput
 from jaxdpro.data.treatment import Level, no_order
 from jaxdpro.fitting import notes as wording
 from jaxdpro.fitting.covariance import sandwich
-from jaxdpro.fitting.estimate import Estimate, estimate
+from jaxdpro.fitting.estimate import Estimate, estimate, of_predictions
 from jaxdpro.fitting.indexing import refuse_reads_past_the_end
 from jaxdpro.fitting.labels import parameter_labels
-from jaxdpro.fitting.penalties import Penalty, PenaltyRule, check_optimizer, read_penalty
+from jaxdpro.fitting.leakage import prediction_notes
+from jaxdpro.fitting.penalties import (
+    Penalty,
+    PenaltyChoice,
+    PenaltyRule,
+    check_optimizer,
+    read_penalty,
+)
 from jaxdpro.fitting.problem import Sample, padded_sample
 from jaxdpro.fitting.steps import check_steps
 from jaxdpro.models.base import Model
@@ -30,6 +38,7 @@ from jaxdpro.models.contract import has_distribution
 from jaxdpro.models.glm import Coefficients
 from jaxdpro.models.offsets import with_offset
 from jaxdpro.models.parameters import as_parameters, flatten, unflatten
+from jaxdpro.report.guide import CROSS_FITTED, NEVER_EXACT
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 from jaxdpro.runtime.memory import require_memory
 
@@ -50,6 +59,7 @@ class Recipe:
     Attributes:
         theta: if given, it is used as it is.
         source: the outside estimator that gave `theta`.
+        family, given_penalty: the user's own arguments, from which a wider model can be made.
     """
 
     binding: Binding
@@ -58,6 +68,8 @@ class Recipe:
     penalty: PenaltyRule
     source: str | None
     reported: Reported | None = None
+    family: Model | None = None
+    given_penalty: PenaltyChoice = None
 
 
 def _given_theta(theta: PyTree, template: PyTree) -> PyTree:
@@ -91,14 +103,14 @@ def make_recipe(
         raise InputError(f"{model!r} always has an intercept. Take `0 +` or `- 1` out.")
     if has_distribution(model) and np.ptp(jax.tree.leaves(design.y)[0]) == 0:
         raise InputError(f"There is nothing to test: {design.outcome!r} has only one value.")
-    encoder = design.encoder
+    encoder, family = design.encoder, copy.copy(model)
     if encoder.offset and (source is None or model.linear_indexes):  # an adapter's index adds it
         model = with_offset(model)
     binding = bind(model, design.y, design.columns, design.levels, encoder.layout)
     rule = read_penalty(penalty, binding)
     check_optimizer(optimizer, rule)
     given = None if theta is None else _given_theta(theta, binding.init)
-    return Recipe(binding, given, optimizer, rule, source)
+    return Recipe(binding, given, optimizer, rule, source, None, family, penalty)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -118,6 +130,13 @@ class Fitted:
     @property
     def model(self) -> BoundModel:
         return self.recipe.binding.model
+
+    @property
+    def all_notes(self) -> tuple[str, ...]:
+        """The warnings, and what a reader of any result should know without being warned."""
+        if (predictions := self.design.predictions) is None:
+            return self.notes
+        return (*self.notes, NEVER_EXACT, *[CROSS_FITTED] * bool(predictions.folds))
 
     @functools.cached_property
     def sandwich(self) -> tuple[np.ndarray, np.ndarray]:
@@ -153,6 +172,7 @@ class Fitted:
             "weighted": design.weights is not None or None,
             "clusters": design.cluster_count,
             "penalty": self.recipe.penalty.name(design.n),
+            "cross-fitted in": wording.folds_of(design),
             "theta": None if self.recipe.theta is None else "given",
             **self.identification(),
         }
@@ -167,16 +187,30 @@ class Fitted:
                 start = dataclasses.replace(recipe.binding, init=recipe.theta)
                 recipe = dataclasses.replace(recipe, binding=start, theta=None)
             how = "fitted again on" if recipe.theta is None else "kept at its given theta for"
-            note = f"{' '.join(later.dropped)} The model was {how} the rest."
+            then = [] if self.design.predictions else [f"The model was {how} the rest."]
+            note = " ".join([*later.dropped, *then])
             again = fit_design(recipe, self.design.keeping(later.keep, [note]))
         notes = tuple(dict.fromkeys([*again.notes, *later.notes]))
         warn(note for note in notes if note not in self.notes)
         return again if notes == again.notes else dataclasses.replace(again, notes=notes)
 
 
+def _of_predictions(recipe: Recipe, design: Design, given: Predictions) -> Fitted:
+    sample = padded_sample(design.y, given.values, design.unit_weights, design.clusters)
+    result, sampling = of_predictions(sample, bool(design.levels)), design.sampling(len(sample.x))
+    unweighted = result._replace(probabilities=None)  # no coefficient can run off
+    doubts = wording.doubt_notes(recipe.binding.model, unweighted, design, sample, sampling, [])
+    notes, loglik = (*design.notes, *prediction_notes(design, given), *doubts), None
+    if design.levels and (own := given.values[np.arange(design.n), design.y]).all():
+        loglik = float((np.log(own) * (1 if design.weights is None else design.weights)).sum())
+    return Fitted(recipe, design, sample, sampling, Penalty(), result, [], loglik, notes)
+
+
 @float64_scope()
 def fit_design(recipe: Recipe, design: Design) -> Fitted:
     """Estimate θ, or raise why not. It leaves warning the user to its caller."""
+    if design.predictions is not None:
+        return _of_predictions(recipe, design, design.predictions)
     binding, given = recipe.binding, recipe.theta is not None
     model, size = binding.model, len(binding.parameter_names)
     wording.refuse_too_few_rows(size, design.n)

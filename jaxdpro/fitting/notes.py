@@ -131,6 +131,11 @@ def source_notes(source: str | None, penalty_is_unknown: bool, result: Estimate)
         )
 
 
+def folds_of(design: Design) -> str | None:
+    folds = design.predictions and design.predictions.folds
+    return f"{folds:,} folds" if folds else None
+
+
 def added_instruments(result: Estimate, design: Design) -> list[str]:
     """The polynomials among GMM's instruments. They are in centred columns."""
     if result.polynomials is None:

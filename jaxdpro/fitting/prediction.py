@@ -41,7 +41,26 @@ def _averages(
     return mean_and_slope(theta), jax.jacfwd(mean_and_slope)(theta)
 
 
+@_compiled
+def _gradients(predict: OfX, parameters: PyTree, x: Float[Array, "n d"]) -> Array:
+    theta, unravel = ravel_pytree(parameters)
+    return jax.jacfwd(lambda at: jax.vmap(predict, (None, 0))(unravel(at), x).reshape(len(x), -1))(
+        theta
+    )
+
+
+@float64_scope()
+def gradients(fitted: Fitted) -> Float[np.ndarray, "n outputs p"]:
+    """Of the fitted values in θ, on the padded rows."""
+    return np.asarray(_gradients(_predictor(fitted), fitted.estimate.theta, fitted.sample.x))
+
+
 def _predictor(fitted: Fitted) -> OfX:
+    if fitted.design.predictions is not None:
+        raise InputError(
+            "This fit holds predictions for its own rows, and no model to make others. Use the "
+            "learner itself."
+        )
     if fitted.model.predict is None:
         raise InputError(
             f"{fitted.recipe.binding.name} makes no predictions. Write the model as a Regression, "
@@ -51,10 +70,14 @@ def _predictor(fitted: Fitted) -> OfX:
 
 
 @float64_scope()
+def on_rows(fitted: Fitted, x: np.ndarray) -> np.ndarray:
+    return np.asarray(_on_rows(_predictor(fitted), fitted.estimate.theta, x))
+
+
 def predictions(fitted: Fitted, data: Any) -> np.ndarray:
-    predict = _predictor(fitted)
+    _predictor(fitted)  # its refusal comes before any about the data
     x, complete = fitted.design.encoder.encode(data)
-    found = np.asarray(_on_rows(predict, fitted.estimate.theta, pad_repeat(x, padded_size(len(x)))))
+    found = on_rows(fitted, pad_repeat(x, padded_size(len(x))))
     result = np.full((len(complete), *found.shape[1:]), np.nan)
     result[complete] = found[: len(x)]
     return result

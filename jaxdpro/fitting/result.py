@@ -20,7 +20,7 @@ from jaxdpro.report.summary import Summary
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(Summary):
-    """A fitted model. `fit`, `from_statsmodels` and `from_sklearn` make one.
+    """A fitted model. `fit`, `from_statsmodels`, `from_sklearn` and `from_predictions` make one.
 
     It is fixed when it is made: later changes to the data, or to anything that the model's
     functions read, do not reach it.
@@ -179,6 +179,11 @@ class Fit(Summary):
     def _document(self) -> Document:
         design = self._fitted.design
         loglik = {} if self.loglik is None else {"log-likelihood": f"{self.loglik:.3f}"}
+        if design.predictions is not None:
+            facts = self._fitted.facts() | loglik
+            return Document(
+                f"Predictions of {design.outcome}", "", facts, notes=self._fitted.all_notes
+            )
         kind = "sandwich" if design.clusters is None else "clustered sandwich"
         return Document(
             f"Fit of {design.outcome}",
@@ -215,7 +220,7 @@ def inside(fit: object) -> Fitted:
     """What a user's `Fit` holds."""
     if not isinstance(fit, Fit):
         raise InputError(
-            f"Expected a Fit, not {type(fit).__name__}. Make one with fit, from_statsmodels or "
-            "from_sklearn."
+            f"Expected a Fit, not {type(fit).__name__}. Make one with fit, from_statsmodels, "
+            "from_sklearn or from_predictions."
         )
     return fit._fitted

@@ -82,7 +82,13 @@ def on_mean(term: Term, values: np.ndarray, names: list[str], ordered: bool) -> 
         )
     if term.joint:
         return f"Try giving {names[term.columns[0]]} a coefficient of its own in each equation."
-    if len(term.columns) == 2:
+    if term.ripple:
+        first, second = (names[j] for j in term.columns)
+        return (
+            f"The effects of {first} and {second} depend on each other, and not as a product. Try "
+            "an interaction of their splines."
+        )
+    if len(term.columns) > 1:
         return f"Try adding the interaction {term.name}."
     if term.columns[0] >= len(names):
         return "Try another link function, or powers of the index."

@@ -18,6 +18,8 @@ from jaxdpro.runtime.tracing import Traced
 
 # A variable whose correlation with the outcome is this close to 1 is the outcome, in other units.
 _SAME_VARIABLE = 1e-9
+# Probabilities are kept this far from 0 and 1, so that their log odds are finite.
+_LEAST_PROBABILITY = 1e-12
 # A user's kernel is tried on this many rows, and may miss symmetry by float32's rounding.
 _TRIAL_ROWS, _ASYMMETRY = 128, 1e-7
 
@@ -78,6 +80,22 @@ def fitted_points(estimate: Estimate) -> AnyArray:
     if estimate.fitted is None:
         raise InputError("kernel='propensity' needs fitted values, which Moments does not have.")
     return estimate.fitted.reshape(len(estimate.fitted), -1)
+
+
+def link_points(fitted: Fitted) -> np.ndarray:
+    """What the link acts on: the declared indexes, or else the fitted values or their log odds."""
+    estimate, n = fitted.estimate, fitted.design.n
+    if estimate.indexes is not None:
+        indexes = np.asarray(estimate.indexes[:n])
+    elif estimate.fitted is None:
+        return np.empty((n, 0))
+    else:
+        indexes = np.asarray(fitted_points(estimate)[:n])
+        if fitted.design.levels:
+            indexes = np.clip(indexes, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+            indexes = np.log(indexes / (1 - indexes))
+    indexes = indexes[:, np.isfinite(indexes).all(0)]  # a distribution may have no mean
+    return indexes[:, Variables(indexes, []).points(True).any(0)]
 
 
 def read_kernel(choice: KernelChoice, points: np.ndarray) -> kernels.Kernel:

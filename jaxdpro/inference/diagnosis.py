@@ -26,8 +26,9 @@ from jaxdpro.core.stepdown import step_down
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.result import Fit, inside
 from jaxdpro.inference import advice, shapes
-from jaxdpro.inference.conditioning import Variables, conditioning_variables, fitted_points
+from jaxdpro.inference.conditioning import Variables, conditioning_variables, link_points
 from jaxdpro.inference.culprit import culprit
+from jaxdpro.inference.higher_order import events_in, higher_order
 from jaxdpro.inference.margins import margin
 from jaxdpro.inference.paths import Lead, Paths
 from jaxdpro.inference.result import Context, raise_if_empty, verdict
@@ -40,6 +41,7 @@ from jaxdpro.inference.terms import (
     Term,
     joint_battery,
     make_battery,
+    with_higher_order,
 )
 from jaxdpro.report.document import Document, Table
 from jaxdpro.report.render import show_pvalue
@@ -50,8 +52,6 @@ from jaxdpro.runtime.memory import require_memory
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Probabilities are kept this far from 0 and 1, so that their log odds are finite.
-_LEAST_PROBABILITY = 1e-12
 _MOST_PLOTTED = 30
 _SHOWN = 10
 
@@ -76,6 +76,7 @@ class Diagnosis(Summary):
     table: pd.DataFrame
     advice: str
     _context: Context
+    _terms: list[Term]  # as in the table
     _paths: Paths
     _distribution: Fit | None
 
@@ -130,22 +131,6 @@ class Diagnosis(Summary):
         return {**own, "table": self.table, **self._context.values()}
 
 
-def _indexes(fitted: Fitted) -> np.ndarray:
-    """What the link acts on: the declared indexes, or else the fitted values or their log odds."""
-    estimate, n = fitted.estimate, fitted.design.n
-    if estimate.indexes is not None:
-        indexes = np.asarray(estimate.indexes[:n])
-    elif estimate.fitted is None:
-        return np.empty((n, 0))
-    else:
-        indexes = np.asarray(fitted_points(estimate)[:n])
-        if fitted.design.levels:
-            indexes = np.clip(indexes, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
-            indexes = np.log(indexes / (1 - indexes))
-    indexes = indexes[:, np.isfinite(indexes).all(0)]  # a distribution may have no mean
-    return indexes[:, Variables(indexes, []).points(True).any(0)]
-
-
 def _advice(
     fitted: Fitted, hypothesis: Hypothesis, found: list[Term], values: np.ndarray, names: list[str]
 ) -> str:
@@ -185,7 +170,6 @@ def _run(
     return Statistics(np.hstack(parts), np.vstack(draws), np.hstack(informative)), computations[0]
 
 
-@float64_scope()
 def diagnose(
     fit: Fit,
     *,
@@ -203,10 +187,12 @@ def diagnose(
 ) -> Diagnosis:
     """Test the model in many directions at once, and name the term that is most at fault.
 
-    The paper's statistic, a Gaussian kernel, the link, each covariate and each pairwise product
-    share one set of projected draws, which calibrates the smallest of their p-values. A model with
-    several equations is also seen through the joint projection, on the same multipliers. For a
-    distribution those terms look at its location, and others at its spread, shape and zeros.
+    The paper's statistic, a Gaussian kernel, the link, each covariate, products of two and of
+    three, and local ripples in each pair share one set of projected draws, which calibrates the
+    smallest of their p-values. Past 15 columns the last two kinds are limited, and a note says how.
+    A model with several equations is also seen through the joint projection, on the same
+    multipliers. For a distribution those terms look at its location, and others at its spread,
+    shape and zeros.
 
         p-value = P*(the strongest term of a draw is at least as strong as the data's)
 
@@ -227,7 +213,13 @@ def diagnose(
     """
     fitted, options = inside(fit), Options.among(locals())
     fitted, variables = conditioning_variables(fitted, condition_on)
-    variables = variables.varying()
+    return diagnose_on(fitted, variables.varying(), options)
+
+
+@float64_scope()
+def diagnose_on(fitted: Fitted, variables: Variables, options: Options) -> Diagnosis:
+    """The diagnosis of a fit, conditional on `variables`."""
+    n_boot = options.n_boot
     d = len(variables.names)
     if d > _limits.DIAGNOSIS_COLUMNS:
         raise InputError(
@@ -238,7 +230,7 @@ def diagnose(
     hypothesis, equations = hypothesis_of(fitted, options)
     needed = 8.0 * (d + 3) ** 2 / 2 * n_boot * (3 * len(equations) + 6)
     require_memory(needed, f"A diagnosis of {d} columns with {n_boot:,} draws", "Lower n_boot.")
-    values = np.hstack([variables.values, _indexes(fitted)])
+    values = np.hstack([variables.values, link_points(fitted)])
     units = Variables(values, []).points(True)
     spanned = fitted.design.regressors if fitted.model.linear_indexes else None
     jointly = (
@@ -249,6 +241,12 @@ def diagnose(
     own = fitted.design.columns if share_slopes else []
     sloped = [j for j, name in enumerate(variables.names) if name in own]
     battery = make_battery(units, variables.names, spanned, sloped)
+    residuals = np.asarray(hypothesis.equations.residuals)[: len(units)]
+    several = bool(fitted.design.levels)  # other equations may be in other units
+    higher = higher_order(
+        units, variables.names, events_in(residuals if several else residuals[:, :1])
+    )
+    battery = with_higher_order(battery, higher, variables.names)
     if fitted.model.distribution:
         battery = shapes.with_shapes(
             battery, hypothesis, equations, variables.names, units.shape[1]
@@ -257,7 +255,7 @@ def diagnose(
     if jointly:
         further = joint_battery(variables.names, not hypothesis.joint, sloped)
         runs += [(dataclasses.replace(hypothesis, joint=True), further)] if further.terms else []
-    statistics, ran = _run(runs, options, variables.points(standardize), units)
+    statistics, ran = _run(runs, options, variables.points(options.standardize), units)
     raise_if_empty(statistics)
     terms = [term for _, battery in runs for term in battery.terms]
     live, first = statistics.informative, len(runs[0][1].terms)
@@ -277,9 +275,14 @@ def diagnose(
     pvalue = float(adjusted[order[0]])
     facts = {**fitted.facts(), "conditioned on": variables.names}
     context = Context(
-        "Diagnosis", "The model", facts, options.in_force("kernel"), ran, fitted.notes
+        "Diagnosis",
+        "The model",
+        facts,
+        options.in_force("kernel"),
+        ran,
+        (*fitted.all_notes, *higher.left_out),
     )
     found = [terms[t] for t in order if adjusted[t] <= LEVEL]
     sentence = _advice(fitted, hypothesis, found, values, variables.names)
     whole = Fit(fitted) if fitted.model.distribution else None
-    return Diagnosis(pvalue, table, sentence, context, paths, whole)
+    return Diagnosis(pvalue, table, sentence, context, [terms[t] for t in order], paths, whole)

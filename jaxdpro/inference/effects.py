@@ -10,14 +10,23 @@ import pandas as pd
 from jaxdpro._errors import FitError, InputError, check_choice, check_fraction, unknown, warn
 from jaxdpro._options import Estimand, check_draws, choices
 from jaxdpro.core.points import distinct_rows
-from jaxdpro.data.later import read_outcome
+from jaxdpro.data.later import LaterInput, read_outcome
 from jaxdpro.data.treatment import Control, Level, match_level
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.problem import padded_sample
 from jaxdpro.fitting.result import Fit, inside
 from jaxdpro.inference import ipw
+from jaxdpro.inference.augmentation import (
+    Augmentation,
+    OutcomeModel,
+    augment,
+    read_choice,
+    read_covariates,
+)
 from jaxdpro.inference.overlap import balance_table, overlap_table, weight_notes
+from jaxdpro.inference.trimming import Trim, read_trim, rows_kept
 from jaxdpro.report.document import Document, Table
+from jaxdpro.report.guide import CAUSAL, HELD_FIXED
 from jaxdpro.report.progress import progress
 from jaxdpro.report.summary import Summary
 from jaxdpro.runtime.compiling import float64_scope
@@ -29,18 +38,20 @@ if TYPE_CHECKING:
 _TITLES: dict[Estimand, str] = {
     "ate": "Average treatment effects",
     "att": "Average effects for the treated",
+    "ato": "Average effects in the overlap population",
     "qte": "Quantile treatment effects",
 }
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Effects(Summary):
-    """Treatment effects by normalised inverse-probability weighting.
+    """Treatment effects by normalised inverse-probability weighting, plain or augmented.
 
     Attributes:
         table: `estimate`, `std_error`, `lower` and `upper`, indexed by contrast.
         draws: the bootstrap draws that succeeded, a column for each row of `table`.
         n_failed: how many draws failed and were left out.
+        n_trimmed: how many rows `trim` left out.
         overlap: each level's rows, effective rows, largest weight and range of probabilities.
         balance: each covariate's standardised difference `before` and `after` weighting.
 
@@ -61,6 +72,7 @@ class Effects(Summary):
     _codes: np.ndarray
     _levels: tuple[Level, ...]
     _probabilities: np.ndarray
+    n_trimmed: int = 0
 
     def plot(self, kind: Literal["balance", "overlap"] = "balance") -> "Figure":
         """A check on the weights.
@@ -89,7 +101,7 @@ class Effects(Summary):
         worst = sizes.groupby(self.balance["covariate"], sort=False).max().reset_index()
         return Document(
             f"{_TITLES[self._options['estimand']]} on {self._facts['outcome']}",
-            "The estimates are causal only if the covariates leave no confounding.",
+            CAUSAL,
             {**self._facts, "failed draws": f"{self.n_failed:,} of {self._options['n_boot']:,}"},
             [
                 Table(f"Effects, with {coverage} percentile intervals", self.table.reset_index()),
@@ -104,6 +116,7 @@ class Effects(Summary):
         return {
             "table": self.table.reset_index(),
             "n_failed": self.n_failed,
+            "n_trimmed": self.n_trimmed,
             "overlap": self.overlap,
             "balance": self.balance,
             "details": self._facts,
@@ -114,10 +127,11 @@ class Effects(Summary):
 
 def make_task(
     fitted: Fitted, outcome: np.ndarray, reference: int, taus: np.ndarray
-) -> tuple[ipw.Task, np.ndarray]:
-    """The task, and a row of the fit for each of its cells."""
+) -> tuple[ipw.Task, np.ndarray, np.ndarray]:
+    """The task; and a row of the fit for each of its cells, and for each of its rows."""
     design, size = fitted.design, len(fitted.sample.x)
-    cell_of = distinct_rows(np.column_stack([design.y, design.x])).inverse
+    x = design.x if design.predictions is None else design.predictions.values
+    cell_of = distinct_rows(np.column_stack([design.y, x])).inverse
     first = np.unique(cell_of, return_index=True)[1]
     totals = np.bincount(cell_of, design.unit_weights)
     order = np.argsort(outcome, kind="stable")
@@ -134,7 +148,7 @@ def make_task(
         reference,
         taus,
     )
-    return task, first
+    return task, first, rows
 
 
 def _refuse_unless_refittable(fitted: Fitted) -> None:
@@ -151,6 +165,42 @@ def _refuse_unless_refittable(fitted: Fitted) -> None:
         )
 
 
+def _with_outcomes(
+    fitted: Fitted, outcome: Any, outcome_model: OutcomeModel
+) -> tuple[Fitted, LaterInput, Augmentation | None]:
+    """The fit on the rows that have an outcome and its covariates, and those two."""
+    later = read_outcome(fitted.design, outcome)
+    fitted = fitted.beside(later)
+    if outcome_model is None:
+        return fitted, later, None
+    (model, formula), name = read_choice(outcome_model), later.names[0]
+    encoder = fitted.design.encoder
+    if formula is not None:
+        covariates, encoder = read_covariates(fitted.design, formula, name)
+        fitted = fitted.beside(covariates)
+        later = later._replace(values=later.values[covariates.keep])
+    elif encoder.offset or not encoder.intercept:  # those belong to the score
+        kept = len(encoder.columns) - encoder.offset
+        x, columns = encoder.x[:, :kept], encoder.columns[:kept]
+        encoder = dataclasses.replace(encoder, x=x, columns=columns, offset=False, intercept=True)
+    found = augment(model, dataclasses.replace(fitted.design, encoder=encoder), later.values, name)
+    on = "the score's columns" if formula is None else formula.rpartition("~")[2].strip()
+    return fitted, later, found._replace(name=f"{found.name} within each level, on {on}")
+
+
+def _usable_draws(method: ipw.Method, task: ipw.Task, n_boot: int, seed: int) -> np.ndarray:
+    with progress("Refits") as advance:
+        draws = ipw.bootstrap_effects(method, task, n_boot, seed, advance)
+    draws = draws[np.isfinite(draws).all(1)]
+    if len(draws) < max(n_boot / 2, 2):
+        raise FitError(
+            f"Only {len(draws):,} of {n_boot:,} bootstrap draws could be used, too few for a "
+            "standard error. A level has too few rows, the model is close to separation, or n_boot "
+            "is too low."
+        )
+    return draws
+
+
 @float64_scope()
 def treatment_effects(
     fit: Fit,
@@ -162,24 +212,32 @@ def treatment_effects(
     reference: Any = None,
     tau: float | Sequence[float] = 0.5,
     alpha: float = 0.05,
+    trim: Trim = None,
+    outcome_model: OutcomeModel = None,
 ) -> Effects:
     """Estimate each level's effect against a reference, with weights normalised within levels.
 
         effect = Σ wᵢ yᵢ / Σ wᵢ at the level, less the same at the reference;  wᵢ = 1 / P(Tᵢ | xᵢ)
 
-    The bootstrap resamples rows, or the fit's clusters, and refits the model in every draw.
+    The bootstrap resamples rows, or the fit's clusters. Each draw refits the models and trims anew.
+    A fit from `from_predictions` cannot be refitted, and the result says what its errors leave out.
 
     Args:
         fit: a fitted propensity score.
         outcome: a column name or an array, which is not a covariate.
-        estimand: "ate" for all rows, "att" for the rows that took each contrast's level, or "qte"
-            for the difference in quantiles.
+        estimand: "ate" for all rows, "att" for the rows that took each contrast's level, "ato" for
+            overlap weights, or "qte" for the difference in quantiles.
         n_boot: the number of bootstrap draws.
         seed: fixes the draws.
         reference: the level that the others are compared with. By default it is the first, or
             of two text labels the one that reads as untreated, with a warning.
         tau: the quantile or quantiles, for "qte".
         alpha: the intervals cover with probability 1 - alpha.
+        trim: leave out the rows with a probability below this of any level: 0.1 keeps a binary
+            score from 0.1 to 0.9, and a pair gives both ends. The effect is then for the rest.
+        outcome_model: for the doubly robust estimate, a model of the outcome's mean such as
+            `Linear()`, fitted within each level on the score's columns; or a formula for a linear
+            one; or a pair (model, formula).
 
     Returns:
         The effects, with tables of overlap and balance.
@@ -199,28 +257,28 @@ def treatment_effects(
     base = match_level(control.level, fit.levels)
     if base is None:
         raise unknown("reference level", reference, fit.levels)
-    later = read_outcome(fitted.design, outcome)
-    fitted = fitted.beside(later)
+    floors = read_trim(trim, len(fit.levels))
+    if estimand == "qte" and outcome_model is not None:
+        raise InputError('`outcome_model` is a model of the mean, so it cannot serve "qte".')
+    fitted, later, augmented = _with_outcomes(fitted, outcome, outcome_model)
     _refuse_unless_refittable(fitted)
     design, levels = fitted.design, fitted.design.levels
-    task, cells = make_task(fitted, later.values, base, taus)
+    task, cells, rows = make_task(fitted, later.values, base, taus)
+    task = task._replace(floors=floors, outcomes=augmented and augmented.outcomes.on(rows))
 
     probabilities = np.asarray(fitted.estimate.probabilities)[: design.n]
-    if not (probabilities[np.arange(design.n), design.y] > 0).all():
+    kept = rows_kept(design, probabilities, floors)
+    if estimand != "ato" and not probabilities[np.arange(design.n), design.y][kept].all():
         raise FitError(
-            "A row has probability 0 of the level that it took, so its weight is infinite."
+            "A row has probability 0 of the level that it took, so its weight is infinite. Use "
+            '`trim`, or estimand="ato".'
         )
-    estimates = ipw.contrasts(probabilities[cells], task.weights, task, estimand)
-    with progress("Refits") as advance:
-        draws = ipw.bootstrap_effects(fitted.model, estimand, task, n_boot, seed, advance)
-    draws = draws[np.isfinite(draws).all(1)]
-    failed = n_boot - len(draws)
-    if len(draws) < max(n_boot / 2, 2):
-        raise FitError(
-            f"Only {len(draws):,} of {n_boot:,} bootstrap draws could be used, too few for a "
-            "standard error. A level has too few rows, the model is close to separation, or n_boot "
-            "is too low."
-        )
+    means = None if augmented is None else augmented.means[rows]
+    estimates = ipw.contrasts(probabilities[cells], task.weights, task, estimand, means)
+    score = None if design.predictions else fitted.model
+    method = ipw.Method(estimand, score, None if augmented is None else augmented.model)
+    draws = _usable_draws(method, task, n_boot, seed)
+    failed, trimmed = n_boot - len(draws), int((~kept).sum())
 
     names = [f"{levels[t]} vs {levels[base]}" for t in task.others]
     labels = (
@@ -232,24 +290,42 @@ def treatment_effects(
         pd.Index(labels, name="contrast"),
     )
     before, after = (
-        ipw.arm_weights(chances, design.y, design.unit_weights, task.others, base, estimand)
-        for chances in (np.ones_like(probabilities), probabilities)
+        ipw.arm_weights(chances, design.y, design.unit_weights * used, task.others, base, estimand)
+        for chances, used in ((np.ones_like(probabilities), 1), (probabilities, kept))
     )
-    overlap = overlap_table(design, probabilities, after, np.asarray(task.others), base)
-    needed = [base] if estimand == "att" else range(len(levels))
-    notes = [*filter(None, [control.doubt]), *weight_notes(overlap, probabilities, needed)]
+    overlap = overlap_table(
+        design,
+        probabilities,
+        after,
+        np.asarray(task.others),
+        base,
+        None if floors is None else kept,
+    )
+    needed = {"att": [base], "ato": []}.get(estimand, range(len(levels)))
+    notes = [*filter(None, [control.doubt]), *weight_notes(overlap, probabilities[kept], needed)]
+    notes += [] if augmented is None else augmented.notes
     if failed:
         notes.append(
             f"{failed:,} of {n_boot:,} bootstrap draws failed, through an absent level, separation "
             "or no convergence, and were left out. The intervals may be too narrow."
         )
     warn(notes)
+    notes += [HELD_FIXED] * (score is None)
+    facts = {"outcome": later.names[0], **fitted.facts(levels[base])}
+    if floors is not None:
+        facts["rows trimmed"] = trimmed
+        notes.append(
+            f"Trimming left out {trimmed:,} of {design.n:,} rows, so the effects are for the rest."
+        )
+    if augmented is not None:
+        facts["doubly robust, with"] = augmented.name
     options = {
         "estimand": estimand,
         "n_boot": n_boot,
         "seed": seed,
         "reference": levels[base],
         "alpha": alpha,
+        **({} if floors is None else {"trim": np.asarray(trim, float).tolist()}),
     }
     return Effects(
         table,
@@ -257,10 +333,11 @@ def treatment_effects(
         failed,
         overlap,
         balance_table(design, names, before, after),
-        {"outcome": later.names[0], **fitted.facts(levels[base])},
+        facts,
         options | ({"tau": taus.tolist()} if estimand == "qte" else {}),
         (*fitted.notes, *notes),
         design.y,
         levels,
         probabilities,
+        trimmed,
     )

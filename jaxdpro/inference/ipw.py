@@ -1,4 +1,4 @@
-"""Normalised inverse-probability weighting, and its bootstrap with a refit in every draw."""
+"""Normalised inverse-probability weighting, plain or augmented, and a bootstrap that refits."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,14 +16,15 @@ from jaxdpro.fitting.estimators.choice import estimator_of
 from jaxdpro.fitting.penalties import Penalty, penalized
 from jaxdpro.fitting.problem import Problem, Sample
 from jaxdpro.fitting.solver import solve, triangular
+from jaxdpro.inference.augmentation import Outcomes, refitted_means
 from jaxdpro.models.bound import BoundModel
-from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.arrays import TINY, AnyArray
 from jaxdpro.runtime.compiling import on_cpu, tuned_jit
 from jaxdpro.runtime.machine import across_devices, in_threads, threads
 
 # A refit stops a thousandth of a standard error from its optimum, which no interval can show.
 _AIM = 1e-6
-# A cumulative weight this close below tau has reached it, but for rounding.
+# A cumulative weight this close below tau, or a probability below its floor, has reached it.
 _REACHED = 1e-12
 
 
@@ -40,6 +41,32 @@ class Task(NamedTuple):
     others: Int[AnyArray, " contrasts"]  # the levels that are compared with the reference
     reference: int
     taus: Float[AnyArray, " quantiles"]
+    floors: Float[AnyArray, " levels"] | None = None  # a row with a probability below is trimmed
+    outcomes: Outcomes | None = None
+
+
+class Method(NamedTuple):
+    """What a compiled bootstrap is particular to. Given predictions have no `score` to refit."""
+
+    estimand: Estimand
+    score: BoundModel | None
+    outcome: BoundModel | None = None
+
+
+def untrimmed(probabilities: AnyArray, floors: AnyArray | None) -> Any:
+    return (probabilities >= (0 if floors is None else floors) - _REACHED).all(1)
+
+
+def _tilts(probabilities: AnyArray, others: AnyArray, estimand: Estimand) -> AnyArray:
+    """How much each row counts in each contrast's population.
+
+    For "att" that is the rows that took the contrast's level. For "ato" it is Li and Li's (2019)
+    overlap population, 1 / Σ 1/p, which for two levels is p (1 - p).
+    """
+    xp = probabilities.__array_namespace__()
+    if estimand == "ato":
+        return 1 / (1 / xp.maximum(probabilities, TINY)).sum(1)[None]
+    return probabilities.T[others] if estimand == "att" else xp.ones((len(others), 1))
 
 
 def arm_weights(
@@ -50,32 +77,48 @@ def arm_weights(
     reference: int,
     estimand: Estimand,
 ) -> tuple[Any, Any]:
-    """The rows' weights in each contrast's two arms, (contrasts, n) each. NumPy or JAX arrays.
-
-    For "att" the target is the rows that took the contrast's level; otherwise it is all rows.
-    """
+    """The rows' weights in each contrast's two arms, (contrasts, n) each. NumPy or JAX arrays."""
     xp = probabilities.__array_namespace__()
     own = xp.where(codes[:, None] == xp.arange(probabilities.shape[1]), probabilities, 0).sum(1)
-    inverse = weights / xp.where(weights > 0, own, 1)
-    target = probabilities.T[others] if estimand == "att" else xp.ones((len(others), 1))
-    arms = (inverse * target * (codes == level) for level in (others[:, None], reference))
+    inverse = weights / xp.where(weights > 0, xp.maximum(own, TINY), 1)
+    tilted = inverse * _tilts(probabilities, others, estimand)
+    arms = (tilted * (codes == level) for level in (others[:, None], reference))
     first, second = (arm / arm.sum(1, keepdims=True) for arm in arms)
     return first, second
 
 
 def contrasts(
-    probabilities: AnyArray, weights: AnyArray, task: Task, estimand: Estimand
+    probabilities: AnyArray,
+    weights: AnyArray,
+    task: Task,
+    estimand: Estimand,
+    means: AnyArray | None = None,
 ) -> AnyArray:
-    """The effects, by contrast and then by quantile, from the cells' probabilities."""
+    """The effects, by contrast and then by quantile, from the cells' probabilities.
+
+    With each row's predicted `means` by level, an arm's is theirs over the population, plus its
+    weighted mean residual.
+    """
     by_row, codes = probabilities[task.cell_of], task.cells.y[task.cell_of]
+    if task.floors is not None:
+        weights = weights * untrimmed(by_row, task.floors)
     arms = arm_weights(by_row, codes, weights, task.others, task.reference, estimand)
+    if means is not None:
+        people = arms[0] if estimand == "att" else weights * _tilts(by_row, task.others, estimand)
+        people = people / people.sum(1, keepdims=True)
+        first, second = (
+            (people * mean + arm * (task.outcome - mean)).sum(1)
+            for arm, mean in zip(arms, (means.T[task.others], means.T[task.reference]), strict=True)
+        )
+        return first - second
     if estimand != "qte":
         return (arms[0] - arms[1]) @ task.outcome
     first, second = (
         task.outcome[(arm.cumsum(1)[:, None] >= task.taus[:, None] - _REACHED).argmax(2)]
         for arm in arms
     )
-    return (first - second).ravel()
+    # An arm that trimming has emptied has no quantile.
+    return (first - second + 0 * (arms[0] + arms[1]).sum(1, keepdims=True)).ravel()
 
 
 def _objective(problem: Problem, penalty: Penalty) -> Objective:
@@ -97,9 +140,8 @@ def resample(key: Array, task: Task) -> Float[Array, " n"]:
     return times[task.units] * task.weights
 
 
-def _draw(model: BoundModel, estimand: Estimand, key: Array, task: Task, root: Array) -> Array:
-    """One resample's effects; NaN if a level is absent, or the refit fails or separates."""
-    weights = resample(key, task)
+def _refit(model: BoundModel, task: Task, weights: Array, root: Array) -> tuple[Array, Array]:
+    """The cells' probabilities, and whether the refit converged with no fault."""
     totals = jax.ops.segment_sum(weights, task.cell_of, len(task.cells.x))
     problem = Problem(model, task.theta, task.cells._replace(weights=totals))
     # The whole sample's curvature is near enough to every resample's, and far cheaper.
@@ -108,29 +150,38 @@ def _draw(model: BoundModel, estimand: Estimand, key: Array, task: Task, root: A
     solution = solve(problem, objective, start, l1=task.penalty.l1, nonlinear=nonlinear, aim=_AIM)
     probabilities = problem.of_x(model.probabilities, solution.theta)
     faults = jnp.stack(list(treatment_faults(problem, probabilities).values()))
-    usable = solution.converged & ~faults.any()
-    return jnp.where(usable, contrasts(probabilities, weights, task, estimand), jnp.nan)
+    return probabilities, solution.converged & ~faults.any()
 
 
-def draw_many(
-    numbers: Array, seed: Array, task: Task, root: Array, model: BoundModel, estimand: Estimand
-) -> Array:
+def _draw(method: Method, key: Array, task: Task, root: Array) -> Array:
+    """One resample's effects; NaN if a level is absent, or a refit fails or separates."""
+    weights, codes, means = resample(key, task), task.cells.y[task.cell_of], None
+    probabilities, usable = jnp.asarray(task.cells.x), jnp.array(True)
+    if method.score is not None:
+        probabilities, usable = _refit(method.score, task, weights, root)
+    if method.outcome is not None and task.outcomes is not None:
+        means = refitted_means(method.outcome, task.outcomes, codes, weights, _AIM)
+    usable &= weights @ (codes == task.reference) > 0
+    usable &= ((codes == task.others[:, None]) @ weights > 0).all()
+    return jnp.where(
+        usable, contrasts(probabilities, weights, task, method.estimand, means), jnp.nan
+    )
+
+
+def draw_many(numbers: Array, seed: Array, task: Task, root: Array, method: Method) -> Array:
     def on_device(own: Array, shared: tuple[Array, Task, Array]) -> Array:
         key = jax.random.key(shared[0])
-        return jax.vmap(lambda b: _draw(model, estimand, jax.random.fold_in(key, b), *shared[1:]))(
-            own
-        )
+        return jax.vmap(lambda b: _draw(method, jax.random.fold_in(key, b), *shared[1:]))(own)
 
     return across_devices(on_device)(numbers, (seed, task, root))
 
 
 _root = tuned_jit(_curvature_root, static=("model",), runs_once=True)
-_draw_many = tuned_jit(draw_many, static=("model", "estimand"), one_core=True)
+_draw_many = tuned_jit(draw_many, static=("method",), one_core=True)
 
 
 def bootstrap_effects(
-    model: BoundModel,
-    estimand: Estimand,
+    method: Method,
     task: Task,
     n_boot: int,
     seed: int,
@@ -138,15 +189,13 @@ def bootstrap_effects(
 ) -> np.ndarray:
     """(n_boot, effects). Draw b depends on the seed and b alone."""
     task = jax.device_put(task)
-    root = _root(model, task)
+    root = None if method.score is None else _root(method.score, task)
+    rows = len(task.cells.x if method.outcome is None else task.outcome) * (len(task.others) + 1)
     budget, most = (2**17, 32) if on_cpu() else (2**24, 512)
-    chunk = (
-        int(np.clip(budget // (len(task.cells.x) * model.levels), 1, most))
-        * jax.local_device_count()
-    )
+    chunk = int(np.clip(budget // rows, 1, most)) * jax.local_device_count()
 
     def run(first: int) -> np.ndarray:
-        return np.asarray(_draw_many(first + np.arange(chunk), seed, task, root, model, estimand))
+        return np.asarray(_draw_many(first + np.arange(chunk), seed, task, root, method))
 
     parts = []
     for part in in_threads(run, range(0, n_boot, chunk), threads()):

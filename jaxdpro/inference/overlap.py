@@ -20,19 +20,29 @@ _LEAST_EFFECTIVE = 0.25
 
 
 def overlap_table(
-    design: Design, probabilities: np.ndarray, arms: Arms, others: np.ndarray, reference: int
+    design: Design,
+    probabilities: np.ndarray,
+    arms: Arms,
+    others: np.ndarray,
+    reference: int,
+    kept: np.ndarray | None,
 ) -> pd.DataFrame:
-    """A row per level. The reference, if weighted anew in each contrast, shows its worst."""
+    """A row per level. The reference, if weighted anew in each contrast, shows its worst.
+
+    After trimming, which `kept` some rows, it describes those.
+    """
+    used = np.ones(design.n, bool) if kept is None else kept
     worst = arms[1][(arms[1] ** 2).sum(1).argmax()]
     weights = dict(zip([reference, *others], [worst, *arms[0]], strict=True))
     return pd.DataFrame(
         {
             "level": level,
-            "rows": int((design.y == t).sum()),
+            "rows": int((design.y[used] == t).sum()),
+            **({} if kept is None else {"trimmed": int((design.y[~kept] == t).sum())}),
             "effective_rows": 1 / (weights[t] ** 2).sum(),
             "largest_weight": weights[t].max(),
-            "min_probability": probabilities[:, t].min(),
-            "max_probability": probabilities[:, t].max(),
+            "min_probability": probabilities[used, t].min(),
+            "max_probability": probabilities[used, t].max(),
         }
         for t, level in enumerate(design.levels)
     )

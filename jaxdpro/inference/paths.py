@@ -9,8 +9,10 @@ from jaxdpro._options import LEVEL, Options
 from jaxdpro.core.equations import Hypothesis
 from jaxdpro.core.pipeline import run_test
 from jaxdpro.core.process import coordinates_of, projected_residuals
+from jaxdpro.inference.higher_order import strongest_ripple
+from jaxdpro.inference.ranks import thresholds
 from jaxdpro.inference.scheduling import compiled_process, make_schedule
-from jaxdpro.inference.terms import LINK, Term, thresholds
+from jaxdpro.inference.terms import LINK, Term
 from jaxdpro.runtime.arrays import TINY
 from jaxdpro.runtime.compiling import float64_scope
 
@@ -56,16 +58,21 @@ class Paths:
         term, pvalue, equation = lead
         hypothesis = dataclasses.replace(self.hypothesis, joint=self.hypothesis.joint or term.joint)
         v = self.values[:, term.columns]
-        v = v[:, 0] if len(term.columns) == 1 else (v - v.mean(0)).prod(1)
+        w = _projected(hypothesis, equation)[: len(v)]
+        if term.ripple:
+            v = strongest_ripple(v, w)
+        else:
+            v = v[:, 0] if len(term.columns) == 1 else (v - v.mean(0)).prod(1)
         cuts = np.unique(thresholds(v, _CUTS))
         shares = np.searchsorted(np.sort(v), cuts, side="right") / len(v)
         bins = np.searchsorted(cuts, v)
-        by_bin = np.bincount(bins, _projected(hypothesis, equation)[: len(v)], len(cuts) + 1)
+        by_bin = np.bincount(bins, w, len(cuts) + 1)
         observed = (np.cumsum(by_bin)[:-1] - shares * by_bin.sum()) / np.sqrt(len(v))
         band = self._band(hypothesis, equation, bins, shares)
         end = np.quantile(v, _LAST_QUANTILE, method="higher")
         positions = np.append(cuts, end if end > cuts[-1] else v.max())
-        label = term.name + (" (centred)" if len(term.columns) == 2 else "")
+        how = " (strongest wave)" if term.ripple else " (centred)" * (len(term.columns) > 1)
+        label = term.name + how
         label = "fitted index (link)" if term.name == LINK else label
         label = label.removeprefix(f"{term.part} along ")
         steps = (np.append(array, array[-1]) for array in (observed, band))

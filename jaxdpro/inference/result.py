@@ -13,6 +13,7 @@ from jaxdpro._status import REASONS
 from jaxdpro.core.statistic import Statistics
 from jaxdpro.inference.scheduling import Computation
 from jaxdpro.report.document import Document, Table
+from jaxdpro.report.guide import NO_PROOF
 from jaxdpro.report.render import show_pvalue
 from jaxdpro.report.summary import Summary
 
@@ -33,10 +34,7 @@ def verdict(subject: str, pvalue: float, n_boot: int) -> str:
     if pvalue <= LEVEL:
         return f"{subject} is rejected at the 5% level ({shown}): the data are at odds with it."
     near = ", though it is at 10%" if pvalue <= 0.1 else ""
-    return (
-        f"{subject} is not rejected at the 5% level{near} ({shown}). The test can miss a "
-        "departure, so this is no proof of the specification."
-    )
+    return f"{subject} is not rejected at the 5% level{near} ({shown}). {NO_PROOF}"
 
 
 @dataclasses.dataclass(frozen=True)

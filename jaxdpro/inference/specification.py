@@ -107,5 +107,5 @@ def conditional_test(
     schedule, computation = make_schedule(options, len(fitted.sample.x), points, [kernel])
     statistics = run_test(hypothesis, schedule, options.n_boot, options.calibrate)
     facts = {**fitted.facts(), "conditioned on": variables.names}
-    context = Context(title, subject, facts, options.in_force(), computation, fitted.notes)
+    context = Context(title, subject, facts, options.in_force(), computation, fitted.all_notes)
     return SpecResult(*first_statistic(statistics, equations), context)

@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxdpro.core import kernels
 from jaxdpro.core.pipeline import Choice
+from jaxdpro.inference.higher_order import HigherOrder
+from jaxdpro.inference.ranks import rank_cosines
 from jaxdpro.inference.scheduling import Features
 from jaxdpro.runtime.arrays import TINY, ratio
 
@@ -16,12 +18,13 @@ LINK = "link"
 # A family's tail probability is multiplied by its cost, so it spends 1 / cost of the level. The
 # families: the paper's kernel, the Gaussian one (much like it), covariates, link, products,
 # and the slopes that equations share, which are an ordered model's commonest fault. A distribution
-# has two more: its shapes over all rows, and those along a covariate.
-FAMILY_COSTS = np.array([2, 8, 5, 5, 5, 1, 2, 5])
+# has two more: its shapes over all rows, and those along a covariate. Last come three-way products
+# and ripples.
+FAMILY_COSTS = np.array([2, 8, 5, 5, 5, 1, 2, 5, 10, 10])
 _PAPER, _GAUSSIAN, _COVARIATES, _LINKS, _PRODUCTS, _SLOPES, SHAPES, ALONG = range(8)
+_TRIPLES, _RIPPLES = 8, 9
 JOINT_KERNEL = "(projection kernel, joint)"
 
-_THRESHOLDS = 32
 _COSINES = 6
 CLIP = 4.0  # standard deviations; beyond it one row would be the whole of a product
 _ROWS_FOR_SPAN = 20_000
@@ -31,9 +34,10 @@ _COLLINEAR, _SPANNED = 1e-10, 1e-16
 
 class Term(NamedTuple):
     name: str
-    columns: tuple[int, ...]  # of the points: none for a kernel, two for a product
+    columns: tuple[int, ...]  # of the points: none for a kernel, several for a product
     joint: bool = False  # whether it is seen through the joint projection alone
     part: str = ""  # the equation of a distribution that it looks at, unless that is the location
+    ripple: bool = False  # whether it is a local pattern in its two columns, not their product
 
     @property
     def is_general(self) -> bool:
@@ -51,37 +55,18 @@ class Battery(NamedTuple):
     choice: Choice | None = None
 
 
-def thresholds(values: np.ndarray, count: int) -> np.ndarray:
-    """Evenly spaced quantiles, kept below the largest value so that each splits the rows."""
-    cuts = np.quantile(values, (np.arange(count) + 0.5) / count, method="inverted_cdf")
-    return np.minimum(cuts, values[values < values.max()].max(initial=values.min()))
-
-
 def _of_one_column(units: np.ndarray) -> list[Features]:
     """Two statistics for each column, from its ranks.
 
     Centred indicators 1(x ≤ u) give a Cramér–von Mises statistic, which is best at slow bends.
     Cosines of the rank give Neyman's smooth test, which also sees quicker ones.
     """
-    cuts = np.array([thresholds(column, _THRESHOLDS) for column in units.T])
-    below = [
-        np.searchsorted(np.sort(c), u, side="right") for c, u in zip(units.T, cuts, strict=True)
-    ]
-    shares = np.array(below) / len(units)
-    edges = np.pad(shares, ((0, 0), (1, 1)), constant_values=(0, 1))[:, None]
-    waves = np.cos(
-        np.pi * np.arange(1, _COSINES + 1)[:, None] * (edges[..., :-1] + edges[..., 1:]) / 2
-    )
-    waves -= (waves * np.diff(edges)).sum(2, keepdims=True)
+    cosines = rank_cosines(units, _COSINES)
 
     def half_lines(rows: np.ndarray) -> np.ndarray:
-        return (rows.T[:, None] <= cuts[..., None]) - shares[..., None]
+        return (rows.T[:, None] <= cosines.cuts[..., None]) - cosines.shares[..., None]
 
-    def cosines(rows: np.ndarray) -> np.ndarray:
-        bins = np.array([np.searchsorted(u, c) for c, u in zip(rows.T, cuts, strict=True)])
-        return np.take_along_axis(waves, bins[:, None], axis=2)
-
-    return [half_lines, cosines]
+    return [half_lines, cosines.at]
 
 
 def _without_slopes(features: Features, units: np.ndarray, sloped: np.ndarray) -> Features:
@@ -158,6 +143,26 @@ def make_battery(
     features = [*features, _products(units, np.array(pairs), model_columns)]
     both = [kernels.projection, kernels.gaussian]
     return Battery(terms, list(both), features, np.array(term_of), np.array(family_of))
+
+
+def with_higher_order(battery: Battery, found: HigherOrder, names: list[str]) -> Battery:
+    terms, features, families = [], [], []
+    for of, sets, family in (
+        (found.products, found.triples, _TRIPLES),
+        (found.ripples, found.pairs, _RIPPLES),
+    ):
+        ripple = family == _RIPPLES
+        for columns in sets.tolist():
+            name = "ripple in " * ripple + ":".join(names[j] for j in columns)
+            terms.append(Term(name, tuple(columns), ripple=ripple))
+        features += [of] * bool(len(sets))
+        families += [family] * len(sets)
+    return battery._replace(
+        terms=[*battery.terms, *terms],
+        features=[*battery.features, *features],
+        term_of=np.append(battery.term_of, len(battery.terms) + np.arange(len(terms))),
+        family_of=np.append(battery.family_of, np.array(families, int)),
+    )
 
 
 def joint_battery(names: list[str], with_kernel: bool, sloped: list[int]) -> Battery:

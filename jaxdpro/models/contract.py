@@ -3,6 +3,7 @@
 from jaxdpro._errors import InputError, check_choice
 from jaxdpro._options import ProjectionName, choices
 from jaxdpro.models.base import Model, Outcome
+from jaxdpro.models.parameters import as_parameters, flatten
 from jaxdpro.models.treatment import TreatmentModel
 
 
@@ -51,6 +52,12 @@ def has_distribution(model: Model) -> bool:
 def projection_of(model: Model) -> ProjectionName:
     """A distribution's equations share one θ, and apart they would hide most departures."""
     return "joint" if has_distribution(model) else model.projection
+
+
+def takes_any_columns(model: Model, columns: int, levels: int) -> bool:
+    """Whether θ grows with x."""
+    now, wider = (flatten(as_parameters(model.initial(d, levels))) for d in (columns, columns + 1))
+    return wider.size > now.size
 
 
 def name_of(model: Model) -> str:

@@ -124,6 +124,30 @@ def residual_paths(
     return figure
 
 
+def mean_residuals(
+    profiles: Sequence[tuple[list[str], list[np.ndarray], np.ndarray, np.ndarray]], equation: str
+) -> Figure:
+    """Each profile has the labels and positions of one axis or two, the means and their margins."""
+    figure, panels = _panels(len(profiles), 4.2 if len(profiles) > 1 else 6, 3.3)
+    for axes, (labels, positions, means, margins) in zip(panels, profiles, strict=True):
+        axes.set_xlabel(literal(labels[0]))
+        if len(labels) == 1:
+            axes.axhline(0, color=_GREY, linewidth=0.6)
+            axes.errorbar(positions[0], means, margins, fmt="o", color=_RED, ecolor=_BLUE, ms=4)
+            axes.set_ylabel("Mean residual, with 95% interval")
+            continue
+        reach = np.nanmax(np.abs(means), initial=0) or 1
+        cells = axes.imshow(
+            means.T, "RdBu_r", vmin=-reach, vmax=reach, origin="lower", aspect="auto"
+        )
+        for axis, values in zip((axes.xaxis, axes.yaxis), positions, strict=True):
+            axis.set_ticks(range(len(values)), [f"{value:.3g}" for value in values])
+        axes.set_ylabel(literal(labels[1]))
+        figure.colorbar(cells, ax=axes, label="Mean residual")
+    figure.suptitle(f"Mean residuals: {literal(equation)}", fontsize="medium")
+    return figure
+
+
 def overlap(probabilities: np.ndarray, codes: np.ndarray, levels: Sequence[object]) -> Figure:
     """For each level, its fitted probability among the rows that took it and among the rest."""
     shown = range(1, 2) if len(levels) == 2 else range(len(levels))

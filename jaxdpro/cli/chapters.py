@@ -1,0 +1,178 @@
+"""All that is asked of one model: its parts of the report, its stored values, its summary."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any, cast
+
+import pandas as pd
+
+from jaxdpro._errors import InputError, warn
+from jaxdpro._options import LEVEL, Estimand, Options
+from jaxdpro.batch.groups import spec_test_by
+from jaxdpro.cli.jobs import Job
+from jaxdpro.data.design import Design, make_design
+from jaxdpro.fitting.fit import fit
+from jaxdpro.fitting.from_predictions import fit_predictions
+from jaxdpro.fitting.result import Fit
+from jaxdpro.inference.diagnosis import diagnose
+from jaxdpro.inference.effects import treatment_effects
+from jaxdpro.inference.misfit.result import misfit, rounded
+from jaxdpro.inference.refinement.result import refine
+from jaxdpro.inference.specification import spec_test
+from jaxdpro.models.contract import name_of
+from jaxdpro.report.document import Document, Table
+from jaxdpro.report.guide import AFTER_A_SEARCH
+from jaxdpro.report.page import Part
+from jaxdpro.report.render import show_pvalue
+from jaxdpro.report.summary import Summary, document_of, values_of
+
+
+@dataclasses.dataclass
+class Chapter:
+    """`row` is the model's in the summary, and `values` are what a result file has of it."""
+
+    name: str
+    parts: list[Part] = dataclasses.field(default_factory=list)
+    values: dict[str, Any] = dataclasses.field(default_factory=dict)
+    row: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def add(self, key: str, result: Summary, *plots: Any) -> None:
+        self.parts.append(Part(document_of(result), plots, key))
+        self.values[key] = values_of(result)
+
+
+def _judged(pvalue: float) -> str:
+    return "rejected" if pvalue <= LEVEL else "not rejected"
+
+
+def _by_group(job: Job, frame: pd.DataFrame) -> Chapter:
+    table = spec_test_by(
+        job.model, job.keys.formula, frame, job.keys.by or [], **job.of_fit, **job.of_test
+    )
+    if table["pvalue"].isna().all():
+        raise InputError(f"No group could be tested. In the first: {table['reason'].iloc[0]}")
+    options = Options.among(job.of_test).in_force()
+    groups = (
+        table.iloc[:, : table.columns.get_loc("n")]
+        .astype(str)
+        .fillna("missing")
+        .agg(", ".join, axis=1)
+    )
+    remarks = table["reason"].fillna(table["notes"])
+    rejected = int((table["adjusted_pvalue"] <= LEVEL).sum())
+    document = Document(
+        "Specification tests by group",
+        f"After Holm's adjustment the model is rejected at the 5% level in {rejected:,} of "
+        f"{table['pvalue'].count():,} groups. Not rejecting is no proof of the specification.",
+        {"model": name_of(job.model), "formula": job.keys.formula},
+        [Table("Groups", table.drop(columns=["reason", "notes"]))],
+        options,
+        [f"{group}: {text}" for group, text in zip(groups, remarks, strict=True) if pd.notna(text)],
+    )
+    row = {"verdict": f"rejected in {rejected:,} of {table['pvalue'].count():,} groups"}
+    return Chapter(job.name, [Part(document)], {"groups": table, "options": options}, row)
+
+
+def _fitted(job: Job, frame: pd.DataFrame) -> Fit:
+    keys = job.keys
+    if keys.predicted is None:
+        return fit(job.model, keys.formula, frame, **job.of_fit)
+    sampling = keys.model_dump(include={"weights", "clusters", "order"})
+
+    def read(discrete: bool | None) -> Design:
+        return make_design(keys.formula, frame, None, None, discrete=discrete, **sampling)
+
+    return fit_predictions(read, keys.predicted, keys.folds)
+
+
+def _add_misfit(chapter: Chapter, job: Job, fitted: Fit) -> None:
+    try:
+        found = misfit(fitted, seed=job.seed, condition_on=job.keys.condition_on)
+    except InputError as error:  # it is given unasked, so it must not end the run
+        warn(notes := [f"There is no estimate of the misfit: {error}"])
+        chapter.parts.append(Part(Document("Size of the misfit", notes=notes)))
+        return
+    chapter.add("misfit", found, found.plot)
+    size = f"{rounded(found.estimate)} (at least {rounded(found.lower)})"
+    chapter.row["misfit"] = size if found.estimate else "none found"
+
+
+def _add_margins(chapter: Chapter, fitted: Fit) -> None:
+    with warnings.catch_warnings(record=True) as caught:
+        chapter.values["marginal_effects"] = margins = fitted.marginal_effects().reset_index()
+    warn(notes := [str(warning.message) for warning in caught])
+    table = Table("Average effects on the prediction, with 95% intervals", margins)
+    chapter.parts.append(Part(Document("Marginal effects", tables=[table], notes=notes)))
+
+
+def _add_effects(chapter: Chapter, job: Job, fitted: Fit) -> None:
+    keys = job.keys
+    effects = treatment_effects(
+        fitted,
+        keys.outcome,
+        estimand=cast(Estimand, keys.estimand),
+        n_boot=keys.effects_n_boot,
+        seed=job.seed,
+        reference=keys.reference,
+        tau=keys.tau,
+        trim=cast(Any, keys.trim),
+        outcome_model=job.outcome_model,
+    )
+    plots = [functools.partial(effects.plot, kind) for kind in ("overlap", "balance")]
+    chapter.add("effects", effects, *plots)
+    how = [f"{keys.estimand.upper()} on {keys.outcome}"]
+    how += ["doubly robust"] * (job.outcome_model is not None)
+    how += [f"{effects.n_trimmed:,} rows trimmed"] * (keys.trim is not None)
+    chapter.row["effects"] = effects.table.reset_index().assign(estimand=", ".join(how))
+
+
+def _whole(name: str, job: Job, fitted: Fit) -> Chapter:
+    """A learner is never exactly right, so its misfit comes before its test."""
+    keys, chapter = job.keys, Chapter(name)
+    test = spec_test(fitted, **job.of_test)
+    chapter.values = values_of(test)
+    chapter.row = {"rows": fitted.n, "verdict": _judged(test.pvalue), "pvalue": test.pvalue}
+    chapter.add("fit", fitted)
+    if keys.marginal_effects:
+        _add_margins(chapter, fitted)
+    place = len(chapter.parts)
+    if keys.misfit:
+        _add_misfit(chapter, job, fitted)
+    place = place if keys.predicted is None else len(chapter.parts)
+    chapter.parts.insert(place, Part(document_of(test), [test.plot], "test"))
+    if keys.diagnose:
+        diagnosis = diagnose(fitted, **job.without("kernel"))
+        chapter.add("diagnosis", diagnosis, diagnosis.plot)
+        named = f", {diagnosis.table['term'].iloc[0]}" * (diagnosis.pvalue <= LEVEL)
+        chapter.row["diagnosis"] = show_pvalue(diagnosis.pvalue) + named
+    if keys.outcome is not None:
+        _add_effects(chapter, job, fitted)
+    return chapter
+
+
+def chapters_of(job: Job, frame: pd.DataFrame) -> list[Chapter]:
+    """The model's own; and its refinement's, whose values are stored within the first's."""
+    if job.keys.by:
+        return [_by_group(job, frame)]
+    fitted = _fitted(job, frame)
+    chapter = _whole(job.name, job, fitted)
+    if not job.keys.refine:
+        return [chapter]
+    limits = job.keys.model_dump(include={"max_terms", "holdout"})
+    found = refine(fitted, **limits, **job.without("kernel", "condition_on"))
+    chapter.add("refinement", found)
+    if found.steps.empty:
+        return [chapter]
+    refined = _whole(f"{job.name}, refined", job, found.fit)
+    chapter.values["refined"] = refined.values
+    how = "on rows held out" if job.keys.holdout else "after a search"
+    verdict = "no test" if pd.isna(found.pvalue) else _judged(found.pvalue)
+    refined.row |= {"verdict": f"{verdict}, {how}", "pvalue": found.pvalue}
+    for place, (document, plots, kind) in enumerate(refined.parts):
+        if kind in ("test", "misfit", "diagnosis"):
+            title, notes = f"{document.title}, after a search", [*document.notes, AFTER_A_SEARCH]
+            refined.parts[place] = Part(
+                dataclasses.replace(document, title=title, notes=notes), plots, kind
+            )
+    return [chapter, refined]

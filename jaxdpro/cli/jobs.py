@@ -1,0 +1,94 @@
+"""A model's keys, checked for every slip that can be found before the first model is fitted."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxdpro._errors import InputError, check_choice
+from jaxdpro._options import Estimand, Options, check_draws, choices
+from jaxdpro.cli import loading
+from jaxdpro.cli.config import ModelKeys
+from jaxdpro.data import frames, parsing
+from jaxdpro.inference.augmentation import OutcomeModel
+from jaxdpro.models.base import Model
+
+# A key that would be ignored without another, and keys that cannot go together.
+_NEEDS = {
+    "outcome": ("trim", "outcome_model", "outcome_formula"),
+    "refine": ("max_terms", "holdout"),
+    "predicted": ("folds",),
+}
+_EXCLUDES = {
+    "by": ("diagnose", "outcome", "marginal_effects", "refine", "predicted"),
+    "predicted": ("model", "penalty", "marginal_effects", "refine"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    keys: ModelKeys
+    model: Model
+    outcome_model: OutcomeModel
+    of_fit: dict[str, Any]
+    of_test: dict[str, Any]
+
+    @property
+    def name(self) -> str:
+        return self.keys.name or ("predictions" if self.keys.predicted else self.keys.model)
+
+    @property
+    def seed(self) -> int:
+        return Options.among(self.of_test).seed
+
+    def without(self, *names: str) -> dict[str, Any]:
+        return {name: value for name, value in self.of_test.items() if name not in names}
+
+
+def _penalty(text: str | None) -> Any:
+    name, _, strength = (text or "").partition(":")
+    try:
+        return (name, float(strength)) if strength else text
+    except ValueError as error:
+        raise InputError(f"The penalty {text!r} must be like ridge:0.01 or lasso:0.01.") from error
+
+
+def _refuse_clashes(keys: ModelKeys) -> None:
+    given = {key for key, value in keys.model_dump(exclude_defaults=True).items() if value != []}
+    for needed, others in _NEEDS.items():
+        for key in [] if needed in given else [key for key in others if key in given]:
+            raise InputError(f"`{key}` has no effect without `{needed}`.")
+    for first, others in _EXCLUDES.items():
+        for key in [key for key in others if key in given] if first in given else []:
+            way_out = ", or use `filter`" * (first == "by")
+            raise InputError(f"`{first}` cannot go with `{key}`. Leave one out{way_out}.")
+
+
+def _outcome_model(keys: ModelKeys, base: Path) -> OutcomeModel:
+    name, formula = keys.outcome_model, keys.outcome_formula
+    if name is None:
+        return formula
+    if formula is None and ".py" not in name and not set(name).isdisjoint("~+("):
+        return name
+    model = loading.read_model(name, keys.tau, base)
+    return model if formula is None else (model, formula)
+
+
+def checked_job(keys: ModelKeys, frame: pd.DataFrame, base: Path) -> Job:
+    settings = keys.model_dump(include={"distribution", "lower", "upper"}, exclude_defaults=True)
+    model = loading.read_model(keys.model, keys.tau, base, **settings)
+    options = loading.with_kernel(keys.test_options(), base)
+    Options(**options)
+    check_draws(keys.effects_n_boot, 0)
+    check_choice("estimand", keys.estimand, choices(Estimand))
+    used = parsing.parse(keys.formula, frame).columns
+    predicted = [keys.predicted] if isinstance(keys.predicted, str) else keys.predicted or []
+    for name in filter(None, (keys.weights, keys.clusters, keys.outcome, keys.folds, *predicted)):
+        frames.column(frame, name)
+    if keys.outcome and frames.find(frame, keys.outcome) in used:
+        raise InputError(f"The outcome {keys.outcome!r} is also in the formula. Take it out.")
+    _refuse_clashes(keys)
+    of_fit = keys.model_dump(include={"weights", "clusters", "order"})
+    of_fit["penalty"], options["condition_on"] = _penalty(keys.penalty), keys.condition_on
+    return Job(keys, model, _outcome_model(keys, base), of_fit, options)

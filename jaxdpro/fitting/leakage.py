@@ -1,0 +1,99 @@
+"""Signs that predictions are not what they are said to be."""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from jaxdpro.core.points import centred
+from jaxdpro.data.design import Design, Predictions
+
+_MOST_ROWS, _QUADRATIC_COLUMNS, _ROWS_PER_TERM, _CLIP = 20_000, 12, 5, 4.0
+# The z at which a sign is reported. Honest predictions reach it far less than once in a thousand.
+_CLEAR = 3.5
+# Residuals this orthogonal to x, as a χ² for each column, come from a fit to these rows.
+# Cross-fitting gives that too, but never the second.
+_TOO_SMALL, _NONE_AT_ALL, _BY_CHANCE = 0.02, 1e-9, 1e-3
+_COLLINEAR = 1e-9
+_HARM = (
+    "Then the residuals understate the errors, and neither a p-value nor the misfit can be "
+    "trusted. Use predictions for rows that the learner never saw, and `folds` if cross-fitted."
+)
+
+
+def _basis(columns: np.ndarray) -> np.ndarray:
+    left, values, _ = np.linalg.svd(np.column_stack([np.ones(len(columns)), columns]), False)
+    return left[:, values > _COLLINEAR * values[0]]
+
+
+def _standard(values: np.ndarray) -> np.ndarray:
+    return np.asarray(centred(values, np.ones(len(values), bool), True))
+
+
+def _follows_the_noise(x: np.ndarray, predicted: np.ndarray, residuals: np.ndarray) -> bool:
+    """Whether the part of the predictions that x hardly explains leans towards each row's outcome.
+
+    Timid predictions lean that way too, but their smooth part then does so as much.
+    """
+    line = _basis(x)
+    index = _standard(line @ (line.T @ predicted[:, None])).clip(-_CLIP, _CLIP)
+    columns = [*x.T, *(index ** np.arange(2, 6)).T]
+    pairs = combinations_with_replacement(x.T[:_QUADRATIC_COLUMNS].clip(-_CLIP, _CLIP), 2)
+    columns += [a * b for a, b in pairs]
+    basis = _basis(np.column_stack(columns[: max(len(x) // _ROWS_PER_TERM, x.shape[1])]))
+    smooth = basis @ (basis.T @ predicted)
+    parts = np.column_stack([smooth - smooth.mean(), predicted - smooth])
+    lengths = (parts**2).sum(0)
+    if lengths[1] <= _COLLINEAR * (predicted**2).sum():
+        return False
+    slopes = residuals @ parts / np.where(lengths > 0, lengths, np.inf)
+    rest = residuals - residuals.mean() - parts @ slopes
+    # Rows of one unusual kind may all have small residuals, so the plain variance is a floor.
+    variances = np.maximum(rest**2 @ parts**2, rest.var() * lengths) / lengths.clip(lengths[1]) ** 2
+    return bool(slopes[1] - max(slopes[0], 0) > _CLEAR * variances.sum() ** 0.5)
+
+
+def _is_fitted_to(x: np.ndarray, residuals: np.ndarray, cross_fitted: bool) -> bool:
+    from scipy.special import chdtr
+
+    basis = _basis(x)
+    size, count = ((residuals @ basis) ** 2).sum() / (residuals**2).mean(), basis.shape[1]
+    most = _NONE_AT_ALL if cross_fitted else _TOO_SMALL
+    return bool(size < most * count and chdtr(count, size) < _BY_CHANCE)
+
+
+def _in_sample(design: Design, predicted: np.ndarray, observed: np.ndarray, folds: bool) -> str:
+    residuals, x = observed - predicted, _standard(design.x)
+    some = slice(None, None, -(-design.n // _MOST_ROWS))
+    if not residuals.any():
+        return "they equal the outcomes"
+    if _follows_the_noise(x[some], predicted[some], residuals[some]):
+        return "they follow each row's own outcome more than x accounts for"
+    if any(_is_fitted_to(x, residuals * w, folds) for w in (1, design.unit_weights)):
+        return "their residuals are more nearly uncorrelated with x than chance allows"
+    return ""
+
+
+def prediction_notes(design: Design, found: Predictions) -> Iterator[str]:
+    """Of a treatment's levels, the commonest is looked at."""
+    predicted, observed = found.values[:, 0], design.y
+    if design.levels:
+        level = np.bincount(design.y).argmax()
+        predicted, observed = found.values[:, level], 1.0 * (design.y == level)
+    if why := _in_sample(design, predicted, observed, found.folds is not None):
+        yield f"The predictions look as if they were made in sample: {why}. {_HARM}"
+    both = _standard(np.column_stack([predicted, observed]))
+    if both.prod(1).sum() < -_CLEAR * design.n**0.5:
+        yield (
+            "The predictions fall as the outcome rises. They may be those of another level, or "
+            "of other rows."
+        )
+    if design.levels and np.isin(found.values, (0, 1)).all():
+        yield "Every prediction is 0 or 1. Pass probabilities, as predict_proba gives, not labels."
+    if found.fold_of is not None and design.clusters is not None:
+        pairs = np.unique(np.column_stack([design.clusters, found.fold_of]), axis=0)
+        if split := int((np.bincount(pairs[:, 0]) > 1).sum()):
+            yield (
+                f"{split:,} cluster(s) lie in more than one fold, so their predictions are partly "
+                "made in sample. Make the folds from whole clusters."
+            )

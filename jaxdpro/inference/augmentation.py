@@ -1,0 +1,169 @@
+"""The outcome's model in a doubly robust estimate: fitted within each level, and in every draw."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxdpro._errors import FitError, InputError
+from jaxdpro.data import frames
+from jaxdpro.data.design import Design
+from jaxdpro.data.encoding import Encoder
+from jaxdpro.data.later import LaterInput, read_formula
+from jaxdpro.fitting.estimators.choice import estimator_of
+from jaxdpro.fitting.fitted import Fitted, fit_design, make_recipe
+from jaxdpro.fitting.prediction import on_rows
+from jaxdpro.fitting.problem import Problem, Sample
+from jaxdpro.fitting.solver import solve
+from jaxdpro.models.base import Model
+from jaxdpro.models.bound import BoundModel
+from jaxdpro.models.contract import has_levels, name_of, require_model
+from jaxdpro.models.regression import Linear
+from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.padding import pad_repeat, padded_size
+
+OutcomeModel = Model | str | tuple[Model, str] | None
+
+
+class Outcomes(NamedTuple):
+    """An outcome model's data and estimates.
+
+    Attributes:
+        y: as the model reads it. One of two values is 0 or 1.
+        in_use: the columns that have a coefficient at each level.
+        thetas: stacked by level.
+        origin, unit: the outcome's mean is origin + unit · prediction.
+    """
+
+    y: Float[AnyArray, " n"]
+    x: Float[AnyArray, "n d"]
+    in_use: Bool[AnyArray, "levels d"]
+    thetas: PyTree
+    origin: float
+    unit: float
+
+    def on(self, rows: np.ndarray) -> "Outcomes":
+        return self._replace(y=self.y[rows], x=self.x[rows])
+
+
+class Augmentation(NamedTuple):
+    """`means` is (n, levels): each row's predicted outcome under each level."""
+
+    model: BoundModel
+    outcomes: Outcomes
+    means: np.ndarray
+    name: str
+    notes: list[str]
+
+
+def read_choice(given: Any) -> tuple[Model, str | None]:
+    """A model, and a formula or None for the score's own columns."""
+    if isinstance(given, str):
+        return Linear(), given
+    if isinstance(given, tuple | list) and len(given) == 2 and isinstance(given[1], str):
+        return require_model(given[0]), given[1]
+    try:
+        return require_model(given), None
+    except InputError as error:
+        raise InputError(
+            "`outcome_model` takes a model that is not yet fitted, a formula, or a pair of both. "
+            f"{error}"
+        ) from error
+
+
+def read_covariates(design: Design, formula: str, outcome: str) -> tuple[LaterInput, Encoder]:
+    """The right side of a formula, whose left side can only be the outcome."""
+    if (frame := design.rows.frame) is None:
+        raise InputError(
+            "`outcome_model` has a formula, but the score was given no data frame. Pass a model "
+            "such as Linear(), which takes the score's columns."
+        )
+    left, _, right = formula.partition("~") if "~" in formula else ("", "", formula)
+    if left.strip() and frames.find(frame, left.strip().strip("`")) != outcome:
+        raise InputError(
+            f"`outcome_model` must be of the outcome {outcome!r}, not {left.strip()!r}."
+        )
+    later, encoder = read_formula(design, right.strip())
+    for name in {outcome, design.outcome} & {*encoder.variables.columns}:
+        raise InputError(
+            f"`outcome_model` is fitted to {outcome!r} within each level of {design.outcome!r}, so "
+            f"take {name!r} out of its right side."
+        )
+    return later, encoder
+
+
+def _outcome_design(
+    model: Model, design: Design, values: np.ndarray, name: str
+) -> tuple[Design, float, float]:
+    plain = dataclasses.replace(
+        design, y=values, outcome=name, levels=(), control=None, notes=(), predictions=None
+    )
+    if not has_levels(model):
+        return plain, 0.0, 1.0
+    found, codes = np.unique(values, return_inverse=True)
+    if len(found) != 2:
+        raise InputError(
+            f"{model!r} needs an outcome with two values, and {name!r} has {len(found):,}."
+        )
+    binary = dataclasses.replace(plain, y=codes, levels=tuple(found.tolist()), has_order=True)
+    return binary, float(found[0]), float(found[1] - found[0])
+
+
+def _refuse_unless_a_mean(fitted: Fitted, name: str) -> None:
+    model = fitted.model
+    has_floor = model.distribution and np.isfinite(model.distribution.floors).any()
+    is_mean = model.predict and model.loss and np.asarray(fitted.estimate.fitted).ndim == 1
+    if has_floor or not is_mean or model.quantile_level is not None:
+        raise InputError(
+            f"`outcome_model` must be a model of the mean, and {name} is not one that can be "
+            "refitted in each draw. Use Linear, Poisson, Logit, FractionalLogit or a Regression."
+        )
+
+
+def augment(model: Model, design: Design, values: np.ndarray, outcome: str) -> Augmentation:
+    """`design` has the treatment as its y, and the outcome model's columns as its x."""
+    whole, origin, unit = _outcome_design(model, design, values, outcome)
+    recipe, fits, notes = make_recipe(model, whole), [], []
+    for t, level in enumerate(design.levels):
+        where = f"The outcome model where {design.outcome} = {level!r}:"
+        try:
+            fits.append(fit_design(recipe, whole.keeping(design.y == t, [])))
+        except (InputError, FitError) as error:
+            raise type(error)(f"{where} {str(error).strip()}") from error
+        _refuse_unless_a_mean(fits[-1], name_of(model))
+        notes += [f"{where} {note}" for note in fits[-1].notes]
+    linear = recipe.binding.model.linear_indexes
+    in_use = np.array([np.asarray(fit.sample.x).any(0) | (not linear) for fit in fits])
+    x = pad_repeat(design.x, padded_size(design.n))
+    means = np.column_stack(
+        [on_rows(fit, x * used) for fit, used in zip(fits, in_use, strict=True)]
+    )
+    if not np.isfinite(means).all():
+        raise FitError("The outcome model's prediction for another level's rows is not finite.")
+    thetas = jax.tree.map(lambda *leaves: np.stack(leaves), *(fit.estimate.theta for fit in fits))
+    outcomes = Outcomes(whole.y, design.x, in_use, thetas, origin, unit)
+    return Augmentation(
+        recipe.binding.model, outcomes, origin + unit * means[: design.n], name_of(model), notes
+    )
+
+
+def refitted_means(
+    model: BoundModel, outcomes: Outcomes, codes: AnyArray, weights: Array, aim: float
+) -> Float[Array, "n levels"]:
+    """Under a resample's weights; NaN where a refit fails."""
+
+    def of_level(parts: tuple[Array, Array, PyTree]) -> Array:
+        level, in_use, theta = parts
+        sample = Sample(outcomes.y, outcomes.x * in_use, weights * (codes == level), codes)
+        problem = Problem(model, theta, sample)
+        objective, start = estimator_of(problem).objective(problem), ravel_pytree(theta)[0]
+        solution = solve(problem, objective, start, nonlinear=not model.linear_indexes, aim=aim)
+        means = problem.of_x(model.predict, solution.theta)
+        return jnp.where(solution.converged, outcomes.origin + outcomes.unit * means, jnp.nan)
+
+    levels = jnp.arange(len(outcomes.in_use))
+    return jax.lax.map(of_level, (levels, outcomes.in_use, outcomes.thetas)).T

@@ -1,0 +1,201 @@
+"""Forward selection of groups of features for E[e | x], from sums over parts of the rows.
+
+The residuals enter only through each part's sums, so one pass serves every choice of parts.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdpro.inference.misfit.candidates import Block
+from jaxdpro.inference.misfit.targets import Target
+from jaxdpro.runtime.arrays import TINY, ratio
+
+_CHUNK = 2048
+# How the features relate to each other is measured on this many rows.
+_ROWS_FOR_GRAM = 8192
+# A direction with less than this share of its features' variance left is not a new one.
+_SPANNED = 1e-7
+# The chance that noise alone brings in a first group, which can be high since other rows judge the
+# result; and a further one, which would blur what was found.
+_FALSE_START, _FALSE_STEP = 0.5, 0.05
+_MOST_STEPS = 12
+
+
+class Choice(NamedTuple):
+    block: int
+    group: int
+    scale: int
+
+
+class Learnt(NamedTuple):
+    """A function of x, as coefficients on some groups."""
+
+    chosen: tuple[Choice, ...]
+    coefficients: np.ndarray
+
+
+_SCORES: tuple[Choice, ...] = (Choice(0, 0, 0),)
+
+
+class _Span(NamedTuple):
+    """Some chosen groups.
+
+    Attributes:
+        whitener: from their features to an orthonormal basis.
+        crosses: of each block's features with that basis.
+        rests: for each block, the whiteners of what the basis leaves of its groups.
+    """
+
+    whitener: np.ndarray
+    crosses: list[np.ndarray]
+    rests: list[np.ndarray]
+
+
+def _diagonals(grams: np.ndarray) -> np.ndarray:
+    return np.diagonal(grams, axis1=-2, axis2=-1)
+
+
+def _whiteners(grams: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """W with WᵀGW = I, less the directions that are small beside the features' mean squares."""
+    inverse = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))[..., None]
+    values, vectors = np.linalg.eigh(grams * inverse * inverse.mT)
+    return inverse * vectors / np.sqrt(np.where(values > _SPANNED, values, np.inf))[..., None, :]
+
+
+class Learner:
+    """Each feature is tried as it is, and times the link's slope.
+
+    Args:
+        units: each row's cluster, or its own number.
+        parts: row numbers, with the rows of a unit together.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        blocks: list[Block],
+        weights: np.ndarray,
+        units: np.ndarray,
+        parts: Sequence[np.ndarray],
+        advance: Callable[[float], None],
+    ) -> None:
+        n = len(weights)
+        self._blocks, self._counts = blocks, np.array([len(rows) for rows in parts])
+        self._scales = np.stack([np.ones(n), *([] if target.slopes is None else [target.slopes])])
+        some = np.arange(0, n, -(-n // _ROWS_FOR_GRAM))
+        self._roots = self._scales[:, some] * np.sqrt(weights[some] / weights[some].sum())
+        self._features = [block.features(some) for block in blocks]
+        self._grams = [np.stack([f * r**2 @ f.mT for r in self._roots]) for f in self._features]
+        self._sums, self._squares = (
+            [np.zeros((len(parts), *gram.shape[:-1])) for gram in self._grams] for _ in range(2)
+        )
+        self._spans: dict[tuple[Choice, ...], _Span] = {}
+        marks = weights * target.residuals
+        self._noise = np.array([(marks[rows] ** 2).sum() for rows in parts])
+        for part, rows in enumerate(parts):
+            for chunk in _chunks(rows):
+                self._add(part, chunk, self._scales[:, chunk] * marks[chunk], units[chunk])
+                advance(len(chunk) / n)
+
+    def _add(self, part: int, rows: np.ndarray, marks: np.ndarray, units: np.ndarray) -> None:
+        starts = np.flatnonzero(np.diff(units, prepend=-1))
+        for block, sums, squares in zip(self._blocks, self._sums, self._squares, strict=True):
+            features = block.features(rows)
+            sums[part] += np.moveaxis(features @ marks.T, -1, 0)
+            if len(starts) == len(rows):
+                squares[part] += np.moveaxis(features**2 @ marks.T**2, -1, 0)
+            else:
+                squares[part] += [
+                    (np.add.reduceat(features * scaled, starts, 2) ** 2).sum(2) for scaled in marks
+                ]
+
+    def _span(self, chosen: tuple[Choice, ...]) -> _Span:
+        """It does not depend on the residuals, so all choices of parts share it."""
+        if chosen not in self._spans:
+            groups = [self._features[b][g] * self._roots[s] for b, g, s in chosen]
+            features = np.vstack([self._roots[:0], *groups])
+            whitener = _whiteners(features @ features.T, (features**2).sum(1))
+            scaled = (whitener.T @ features * self._roots[:, None]).mT
+            span = self._spans[chosen] = _Span(whitener, [], [])
+            for block, grams in zip(self._features, self._grams, strict=True):
+                cross = block.reshape(-1, block.shape[2]) @ scaled
+                span.crosses.append(cross := cross.reshape(*grams.shape[:3], len(whitener)))
+                span.rests.append(_whiteners(grams - cross @ cross.mT, _diagonals(grams)))
+        return self._spans[chosen]
+
+    def _means(self, block: int, parts: list[int]) -> np.ndarray:
+        return self._sums[block][parts].sum(0) / self._counts[parts].sum()
+
+    def _coordinates(self, chosen: tuple[Choice, ...], parts: list[int]) -> np.ndarray:
+        means = np.hstack([[], *(self._means(b, parts)[s, g] for b, g, s in chosen)])
+        return means @ self._span(chosen).whitener
+
+    def _gains(
+        self, block: int, chosen: tuple[Choice, ...], parts: list[int], chance: float
+    ) -> np.ndarray:
+        """(scales, groups): each group's χ² beside those chosen, less what it must reach."""
+        from scipy.special import chdtri
+
+        span, rows, sizes = (
+            self._span(chosen),
+            self._counts[parts].sum(),
+            _diagonals(self._grams[block]),
+        )
+        rest = self._means(block, parts) - span.crosses[block] @ self._coordinates(chosen, parts)
+        explained = ((rest[..., None, :] @ span.rests[block]) ** 2).sum((2, 3))
+        freedom = span.rests[block].any(2).sum(2)
+        noise = ratio(ratio(self._squares[block][parts].sum(0), sizes).sum(2), (sizes > 0).sum(2))
+        # A few rows with no event have small residuals, and would seem to be measured well.
+        noise = np.maximum(noise, self._noise[parts].sum() + TINY) / rows
+        level = chance / len(self._blocks) / freedom.shape[1]
+        needed = np.maximum(chdtri(freedom.clip(1), level), 2 * freedom)
+        return np.where(freedom > 0, rows * explained / noise - needed, -np.inf)
+
+    def _best(
+        self, blocks: Sequence[int], chosen: tuple[Choice, ...], parts: list[int]
+    ) -> tuple[Choice, float]:
+        chance = _FALSE_STEP if len(chosen) > 1 else _FALSE_START
+        gains = {block: self._gains(block, chosen, parts, chance) for block in blocks}
+        block = max(gains, key=lambda block: gains[block].max())
+        scale, group = np.unravel_index(gains[block].argmax(), gains[block].shape)
+        return Choice(block, int(group), int(scale)), float(gains[block].max())
+
+    def learn(self, parts: list[int]) -> Learnt:
+        """From these parts alone. It is orthogonal to the scores, unless they stand out too."""
+        chosen = _SCORES
+        for _ in range(_MOST_STEPS):
+            choice, gain = self._best(range(1, len(self._blocks)), chosen, parts)
+            if gain <= 0:
+                break
+            chosen += (choice,)
+        coefficients, on_scores = (
+            self._span(groups).whitener @ self._coordinates(groups, parts)
+            for groups in (chosen, _SCORES)
+        )
+        if self._gains(0, (), parts, _FALSE_STEP)[0, 0] <= 0:
+            coefficients[: len(on_scores)] -= on_scores
+        return Learnt(chosen, coefficients)
+
+    def clearest(self) -> tuple[tuple[int, ...], float]:
+        """The few columns along which all rows' residuals stand out most, and by how much."""
+        named = [number for number, block in enumerate(self._blocks) if block.columns[0]]
+        choice, gain = self._best(named, _SCORES, list(range(len(self._counts))))
+        return self._blocks[choice.block].columns[choice.group], gain
+
+    def values(self, functions: Sequence[Learnt]) -> np.ndarray:
+        """(functions, n)."""
+        n = self._scales.shape[1]
+        values = np.zeros((len(functions), n))
+        used = {choice.block for function in functions for choice in function.chosen}
+        for rows in _chunks(np.arange(n)):
+            features = {block: self._blocks[block].features(rows) for block in used}
+            for place, (chosen, coefficients) in enumerate(functions):
+                groups = [features[b][g] * self._scales[s, rows] for b, g, s in chosen]
+                values[place, rows] = coefficients @ np.vstack(groups)
+        return values
+
+
+def _chunks(rows: np.ndarray) -> Iterator[np.ndarray]:
+    return (rows[first : first + _CHUNK] for first in range(0, len(rows), _CHUNK))

@@ -1,0 +1,212 @@
+"""`misfit`, and what it returns."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdpro import _limits
+from jaxdpro._errors import InputError, check_count, check_fraction
+from jaxdpro.fitting.result import Fit, inside
+from jaxdpro.inference.conditioning import Variables, conditioning_variables, link_points
+from jaxdpro.inference.higher_order import events_in, higher_order
+from jaxdpro.inference.misfit.candidates import PRODUCT_COLUMNS, blocks_for
+from jaxdpro.inference.misfit.learner import Learner
+from jaxdpro.inference.misfit.measure import TRAINING, measure, split_at_random
+from jaxdpro.inference.misfit.profiles import Profile, profile
+from jaxdpro.inference.misfit.targets import Kind, Target, targets_of
+from jaxdpro.report.document import Document, Table
+from jaxdpro.report.guide import FROM_BELOW
+from jaxdpro.report.progress import progress
+from jaxdpro.report.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FITTED = "the fitted value"
+_SUBJECTS: dict[Kind, str] = {
+    "probability": "The probabilities are",
+    "mean": "The predicted means of {outcome} are",
+    "quantile": "The chance that {outcome} is below its fitted quantile is",
+    "transform": "In standard deviations, the location of {outcome} is",
+    "residual": "The conditional mean of {equation} is",
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Misfit(Summary):
+    """How far a model's predictions are from the truth, estimated from below.
+
+    A treatment's levels are averaged. Of other models with several equations, whose units differ,
+    `estimate` and `lower` are the first's.
+
+    Attributes:
+        estimate: the root mean square of E[residual | x], in the residual's units. It is 0 if no
+            pattern was found.
+        lower: a lower confidence bound, which is never below 0.
+        table: `estimate` and `lower` for each equation.
+
+    Example:
+        >>> result = jd.misfit(jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births))
+        >>> 0 <= result.lower <= result.estimate
+        True
+    """
+
+    estimate: float
+    lower: float
+    table: pd.DataFrame
+    _subject: str
+    _along: str
+    _equation: str
+    _profiles: list[Profile]
+    _facts: Mapping[str, Any]
+    _options: Mapping[str, Any]
+    _notes: tuple[str, ...]
+
+    def plot(self) -> "Figure":
+        """Where it is: mean residuals along the variables that show it most, and the fitted value.
+
+        The variables are picked from the data, so some pattern shows even for a true model.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> result = jd.misfit(jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births))
+            >>> result.plot().get_suptitle()
+            'Mean residuals: smoker = 1'
+        """
+        from jaxdpro.report import figures
+
+        return figures.mean_residuals(self._profiles, self._equation)
+
+    def _verdict(self) -> str:
+        confidence = f"{100 * (1 - self._options['alpha']):g}% confidence"
+        if not self.estimate:
+            return "No misfit was found: no pattern in the residuals carries over to other rows."
+        about = f"{self._subject} off by about {rounded(self.estimate)}"
+        if not self.lower:
+            return f"{about}, but with {confidence} a misfit of 0 is not ruled out."
+        return (
+            f"{about}, and by at least {rounded(self.lower)} with {confidence}. It shows most "
+            f"clearly along {self._along}."
+        )
+
+    def _document(self) -> Document:
+        tables = [Table("Each equation's misfit", self.table.reset_index())] * (len(self.table) > 1)
+        return Document(
+            "Size of the misfit",
+            f"{self._verdict()} {FROM_BELOW}",
+            {"estimate": self.estimate, "lower bound": self.lower, **self._facts},
+            tables,
+            self._options,
+            self._notes,
+        )
+
+    def _values(self) -> dict[str, Any]:
+        return {
+            "estimate": self.estimate,
+            "lower": self.lower,
+            "verdict": self._document().verdict,
+            "along": self._along if self.lower else None,
+            "table": self.table.reset_index(),
+            "details": self._facts,
+            "options": self._options,
+            "notes": self._notes,
+        }
+
+
+def rounded(size: float) -> str:
+    """To two digits, which is all that is known of it."""
+    return np.format_float_positional(size, 2, fractional=False, trim="-")
+
+
+def _along(
+    target: Target, columns: tuple[int, ...], variables: Variables, link: np.ndarray
+) -> Variables:
+    """The columns by their numbers, of which the one past the last stands for the link."""
+    if columns != (len(variables.names),):
+        return Variables(variables.values[:, columns], [variables.names[j] for j in columns])
+    return Variables(link[:, :1] if target.fitted is None else target.fitted[:, None], [FITTED])
+
+
+def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = None) -> Misfit:
+    """Estimate from below how far the model is off, in the outcome's own units.
+
+        misfit = √E[δ(x)²] ≥ E[e·f] / √E[f²] for any f,    where δ(x) = E[e | x]
+
+    f is learnt from the residuals of some rows, or whole clusters, out of curves, products and
+    ripples, and the ratio is measured on the others. What f cannot learn is not counted, so a small
+    estimate is no proof of a small misfit. A whole distribution is judged by its mean.
+
+    Args:
+        fit: the fitted model, or `from_predictions`.
+        seed: fixes how the rows are split.
+        alpha: the lower bound holds with probability 1 - alpha, or more.
+        condition_on: as for `spec_test`.
+
+    Returns:
+        The estimate, its lower bound, and a plot of where it lies.
+
+    Example:
+        >>> result = jd.misfit(jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births))
+        >>> list(result.table.columns)
+        ['estimate', 'lower']
+    """
+    check_count("seed", seed, 0, _limits.SEED)
+    alpha = check_fraction("alpha", alpha)
+    if alpha > 0.5:
+        raise InputError(f"alpha must be at most 0.5, not {alpha:g}. A 95% bound has alpha=0.05.")
+    fitted, variables = conditioning_variables(inside(fit), condition_on)
+    variables, design, link = variables.varying(), fitted.design, link_points(fitted)
+    split = split_at_random(design.unit_weights, design.clusters, seed)
+    units, d = Variables(np.hstack([variables.values, link]), []).points(True), len(variables.names)
+    targets, kind = targets_of(fitted)
+    higher = higher_order(units, variables.names, events_in(targets[0].residuals[:, None]))
+    values, leads = np.empty((len(targets), len(TRAINING), design.n)), []
+    with progress("Misfit") as advance:
+        for t, target in enumerate(targets):
+            blocks = blocks_for(target, units, d, higher)
+            learner = Learner(
+                target,
+                blocks,
+                *split[:2],
+                split.parts(),
+                lambda share: advance(share / len(targets)),
+            )
+            values[t] = learner.values([learner.learn(parts) for parts in TRAINING])
+            leads.append(learner.clearest())
+    table = pd.DataFrame(
+        [
+            measure([target], own[None], split, alpha)
+            for target, own in zip(targets, values, strict=True)
+        ],
+        pd.Index([target.name for target in targets], name="equation"),
+        ["estimate", "lower"],
+    )
+    count = len(targets) if kind == "probability" else 1
+    estimate, lower = measure(targets[:count], values[:count], split, alpha)
+    target, (columns, _) = max(
+        zip(targets[:count], leads, strict=False), key=lambda pair: pair[1][1]
+    )
+    shown = dict.fromkeys([columns, *[(d,)] * bool(link.shape[1])])
+    views = [_along(target, columns, variables, link) for columns in shown]
+    notes = [*fitted.all_notes, *higher.too_wide]
+    if d > PRODUCT_COLUMNS:
+        notes.append(f"Curves and products were tried among {PRODUCT_COLUMNS} of the columns.")
+    if fitted.model.distribution:
+        notes.append("Only the location is measured, and not the distribution's spread or shape.")
+    return Misfit(
+        estimate,
+        lower,
+        table,
+        _SUBJECTS[kind].format(outcome=design.outcome, equation=targets[0].name),
+        ":".join(views[0].names),
+        target.name,
+        [profile(target.residuals, *view, split) for view in views],
+        {**fitted.facts(), "conditioned on": variables.names},
+        {"seed": seed, "alpha": alpha},
+        tuple(notes),
+    )

@@ -1,0 +1,241 @@
+"""`refine`, and what it returns."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdpro import _limits
+from jaxdpro._errors import FitError, InputError, check_count, warn
+from jaxdpro._options import (
+    LEVEL,
+    Levels,
+    LevelWeights,
+    Method,
+    Multipliers,
+    Options,
+    Precision,
+    ProjectionChoice,
+)
+from jaxdpro.data.design import Design
+from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.fitting.result import Fit, inside
+from jaxdpro.inference.refinement.drafts import Draft, written
+from jaxdpro.inference.refinement.search import Search, Step, recipe_like
+from jaxdpro.inference.result import verdict
+from jaxdpro.inference.scheduling import shared_kernels
+from jaxdpro.inference.terms import LINK
+from jaxdpro.models.contract import takes_any_columns
+from jaxdpro.report.document import Document, Table
+from jaxdpro.report.guide import AFTER_A_SEARCH, IGNORES_THE_SEARCH
+from jaxdpro.report.render import show_pvalue
+from jaxdpro.report.summary import Summary, values_of
+from jaxdpro.runtime.compiling import float64_scope
+
+_STEPS = ["term", "named", "replaces", "pvalue_before", "pvalue_after"]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Refinement(Summary):
+    """A model with the terms that its diagnosis asked for.
+
+    Attributes:
+        fit: the last model, on all rows.
+        formula: its formula, to paste into `fit`.
+        pvalue: its diagnosis's. With `holdout` that is from rows that the search never saw;
+            without, it follows a search and is too large.
+        steps: a row for each added `term`: what the diagnosis `named`, any term that it `replaces`,
+            and the search's `pvalue_before` and `pvalue_after`.
+
+    Example:
+        >>> result = jd.refine(jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births))
+        >>> result.formula.startswith("smoker ~ ")
+        True
+    """
+
+    fit: Fit
+    formula: str
+    pvalue: float
+    steps: pd.DataFrame
+    _verdict: str
+    _facts: Mapping[str, Any]
+    _options: Mapping[str, Any]
+    _notes: tuple[str, ...]
+
+    def _document(self) -> Document:
+        shown = self.steps.drop(columns=[] if self.steps["replaces"].any() else "replaces")
+        shown = shown.rename(
+            columns={"pvalue_before": "before: pvalue", "pvalue_after": "after: pvalue"}
+        )
+        return Document(
+            "Refinement",
+            self._verdict,
+            {"refined formula": self.formula, "p-value": show_pvalue(self.pvalue), **self._facts},
+            [Table("Terms added, in order", shown)] * bool(len(shown)),
+            self._options,
+            self._notes,
+        )
+
+    def _values(self) -> dict[str, Any]:
+        return {
+            "formula": self.formula,
+            "pvalue": self.pvalue,
+            "verdict": self._verdict,
+            "steps": self.steps,
+            "fit": values_of(self.fit),
+            "details": self._facts,
+            "options": self._options,
+            "notes": self._notes,
+        }
+
+
+def _first_draft(fitted: Fitted) -> Draft:
+    recipe, design = fitted.recipe, fitted.design
+    if design.formula is None or recipe.family is None:
+        raise InputError(
+            "This model cannot be refined: it has no formula of jaxdpro's to add terms to. Fit a "
+            'family with one, as in fit(Logit(), "t ~ a + b", data); or change it as '
+            "`diagnose` advises."
+        )
+    if not takes_any_columns(recipe.family, design.regressors.shape[1], len(design.levels)):
+        raise InputError(
+            f"{recipe.binding.name} cannot be refined: its `init` has no coefficient for a new "
+            "term of the formula. Change its function as `diagnose` advises."
+        )
+    if recipe.theta is not None:
+        raise InputError("A model with a given theta cannot be refined. Fit it without `theta`.")
+    draft = Draft.of(design)
+    x = draft.evaluated().x
+    same = x.shape == design.x.shape and np.allclose(x, design.x)
+    if not same or recipe_like(recipe, design).binding.model != fitted.model:
+        raise InputError(
+            "This fit cannot be refined: its model or formula no longer computes what it did. A "
+            "function of yours reads a variable that has changed since. Fit it again."
+        )
+    return draft
+
+
+def _held_out(design: Design, holdout: Any, seed: int) -> np.ndarray:
+    """That share of the rows, or of the clusters."""
+    if isinstance(holdout, bool) or not isinstance(holdout, Real) or not 0 <= float(holdout) < 1:
+        raise InputError(f"holdout must be a share from 0 to below 1, not {holdout!r}.")
+    units = np.arange(design.n) if design.clusters is None else design.clusters
+    count = int(units.max()) + 1
+    held = round(float(holdout) * count)
+    if holdout and not 2 <= held <= count - 2:
+        what = "rows" if design.clusters is None else "clusters"
+        raise InputError(f"holdout={holdout} would hold out {held:,} of the {count:,} {what}.")
+    return np.random.default_rng(seed).permutation(count)[units] < held
+
+
+def _ending(steps: list[Step], max_terms: int) -> str:
+    last, count = steps[-1].diagnosis, len(steps) - 1
+    shown, terms = f"p-value {show_pvalue(last.pvalue)}", f"{count} added term{'s' * (count != 1)}"
+    if last.pvalue > LEVEL:
+        if not count:
+            return f"Nothing was added. {last._verdict()}"
+        return f"With {terms} the model passes its diagnosis ({shown})."
+    why = "max_terms is reached" if count == max_terms else "no further term helps"
+    return f"With {terms} the model is still rejected ({shown}), and {why}. {last.advice}"
+
+
+def _notes(search: Search, steps: list[Step]) -> Iterator[str]:
+    yield from (f"Passed over {name}. {why}" for name, why in search.passed_over.items())
+    if {step.diagnosis.table["term"].iloc[0] for step in steps[:-1]} == {LINK}:
+        yield "The link led the diagnosis at every step. Another link may do with fewer terms."
+
+
+def _steps_table(steps: list[Step]) -> pd.DataFrame:
+    rows = [
+        (written(step.change.added), step.named, written(step.change.removed), *pvalues)
+        for before, step in pairwise(steps)
+        for pvalues in [(before.diagnosis.pvalue, step.diagnosis.pvalue)]
+    ]
+    return pd.DataFrame(rows, columns=_STEPS).astype(dict.fromkeys(_STEPS[3:], float))
+
+
+@float64_scope()
+def refine(
+    fit: Fit,
+    *,
+    max_terms: int = 10,
+    holdout: float = 0,
+    n_boot: int = 999,
+    seed: int = 0,
+    standardize: bool = True,
+    calibrate: bool = True,
+    levels: Levels = "all",
+    level_weights: LevelWeights = "equal",
+    multipliers: Multipliers = "rademacher",
+    method: Method = "auto",
+    precision: Precision = "float64",
+    projection: ProjectionChoice = None,
+) -> Refinement:
+    """Add the term that `diagnose` names, refit, and repeat until the model passes at 5%.
+
+    It adds products, squares and natural splines of the formula's own variables, takes a factor
+    whole, and passes over a term that would bring separation. Every diagnosis conditions on the
+    first model's columns. The last p-value follows a search, and is honest only with `holdout`.
+
+    Args:
+        fit: a family that was fitted with a formula.
+        max_terms: the most terms to add.
+        holdout: the share of the rows, or of the clusters, to keep from the search. The last
+            formula is fitted and diagnosed on them for `pvalue`.
+        n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, method, precision,
+            projection: as for `diagnose`. The seed also picks the rows to hold out.
+
+    Returns:
+        The last model, its formula and p-value, and the steps.
+
+    Raises:
+        InputError: for a model that has no formula, or a fixed number of parameters.
+
+    Example:
+        >>> result = jd.refine(jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births))
+        >>> list(result.steps.columns)
+        ['term', 'named', 'replaces', 'pvalue_before', 'pvalue_after']
+    """
+    start, options = inside(fit), Options.among(locals())
+    check_count("max_terms", max_terms, 0, _limits.ADDED_TERMS)
+    draft, held = _first_draft(start), _held_out(start.design, holdout, seed)
+    search = Search(start, ~held, options)
+    try:
+        with shared_kernels():
+            steps = search.run(draft, max_terms)
+    except (FitError, InputError) as error:
+        where = f"On the {(~held).sum():,} rows that are not held out: " * bool(holdout)
+        raise type(error)(f"{where}{str(error).strip()}") from error
+    last, sentence, doubts = steps[-1], _ending(steps, max_terms), []
+    final, pvalue = last.fitted, last.diagnosis.pvalue
+    facts = {**start.facts(), "conditioned on": search.variables.names}
+    if holdout:
+        design = last.draft.evaluated() if len(steps) > 1 else start.design
+        final = Search(start, np.ones_like(held), options).fit(design)
+        check, subject = Search(start, held, options), f"On the {held.sum():,} rows held out, it"
+        facts["rows held out"] = int(held.sum())
+        try:
+            refitted = check.fit(design)
+            pvalue = check.diagnose(refitted).pvalue
+            sentence = f"In the search: {sentence} {verdict(subject, pvalue, n_boot)}"
+            doubts = [f"On the rows held out: {n}" for n in refitted.notes if n not in final.notes]
+        except (FitError, InputError) as error:
+            pvalue, sentence = np.nan, f"In the search: {sentence}"
+            doubts = [f"The rows held out give no p-value. Raise holdout. {str(error).strip()}"]
+    if len(steps) > 1:
+        sentence = " ".join([sentence, *[AFTER_A_SEARCH] * (not holdout), IGNORES_THE_SEARCH])
+    warn([*(note for note in final.notes if note not in start.notes), *doubts])
+    return Refinement(
+        fit if final is start else Fit(final),
+        str(final.design.formula),
+        pvalue,
+        _steps_table(steps),
+        sentence,
+        facts,
+        {"max_terms": max_terms, "holdout": holdout, **options.in_force("kernel")},
+        (*final.notes, *doubts, *_notes(search, steps)),
+    )

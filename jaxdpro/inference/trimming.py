@@ -1,0 +1,38 @@
+"""Leave out the rows that hardly could have taken some level."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxdpro._errors import InputError, listed
+from jaxdpro.data.design import Design
+from jaxdpro.inference.ipw import untrimmed
+
+Trim: TypeAlias = float | tuple[float, float] | None
+
+
+def read_trim(trim: Trim, levels: int) -> np.ndarray | None:
+    """The least probability of each level that a row may have."""
+    if trim is None:
+        return None
+    try:
+        ends = np.array(trim, float)
+    except (TypeError, ValueError):
+        ends = np.empty(0)
+    if ends.shape == () and 0 <= ends < 1 / levels:
+        return np.full(levels, ends)
+    if ends.shape == (2,) and levels == 2 and 0 <= ends[0] < ends[1] <= 1:
+        return np.array([1 - ends[1], ends[0]])
+    pair = ", or a pair such as (0.05, 0.9)" * (levels == 2)
+    raise InputError(f"trim must be a number from 0 to below 1/{levels}{pair}, not {trim!r}.")
+
+
+def rows_kept(design: Design, probabilities: np.ndarray, floors: np.ndarray | None) -> np.ndarray:
+    kept = np.asarray(untrimmed(probabilities, floors))
+    counts = np.bincount(design.y[kept], minlength=len(design.levels))
+    if empty := [level for level, count in zip(design.levels, counts, strict=True) if not count]:
+        raise InputError(
+            f"`trim` leaves out {(~kept).sum():,} of {design.n:,} rows, and all of the level(s) "
+            f"{listed(empty)}. Lower it."
+        )
+    return kept
