@@ -62,9 +62,14 @@ def diagnosis(reps: int) -> None:
             (designs.kink, None),
         )
     ]
-    for name, arguments, term in cases:
+    larger = [
+        ("triple", {"departure": designs.triple}, "x1:x2:x3"),
+        ("ripple", {"departure": designs.ripple}, "ripple in x1:x2"),
+    ]
+    for name, arguments, term in [*cases, *larger]:
         pvalues, first = [], []
-        for r, fit in fits(designs.logit(400, 10, **arguments), reps):
+        shape, count = ((600, 8), reps // 2) if name in ("triple", "ripple") else ((400, 10), reps)
+        for r, fit in fits(designs.logit(*shape, **arguments), count):
             result = jd.diagnose(fit, seed=r, n_boot=499)
             pvalues.append(
                 [result.pvalue, result.table.set_index("term").pvalue["(projection kernel)"]]
@@ -143,24 +148,27 @@ def coverage(reps: int) -> None:
 
 
 def real(reps: int) -> None:
-    """True models on 1,000 of the birthweight mothers, with their rare dummies and rare levels."""
-    row("model", "spec_test", "link_test", "diagnose")
+    """True models on the birthweight mothers, with their rare dummies and rare levels."""
+    row("model", "of", "n", "spec_test", "link_test", "diagnose")
     births = jd.datasets.birthweight()
     x = births[COVARIATES].to_numpy()
-    for model, treatment in ((jd.Logit(), "smoker"), (jd.MultinomialLogit(), "msmoke")):
+    for model, treatment, n in (
+        (jd.Logit(), "smoker", 1000),
+        (jd.MultinomialLogit(), "msmoke", 1000),
+        (jd.Logit(), "smoker", 400),
+        (jd.Logit(), "lbweight", 700),
+    ):
         fitted = np.asarray(jd.fit(model, y=births[treatment], x=x).fitted)
         cumulative = 1 - fitted[:, None] if fitted.ndim == 1 else fitted.cumsum(1)[:, :-1]
         pvalues = []
         for r in range(reps):
             generator = np.random.default_rng(r)
-            rows = generator.choice(len(x), 1000, replace=False)
-            fit = jd.fit(
-                model, y=(generator.random((1000, 1)) > cumulative[rows]).sum(1), x=x[rows]
-            )
+            rows = generator.choice(len(x), n, replace=False)
+            fit = jd.fit(model, y=(generator.random((n, 1)) > cumulative[rows]).sum(1), x=x[rows])
             result = jd.diagnose(fit, seed=r, n_boot=199)
             paper = result.table.set_index("term").pvalue["(projection kernel)"]
             pvalues.append([paper, jd.link_test(fit, seed=r, n_boot=199).pvalue, result.pvalue])
-        row(model, *rates(pvalues))
+        row(model, treatment, n, *rates(pvalues))
 
 
 def sources(reps: int) -> None:

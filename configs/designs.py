@@ -71,6 +71,14 @@ def bowl(x: Array) -> Array:
     return 0.1 * ((x**2).sum(1) - x.shape[1])
 
 
+def triple(x: Array) -> Array:
+    return 1.1 * x[:, :3].prod(1)
+
+
+def ripple(x: Array) -> Array:
+    return 1.5 * jnp.sin(2.5 * x[:, :2]).prod(1)
+
+
 def _simple(
     model: Any,
     outcome: Callable[..., Any],

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -22,7 +23,7 @@ def assert_released(name, values, *only):
 
 
 # docs/upgrading.md says how and why these differ. The tests below check what is left of them.
-CHANGED = ("instrumental variables", "moments of x alone", "diagnose, ordered")
+CHANGED = ("instrumental variables", "moments of x alone", "diagnose", "diagnose, ordered")
 
 
 @pytest.mark.parametrize("name", [name for name in RELEASED if name not in CHANGED])
@@ -42,6 +43,11 @@ def test_polynomial_instruments_give_the_released_estimate():
     assert_released("instrumental variables", {"theta": fit.theta}, "theta")
 
 
-def test_the_equation_projection_gives_the_released_diagnosis():
-    diagnosis = jd.diagnose(golden.FITS["ordered_logit"](), projection="equation")
-    assert_released("diagnose, ordered", golden.diagnosed(diagnosis))
+@pytest.mark.parametrize(
+    ("name", "fit"), [("diagnose", "logit"), ("diagnose, ordered", "ordered_logit")]
+)
+def test_a_diagnosis_differs_only_as_the_manual_says(name, fit, monkeypatch):
+    home = "jaxdpro.inference.diagnosis"
+    monkeypatch.setattr(f"{home}.with_higher_order", lambda battery, *others: battery)
+    monkeypatch.setattr(f"{home}.draw_factors", lambda *arguments: np.ones(0))
+    assert_released(name, golden.diagnosed(jd.diagnose(golden.FITS[fit](), projection="equation")))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdpro import datasets
-from jaxdpro._errors import FitError, InputError, check_choice, warn
+from jaxdpro._errors import FitError, InputError, check_choice, listed, warn
 from jaxdpro.cli.chapters import Chapter, chapters_of
 from jaxdpro.cli.config import Analysis
 from jaxdpro.cli.jobs import checked_job
@@ -18,8 +18,12 @@ from jaxdpro.report.document import Document, Table
 from jaxdpro.report.page import Findings, Part
 from jaxdpro.report.render import show, show_pvalue
 
-_COLUMNS = ["model", "rows", "verdict", "p-value", "diagnosis", "misfit"]
-_OF_EFFECTS = ["estimand", "contrast", "effect", "95% interval"]
+_COLUMNS = ["model", "rows", "verdict", "p-value", "diagnosis", "misfit", "at least"]
+_COLUMNS += ["contrast", "effect", "95% interval"]
+_OF_REFINED = (
+    "A refined model's verdict is that of its diagnosis: on the rows that were searched, or on "
+    "those held out."
+)
 
 
 def _read_frame(config: Analysis, base: Path) -> tuple[pd.DataFrame, list[str]]:
@@ -49,21 +53,27 @@ def _effect_cells(effect: dict[str, float]) -> dict[str, str]:
     return {"effect": estimate, "95% interval": f"{lower} to {upper}"}
 
 
-def _summary_table(chapters: list[Chapter]) -> Table:
+def _summary(chapters: list[Chapter], source: str, notes: list[str]) -> Document:
     """A row for each model, and one more for each further contrast."""
-    rows = []
+    rows, estimands = [], {}  # type: ignore[var-annotated]
     for chapter in chapters:
         own = {"model": chapter.name, **chapter.row}
         if "pvalue" in own:
             own |= {"rows": show(own["rows"]), "p-value": show_pvalue(own["pvalue"])}
         effects = own["effects"].to_dict("records") if "effects" in own else []
         first, *rest = [effect | _effect_cells(effect) for effect in effects] or [{}]
-        rows += [own | first, *(effect | {"estimand": None} for effect in rest)]
-    table = pd.DataFrame(rows).reindex(columns=_COLUMNS + _OF_EFFECTS).dropna(axis=1, how="all")
-    caption = "Specification tests at the 5% level"
-    if "estimand" in table and table["estimand"].nunique() == 1:
-        caption += f"; {table.pop('estimand').dropna().iloc[0]}"
-    return Table(caption, table.fillna(""))
+        rows += [own | first, *rest]
+        if effects:
+            estimands.setdefault(own["estimand"], []).append(chapter.name)
+    table = pd.DataFrame(rows).reindex(columns=_COLUMNS).dropna(axis=1, how="all").fillna("")
+    said = [
+        f"The effect{f' of {listed(names)}' * (len(estimands) > 1)} is the {estimand}."
+        for estimand, names in estimands.items()
+    ]
+    if any("refined" in chapter.values for chapter in chapters):
+        said.append(_OF_REFINED)
+    tables = [Table("Specification tests at the 5% level", table)]
+    return Document("Summary", "", {"data": source}, tables, notes=[*said, *notes])
 
 
 def analyse(config: Analysis, base: Path) -> Findings:
@@ -79,10 +89,9 @@ def analyse(config: Analysis, base: Path) -> Findings:
             chapters += own
             results.append({"name": job.name, **own[0].values})
     source = config.dataset or Path(str(config.data)).name
-    summary = Document("Summary", "", {"data": source}, [_summary_table(chapters)], notes=notes)
     return Findings(
         config.title or f"Specification tests on {source}",
-        Part(summary),
+        Part(_summary(chapters, source, notes)),
         [(chapter.name, chapter.parts) for chapter in chapters],
         {"data": source, "filter": config.filter, "notes": notes, "results": results},
     )

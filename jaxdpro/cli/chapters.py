@@ -14,7 +14,7 @@ from jaxdpro.cli.jobs import Job
 from jaxdpro.data.design import Design, make_design
 from jaxdpro.fitting.fit import fit
 from jaxdpro.fitting.from_predictions import fit_predictions
-from jaxdpro.fitting.result import Fit
+from jaxdpro.fitting.result import Fit, inside
 from jaxdpro.inference.diagnosis import diagnose
 from jaxdpro.inference.effects import treatment_effects
 from jaxdpro.inference.misfit.result import misfit, rounded
@@ -88,14 +88,14 @@ def _fitted(job: Job, frame: pd.DataFrame) -> Fit:
 
 def _add_misfit(chapter: Chapter, job: Job, fitted: Fit) -> None:
     try:
-        found = misfit(fitted, seed=job.seed, condition_on=job.keys.condition_on)
+        found = misfit(fitted, seed=job.seed, condition_on=job.of_test["condition_on"])
     except InputError as error:  # it is given unasked, so it must not end the run
         warn(notes := [f"There is no estimate of the misfit: {error}"])
         chapter.parts.append(Part(Document("Size of the misfit", notes=notes)))
         return
     chapter.add("misfit", found, found.plot)
-    size = f"{rounded(found.estimate)} (at least {rounded(found.lower)})"
-    chapter.row["misfit"] = size if found.estimate else "none found"
+    size = rounded(found.estimate) if found.estimate else "none found"
+    chapter.row |= {"misfit": size, "at least": rounded(found.lower)}
 
 
 def _add_margins(chapter: Chapter, fitted: Fit) -> None:
@@ -124,7 +124,7 @@ def _add_effects(chapter: Chapter, job: Job, fitted: Fit) -> None:
     how = [f"{keys.estimand.upper()} on {keys.outcome}"]
     how += ["doubly robust"] * (job.outcome_model is not None)
     how += [f"{effects.n_trimmed:,} rows trimmed"] * (keys.trim is not None)
-    chapter.row["effects"] = effects.table.reset_index().assign(estimand=", ".join(how))
+    chapter.row |= {"effects": effects.table.reset_index(), "estimand": ", ".join(how)}
 
 
 def _whole(name: str, job: Job, fitted: Fit) -> Chapter:
@@ -144,8 +144,7 @@ def _whole(name: str, job: Job, fitted: Fit) -> Chapter:
     if keys.diagnose:
         diagnosis = diagnose(fitted, **job.without("kernel"))
         chapter.add("diagnosis", diagnosis, diagnosis.plot)
-        named = f", {diagnosis.table['term'].iloc[0]}" * (diagnosis.pvalue <= LEVEL)
-        chapter.row["diagnosis"] = show_pvalue(diagnosis.pvalue) + named
+        chapter.row["diagnosis"] = show_pvalue(diagnosis.pvalue)
     if keys.outcome is not None:
         _add_effects(chapter, job, fitted)
     return chapter
@@ -164,11 +163,17 @@ def chapters_of(job: Job, frame: pd.DataFrame) -> list[Chapter]:
     chapter.add("refinement", found)
     if found.steps.empty:
         return [chapter]
+    design = inside(fitted).design  # so that both are judged on the same columns
+    columns = job.keys.condition_on or pd.DataFrame(design.x, design.rows.labels, design.columns)
+    on_fitted = job.of_test.get("kernel") == "propensity"
+    job = dataclasses.replace(
+        job, of_test=job.of_test | ({} if on_fitted else {"condition_on": columns})
+    )
     refined = _whole(f"{job.name}, refined", job, found.fit)
     chapter.values["refined"] = refined.values
-    how = "on rows held out" if job.keys.holdout else "after a search"
+    how = "held out" if job.keys.holdout else "searched"
     verdict = "no test" if pd.isna(found.pvalue) else _judged(found.pvalue)
-    refined.row |= {"verdict": f"{verdict}, {how}", "pvalue": found.pvalue}
+    refined.row |= {"verdict": f"{verdict} ({how})", "pvalue": found.pvalue}
     for place, (document, plots, kind) in enumerate(refined.parts):
         if kind in ("test", "misfit", "diagnosis"):
             title, notes = f"{document.title}, after a search", [*document.notes, AFTER_A_SEARCH]

@@ -61,6 +61,7 @@ class Encoder:
         named: whether the variables' names are the user's own.
         layout: of x, if it was given as a pytree.
         factors: the dummy columns of each plain factor.
+        sources: the variables that each column of a formula is made from.
         intercept: false if a formula has taken it out.
         offset: whether x's last column is an offset.
         may_be_missing: the variables whose missing values `transform` fills.
@@ -74,6 +75,7 @@ class Encoder:
     named: bool = True
     layout: Layout | None = None
     factors: Mapping[str, list[int]] = dataclasses.field(default_factory=dict)
+    sources: Mapping[str, frozenset[str]] = dataclasses.field(default_factory=dict)
     intercept: bool = True
     offset: bool = False
     may_be_missing: frozenset[str] = frozenset()

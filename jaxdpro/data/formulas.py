@@ -241,6 +241,14 @@ def _encoder(
             for term, places in spec.term_indices.items()
             if len(term.factors) == 1 and term.factors[0].expr in counts
         },
+        sources={
+            names[place - skip]: frozenset(
+                columns_in(parsed.factors[f.expr] for f in term.factors if f.expr in parsed.factors)
+            )
+            for term, places in spec.term_indices.items()
+            for place in places
+            if place >= skip
+        },
         intercept=parsed.intercept,
         offset=bool(parsed.offsets),
         may_be_missing=_filled_in(parsed.covariates),

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdpro.core.points import centred
 from jaxdpro.data.design import Design, Predictions
+from jaxdpro.runtime.arrays import basis_of, unit_columns
 
 _MOST_ROWS, _QUADRATIC_COLUMNS, _ROWS_PER_TERM, _CLIP = 20_000, 12, 5, 4.0
 # The z at which a sign is reported. Honest predictions reach it far less than once in a thousand.
@@ -14,7 +15,7 @@ _CLEAR = 3.5
 # Residuals this orthogonal to x, as a χ² for each column, come from a fit to these rows.
 # Cross-fitting gives that too, but never the second.
 _TOO_SMALL, _NONE_AT_ALL, _BY_CHANCE = 0.02, 1e-9, 1e-3
-_COLLINEAR = 1e-9
+_ALL_SMOOTH = 1e-9  # the share of the predictions that x leaves, if it explains them
 _HARM = (
     "Then the residuals understate the errors, and neither a p-value nor the misfit can be "
     "trusted. Use predictions for rows that the learner never saw, and `folds` if cross-fitted."
@@ -22,8 +23,7 @@ _HARM = (
 
 
 def _basis(columns: np.ndarray) -> np.ndarray:
-    left, values, _ = np.linalg.svd(np.column_stack([np.ones(len(columns)), columns]), False)
-    return left[:, values > _COLLINEAR * values[0]]
+    return basis_of(unit_columns(np.column_stack([np.ones(len(columns)), columns])))
 
 
 def _standard(values: np.ndarray) -> np.ndarray:
@@ -44,7 +44,7 @@ def _follows_the_noise(x: np.ndarray, predicted: np.ndarray, residuals: np.ndarr
     smooth = basis @ (basis.T @ predicted)
     parts = np.column_stack([smooth - smooth.mean(), predicted - smooth])
     lengths = (parts**2).sum(0)
-    if lengths[1] <= _COLLINEAR * (predicted**2).sum():
+    if lengths[1] <= _ALL_SMOOTH * (predicted**2).sum():
         return False
     slopes = residuals @ parts / np.where(lengths > 0, lengths, np.inf)
     rest = residuals - residuals.mean() - parts @ slopes

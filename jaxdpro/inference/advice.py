@@ -6,6 +6,11 @@ from jaxdpro.inference.terms import Term
 
 NO_CHANGE = "No term stands out, so the diagnosis suggests no change."
 
+RECALIBRATE = (
+    "The errors depend on the predictions themselves: they are too confident, or too timid. "
+    "Recalibrate them on other rows."
+)
+
 # For each part of a distribution: with too little of it, and with too much.
 _OF_COUNTS = {
     "spread": (

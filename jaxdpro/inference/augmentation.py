@@ -13,12 +13,12 @@ from jaxdpro._errors import FitError, InputError
 from jaxdpro.data import frames
 from jaxdpro.data.design import Design
 from jaxdpro.data.encoding import Encoder
-from jaxdpro.data.later import LaterInput, read_formula
+from jaxdpro.data.later import LaterInput, read_formula, read_outcome
 from jaxdpro.fitting.estimators.choice import estimator_of
 from jaxdpro.fitting.fitted import Fitted, fit_design, make_recipe
 from jaxdpro.fitting.prediction import on_rows
 from jaxdpro.fitting.problem import Problem, Sample
-from jaxdpro.fitting.solver import solve
+from jaxdpro.fitting.solver import solve, triangular
 from jaxdpro.models.base import Model
 from jaxdpro.models.bound import BoundModel
 from jaxdpro.models.contract import has_levels, name_of, require_model
@@ -60,7 +60,7 @@ class Augmentation(NamedTuple):
     notes: list[str]
 
 
-def read_choice(given: Any) -> tuple[Model, str | None]:
+def _read_choice(given: Any) -> tuple[Model, str | None]:
     """A model, and a formula or None for the score's own columns."""
     if isinstance(given, str):
         return Linear(), given
@@ -75,7 +75,7 @@ def read_choice(given: Any) -> tuple[Model, str | None]:
         ) from error
 
 
-def read_covariates(design: Design, formula: str, outcome: str) -> tuple[LaterInput, Encoder]:
+def _read_covariates(design: Design, formula: str, outcome: str) -> tuple[LaterInput, Encoder]:
     """The right side of a formula, whose left side can only be the outcome."""
     if (frame := design.rows.frame) is None:
         raise InputError(
@@ -124,7 +124,7 @@ def _refuse_unless_a_mean(fitted: Fitted, name: str) -> None:
         )
 
 
-def augment(model: Model, design: Design, values: np.ndarray, outcome: str) -> Augmentation:
+def _augment(model: Model, design: Design, values: np.ndarray, outcome: str) -> Augmentation:
     """`design` has the treatment as its y, and the outcome model's columns as its x."""
     whole, origin, unit = _outcome_design(model, design, values, outcome)
     recipe, fits, notes = make_recipe(model, whole), [], []
@@ -151,19 +151,60 @@ def augment(model: Model, design: Design, values: np.ndarray, outcome: str) -> A
     )
 
 
-def refitted_means(
-    model: BoundModel, outcomes: Outcomes, codes: AnyArray, weights: Array, aim: float
-) -> Float[Array, "n levels"]:
-    """Under a resample's weights; NaN where a refit fails."""
+def with_outcomes(
+    fitted: Fitted, outcome: Any, outcome_model: OutcomeModel
+) -> tuple[Fitted, LaterInput, Augmentation | None]:
+    """The fit on the rows that have an outcome and its covariates, and those two."""
+    later = read_outcome(fitted.design, outcome)
+    fitted = fitted.beside(later)
+    if outcome_model is None:
+        return fitted, later, None
+    (model, formula), name = _read_choice(outcome_model), later.names[0]
+    encoder = fitted.design.encoder
+    if formula is not None:
+        covariates, encoder = _read_covariates(fitted.design, formula, name)
+        fitted = fitted.beside(covariates)
+        later = later._replace(values=later.values[covariates.keep])
+    elif encoder.offset or not encoder.intercept:  # those belong to the score
+        kept = len(encoder.columns) - encoder.offset
+        x, columns = encoder.x[:, :kept], encoder.columns[:kept]
+        encoder = dataclasses.replace(encoder, x=x, columns=columns, offset=False, intercept=True)
+    found = _augment(model, dataclasses.replace(fitted.design, encoder=encoder), later.values, name)
+    on = "the score's columns" if formula is None else formula.rpartition("~")[2].strip()
+    return fitted, later, found._replace(name=f"{found.name} within each level, on {on}")
 
-    def of_level(parts: tuple[Array, Array, PyTree]) -> Array:
-        level, in_use, theta = parts
-        sample = Sample(outcomes.y, outcomes.x * in_use, weights * (codes == level), codes)
-        problem = Problem(model, theta, sample)
-        objective, start = estimator_of(problem).objective(problem), ravel_pytree(theta)[0]
+
+def _problem(
+    model: BoundModel, outcomes: Outcomes, codes: AnyArray, weights: AnyArray, level: Array
+) -> tuple[Problem, Array]:
+    theta = jax.tree.map(lambda leaf: leaf[level], outcomes.thetas)
+    sample = Sample(
+        outcomes.y, outcomes.x * outcomes.in_use[level], weights * (codes == level), codes
+    )
+    return Problem(model, theta, sample), ravel_pytree(theta)[0]
+
+
+def curvature_roots(
+    model: BoundModel, outcomes: Outcomes, codes: AnyArray, weights: AnyArray
+) -> Float[Array, "levels p p"]:
+    def of_level(level: Array) -> Array:
+        problem, theta = _problem(model, outcomes, codes, weights, level)
+        return triangular(estimator_of(problem).objective(problem).hessian_root(theta, None))
+
+    return jax.lax.map(of_level, jnp.arange(len(outcomes.in_use)))
+
+
+def refitted_means(
+    model: BoundModel, outcomes: Outcomes, codes: AnyArray, weights: Array, roots: Array, aim: float
+) -> Float[Array, "n levels"]:
+    """Under a resample's weights, with the whole sample's curvature; NaN where a refit fails."""
+
+    def of_level(level: Array) -> Array:
+        problem, start = _problem(model, outcomes, codes, weights, level)
+        objective = estimator_of(problem).objective(problem)
+        objective = objective._replace(hessian_root=lambda theta, tuning: roots[level])
         solution = solve(problem, objective, start, nonlinear=not model.linear_indexes, aim=aim)
         means = problem.of_x(model.predict, solution.theta)
         return jnp.where(solution.converged, outcomes.origin + outcomes.unit * means, jnp.nan)
 
-    levels = jnp.arange(len(outcomes.in_use))
-    return jax.lax.map(of_level, (levels, outcomes.in_use, outcomes.thetas)).T
+    return jax.lax.map(of_level, jnp.arange(len(outcomes.in_use))).T

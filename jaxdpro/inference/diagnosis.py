@@ -31,12 +31,14 @@ from jaxdpro.inference.culprit import culprit
 from jaxdpro.inference.higher_order import events_in, higher_order
 from jaxdpro.inference.margins import margin
 from jaxdpro.inference.paths import Lead, Paths
+from jaxdpro.inference.rare_events import draw_factors
 from jaxdpro.inference.result import Context, raise_if_empty, verdict
 from jaxdpro.inference.scheduling import Computation, make_schedule, shared_kernels
 from jaxdpro.inference.selection import hypothesis_of
 from jaxdpro.inference.terms import (
     FAMILY_COSTS,
     JOINT_KERNEL,
+    LINK,
     Battery,
     Term,
     joint_battery,
@@ -54,6 +56,7 @@ if TYPE_CHECKING:
 
 _MOST_PLOTTED = 30
 _SHOWN = 10
+_AMONG_THE_FIRST = 3  # the two kernels may come before the term that they see
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -137,6 +140,8 @@ def _advice(
     """`found` are the significant terms, strongest first. A kernel cannot name what it sees."""
     if not found:
         return advice.NO_CHANGE
+    if fitted.design.predictions and LINK in (term.name for term in found[:_AMONG_THE_FIRST]):
+        return advice.RECALIBRATE
     distribution = fitted.model.distribution
     if distribution is None:
         slopes = [term for term in found if term.joint and term.columns]
@@ -241,11 +246,9 @@ def diagnose_on(fitted: Fitted, variables: Variables, options: Options) -> Diagn
     own = fitted.design.columns if share_slopes else []
     sloped = [j for j, name in enumerate(variables.names) if name in own]
     battery = make_battery(units, variables.names, spanned, sloped)
-    residuals = np.asarray(hypothesis.equations.residuals)[: len(units)]
-    several = bool(fitted.design.levels)  # other equations may be in other units
-    higher = higher_order(
-        units, variables.names, events_in(residuals if several else residuals[:, :1])
-    )
+    alike = None if fitted.design.levels else 1  # other equations may be in other units
+    events = events_in(np.asarray(hypothesis.equations.residuals)[: len(units), :alike])
+    higher = higher_order(units, variables.names, fitted.design.encoder.sources, events)
     battery = with_higher_order(battery, higher, variables.names)
     if fitted.model.distribution:
         battery = shapes.with_shapes(
@@ -257,6 +260,9 @@ def diagnose_on(fitted: Fitted, variables: Variables, options: Options) -> Diagn
         runs += [(dataclasses.replace(hypothesis, joint=True), further)] if further.terms else []
     statistics, ran = _run(runs, options, variables.points(options.standardize), units)
     raise_if_empty(statistics)
+    if options.calibrate and (chances := fitted.estimate.probabilities) is not None:
+        factors = draw_factors(hypothesis, np.asarray(chances), battery.features, units)
+        statistics.draws[len(battery.kernels) :][: len(factors)] *= factors[:, None]
     terms = [term for _, battery in runs for term in battery.terms]
     live, first = statistics.informative, len(runs[0][1].terms)
     term_of = np.concatenate([b.term_of + k * first for k, (_, b) in enumerate(runs)])[live]

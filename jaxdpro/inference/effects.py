@@ -10,18 +10,14 @@ import pandas as pd
 from jaxdpro._errors import FitError, InputError, check_choice, check_fraction, unknown, warn
 from jaxdpro._options import Estimand, check_draws, choices
 from jaxdpro.core.points import distinct_rows
-from jaxdpro.data.later import LaterInput, read_outcome
 from jaxdpro.data.treatment import Control, Level, match_level
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.problem import padded_sample
 from jaxdpro.fitting.result import Fit, inside
 from jaxdpro.inference import ipw
 from jaxdpro.inference.augmentation import (
-    Augmentation,
     OutcomeModel,
-    augment,
-    read_choice,
-    read_covariates,
+    with_outcomes,
 )
 from jaxdpro.inference.overlap import balance_table, overlap_table, weight_notes
 from jaxdpro.inference.trimming import Trim, read_trim, rows_kept
@@ -165,29 +161,6 @@ def _refuse_unless_refittable(fitted: Fitted) -> None:
         )
 
 
-def _with_outcomes(
-    fitted: Fitted, outcome: Any, outcome_model: OutcomeModel
-) -> tuple[Fitted, LaterInput, Augmentation | None]:
-    """The fit on the rows that have an outcome and its covariates, and those two."""
-    later = read_outcome(fitted.design, outcome)
-    fitted = fitted.beside(later)
-    if outcome_model is None:
-        return fitted, later, None
-    (model, formula), name = read_choice(outcome_model), later.names[0]
-    encoder = fitted.design.encoder
-    if formula is not None:
-        covariates, encoder = read_covariates(fitted.design, formula, name)
-        fitted = fitted.beside(covariates)
-        later = later._replace(values=later.values[covariates.keep])
-    elif encoder.offset or not encoder.intercept:  # those belong to the score
-        kept = len(encoder.columns) - encoder.offset
-        x, columns = encoder.x[:, :kept], encoder.columns[:kept]
-        encoder = dataclasses.replace(encoder, x=x, columns=columns, offset=False, intercept=True)
-    found = augment(model, dataclasses.replace(fitted.design, encoder=encoder), later.values, name)
-    on = "the score's columns" if formula is None else formula.rpartition("~")[2].strip()
-    return fitted, later, found._replace(name=f"{found.name} within each level, on {on}")
-
-
 def _usable_draws(method: ipw.Method, task: ipw.Task, n_boot: int, seed: int) -> np.ndarray:
     with progress("Refits") as advance:
         draws = ipw.bootstrap_effects(method, task, n_boot, seed, advance)
@@ -260,7 +233,7 @@ def treatment_effects(
     floors = read_trim(trim, len(fit.levels))
     if estimand == "qte" and outcome_model is not None:
         raise InputError('`outcome_model` is a model of the mean, so it cannot serve "qte".')
-    fitted, later, augmented = _with_outcomes(fitted, outcome, outcome_model)
+    fitted, later, augmented = with_outcomes(fitted, outcome, outcome_model)
     _refuse_unless_refittable(fitted)
     design, levels = fitted.design, fitted.design.levels
     task, cells, rows = make_task(fitted, later.values, base, taus)
@@ -314,6 +287,7 @@ def treatment_effects(
     facts = {"outcome": later.names[0], **fitted.facts(levels[base])}
     if floors is not None:
         facts["rows trimmed"] = trimmed
+    if trimmed:
         notes.append(
             f"Trimming left out {trimmed:,} of {design.n:,} rows, so the effects are for the rest."
         )

@@ -1,6 +1,6 @@
 """Three-way products, and ripples in a pair of columns: which are tried, and their features."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import combinations
 from typing import NamedTuple
 
@@ -42,15 +42,15 @@ class HigherOrder(NamedTuple):
         few = f"Left out {self.sparse:,} three-way product(s) or ripple(s) that rest on few rows."
         return self.too_wide + (few,) * bool(self.sparse)
 
-    def _waves(self, rows: np.ndarray) -> np.ndarray:
+    def waves(self, rows: np.ndarray) -> np.ndarray:
         return self.cosines.at(rows[:, : len(self.cosines.cuts)])
 
     def products(self, rows: np.ndarray) -> np.ndarray:
-        first, (a, b, c) = self._waves(rows)[:, :1], self.triples.T
+        first, (a, b, c) = self.waves(rows)[:, :1], self.triples.T
         return first[a] * first[b] * first[c]
 
     def ripples(self, rows: np.ndarray) -> np.ndarray:
-        waves, (a, b) = self._waves(rows), self.pairs.T
+        waves, (a, b) = self.waves(rows), self.pairs.T
         grid = (waves[a, :, None] * waves[b, None]).reshape(len(a), _WAVES**2, len(rows))[:, 1:]
         grid *= self.in_use[..., None]
         return grid
@@ -74,10 +74,10 @@ def by_influence(units: np.ndarray, d: int) -> np.ndarray:
     return np.argsort(-(slopes**2).sum(1), kind="stable")
 
 
-def _exclusive(x: np.ndarray) -> np.ndarray:
-    """Which pairs of columns are never both above their lowest value, like a factor's dummies."""
+def _related(x: np.ndarray, made_from: list[frozenset[str]]) -> np.ndarray:
+    """Which pairs of columns share a variable, or like a factor's dummies are never both raised."""
     raised = (x > x.min(0)).astype(float)
-    return raised.T @ raised == 0
+    return (raised.T @ raised == 0) | [[bool(a & b) for b in made_from] for a in made_from]
 
 
 def _effective_shares(features: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
@@ -103,16 +103,22 @@ def _too_wide(names: list[str], order: np.ndarray) -> Iterator[str]:
             )
 
 
-def higher_order(units: np.ndarray, names: list[str], events: float) -> HigherOrder:
-    """`units` holds the standardised covariates that `names` lists, then the model's indexes."""
+def higher_order(
+    units: np.ndarray, names: list[str], sources: Mapping[str, frozenset[str]], events: float
+) -> HigherOrder:
+    """`units` holds the standardised covariates that `names` lists, then the model's indexes.
+
+    A term joins only columns that have no variable among their `sources` in common.
+    """
     d = len(names)
     some = units[:: max(len(units) // _MOST_ROWS, 1)]
     cosines = rank_cosines(some[:, :d], _WAVES).orthonormal()
-    order, exclusive = by_influence(some, d), _exclusive(some[:, :d])
+    order = by_influence(some, d)
+    related = _related(some[:, :d], [sources.get(name, frozenset()) for name in names])
 
     def among(most: int, size: int) -> np.ndarray:
         sets = np.array([*combinations(np.sort(order[:most]), size)], int).reshape(-1, size)
-        apart = [~exclusive[sets[:, i], sets[:, j]] for i, j in combinations(range(size), 2)]
+        apart = [~related[sets[:, i], sets[:, j]] for i, j in combinations(range(size), 2)]
         return sets[np.all(apart, axis=0)]
 
     triples, pairs = among(TRIPLE_COLUMNS, 3), among(RIPPLE_COLUMNS, 2)

@@ -16,7 +16,7 @@ from jaxdpro.fitting.estimators.choice import estimator_of
 from jaxdpro.fitting.penalties import Penalty, penalized
 from jaxdpro.fitting.problem import Problem, Sample
 from jaxdpro.fitting.solver import solve, triangular
-from jaxdpro.inference.augmentation import Outcomes, refitted_means
+from jaxdpro.inference.augmentation import Outcomes, curvature_roots, refitted_means
 from jaxdpro.models.bound import BoundModel
 from jaxdpro.runtime.arrays import TINY, AnyArray
 from jaxdpro.runtime.compiling import on_cpu, tuned_jit
@@ -51,6 +51,13 @@ class Method(NamedTuple):
     estimand: Estimand
     score: BoundModel | None
     outcome: BoundModel | None = None
+
+
+class Roots(NamedTuple):
+    """Of the whole sample's curvature, which is near enough to every resample's and far cheaper."""
+
+    score: Float[Array, "p p"]
+    outcomes: Float[Array, "levels q q"]
 
 
 def untrimmed(probabilities: AnyArray, floors: AnyArray | None) -> Any:
@@ -125,9 +132,15 @@ def _objective(problem: Problem, penalty: Penalty) -> Objective:
     return penalized(estimator_of(problem).objective(problem), penalty, problem.unravel)
 
 
-def _curvature_root(model: BoundModel, task: Task) -> Float[Array, "p p"]:
-    objective = _objective(Problem(model, task.theta, task.cells), task.penalty)
-    return triangular(objective.hessian_root(ravel_pytree(task.theta)[0], None))
+def _curvature_roots(method: Method, task: Task) -> Roots:
+    of_score = of_outcomes = jnp.empty(0)
+    if method.score is not None:
+        objective = _objective(Problem(method.score, task.theta, task.cells), task.penalty)
+        of_score = triangular(objective.hessian_root(ravel_pytree(task.theta)[0], None))
+    if method.outcome is not None and task.outcomes is not None:
+        codes = task.cells.y[task.cell_of]
+        of_outcomes = curvature_roots(method.outcome, task.outcomes, codes, task.weights)
+    return Roots(of_score, of_outcomes)
 
 
 def resample(key: Array, task: Task) -> Float[Array, " n"]:
@@ -144,7 +157,6 @@ def _refit(model: BoundModel, task: Task, weights: Array, root: Array) -> tuple[
     """The cells' probabilities, and whether the refit converged with no fault."""
     totals = jax.ops.segment_sum(weights, task.cell_of, len(task.cells.x))
     problem = Problem(model, task.theta, task.cells._replace(weights=totals))
-    # The whole sample's curvature is near enough to every resample's, and far cheaper.
     objective = _objective(problem, task.penalty)._replace(hessian_root=lambda theta, tuning: root)
     start, nonlinear = ravel_pytree(task.theta)[0], not model.linear_indexes
     solution = solve(problem, objective, start, l1=task.penalty.l1, nonlinear=nonlinear, aim=_AIM)
@@ -153,14 +165,14 @@ def _refit(model: BoundModel, task: Task, weights: Array, root: Array) -> tuple[
     return probabilities, solution.converged & ~faults.any()
 
 
-def _draw(method: Method, key: Array, task: Task, root: Array) -> Array:
+def _draw(method: Method, key: Array, task: Task, roots: Roots) -> Array:
     """One resample's effects; NaN if a level is absent, or a refit fails or separates."""
     weights, codes, means = resample(key, task), task.cells.y[task.cell_of], None
     probabilities, usable = jnp.asarray(task.cells.x), jnp.array(True)
     if method.score is not None:
-        probabilities, usable = _refit(method.score, task, weights, root)
+        probabilities, usable = _refit(method.score, task, weights, roots.score)
     if method.outcome is not None and task.outcomes is not None:
-        means = refitted_means(method.outcome, task.outcomes, codes, weights, _AIM)
+        means = refitted_means(method.outcome, task.outcomes, codes, weights, roots.outcomes, _AIM)
     usable &= weights @ (codes == task.reference) > 0
     usable &= ((codes == task.others[:, None]) @ weights > 0).all()
     return jnp.where(
@@ -168,15 +180,15 @@ def _draw(method: Method, key: Array, task: Task, root: Array) -> Array:
     )
 
 
-def draw_many(numbers: Array, seed: Array, task: Task, root: Array, method: Method) -> Array:
-    def on_device(own: Array, shared: tuple[Array, Task, Array]) -> Array:
+def draw_many(numbers: Array, seed: Array, task: Task, roots: Roots, method: Method) -> Array:
+    def on_device(own: Array, shared: tuple[Array, Task, Roots]) -> Array:
         key = jax.random.key(shared[0])
         return jax.vmap(lambda b: _draw(method, jax.random.fold_in(key, b), *shared[1:]))(own)
 
-    return across_devices(on_device)(numbers, (seed, task, root))
+    return across_devices(on_device)(numbers, (seed, task, roots))
 
 
-_root = tuned_jit(_curvature_root, static=("model",), runs_once=True)
+_roots = tuned_jit(_curvature_roots, static=("method",), runs_once=True)
 _draw_many = tuned_jit(draw_many, static=("method",), one_core=True)
 
 
@@ -189,13 +201,13 @@ def bootstrap_effects(
 ) -> np.ndarray:
     """(n_boot, effects). Draw b depends on the seed and b alone."""
     task = jax.device_put(task)
-    root = None if method.score is None else _root(method.score, task)
+    roots = _roots(method._replace(estimand="ate"), task)  # one program for every estimand
     rows = len(task.cells.x if method.outcome is None else task.outcome) * (len(task.others) + 1)
     budget, most = (2**17, 32) if on_cpu() else (2**24, 512)
     chunk = int(np.clip(budget // rows, 1, most)) * jax.local_device_count()
 
     def run(first: int) -> np.ndarray:
-        return np.asarray(_draw_many(first + np.arange(chunk), seed, task, root, method))
+        return np.asarray(_draw_many(first + np.arange(chunk), seed, task, roots, method))
 
     parts = []
     for part in in_threads(run, range(0, n_boot, chunk), threads()):

@@ -71,8 +71,7 @@ class Paths:
         band = self._band(hypothesis, equation, bins, shares)
         end = np.quantile(v, _LAST_QUANTILE, method="higher")
         positions = np.append(cuts, end if end > cuts[-1] else v.max())
-        how = " (strongest wave)" if term.ripple else " (centred)" * (len(term.columns) > 1)
-        label = term.name + how
+        label = term.name + " (centred)" * (len(term.columns) > 1 and not term.ripple)
         label = "fitted index (link)" if term.name == LINK else label
         label = label.removeprefix(f"{term.part} along ")
         steps = (np.append(array, array[-1]) for array in (observed, band))

@@ -140,7 +140,12 @@ def test_the_programs_lower_for_cuda_without_host_callbacks(x64, monkeypatch):
         (lambda x: kernels.projection(x, x, kernels.reference_of(X[0], np.ones(250), 128)), X[0]),
         (chunk, np.eye(256)),
         (lambda seed: block_totals(None, starts, None, (seed, process, []), "mammen", 8), 0),
-        (lambda b: ipw.draw_many(b, 0, task, np.eye(4), fit.model, "qte"), np.arange(4)),
+        (
+            lambda b: ipw.draw_many(
+                b, 0, task, ipw.Roots(np.eye(4), None), ipw.Method("qte", fit.model)
+            ),
+            np.arange(4),
+        ),
     ]
     for program, *arguments in programs:
         text = jax.export.export(jax.jit(program), platforms=["cuda"])(*arguments).mlir_module()

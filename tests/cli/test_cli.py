@@ -6,12 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 import jaxdpro as jd
 from jaxdpro.cli.main import app
-from tests.helpers import FIXTURES, ROOT, frame, write_xls
+from tests.helpers import FIXTURES, ROOT, frame, logit_data, write_xls
 
 DATA = frame()
 TEST = ["test", "data.csv", "t ~ a + b + c"]
@@ -54,6 +55,48 @@ def test_the_joint_projection_and_marginal_effects():
     estimates = [row["estimate"] for row in found["marginal_effects"]]
     assert estimates == pytest.approx(fit.marginal_effects().estimate.tolist())
     assert "Marginal effects" in Path("r.html").read_text()
+
+
+def test_misfit_refinement_and_effects_reach_a_report_that_explains_each_once():
+    data = DATA.assign(t=logit_data(departure=lambda x: 1.5 * x[:, 0] * x[:, 1])[0])
+    data.to_csv("data.csv", index=False)
+    flags = "--refine --outcome y --estimand ato --trim 0.05,0.9 --effects-n-boot 19"
+    flags += " --outcome-model linear --report r.html --save r.md"
+    (found,) = results(*TEST, *flags.split())["results"]
+    fit, options = jd.fit(jd.Logit(), TEST[2], data), {"estimand": "ato", "trim": (0.05, 0.9)}
+    refined = jd.refine(fit)
+    assert found["refinement"]["formula"] == refined.formula == f"{TEST[2]} + a:b"
+    assert found["misfit"]["estimate"] == pytest.approx(jd.misfit(fit).estimate)
+    effects = jd.treatment_effects(
+        refined.fit, "y", n_boot=19, outcome_model=jd.Linear(), **options
+    )
+    assert found["refined"]["effects"]["table"][0]["estimate"] == pytest.approx(
+        effects.table.estimate.item()
+    )
+    for page in (Path("r.html").read_text(), Path("r.md").read_text()):
+        summary = page[: page.index("Fit of t")]
+        assert all(word in summary for word in ("verdict", "misfit", "effect", "logit, refined"))
+        for words in ("estimated from below", "causal only if", "no proof", "follows a search"):
+            assert page.count(words) == 1, words
+
+
+def test_predictions_lead_with_their_misfit():
+    DATA.assign(p=1 / (1 + np.exp(-DATA.a)), k=DATA.index % 5).to_csv("data.csv", index=False)
+    Path("p.toml").write_text(
+        f'data = "data.csv"\nformula = "{TEST[2]}"\npredicted = "p"\nfolds = "k"'
+    )
+    text = run("run", "p.toml").stdout
+    assert (
+        text.index("5 folds") < text.index("Size of the misfit") < text.index("Double-projection")
+    )
+    fit = jd.from_predictions(DATA.t, 1 / (1 + np.exp(-DATA.a)), DATA[["a", "b", "c"]])
+    (found,) = results(*TEST, "--predicted", "p", "--no-misfit")["results"]
+    assert (found["pvalue"], "misfit" in found) == (jd.spec_test(fit).pvalue, False)
+
+
+def test_too_few_clusters_for_a_misfit_do_not_end_the_run():
+    ran = run(*TEST, "--clusters", "w")
+    assert (ran.exit_code, "no estimate of the misfit" in ran.stderr) == (0, True)
 
 
 def test_a_whole_distribution_and_its_settings():
@@ -103,7 +146,7 @@ def test_the_stored_config_gives_the_stored_result(tmp_path, monkeypatch):
         for name in ("estimate", "std_error"):
             expected = old["effects"]["table"][0][name]
             assert new["effects"]["table"][0][name] == pytest.approx(expected, rel=1e-3)
-    assert (tmp_path / "out/report.html").read_text().count("data:image/png") == 7
+    assert (tmp_path / "out/report.html").read_text().count("data:image/png") == 9
     assert r"\begin{tabular}" in (tmp_path / "out/tables.tex").read_text()
     assert "| Plain |" in (tmp_path / "out/tables.md").read_text()
 
@@ -158,6 +201,9 @@ def test_labels_are_escaped_and_warnings_go_to_standard_error():
         ([*TEST, "--n-boot", "9999999999"], "", "n_boot"),
         ([*TEST, "--report", "./data.csv"], "", "is an input"),
         ([*TEST, "--filter", "a > 99"], "", "keeps no rows"),
+        ([*TEST, "--trim", "0.1"], "", "`trim` has no effect without `outcome`"),
+        ([*TEST, "--outcome", "y", "--trim", "some"], "", "--trim must be a number"),
+        ([*TEST, "--predicted", "w", "--refine"], "", "cannot go with `refine`"),
         (["test", "data.csv", "t ~ I(t * 2)"], "", "separation"),
         (["run", "c.toml"], 'data = "data.csv"\nformla = "t ~ a"', "Did you mean 'formula'"),
         (["run", "c.toml"], 'data = "data.csv"\nformula = "t ~ a"\nseed = "x"', "seed"),

@@ -11,6 +11,7 @@ from jaxdpro.inference.higher_order import HigherOrder, by_influence
 from jaxdpro.inference.misfit.targets import Target
 from jaxdpro.inference.ranks import rank_cosines
 from jaxdpro.inference.terms import CLIP
+from jaxdpro.runtime.arrays import basis_of, unit_columns
 
 # Curves and products are tried singly among so many columns, and all products together among fewer.
 PRODUCT_COLUMNS, _QUADRATIC_COLUMNS = 40, 12
@@ -30,8 +31,14 @@ class Block(NamedTuple):
     columns: Sequence[tuple[int, ...]]
 
 
-def blocks_for(target: Target, units: np.ndarray, d: int, higher: HigherOrder) -> list[Block]:
-    """The target's scores, and then the rest. `units` has d covariates, and then the indexes."""
+def blocks_for(
+    target: Target, units: np.ndarray, d: int, higher: HigherOrder
+) -> tuple[list[Block], np.ndarray]:
+    """The target's scores and then the rest; and each row's leverage on them, roughly.
+
+    `units` has d covariates, and then the indexes.
+    """
+    scores = basis_of(unit_columns(target.scores)) * len(units) ** 0.5
     order = by_influence(units, d)
     if target.fitted is not None:
         units = np.hstack([units, Variables(target.fitted[:, None], []).points(True)])
@@ -52,7 +59,10 @@ def blocks_for(target: Target, units: np.ndarray, d: int, higher: HigherOrder) -
 
     def curves(rows: np.ndarray) -> np.ndarray:
         some = units[rows][:, bent]
-        return np.hstack([some.T[:, None] ** np.arange(3)[:, None], cosines.at(some)])
+        return np.hstack([some.T[:, None], some.T[:, None] ** 2 - 1, cosines.at(some)])
+
+    def rank_products(rows: np.ndarray) -> np.ndarray:
+        return higher.waves(units[rows])[:, :1][higher.pairs.T].prod(0)
 
     def plane(rows: np.ndarray) -> np.ndarray:
         return np.vstack([np.ones(len(rows)), units[rows].T])[None]
@@ -60,8 +70,9 @@ def blocks_for(target: Target, units: np.ndarray, d: int, higher: HigherOrder) -
     def bowl(rows: np.ndarray) -> np.ndarray:
         return np.hstack([plane(rows), products(quadratic)(rows).swapaxes(0, 1)])
 
+    of_pairs = list(map(tuple, higher.pairs.tolist()))
     blocks = [
-        Block(lambda rows: target.scores[rows].T[None], [()]),
+        Block(lambda rows: scores[rows].T[None], [()]),
         Block(lambda rows: np.ones((1, 1, len(rows))), [()]),
         Block(lines, own),
         Block(curves, [own[j] for j in bent]),
@@ -69,6 +80,8 @@ def blocks_for(target: Target, units: np.ndarray, d: int, higher: HigherOrder) -
         Block(bowl, [()]),
         Block(products(pairs), [tuple(dict.fromkeys(pair)) for pair in pairs.tolist()]),
         Block(products(higher.triples), list(map(tuple, higher.triples.tolist()))),
-        Block(lambda rows: higher.ripples(units[rows]), list(map(tuple, higher.pairs.tolist()))),
+        Block(rank_products, of_pairs),
+        Block(lambda rows: higher.ripples(units[rows]), of_pairs),
     ]
-    return [block for block in blocks if block.columns]
+    leverages = (units**4).mean(1) + (scores**2).sum(1) / max(scores.shape[1], 1)
+    return [block for block in blocks if block.columns], leverages

@@ -13,10 +13,12 @@ from jaxdpro.inference.misfit.targets import Target
 from jaxdpro.runtime.arrays import TINY, ratio
 
 _CHUNK = 2048
-# How the features relate to each other is measured on this many rows.
+# How the features relate to each other is measured on about this many rows.
 _ROWS_FOR_GRAM = 8192
+# A link's slope stands for the residual's variance, kept above this share of its mean.
+_LEAST_VARIANCE = 0.2
 # A direction with less than this share of its features' variance left is not a new one.
-_SPANNED = 1e-7
+_SPANNED = 1e-3
 # The chance that noise alone brings in a first group, which can be high since other rows judge the
 # result; and a further one, which would blur what was found.
 _FALSE_START, _FALSE_STEP = 0.5, 0.05
@@ -64,10 +66,23 @@ def _whiteners(grams: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return inverse * vectors / np.sqrt(np.where(values > _SPANNED, values, np.inf))[..., None, :]
 
 
+def _some_rows(leverages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A systematic sample that favours unusual rows, and how many rows each stands for."""
+    if len(leverages) <= _ROWS_FOR_GRAM:
+        return np.arange(len(leverages)), np.ones(len(leverages))
+    chances = np.minimum(
+        (1 + leverages / leverages.mean()) * _ROWS_FOR_GRAM / len(leverages) / 2, 1
+    )
+    order = np.argsort(chances, kind="stable")
+    rows = order[np.diff(np.floor(chances[order].cumsum()), prepend=0) > 0]
+    return rows, 1 / chances[rows]
+
+
 class Learner:
-    """Each feature is tried as it is, and times the link's slope.
+    """Weighted least squares. Each feature is tried as it is, and times the link's slope.
 
     Args:
+        leverages: how far out each row lies.
         units: each row's cluster, or its own number.
         parts: row numbers, with the rows of a unit together.
     """
@@ -76,6 +91,7 @@ class Learner:
         self,
         target: Target,
         blocks: list[Block],
+        leverages: np.ndarray,
         weights: np.ndarray,
         units: np.ndarray,
         parts: Sequence[np.ndarray],
@@ -84,8 +100,11 @@ class Learner:
         n = len(weights)
         self._blocks, self._counts = blocks, np.array([len(rows) for rows in parts])
         self._scales = np.stack([np.ones(n), *([] if target.slopes is None else [target.slopes])])
-        some = np.arange(0, n, -(-n // _ROWS_FOR_GRAM))
-        self._roots = self._scales[:, some] * np.sqrt(weights[some] / weights[some].sum())
+        weights = weights / (
+            self._scales[-1] + _LEAST_VARIANCE * self._scales[-1].mean() + TINY**0.5
+        )
+        weights, (some, counts) = weights / weights.mean(), _some_rows(leverages)
+        self._roots = self._scales[:, some] * np.sqrt(weights[some] * counts / n)
         self._features = [block.features(some) for block in blocks]
         self._grams = [np.stack([f * r**2 @ f.mT for r in self._roots]) for f in self._features]
         self._sums, self._squares = (
@@ -135,7 +154,10 @@ class Learner:
     def _gains(
         self, block: int, chosen: tuple[Choice, ...], parts: list[int], chance: float
     ) -> np.ndarray:
-        """(scales, groups): each group's χ² beside those chosen, less what it must reach."""
+        """(scales, groups): each group's χ² beside those chosen, less what it must reach.
+
+        Its own noise decides whether it is above 0. Those that are have one scale, to be compared.
+        """
         from scipy.special import chdtri
 
         span, rows, sizes = (
@@ -148,16 +170,20 @@ class Learner:
         freedom = span.rests[block].any(2).sum(2)
         noise = ratio(ratio(self._squares[block][parts].sum(0), sizes).sum(2), (sizes > 0).sum(2))
         # A few rows with no event have small residuals, and would seem to be measured well.
-        noise = np.maximum(noise, self._noise[parts].sum() + TINY) / rows
+        common = self._noise[parts].sum() + TINY
         level = chance / len(self._blocks) / freedom.shape[1]
         needed = np.maximum(chdtri(freedom.clip(1), level), 2 * freedom)
-        return np.where(freedom > 0, rows * explained / noise - needed, -np.inf)
+        own, shared = (
+            rows**2 * explained / v - needed for v in (np.maximum(noise, common), common)
+        )
+        return np.where(freedom > 0, np.where(own > 0, shared, own), -np.inf)
 
-    def _best(
-        self, blocks: Sequence[int], chosen: tuple[Choice, ...], parts: list[int]
-    ) -> tuple[Choice, float]:
+    def _best(self, chosen: tuple[Choice, ...], parts: list[int]) -> tuple[Choice, float]:
         chance = _FALSE_STEP if len(chosen) > 1 else _FALSE_START
-        gains = {block: self._gains(block, chosen, parts, chance) for block in blocks}
+        gains = {
+            block: self._gains(block, chosen, parts, chance)
+            for block in range(1, len(self._blocks))
+        }
         block = max(gains, key=lambda block: gains[block].max())
         scale, group = np.unravel_index(gains[block].argmax(), gains[block].shape)
         return Choice(block, int(group), int(scale)), float(gains[block].max())
@@ -166,7 +192,7 @@ class Learner:
         """From these parts alone. It is orthogonal to the scores, unless they stand out too."""
         chosen = _SCORES
         for _ in range(_MOST_STEPS):
-            choice, gain = self._best(range(1, len(self._blocks)), chosen, parts)
+            choice, gain = self._best(chosen, parts)
             if gain <= 0:
                 break
             chosen += (choice,)
@@ -179,10 +205,20 @@ class Learner:
         return Learnt(chosen, coefficients)
 
     def clearest(self) -> tuple[tuple[int, ...], float]:
-        """The few columns along which all rows' residuals stand out most, and by how much."""
-        named = [number for number, block in enumerate(self._blocks) if block.columns[0]]
-        choice, gain = self._best(named, _SCORES, list(range(len(self._counts))))
-        return self._blocks[choice.block].columns[choice.group], gain
+        """The few columns along which all rows' residuals stand out most, and by how much.
+
+        They are seen through the link's slope, or a column's own line would echo the link.
+        """
+        parts = list(range(len(self._counts)))
+        found: list[tuple[tuple[int, ...], float]] = []
+        for number, block in enumerate(self._blocks):
+            if block.columns[0]:
+                found += zip(
+                    block.columns,
+                    self._gains(number, _SCORES, parts, _FALSE_START)[-1],
+                    strict=True,
+                )
+        return max(found, key=lambda pair: pair[1])
 
     def values(self, functions: Sequence[Learnt]) -> np.ndarray:
         """(functions, n)."""

@@ -60,12 +60,12 @@ def measure(
 ) -> tuple[float, float]:
     """The estimate and its lower bound, from the (equations, `TRAINING`, n) learnt values.
 
-    The bound is the mean of each half's own. However they depend on each other, a mean of errors
-    varies no more than one of them does.
+    The bound is the halves' mean ratio, less the margin of one half. However they depend on each
+    other, a mean of errors varies no more than one of them does.
     """
     from scipy.special import stdtrit
 
-    crossed, bounds = np.zeros_like(values[:, 0]), []
+    crossed, ratios, margins = np.zeros_like(values[:, 0]), [], []
     for place, training in enumerate(TRAINING):
         held = ~np.isin(split.quarter, training)
         if len(training) == 3:
@@ -75,6 +75,8 @@ def measure(
             targets, values[:, place], split.weights * held, split.units
         )
         count = np.count_nonzero(np.bincount(split.units, held))
-        bounds.append(ratio - stdtrit(count - 1, 1 - alpha) * error * (count / (count - 1)) ** 0.5)
-    lower = max(float(np.mean(bounds)), 0.0)
+        ratios.append(ratio)
+        if error:  # a half that learnt nothing has no margin to show
+            margins.append(stdtrit(count - 1, 1 - alpha) * error * (count / (count - 1)) ** 0.5)
+    lower = max(float(np.mean(ratios) - np.mean(margins or 0)), 0.0)
     return max(float(_ratio_and_error(targets, crossed, *split[:2])[0]), lower), lower

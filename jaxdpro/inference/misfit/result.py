@@ -164,14 +164,15 @@ def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = 
     split = split_at_random(design.unit_weights, design.clusters, seed)
     units, d = Variables(np.hstack([variables.values, link]), []).points(True), len(variables.names)
     targets, kind = targets_of(fitted)
-    higher = higher_order(units, variables.names, events_in(targets[0].residuals[:, None]))
+    events = events_in(targets[0].residuals[:, None])
+    higher = higher_order(units, variables.names, design.encoder.sources, events)
     values, leads = np.empty((len(targets), len(TRAINING), design.n)), []
     with progress("Misfit") as advance:
         for t, target in enumerate(targets):
             blocks = blocks_for(target, units, d, higher)
             learner = Learner(
                 target,
-                blocks,
+                *blocks,
                 *split[:2],
                 split.parts(),
                 lambda share: advance(share / len(targets)),

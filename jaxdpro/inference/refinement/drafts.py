@@ -14,6 +14,7 @@ from jaxdpro.data.design import Design
 from jaxdpro.data.expressions import Expression
 
 Product = tuple[str, ...]  # a term: its factors, as a formula writes them
+QUANTILES = 120
 
 
 class Variable(NamedTuple):
@@ -24,11 +25,13 @@ class Variable(NamedTuple):
         number: the code of the number that it is a form of, such as age for bs(age, df=4). None for
             a categorical or a dummy, which has no curve.
         values: how many distinct ones that number has.
+        quantiles: its own, evenly spaced from end to end, if many rows share its values.
     """
 
     text: str
     number: str | None = None
     values: int = 0
+    quantiles: tuple[float, ...] = ()
 
 
 class Change(NamedTuple):
@@ -59,16 +62,18 @@ def _text(factor: Expression) -> str:
 
 def _variable(factor: Expression, found: formulas.Structure, table: pd.DataFrame) -> Variable:
     text, values = _text(factor), found.numbers.get(factor.name)
+    number = f"I({factor.name})" if text.startswith("{") else text
     if len(factor.columns) == 1 and factor.name not in found.categorical:
         (column,) = factor.columns
         plain = [f for f in found.parsed.factors.values() if f.is_column and f.columns == [column]]
         if (plain or values is None) and table[column].dtype.kind in "if":
             number = _text(plain[0]) if plain else _quoted(str(column))
-            count = table[column].nunique()
-            return Variable(text, number, count) if count > 2 else Variable(text)
+            values = table[column].dropna().to_numpy(float)
     if values is None or (count := len(np.unique(values))) <= 2:
         return Variable(text)
-    return Variable(text, f"I({factor.name})" if text.startswith("{") else text, count)
+    quantiles = np.quantile(values, np.linspace(0, 1, QUANTILES + 1), method="inverted_cdf")
+    is_heaped = len(np.unique(quantiles)) < QUANTILES / 2
+    return Variable(text, number, count, tuple(quantiles.tolist()) * is_heaped)
 
 
 @dataclasses.dataclass(frozen=True)

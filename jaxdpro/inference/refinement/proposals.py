@@ -3,16 +3,28 @@
 from collections.abc import Iterator
 from itertools import combinations
 
-from jaxdpro.inference.refinement.drafts import Change, Draft, Product, Variable
+from jaxdpro.inference.refinement.drafts import QUANTILES, Change, Draft, Product, Variable
 from jaxdpro.inference.terms import Term
 
 # Degrees of freedom of a spline on its own, and on each side of an interaction.
-_ALONE, _CROSSED = (4, 7, 11), (2, 3, 5)
+_ALONE, _CROSSED = (4, 8, 12), (2, 3, 5)
 
 
 def _spline(variable: Variable, freedom: int) -> str:
-    """Natural and cubic: it is straight past the data, so that new rows can be predicted."""
-    return f"cr({variable.number}, df={min(freedom, variable.values - 1)}, constraints='center')"
+    """Natural and cubic: it is straight past the data, so that new rows can be predicted.
+
+    `df` spreads the knots over the distinct values. Where rows are heaped, as in years of school,
+    that would give a few outliers a knot of their own, so the rows' quantiles are written out.
+    """
+    ends = variable.quantiles[::QUANTILES]
+    knots = sorted(
+        {float(f"{q:.6g}") for q in variable.quantiles[:: QUANTILES // freedom] if q not in ends}
+    )
+    knots = [knot for knot in knots if ends[0] < knot < ends[1]]
+    size = f"df={min(freedom, variable.values - 1)}"
+    if knots:
+        size = f"knots=[{', '.join(f'{knot:g}' for knot in knots)}]"
+    return f"cr({variable.number}, {size}, constraints='center')"
 
 
 def _forms(variable: Variable, draft: Draft) -> set[str]:
@@ -22,8 +34,9 @@ def _forms(variable: Variable, draft: Draft) -> set[str]:
     splines = {_spline(variable, freedom) for freedom in (*_ALONE, *_CROSSED)}
     square = (f"I({variable.number} ** 2)",)
     is_basis = sum([variable] == of for of in draft.made_of.values()) > 1
+    is_itself = variable.number == f"I({variable.text[1:-1]})"  # written between braces
     own = {*square} if square not in draft.original else set()
-    return {variable.number, *splines, *own, *[variable.text] * is_basis}
+    return {variable.number, *splines, *own, *[variable.text] * (is_basis or is_itself)}
 
 
 def _replacing(added: list[Product], sets: list[list[Variable]], draft: Draft) -> Change:

@@ -5,27 +5,27 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdpro._options import Options
+from jaxdpro.core.points import centred
 from jaxdpro.fitting.doubts import CERTAIN
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.inference.scheduling import compiled_process
 from jaxdpro.inference.selection import hypothesis_of
-from jaxdpro.runtime.arrays import TINY
+from jaxdpro.runtime.arrays import TINY, basis_of, unit_columns
 
-# A column of which others leave less than this share of the length is not a new one.
-_SPANNED = 1e-7
 # A row this close to a limit says next to nothing about any coefficient.
 _EXTREME = 1e-6
 
 
 class Evidence(NamedTuple):
-    """A robust score statistic, which is χ² if the model lacks nothing."""
+    """Score statistics: a robust one, which is χ² if the model lacks nothing, and the plain one."""
 
     statistic: float
+    plain: float
     freedom: int
 
     @property
-    def excess(self) -> float:
-        return self.statistic - self.freedom
+    def excess(self) -> np.ndarray:
+        return np.array([self.statistic, self.plain]) - self.freedom
 
     @property
     def pvalue(self) -> float:
@@ -34,31 +34,26 @@ class Evidence(NamedTuple):
         return float(chdtrc(self.freedom, self.statistic)) if self.freedom else 1.0
 
 
-def _unit_columns(x: np.ndarray) -> np.ndarray:
-    x = np.column_stack([np.ones(len(x)), x - x.mean(0)])
-    return x / np.linalg.norm(x, axis=0).clip(TINY)
-
-
-def _basis(columns: np.ndarray) -> np.ndarray:
-    left, values, _ = np.linalg.svd(columns, full_matrices=False)
-    return left[:, values > _SPANNED]
+def _with_one(x: np.ndarray) -> np.ndarray:
+    return unit_columns(np.column_stack([np.ones(len(x)), centred(x, np.ones(len(x), bool), True)]))
 
 
 def evidence_for(wider: np.ndarray, fitted: Fitted, options: Options) -> Evidence:
     """For what the `wider` columns add to the fit's, in the equation that asks for it most."""
-    known, new = _basis(_unit_columns(fitted.design.regressors)), _unit_columns(wider)
-    new, n = _basis(new - known @ (known.T @ new)), fitted.design.n
+    known, new = basis_of(_with_one(fitted.design.regressors)), _with_one(wider)
+    new, n = basis_of(new - known @ (known.T @ new)), fitted.design.n
     process = compiled_process(hypothesis_of(fitted, options)[0])
     parts = [
         np.asarray(part)[: 1 if fitted.model.distribution else None, :n] for part in process[:3]
     ]
-    units, statistics = np.asarray(process.units)[:n], [0.0]
+    units, statistics = np.asarray(process.units)[:n], [(0.0, 0.0)]
     for residuals, directions, loadings in zip(*parts, strict=True) if new.size else ():
         by_unit = np.zeros((units.max() + 1, new.shape[1]))
         np.add.at(by_unit, units, residuals[:, None] * new - loadings @ (directions.T @ new))
-        directions = _basis(by_unit / np.linalg.norm(by_unit).clip(TINY))
-        statistics.append(float((directions.sum(0) ** 2).sum()))
-    return Evidence(max(statistics), new.shape[1])
+        directions = basis_of(by_unit / np.linalg.norm(by_unit).clip(TINY))
+        plain = n * (by_unit.sum(0) ** 2).sum() / (residuals @ residuals + TINY)
+        statistics.append((float((directions.sum(0) ** 2).sum()), float(plain)))
+    return Evidence(*max(statistics), new.shape[1])
 
 
 def _margins(fitted: Fitted) -> np.ndarray | None:
@@ -81,6 +76,6 @@ def separation_in(fitted: Fitted) -> np.ndarray:
     runaway = 0 if fitted.estimate.runaway is None else np.sum(fitted.estimate.runaway)
     if (margins := _margins(fitted)) is None:
         return np.array([runaway, 0, 0])
-    x = _unit_columns(fitted.design.regressors)
-    lost = _basis(x).shape[1] - _basis(x * (margins > _EXTREME)[:, None]).shape[1]
+    x = _with_one(fitted.design.regressors)
+    lost = basis_of(x).shape[1] - basis_of(x * (margins > _EXTREME)[:, None]).shape[1]
     return np.array([runaway, lost, (margins < CERTAIN).sum()])

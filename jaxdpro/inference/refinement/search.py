@@ -78,8 +78,9 @@ class Search:
                 continue
             evidence = evidence_for(design.regressors[self.rows], fitted, self.options)
             found += [(evidence.excess, change, design)] * (evidence.pvalue <= _CLEAR)
-        enough = _SHARE * max((excess for excess, _, _ in found), default=0)
-        found.sort(key=lambda one: -min(one[0], enough))
+        # A strong square swells its own robust variance, so either statistic may speak for it.
+        best = np.max([np.ones(2), *(excess for excess, _, _ in found)], axis=0)
+        found.sort(key=lambda one: -min((one[0] / best).max(), _SHARE))
         return [(change, design) for _, change, design in found]
 
     def _steps(self, draft: Draft, fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Step]:

@@ -1,0 +1,34 @@
+"""Keep the draws of a treatment's diagnosis honest where a term rests on few events.
+
+A few rows that happen to have no event have small residuals, all of one sign. Multipliers take
+their size for the variance, and would find their sum far too large.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxdpro.core.equations import Hypothesis
+from jaxdpro.inference.scheduling import Features
+from jaxdpro.runtime.arrays import ratio
+
+_CHUNK = 512
+
+
+def draw_factors(
+    hypothesis: Hypothesis,
+    probabilities: np.ndarray,
+    features: Sequence[Features],
+    rows: np.ndarray,
+) -> np.ndarray:
+    """For each of the features' statistics, the model's variance over the residuals', or else 1."""
+    n, combinations = len(rows), hypothesis.combinations
+    residuals, chances = np.asarray(hypothesis.equations.residuals)[:n], probabilities[:n, 1:]
+    if combinations is not None:
+        residuals, chances = residuals @ combinations.T, probabilities[:n] @ combinations.T
+    both = np.stack([chances * (1 - chances), residuals**2]) @ hypothesis.equation_weights
+    both = both * np.asarray(hypothesis.sampling.row_weights)[:n] ** 2
+    shares = np.asarray(ratio(both, both.sum(1, keepdims=True))).T
+    parts = [slice(first, first + _CHUNK) for first in range(0, n, _CHUNK)]
+    totals = [sum((of(rows[part]) ** 2).sum(1) @ shares[part] for part in parts) for of in features]
+    return np.maximum(ratio(*np.vstack(totals).T), 1)

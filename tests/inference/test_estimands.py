@@ -1,0 +1,141 @@
+"""Overlap weights, trimming and the doubly robust estimate."""
+
+import jax
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from statsmodels.treatment.treatment_effects import TreatmentEffect
+
+import jaxdpro as jd
+from jaxdpro.fitting.result import inside
+from jaxdpro.inference import effects, ipw
+from tests.helpers import frame
+
+BIRTHS = jd.datasets.birthweight().head(250).rename(columns={"smoker": "t", "bweight": "y"})
+RIGHT, DATA = "mage + medu + nprenatal", frame()
+ALL = {"estimand": "ato", "trim": (0.05, 0.9), "outcome_model": jd.Linear()}
+
+
+def by_statsmodels(data, estimand="ate", trim=(0, 1), outcome_model=None, weights=1.0, family=None):
+    s, t, y = weights * np.ones(len(data)), data.t, data.y
+    p = smf.glm(f"t ~ {RIGHT}", data, family=sm.families.Binomial(), var_weights=s).fit().predict()
+    kept = s * (trim[0] <= p) * (p <= trim[1])
+    tilt = kept * {"ate": 1, "att": p, "ato": p * (1 - p)}[estimand]
+    means = []
+    for arm, chance in ((t, p), (1 - t, 1 - p)):
+        m = 0 * y
+        if outcome_model is not None:
+            right = outcome_model if isinstance(outcome_model, str) else RIGHT
+            m = (
+                smf.glm(f"y ~ {right}", data, family=family, var_weights=s * arm + 1e-30)
+                .fit()
+                .predict()
+            )
+        people = kept * t if estimand == "att" else tilt
+        means.append(np.average(m, weights=people) + np.average(y - m, weights=tilt * arm / chance))
+    return means[0] - means[1]
+
+
+def test_each_draw_refits_both_models_and_trims_again(x64):
+    fit = jd.fit(jd.Logit(), f"t ~ {RIGHT}", BIRTHS)
+    result = jd.treatment_effects(fit, "y", n_boot=3, **ALL)
+    assert result.table.estimate.item() == pytest.approx(by_statsmodels(BIRTHS, **ALL))
+    assert result.n_trimmed == (fit.fitted < 0.05).sum() == result.overlap.trimmed.sum() > 0
+    task, _, rows = effects.make_task(inside(fit), BIRTHS.y.to_numpy(float), 0, np.ones(1))
+    for b, draw in enumerate(result.draws[:, 0]):
+        times = np.bincount(rows, ipw.resample(jax.random.fold_in(jax.random.key(0), b), task))
+        data = BIRTHS.loc[np.repeat(BIRTHS.index, times.astype(int))]
+        assert draw == pytest.approx(by_statsmodels(data, **ALL), abs=0.5)
+
+
+@pytest.fixture
+def no_draws(monkeypatch):
+    """Each kind of bootstrap is a program to compile, and these tests are of the estimates."""
+    monkeypatch.setattr(
+        ipw, "bootstrap_effects", lambda m, task, n, *_: np.ones((n, len(task.others)))
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"estimand": "ato"},
+        {"trim": (0.1, 0.9)},
+        {"outcome_model": jd.Linear()},
+        {"outcome_model": "mage + fbaby + I(mage**2)", "estimand": "att", "trim": (0.1, 0.9)},
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
+def test_estimates_match_an_independent_computation(options, no_draws):
+    weights = 1 + BIRTHS.birthmonth % 3
+    fit = jd.fit(jd.Logit(), f"t ~ {RIGHT}", BIRTHS, weights=weights)
+    ours = jd.treatment_effects(fit, "y", **options | ({"trim": 0.1} if "trim" in options else {}))
+    assert ours.table.estimate.item() == pytest.approx(
+        by_statsmodels(BIRTHS, **options, weights=weights)
+    )
+
+
+@pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
+def test_beside_statsmodels_own_augmented_estimate(no_draws):
+    """Theirs does not normalise the weights, which moves it by a little."""
+    score = smf.logit(f"t ~ {RIGHT}", BIRTHS).fit(disp=0)
+    theirs = TreatmentEffect(
+        smf.ols(f"y ~ {RIGHT}", BIRTHS), BIRTHS.t.to_numpy(), results_select=score
+    )
+    ours = jd.treatment_effects(
+        jd.fit(jd.Logit(), f"t ~ {RIGHT}", BIRTHS), "y", outcome_model=f"y ~ {RIGHT}"
+    )
+    assert ours.table.estimate.item() == pytest.approx(theirs.aipw(return_results=False)[0], abs=3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
+def test_a_binary_outcome_in_any_coding_and_a_covariate_with_gaps(no_draws):
+    data = BIRTHS.assign(y=1.0 * (BIRTHS.y < 3300), gap=BIRTHS.mage.mask(BIRTHS.index < 3))
+    fit = jd.fit(jd.Logit(), f"t ~ {RIGHT}", data)
+    ours = jd.treatment_effects(
+        fit, 1 + 2 * data.y, outcome_model=(jd.Logit(), "gap + fbaby + medu")
+    )
+    wanted = by_statsmodels(
+        data[3:], outcome_model="gap + fbaby + medu", family=sm.families.Binomial()
+    )
+    assert ours.table.estimate.item() == pytest.approx(2 * wanted)
+    assert "Dropped 3 of 250" in ours.to_dict()["notes"][0]
+
+
+def test_overlap_weights_balance_a_logit_exactly_and_extend_to_several_levels(no_draws):
+    fit = jd.fit(jd.Logit(), f"t ~ {RIGHT}", BIRTHS)
+    assert_allclose(jd.treatment_effects(fit, "y", estimand="ato").balance.after, 0, atol=1e-6)
+    fit = jd.fit(jd.MultinomialLogit(), "level ~ a + b + c", DATA)
+    weights = np.eye(3)[DATA.level] / fit.fitted / (1 / fit.fitted).sum(1, keepdims=True)
+    means = DATA.y.to_numpy() @ weights / weights.sum(0)
+    assert_allclose(
+        jd.treatment_effects(fit, "y", estimand="ato").table.estimate, means[1:] - means[0]
+    )
+
+
+def test_intervals_cover():
+    fits = (jd.fit(jd.Logit(), "t ~ a + b + c", frame(2 * seed)) for seed in range(50))
+    tables = [jd.treatment_effects(fit, "y", n_boot=63, **ALL).table for fit in fits]
+    assert np.mean([table.lower.item() <= 1 <= table.upper.item() for table in tables]) >= 0.85
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"trim": 0.5}, "below 1/2"),
+        ({"trim": True}, "below 1/2"),
+        ({"trim": (0.98, 0.99)}, "all of the level"),
+        ({"outcome_model": jd.Linear(), "estimand": "qte"}, "cannot serve"),
+        ({"outcome_model": "y ~ t + a"}, "take 't' out"),
+        ({"outcome_model": "w ~ a"}, "must be of the outcome 'y'"),
+        ({"outcome_model": jd.Logit()}, "two values"),
+        ({"outcome_model": jd.Linear}, "not yet fitted"),
+        ({"outcome_model": jd.Quantile(0.3)}, "model of the mean"),
+    ],
+)
+def test_refusals(options, words):
+    with pytest.raises(jd.InputError, match=words):
+        jd.treatment_effects(jd.fit(jd.Logit(), "t ~ a + b + c", DATA), "y", **options)
