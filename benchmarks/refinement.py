@@ -64,4 +64,4 @@ def study(reps: int) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jd.JaxdproWarning)
-    study(int(sys.argv[1]) if len(sys.argv) > 1 else 800)
+    study(int(sys.argv[1]) if len(sys.argv) > 1 else 400)

@@ -19,6 +19,7 @@ from tests.helpers import ROOT
         (jd.spec_test, set()),
         (jd.link_test, {"kernel"}),
         (jd.diagnose, {"kernel"}),
+        (jd.refine, {"kernel"}),
         (jd.single_index_test, {"kernel", "method"}),
     ],
 )

@@ -166,6 +166,7 @@ def test_shipped_configs_load():
     from jaxdpro.cli import config, loading
 
     assert len(config.load(ROOT / "configs/birthweight.toml").models) == 3
+    assert all(keys.refine for keys in config.load(ROOT / "configs/refinement.toml").models)
     for name in ("size", "power"):
         for study in config.load(ROOT / f"configs/{name}.toml").studies:
             assert all(callable(loading.load(design, ROOT / "configs")) for design in study.designs)
