@@ -32,10 +32,8 @@ def samples(design: Design, reps: int, wrong: float = 0) -> Iterator[dict]:
             yield design.sample(for_x, for_y, wrong)
 
 
-def replicate(
-    design: Design, reps: int, wrong: float = 0, test: Callable = jd.spec_test
-) -> np.ndarray:
-    """For each fit that is not refused: its p-value, whether its interval covers, and warnings."""
+def replicate(design: Design, reps: int, wrong: float = 0, *tests: Callable) -> np.ndarray:
+    """For each fit that is not refused: its p-values, whether its interval covers, and warnings."""
     found = []
     for r, data in enumerate(samples(design, reps, wrong)):
         try:
@@ -44,7 +42,8 @@ def replicate(
             continue
         estimate, error = fit.table.loc[design.parameter].iloc[:2]
         covers = np.nan if np.isnan(error) else abs(estimate - design.truth) < 1.96 * error
-        found.append([test(fit, seed=r, n_boot=199).pvalue, covers, bool(fit.notes)])
+        pvalues = [test(fit, seed=r, n_boot=199).pvalue for test in tests or [jd.spec_test]]
+        found.append([*pvalues, covers, bool(fit.notes)])
     return np.array(found, float)
 
 

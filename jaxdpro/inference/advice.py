@@ -10,6 +10,7 @@ RECALIBRATE = (
     "The errors depend on the predictions themselves: they are too confident, or too timid. "
     "Recalibrate them on other rows."
 )
+OVERALL = "No single term explains it. Compare the mean prediction with the mean outcome."
 
 # For each part of a distribution: with too little of it, and with too much.
 _OF_COUNTS = {

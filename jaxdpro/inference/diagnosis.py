@@ -28,7 +28,7 @@ from jaxdpro.fitting.result import Fit, inside
 from jaxdpro.inference import advice, shapes
 from jaxdpro.inference.conditioning import Variables, conditioning_variables, link_points
 from jaxdpro.inference.culprit import culprit
-from jaxdpro.inference.higher_order import events_in, higher_order
+from jaxdpro.inference.higher_order import TRIPLE_COLUMNS, events_in, higher_order
 from jaxdpro.inference.margins import margin
 from jaxdpro.inference.paths import Lead, Paths
 from jaxdpro.inference.rare_events import draw_factors
@@ -142,6 +142,8 @@ def _advice(
         return advice.NO_CHANGE
     if fitted.design.predictions and LINK in (term.name for term in found[:_AMONG_THE_FIRST]):
         return advice.RECALIBRATE
+    if fitted.design.predictions and all(term.is_general for term in found):
+        return advice.OVERALL
     distribution = fitted.model.distribution
     if distribution is None:
         slopes = [term for term in found if term.joint and term.columns]
@@ -233,7 +235,13 @@ def diagnose_on(fitted: Fitted, variables: Variables, options: Options) -> Diagn
         )
     options = options.for_model(fitted.recipe.binding.projection)
     hypothesis, equations = hypothesis_of(fitted, options)
-    needed = 8.0 * (d + 3) ** 2 / 2 * n_boot * (3 * len(equations) + 6)
+    needed = (
+        8.0
+        * ((d + 3) ** 2 + min(d, TRIPLE_COLUMNS) ** 3 / 3)
+        / 2
+        * n_boot
+        * (3 * len(equations) + 6)
+    )
     require_memory(needed, f"A diagnosis of {d} columns with {n_boot:,} draws", "Lower n_boot.")
     values = np.hstack([variables.values, link_points(fitted)])
     units = Variables(values, []).points(True)

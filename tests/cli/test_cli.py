@@ -60,24 +60,28 @@ def test_the_joint_projection_and_marginal_effects():
 def test_misfit_refinement_and_effects_reach_a_report_that_explains_each_once():
     data = DATA.assign(t=logit_data(departure=lambda x: 1.5 * x[:, 0] * x[:, 1])[0])
     data.to_csv("data.csv", index=False)
-    flags = "--refine --outcome y --estimand ato --trim 0.05,0.9 --effects-n-boot 19"
-    flags += " --outcome-model linear --report r.html --save r.md"
+    flags = "--refine --outcome y --effects-n-boot 19 --report r.html --save r.md"
     (found,) = results(*TEST, *flags.split())["results"]
-    fit, options = jd.fit(jd.Logit(), TEST[2], data), {"estimand": "ato", "trim": (0.05, 0.9)}
+    fit = jd.fit(jd.Logit(), TEST[2], data)
     refined = jd.refine(fit)
     assert found["refinement"]["formula"] == refined.formula == f"{TEST[2]} + a:b"
     assert found["misfit"]["estimate"] == pytest.approx(jd.misfit(fit).estimate)
-    effects = jd.treatment_effects(
-        refined.fit, "y", n_boot=19, outcome_model=jd.Linear(), **options
-    )
-    assert found["refined"]["effects"]["table"][0]["estimate"] == pytest.approx(
-        effects.table.estimate.item()
-    )
+    effect = jd.treatment_effects(refined.fit, "y", n_boot=19).table.estimate.item()
+    assert found["refined"]["effects"]["table"][0]["estimate"] == pytest.approx(effect)
     for page in (Path("r.html").read_text(), Path("r.md").read_text()):
         summary = page[: page.index("Fit of t")]
         assert all(word in summary for word in ("verdict", "misfit", "effect", "logit, refined"))
         for words in ("estimated from below", "causal only if", "no proof", "follows a search"):
             assert page.count(words) == 1, words
+
+
+def test_the_flags_of_a_doubly_robust_effect():
+    flags = "--outcome y --estimand ato --trim 0.05,0.9 --outcome-model linear --effects-n-boot 19"
+    (found,) = results(*TEST, *flags.split(), "--outcome-formula", "a + b + w")["results"]
+    options = {"estimand": "ato", "trim": (0.05, 0.9), "outcome_model": "a + b + w", "n_boot": 19}
+    effects = jd.treatment_effects(jd.fit(jd.Logit(), TEST[2], DATA), "y", **options)
+    assert found["effects"]["table"][0]["estimate"] == pytest.approx(effects.table.estimate.item())
+    assert found["effects"]["n_trimmed"] == effects.n_trimmed
 
 
 def test_predictions_lead_with_their_misfit():

@@ -64,6 +64,12 @@ def test_predictions_made_in_sample_are_told_from_cross_fitted_ones(learner):
         assert "4 folds" in str(jd.from_predictions(DATA.t, crossed, X, folds=given))
 
 
+def test_predictions_that_are_all_too_low_are_not_blamed_on_a_term():
+    fit = jd.from_predictions(DATA.y, DATA.y.mean() - 1 + X.sum(axis=1) * 1.1, X)
+    assert "mean prediction" in jd.diagnose(fit).advice
+    assert (jd.misfit(fit).lower > 0.7, jd.misfit(fit).to_dict()["along"]) == (True, None)
+
+
 def test_other_signs_of_a_slip():
     labels = DecisionTreeClassifier().fit(X, DATA.t).predict(X)
     for words, arguments, options in (

@@ -90,18 +90,18 @@ def test_the_approximation_has_the_same_influence():
 
 
 @pytest.mark.parametrize(
-    ("design", "test"),
+    ("design", "tests"),
     [
-        (designs.linear_iv(250, 1, 5, 100), jd.spec_test),
-        (DURATION, jd.spec_test),
-        (DURATION, jd.link_test),
-        (designs.clustered_iv(250), jd.spec_test),
-        (designs.arch(250), jd.spec_test),
+        (designs.linear_iv(250, 1, 5, 100), [jd.spec_test]),
+        (DURATION, [jd.spec_test, jd.link_test]),
+        (designs.clustered_iv(250), [jd.spec_test]),
+        (designs.arch(250), [jd.spec_test]),
     ],
-    ids=["IV with controls", "Weibull", "its link", "clusters", "autoregression"],
+    ids=["IV with controls", "Weibull and its link", "clusters", "autoregression"],
 )
-def test_size_coverage_and_power(design, test):
-    pvalues, covered, _ = replicate(design, 200, 0, test).T
-    assert_size(pvalues)
-    assert (len(pvalues), covered.mean()) == (200, pytest.approx(0.95, abs=0.05))
-    assert np.mean(replicate(design, 20, 3, test)[:, 0] <= 0.05) > 0.5
+def test_size_coverage_and_power(design, tests):
+    *pvalues, covered, _ = replicate(design, 200, 0, *tests).T
+    for of_one_test in pvalues:
+        assert_size(of_one_test)
+    assert (len(covered), covered.mean()) == (200, pytest.approx(0.95, abs=0.05))
+    assert (replicate(design, 20, 3, *tests)[:, :-2] <= 0.05).mean(0).min() > 0.5

@@ -182,10 +182,16 @@ def test_link_test_is_the_test_on_the_index(fit):
         jd.link_test(jd.fit(jd.Propensity(propensity, INIT), y=Y, x=X))
 
 
-@pytest.mark.parametrize("test", [jd.link_test, jd.diagnose])
-def test_size(test):
-    fits = (jd.fit(jd.Logit(), y=y, x=x) for y, x in map(logit_data, range(200)))
-    assert_size([test(fit, n_boot=199).pvalue for fit in fits])
+def test_size_of_the_link_test_and_the_diagnosis():
+    """Ten fits in a row share their covariates, and so their kernels."""
+    covariates = (logit_data(r // 10)[1] for r in range(200))
+    errors = np.random.default_rng(200).logistic(size=(200, 250))
+    fits = [
+        jd.fit(jd.Logit(), y=e < 0.4 * x.sum(1), x=x)
+        for x, e in zip(covariates, errors, strict=True)
+    ]
+    for test in (jd.link_test, jd.diagnose):
+        assert_size([test(fit, n_boot=199, seed=r).pvalue for r, fit in enumerate(fits)])
 
 
 def test_a_small_kernel_is_kept_for_the_same_rows_alone(monkeypatch):

@@ -34,7 +34,7 @@ class Block(NamedTuple):
 def blocks_for(
     target: Target, units: np.ndarray, d: int, higher: HigherOrder
 ) -> tuple[list[Block], np.ndarray]:
-    """The target's scores and then the rest; and each row's leverage on them, roughly.
+    """The target's scores, a constant and then the rest; and each row's leverage on them, roughly.
 
     `units` has d covariates, and then the indexes.
     """

@@ -207,15 +207,16 @@ class Learner:
     def clearest(self) -> tuple[tuple[int, ...], float]:
         """The few columns along which all rows' residuals stand out most, and by how much.
 
-        They are seen through the link's slope, or a column's own line would echo the link.
+        They are seen beside a constant and through the link's slope, or would echo those.
         """
         parts = list(range(len(self._counts)))
+        known = (*_SCORES, Choice(1, 0, len(self._scales) - 1))
         found: list[tuple[tuple[int, ...], float]] = []
         for number, block in enumerate(self._blocks):
             if block.columns[0]:
                 found += zip(
                     block.columns,
-                    self._gains(number, _SCORES, parts, _FALSE_START)[-1],
+                    self._gains(number, known, parts, _FALSE_START)[-1],
                     strict=True,
                 )
         return max(found, key=lambda pair: pair[1])

@@ -58,7 +58,7 @@ class Misfit(Summary):
     lower: float
     table: pd.DataFrame
     _subject: str
-    _along: str
+    _along: str | None
     _equation: str
     _profiles: list[Profile]
     _facts: Mapping[str, Any]
@@ -89,10 +89,8 @@ class Misfit(Summary):
         about = f"{self._subject} off by about {rounded(self.estimate)}"
         if not self.lower:
             return f"{about}, but with {confidence} a misfit of 0 is not ruled out."
-        return (
-            f"{about}, and by at least {rounded(self.lower)} with {confidence}. It shows most "
-            f"clearly along {self._along}."
-        )
+        where = f" It shows most clearly along {self._along}." if self._along else ""
+        return f"{about}, and by at least {rounded(self.lower)} with {confidence}.{where}"
 
     def _document(self) -> Document:
         tables = [Table("Each equation's misfit", self.table.reset_index())] * (len(self.table) > 1)
@@ -110,7 +108,7 @@ class Misfit(Summary):
             "estimate": self.estimate,
             "lower": self.lower,
             "verdict": self._document().verdict,
-            "along": self._along if self.lower else None,
+            "along": self._along,
             "table": self.table.reset_index(),
             "details": self._facts,
             "options": self._options,
@@ -120,7 +118,7 @@ class Misfit(Summary):
 
 def rounded(size: float) -> str:
     """To two digits, which is all that is known of it."""
-    return np.format_float_positional(size, 2, fractional=False, trim="-")
+    return f"{float(f'{size:.2g}'):,.12g}"
 
 
 def _along(
@@ -189,7 +187,7 @@ def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = 
     )
     count = len(targets) if kind == "probability" else 1
     estimate, lower = measure(targets[:count], values[:count], split, alpha)
-    target, (columns, _) = max(
+    target, (columns, gain) = max(
         zip(targets[:count], leads, strict=False), key=lambda pair: pair[1][1]
     )
     shown = dict.fromkeys([columns, *[(d,)] * bool(link.shape[1])])
@@ -204,7 +202,7 @@ def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = 
         lower,
         table,
         _SUBJECTS[kind].format(outcome=design.outcome, equation=targets[0].name),
-        ":".join(views[0].names),
+        ":".join(views[0].names) if lower and gain > 0 else None,
         target.name,
         [profile(target.residuals, *view, split) for view in views],
         {**fitted.facts(), "conditioned on": variables.names},
