@@ -56,7 +56,6 @@ if TYPE_CHECKING:
 
 _MOST_PLOTTED = 30
 _SHOWN = 10
-_AMONG_THE_FIRST = 3  # the two kernels may come before the term that they see
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -140,10 +139,9 @@ def _advice(
     """`found` are the significant terms, strongest first. A kernel cannot name what it sees."""
     if not found:
         return advice.NO_CHANGE
-    if fitted.design.predictions and LINK in (term.name for term in found[:_AMONG_THE_FIRST]):
-        return advice.RECALIBRATE
-    if fitted.design.predictions and all(term.is_general for term in found):
-        return advice.OVERALL
+    specific = next((term.name for term in found if not term.is_general), None)
+    if fitted.design.predictions and specific in (LINK, None):
+        return advice.RECALIBRATE if specific else advice.OVERALL
     distribution = fitted.model.distribution
     if distribution is None:
         slopes = [term for term in found if term.joint and term.columns]
@@ -235,13 +233,8 @@ def diagnose_on(fitted: Fitted, variables: Variables, options: Options) -> Diagn
         )
     options = options.for_model(fitted.recipe.binding.projection)
     hypothesis, equations = hypothesis_of(fitted, options)
-    needed = (
-        8.0
-        * ((d + 3) ** 2 + min(d, TRIPLE_COLUMNS) ** 3 / 3)
-        / 2
-        * n_boot
-        * (3 * len(equations) + 6)
-    )
+    count = (d + 3) ** 2 / 2 + min(d, TRIPLE_COLUMNS) ** 3 / 6
+    needed = 8.0 * count * n_boot * (3 * len(equations) + 6)
     require_memory(needed, f"A diagnosis of {d} columns with {n_boot:,} draws", "Lower n_boot.")
     values = np.hstack([variables.values, link_points(fitted)])
     units = Variables(values, []).points(True)

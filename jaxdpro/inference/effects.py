@@ -15,10 +15,7 @@ from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.problem import padded_sample
 from jaxdpro.fitting.result import Fit, inside
 from jaxdpro.inference import ipw
-from jaxdpro.inference.augmentation import (
-    OutcomeModel,
-    with_outcomes,
-)
+from jaxdpro.inference.augmentation import OutcomeModel, with_outcomes
 from jaxdpro.inference.overlap import balance_table, overlap_table, weight_notes
 from jaxdpro.inference.trimming import Trim, read_trim, rows_kept
 from jaxdpro.report.document import Document, Table
@@ -266,14 +263,8 @@ def treatment_effects(
         ipw.arm_weights(chances, design.y, design.unit_weights * used, task.others, base, estimand)
         for chances, used in ((np.ones_like(probabilities), 1), (probabilities, kept))
     )
-    overlap = overlap_table(
-        design,
-        probabilities,
-        after,
-        np.asarray(task.others),
-        base,
-        None if floors is None else kept,
-    )
+    after_trim = None if floors is None else kept
+    overlap = overlap_table(design, probabilities, after, np.asarray(task.others), base, after_trim)
     needed = {"att": [base], "ato": []}.get(estimand, range(len(levels)))
     notes = [*filter(None, [control.doubt]), *weight_notes(overlap, probabilities[kept], needed)]
     notes += [] if augmented is None else augmented.notes

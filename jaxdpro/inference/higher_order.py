@@ -13,6 +13,7 @@ from jaxdpro.runtime.arrays import TINY, ratio
 # These bound the cost at 1,140 products and 105 ripples, however many columns there are.
 TRIPLE_COLUMNS, RIPPLE_COLUMNS = 20, 15
 _WAVES = 4
+_RARE = 0.1  # the share of the rows that are off a column's usual value
 _MOST_ROWS, _CHUNK = 20_000, 512
 # A feature that rests on fewer events than this has a sum too skewed for the multipliers.
 FEWEST_EVENTS = 10.0
@@ -67,11 +68,13 @@ def strongest_ripple(pair: np.ndarray, residuals: np.ndarray) -> np.ndarray:
 def by_influence(units: np.ndarray, d: int) -> np.ndarray:
     """The columns, from the one that moves the indexes most; in their own order if there is none.
 
-    The choice must not depend on the residuals, or the draws would have to repeat it.
+    Rare dummies come last, or fixed effects would crowd out the rest. The choice must not depend
+    on the residuals, or the draws would have to repeat it.
     """
     x = units[:, :d]
     slopes = np.linalg.solve(x.T @ x + np.eye(d), x.T @ units[:, d:])
-    return np.argsort(-(slopes**2).sum(1), kind="stable")
+    rare = np.maximum((x == x.min(0)).mean(0), (x == x.max(0)).mean(0)) > 1 - _RARE
+    return np.lexsort((-(slopes**2).sum(1), rare))
 
 
 def _related(x: np.ndarray, made_from: list[frozenset[str]]) -> np.ndarray:

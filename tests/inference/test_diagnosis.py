@@ -57,6 +57,9 @@ def test_the_columns_that_move_the_fit_most_are_kept():
     found = higher_order(np.column_stack([x, x[:, 2:].sum(1)]), names, {}, 500)
     assert found.triples.min() == 2
     assert "Left out: 'c0', 'c1'." in found.left_out[0]
+    x[:, 20:] = x[:, 20:] > 1.7
+    found = higher_order(np.column_stack([x, 9 * x[:, 20:].sum(1)]), names, {}, 500)
+    assert "Left out: 'c20', 'c21'." in found.left_out[0]
 
 
 def test_terms_join_distinct_variables_that_enough_rows_share():
