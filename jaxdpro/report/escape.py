@@ -36,4 +36,4 @@ def latex(text: str) -> str:
 def figure(text: str) -> str:
     """Matplotlib reads what lies between two dollar signs as mathematics."""
     text = terminal(text)
-    return (text if len(text) <= 48 else text[:47] + "…").replace("$", r"\$")
+    return (text if len(text) <= 48 else f"{text[:39]}…{text[-8:]}").replace("$", r"\$")

@@ -171,7 +171,10 @@ def balance(table: pd.DataFrame) -> Figure:
     """Each covariate's largest standardised difference over the contrasts, worst first."""
     worst = table[["before", "after"]].abs().groupby(table["covariate"]).max()
     worst = worst.loc[worst.max(axis=1).nlargest(_MOST_COVARIATES).index].sort_values("before")
-    figure, (axes,) = _panels(1, 6, 1.4 + 0.24 * len(worst))
+    names = [literal(name) for name in worst.index]
+    figure, (axes,) = _panels(
+        1, 5 + max(1, 0.075 * max(map(len, names), default=0)), 1.4 + 0.24 * len(worst)
+    )
     places = np.arange(len(worst))
     axes.hlines(places, worst["before"], worst["after"], color="#cccccc", zorder=0)
     axes.scatter(
@@ -179,7 +182,7 @@ def balance(table: pd.DataFrame) -> Figure:
     )
     axes.scatter(worst["after"], places, color=_BLUE, label="After weighting")
     axes.axvline(0.1, color=_GREY, linestyle="--", linewidth=1)
-    axes.set_yticks(places, [literal(name) for name in worst.index])
+    axes.set_yticks(places, names)
     axes.set(xlabel="Largest absolute standardised difference", xlim=(0, None))
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure

@@ -10,7 +10,7 @@ FROM_BELOW = (
     "upper bound."
 )
 AFTER_A_SEARCH = (
-    "A p-value that follows a search on the same rows is too large, and is no test. `holdout` "
+    "A p-value that follows a search on the same rows is too large, and is no test. A holdout "
     "gives an honest one."
 )
 IGNORES_THE_SEARCH = "Errors and intervals from a refined model do not allow for the search."

@@ -50,6 +50,9 @@ def profile(residuals: np.ndarray, values: np.ndarray, labels: list[str], split:
 
 def _bins(values: np.ndarray, count: int) -> np.ndarray:
     """Numbered from 0, with none empty. A cut at the top is moved down, or it would split none."""
+    distinct, own = np.unique(values, return_inverse=True)
+    if len(distinct) <= 2 * count:
+        return own
     cuts = np.quantile(values, np.arange(1, count) / count, method="inverted_cdf")
     cuts = np.minimum(cuts, values[values < values.max()].max(initial=values.min()))
     return np.unique(np.searchsorted(cuts, values), return_inverse=True)[1]
