@@ -41,6 +41,7 @@ def coverage(reps: int) -> None:
         ("overlap", RIGHT, {"estimand": "ato"}),
         ("trimmed at 0.1", RIGHT, {"trim": 0.1}),
         ("trimmed at 0.15", RIGHT, {"trim": 0.15}),
+        ("the same, doubly robust", RIGHT, {"trim": 0.15, "outcome_model": RIGHT}),
         ("doubly robust", RIGHT, {"outcome_model": RIGHT}),
         ("doubly robust", WRONG, {"outcome_model": RIGHT}),
         ("doubly robust", RIGHT, {"outcome_model": WRONG}),

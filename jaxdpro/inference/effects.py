@@ -17,7 +17,7 @@ from jaxdpro.fitting.result import Fit, inside
 from jaxdpro.inference import ipw
 from jaxdpro.inference.augmentation import OutcomeModel, with_outcomes
 from jaxdpro.inference.overlap import balance_table, overlap_table, weight_notes
-from jaxdpro.inference.trimming import Trim, read_trim, rows_kept
+from jaxdpro.inference.trimming import Trim, ramps_for, read_trim, rows_kept
 from jaxdpro.report.document import Document, Table
 from jaxdpro.report.guide import CAUSAL, HELD_FIXED
 from jaxdpro.report.progress import progress
@@ -234,7 +234,11 @@ def treatment_effects(
     _refuse_unless_refittable(fitted)
     design, levels = fitted.design, fitted.design.levels
     task, cells, rows = make_task(fitted, later.values, base, taus)
-    task = task._replace(floors=floors, outcomes=augmented and augmented.outcomes.on(rows))
+    ramps, outcomes = (
+        ramps_for(floors, design, len(fitted.names)),
+        augmented and augmented.outcomes.on(rows),
+    )
+    task = task._replace(floors=floors, ramps=ramps, outcomes=outcomes)
 
     probabilities = np.asarray(fitted.estimate.probabilities)[: design.n]
     kept = rows_kept(design, probabilities, floors)
@@ -248,6 +252,7 @@ def treatment_effects(
     score = None if design.predictions else fitted.model
     method = ipw.Method(estimand, score, None if augmented is None else augmented.model)
     draws = _usable_draws(method, task, n_boot, seed)
+    draws += ipw.jitter(probabilities[cells], task, estimand, means)
     failed, trimmed = n_boot - len(draws), int((~kept).sum())
 
     names = [f"{levels[t]} vs {levels[base]}" for t in task.others]

@@ -42,6 +42,7 @@ class Task(NamedTuple):
     reference: int
     taus: Float[AnyArray, " quantiles"]
     floors: Float[AnyArray, " levels"] | None = None  # a row with a probability below is trimmed
+    ramps: Float[AnyArray, " levels"] | None = None  # the widths by which `jitter` blurs the floors
     outcomes: Outcomes | None = None
 
 
@@ -128,6 +129,23 @@ def contrasts(
     return (first - second + 0 * (arms[0] + arms[1]).sum(1, keepdims=True)).ravel()
 
 
+def jitter(probabilities: AnyArray, task: Task, estimand: Estimand, means: AnyArray | None) -> Any:
+    """How far the estimate under sharp floors is from that under gradual ones.
+
+    Rows near a floor come and go between draws. Part of what that does is a real change of
+    population, which gradual floors keep. The rest is those rows' own noise, which resampling has
+    already counted. A draw has the sample's jitter in place of its own.
+    """
+    if task.floors is None or task.ramps is None:
+        return 0.0
+    xp, above = probabilities.__array_namespace__(), probabilities - task.floors + _REACHED
+    kept = xp.clip(0.5 + above / (task.ramps + TINY), 0, 1).prod(1)[task.cell_of]
+    gradual = contrasts(
+        probabilities, task.weights * kept, task._replace(floors=None), estimand, means
+    )
+    return contrasts(probabilities, task.weights, task, estimand, means) - gradual
+
+
 def _objective(problem: Problem, penalty: Penalty) -> Objective:
     return penalized(estimator_of(problem).objective(problem), penalty, problem.unravel)
 
@@ -175,9 +193,8 @@ def _draw(method: Method, key: Array, task: Task, roots: Roots) -> Array:
         means = refitted_means(method.outcome, task.outcomes, codes, weights, roots.outcomes, _AIM)
     usable &= weights @ (codes == task.reference) > 0
     usable &= ((codes == task.others[:, None]) @ weights > 0).all()
-    return jnp.where(
-        usable, contrasts(probabilities, weights, task, method.estimand, means), jnp.nan
-    )
+    effects = contrasts(probabilities, weights, task, method.estimand, means)
+    return jnp.where(usable, effects - jitter(probabilities, task, method.estimand, means), jnp.nan)
 
 
 def draw_many(numbers: Array, seed: Array, task: Task, roots: Roots, method: Method) -> Array:

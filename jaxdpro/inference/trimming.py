@@ -27,6 +27,14 @@ def read_trim(trim: Trim, levels: int) -> np.ndarray | None:
     raise InputError(f"trim must be a number from 0 to below 1/{levels}{pair}, not {trim!r}.")
 
 
+def ramps_for(floors: np.ndarray | None, design: Design, parameters: int) -> np.ndarray | None:
+    """About four standard errors of a probability at each floor, and no more than the floor."""
+    if floors is None or not parameters:
+        return None
+    share = parameters / (len(floors) - 1) / (design.cluster_count or design.n)
+    return np.minimum(4 * np.sqrt(floors * (1 - floors) * share), floors)
+
+
 def rows_kept(design: Design, probabilities: np.ndarray, floors: np.ndarray | None) -> np.ndarray:
     kept = np.asarray(untrimmed(probabilities, floors))
     counts = np.bincount(design.y[kept], minlength=len(design.levels))

@@ -38,7 +38,8 @@ def by_statsmodels(data, estimand="ate", trim=(0, 1), outcome_model=None, weight
     return means[0] - means[1]
 
 
-def test_each_draw_refits_both_models_and_trims_again(x64):
+def test_each_draw_refits_both_models_and_trims_again(x64, monkeypatch):
+    monkeypatch.setattr(effects, "ramps_for", lambda floors, *others: 0 * floors)  # so no jitter
     fit = jd.fit(jd.Logit(), f"t ~ {RIGHT}", BIRTHS)
     result = jd.treatment_effects(fit, "y", n_boot=3, **ALL)
     assert result.table.estimate.item() == pytest.approx(by_statsmodels(BIRTHS, **ALL))
@@ -48,6 +49,21 @@ def test_each_draw_refits_both_models_and_trims_again(x64):
         times = np.bincount(rows, ipw.resample(jax.random.fold_in(jax.random.key(0), b), task))
         data = BIRTHS.loc[np.repeat(BIRTHS.index, times.astype(int))]
         assert draw == pytest.approx(by_statsmodels(data, **ALL), abs=0.5)
+
+
+def test_the_jitter_of_trimming_is_the_formula():
+    fit = jd.fit(jd.Logit(), "t ~ a + b + c", DATA)
+    task, cells, _ = effects.make_task(inside(fit), DATA.y.to_numpy(), 0, np.ones(1))
+    task, p = task._replace(floors=np.array([0.0, 0.3]), ramps=np.array([0.0, 0.2])), fit.fitted
+
+    def effect(kept):
+        arms = (kept * DATA.t / p, kept * (1 - DATA.t) / (1 - p))
+        return np.average(DATA.y, weights=arms[0]) - np.average(DATA.y, weights=arms[1])
+
+    found = ipw.jitter(np.column_stack([1 - p, p])[cells], task, "ate", None)
+    assert found.item() == pytest.approx(
+        effect(p >= 0.3) - effect(np.interp(p, [0.2, 0.4], [0, 1]))
+    )
 
 
 @pytest.fixture
