@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	@echo "The report is output/birthweight.html" >&2
 
 test: $(DEV_VENV)/.installed
-	$(DEV_VENV)/bin/pytest -n 2 --dist loadfile
+	$(DEV_VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/ruff check .

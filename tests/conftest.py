@@ -7,11 +7,26 @@ os.environ["JAXDPRO_CACHE"] = ""
 # Only the kernels need an optimising compiler here, and they ask for one. It would double the time.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # nothing reads them, and they slow lowering
+# The cores are already busy, so compiling a program in parts only adds work.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 
 import jax
 import pytest
 
 import jaxdpro as jd
+
+LONGEST = ("resilience", "influence", "examples_and_docs", "size_and_power", "distributions", "cli")
+SHORTEST = ("data", "runtime", "report", "core")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files first and short ones last, so that the workers finish together."""
+
+    def place(item):
+        is_long = item.path.stem.removeprefix("test_") in LONGEST
+        return -1 if is_long else int(item.path.parent.name in SHORTEST)
+
+    items.sort(key=place)
 
 
 @pytest.fixture(scope="session", autouse=True)

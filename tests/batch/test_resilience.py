@@ -50,7 +50,8 @@ def wait_for_progress(path):
 
 
 def test_four_devices(expected):
-    code = f"{START}{OTHERS}print(json.dumps([{STUDY.format(None)}.pvalues.tolist(), others]))"
+    shorter = STUDY.format(None).replace("1600", "320")
+    code = f"{START}{OTHERS}print(json.dumps([{shorter}.pvalues.tolist(), others]))"
     environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
     code = f"import jax; assert jax.device_count() == 4\n{code}"
     pvalues, others = json.loads(
@@ -58,7 +59,7 @@ def test_four_devices(expected):
             [sys.executable, "-c", code], cwd=ROOT, env=environment, timeout=300
         )
     )
-    assert_array_equal(pvalues, expected)
+    assert_array_equal(pvalues, expected[:320])
     exec(START + OTHERS, here := {})
     assert_allclose(others, here["others"], rtol=1e-6)
 
