@@ -100,8 +100,8 @@ def test_the_approximation_has_the_same_influence():
     ids=["IV with controls", "Weibull and its link", "clusters", "autoregression"],
 )
 def test_size_coverage_and_power(design, tests):
-    *pvalues, covered, _ = replicate(design, 160, 0, *tests).T
+    *pvalues, covered, _ = replicate(design, 200, 0, *tests).T
     for of_one_test in pvalues:
         assert_size(of_one_test)
-    assert (len(covered), covered.mean()) == (160, pytest.approx(0.95, abs=0.05))
+    assert (len(covered), covered.mean()) == (200, pytest.approx(0.95, abs=0.05))
     assert (replicate(design, 20, 3, *tests)[:, :-2] <= 0.05).mean(0).min() > 0.5
