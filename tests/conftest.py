@@ -34,13 +34,7 @@ def shared_programs(tmp_path_factory):
     """The workers of one run, and the processes that they start, compile each program once."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "programs"
-    for name, value in (
-        ("jax_compilation_cache_dir", str(folder)),
-        ("jax_persistent_cache_min_compile_time_secs", 0.1),
-        ("jax_compilation_cache_max_size", 2**32),  # with a size, JAX locks the folder to write
-    ):
-        jax.config.update(name, value)
-        os.environ[name.upper()] = str(value)
+    os.environ["JAXDPRO_CACHE"] = str(folder)
 
 
 @pytest.fixture(autouse=True)
@@ -64,7 +58,8 @@ def x64():
 @pytest.fixture
 def compilations(monkeypatch):
     """A list that grows by one with each XLA compilation. Meanwhile no program is dropped."""
-    monkeypatch.setattr("jaxdpro.runtime.compiling._MOST_MAPS", float("inf"))
+    monkeypatch.setattr("jaxdpro.runtime.programs._MOST_MAPS", float("inf"))
+    monkeypatch.setenv("JAXDPRO_CACHE", "")
     events = []
 
     def listen(event, duration, **details):

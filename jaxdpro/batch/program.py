@@ -18,6 +18,7 @@ from jaxdpro.core.equations import Hypothesis, sampling_of
 from jaxdpro.core.kernels import Kernel
 from jaxdpro.core.pipeline import run_test
 from jaxdpro.core.points import centred
+from jaxdpro.core.quadratic_forms import in_panels
 from jaxdpro.core.schedules.chunked import traced_schedule
 from jaxdpro.core.schedules.tiling import traced_kernel_matrix
 from jaxdpro.fitting.doubts import find_doubts
@@ -127,7 +128,9 @@ def _kernel_of_one(settings: KernelSettings, rows: tuple[Array, Array]) -> Float
 
 def _test_one(settings: DrawSettings, data: tuple[Untested, Array]) -> Records:
     fitted, matrix = data
-    schedule = traced_schedule(jax.random.key(settings.seed), settings.multipliers, matrix)
+    schedule = traced_schedule(
+        jax.random.key(settings.seed), settings.multipliers, [in_panels(matrix)], matrix.dtype
+    )
     statistics = run_test(fitted.hypothesis, schedule, settings.n_boot, settings.calibrate)
     status = jnp.where(fitted.status > 0, fitted.status, statistics.status)
     pvalue, statistic = (

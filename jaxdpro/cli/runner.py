@@ -24,20 +24,6 @@ class Outputs(NamedTuple):
     save: list[Path]
 
 
-def _use_compilation_cache() -> None:
-    """Keep compiled programs between runs. JAXDPRO_CACHE names the folder; empty turns it off."""
-    import jax
-
-    with contextlib.suppress(OSError, RuntimeError):
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = os.environ.get("JAXDPRO_CACHE", str(home / "jaxdpro"))
-        if folder and not jax.config.values["jax_compilation_cache_dir"]:
-            Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", folder)
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def _flush() -> None:
     for stream in filter(None, (sys.stdout, sys.__stdout__)):
         stream.flush()
@@ -126,7 +112,6 @@ def run(
                 f"Cannot save to {str(path)!r}: its name must end in .json, .md or .tex."
             )
     _check_targets([*saved, *filter(None, [report])], [*inputs, *_input_files(config, base)])
-    _use_compilation_cache()
     aside = _printing_to_standard_error if outputs.as_json else contextlib.nullcontext
     with aside():
         findings = _findings(config, base, scheduler)

@@ -2,16 +2,15 @@
 
 import functools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-# Anchors handled by one fused loop body. Anchor counts must be a multiple of it.
-UNROLL = 4
-_COLUMNS_AT_ONCE = 12
+from jaxdpro.runtime.arrays import AnyArray
+
+_COLUMNS_AT_ONCE = 16
 
 
 @functools.cache
@@ -28,7 +27,7 @@ def arcsin(value: Array) -> Array:
     XLA's own is a scalar library call on CPUs, which also stops the fusion around it.
     """
     first, *rest = _coefficients(9 if value.dtype == jnp.float64 else 6)
-    size = jnp.minimum(jnp.abs(value), 1)
+    size = jnp.where(jnp.abs(value) > 1, 1, jnp.abs(value))
     polynomial = jnp.full_like(size, first)
     for coefficient in rest:
         polynomial = polynomial * size + coefficient
@@ -59,49 +58,56 @@ def squared_distances(a: Float[Array, "i d"], b: Float[Array, "j d"]) -> Float[A
     return jax.lax.fori_loop(0, steps, add, jnp.zeros((len(a), len(b)), a.dtype))
 
 
-class Wedges(NamedTuple):
-    """Sums over anchors, each counted as often as it occurs."""
+def triples_of(blocks: int) -> Int[np.ndarray, "triples 3"]:
+    """The blocks of rows (a, b, anchors) on which `wedge_sums` meets every triangle.
 
-    arcsines: Float[Array, "i j"]  # of the cosine of the angle at the anchor
-    tied_a: Float[Array, " i"]  # anchors equal to the row
-    tied_b: Float[Array, " j"]
-
-
-def add_wedges(
-    sums: Wedges,
-    a: Float[Array, "i d"],
-    b: Float[Array, "j d"],
-    between: Float[Array, "i j"],
-    anchors: Float[Array, "r d"],
-    counts: Float[Array, " r"],
-) -> Wedges:
-    """Add a block of anchors, given the squared distances `between` a and b.
-
-    The cosine comes from the law of cosines, so the number of columns drops out of the cubic loop.
-    Where an anchor equals a row, the cosine is taken as 0.
+    Each triangle has its angles measured at two corners, and the third is what they leave of π.
     """
-    to_a, to_b = squared_distances(anchors, a), squared_distances(anchors, b)
+    a, b, c = grid = np.indices((blocks,) * 3).reshape(3, -1)
+    return grid.T[(b == c) | ((a < b) & (a < c))]
+
+
+def wedge_sums(
+    between: Float[Array, "i j"],
+    to_a: Float[Array, "r i"],
+    to_b: Float[Array, "r j"],
+    counts_a: Float[Array, " i"],
+    counts: Float[Array, " r"],
+    all_one: Bool[AnyArray, ""],
+) -> tuple[Float[Array, "i j"], Float[Array, "r j"]]:
+    """What a triple of blocks adds to M at (a, b) and at (anchors, b), from squared distances.
+
+    M + Mᵀ is Σ_r arcsin(cosine of the angle at r). A triangle's three sum to π/2, even with a side
+    of zero, at whose ends the cosine is taken as 0. `all_one` says that the blocks are the same.
+    """
     over_a, over_b = (jnp.where(side > 0, 1 / jnp.sqrt(2 * side), 0) for side in (to_a, to_b))
+    # Equal rows get a cosine well past 1, since one rounded to just below it costs half the digits.
+    between = jnp.where(between > 0, between, -to_a.max(0)[:, None])
     tables = jax.lax.optimization_barrier((to_a * over_a, to_b * over_b, over_a, over_b, counts))
 
-    def add(step: Array, total: Array) -> Array:
-        for r in range(UNROLL):
-            side_a, side_b, scale_a, scale_b, count = (_row(t, step * UNROLL + r) for t in tables)
-            cosine = (side_a[:, None] - between * scale_a[:, None]) * scale_b
-            total += count * arcsin(cosine + scale_a[:, None] * side_b)
-        return total
+    def add(total: Array, anchor: tuple[Array, ...]) -> tuple[Array, Array]:
+        side_a, side_b, scale_a, scale_b, count = anchor
+        cosine = (side_a[:, None] - between * scale_a[:, None]) * scale_b
+        total += count * arcsin(cosine + scale_a[:, None] * side_b)
+        return total, jnp.matmul(counts_a, total, precision="highest")
 
-    return Wedges(
-        jax.lax.fori_loop(0, len(anchors) // UNROLL, add, sums.arcsines),
-        sums.tied_a + jnp.matmul(counts, (to_a == 0).astype(a.dtype), precision="highest"),
-        sums.tied_b + jnp.matmul(counts, (to_b == 0).astype(a.dtype), precision="highest"),
-    )
+    # Differences of the running total spare a second array. Anchors that are rare should be first.
+    at_anchors, running = jax.lax.scan(add, jnp.zeros_like(between), tables)
+    over_rows = jnp.diff(running, axis=0, prepend=0) / jnp.where(counts > 0, counts, 1)[:, None]
+    at_rows = math.pi / 4 * counts_a.sum() - over_rows
+    return jnp.where(all_one, at_anchors / 2, at_anchors), jnp.where(all_one, 0, at_rows)
 
 
-def sphere_shares(sums: Wedges, between: Float[Array, "i j"], total: Array) -> Float[Array, "i j"]:
-    """Σ_r A0[i, j, r] / 2π over anchors of `total` count.
+def sphere_shares(
+    arcsines: Float[AnyArray, "i j"],
+    equal: Bool[AnyArray, "i j"],
+    tied_a: Float[AnyArray, " i"],
+    tied_b: Float[AnyArray, " j"],
+    total: Float[AnyArray, ""],
+) -> Float[AnyArray, "i j"]:
+    """Σ_r A0[i, j, r] / 2π over anchors of `total` count, of which `tied` equal each row.
 
     A0 is π less the angle at the anchor, that is π/2 + arcsin(cosine). Ties follow Lemma 1.
     """
-    apart = sums.arcsines / (2 * math.pi) + (total + sums.tied_a[:, None] + sums.tied_b) / 4
-    return jnp.where(between == 0, (total + sums.tied_a[:, None]) / 2, apart)
+    xp, of_a = arcsines.__array_namespace__(), total + tied_a[:, None]
+    return xp.where(equal, of_a / 2, arcsines / (2 * math.pi) + (of_a + tied_b) / 4)

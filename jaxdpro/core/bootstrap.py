@@ -5,7 +5,8 @@ The observed statistic is column 0 of the same computation, with every multiplie
 start at column `FIRST_DRAW`.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxdpro._options import Multipliers
 from jaxdpro.core.multipliers import multipliers
 from jaxdpro.core.process import Process, coordinates_of, projected_residuals
-from jaxdpro.core.quadratic_forms import PooledKernels
-from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.arrays import AnyArray, column_sums
 
 FIRST_DRAW = 4
 
@@ -34,36 +34,33 @@ class QuadraticForms(NamedTuple):
     cluster_norms: Float[AnyArray, "equations columns"]
 
 
-def column_multipliers(
-    key: PRNGKeyArray, kind: Multipliers, process: Process, start: Array, count: int
+def unit_multipliers(
+    key: PRNGKeyArray, kind: Multipliers, units: AnyArray, start: Array, count: int, dtype: Any
 ) -> Float[Array, "n count"]:
-    drawn = multipliers(key, kind, process.units, start, count, process.residuals.dtype)
+    drawn = multipliers(key, kind, units, start, count, dtype)
     return jnp.where(start + jnp.arange(count) == 0, 1, drawn)
 
 
-def column_coordinates(
-    process: Process, drawn: Float[Array, "n count"], start: Array
-) -> Float[Array, "equations k count"]:
-    column = start + jnp.arange(drawn.shape[1])
-    return coordinates_of(process, drawn) * ((column == 0) | (column >= FIRST_DRAW))
+def is_projected(column: AnyArray) -> AnyArray:
+    return (column == 0) | (column >= FIRST_DRAW)
 
 
 def bootstrap_columns(
     key: PRNGKeyArray,
     kind: Multipliers,
     process: Process,
-    kernels: PooledKernels,
+    kernels: Callable[[Array], Array],
     start: Array,
     count: int,
 ) -> QuadraticForms:
     """Columns `start` to `start + count`, all at once; the equations share their multipliers."""
-    drawn = column_multipliers(key, kind, process, start, count)
+    drawn = unit_multipliers(key, kind, process.units, start, count, process.residuals.dtype)
 
     def of_equation(parts: tuple[Array, Array, Array]) -> QuadraticForms:
         w = totals = projected_residuals(*parts, drawn)
         if process.clusters is not None:
             totals = jax.ops.segment_sum(w, process.clusters, len(w))
-        return QuadraticForms(kernels(w), (w**2).sum(0), (totals**2).sum(0))
+        return QuadraticForms(kernels(w), column_sums(w**2), column_sums(totals**2))
 
-    coordinates = column_coordinates(process, drawn, start)
+    coordinates = coordinates_of(process, drawn) * is_projected(start + jnp.arange(count))
     return jax.lax.map(of_equation, (process.residuals, process.directions, coordinates))

@@ -6,13 +6,13 @@ statistic is wᵀKw / n².
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxdpro.core.angles import Wedges, add_wedges, sphere_shares, squared_distances
+from jaxdpro.core.angles import squared_distances
 from jaxdpro.runtime.arrays import AnyArray
 
 # The anchors of `Reference` come in whole blocks of at most this many.
@@ -28,34 +28,28 @@ class Reference(NamedTuple):
     variance: Float[AnyArray, ""]  # summed over the columns
 
 
-Kernel = Callable[[Float[Array, "i d"], Float[Array, "j d"], Reference], Float[Array, "i j"]]
+@dataclasses.dataclass(frozen=True)
+class Projection:
+    """Lemma 1: Σ_r P(aᵀβ ≤ x_rᵀβ and bᵀβ ≤ x_rᵀβ), for β uniform on the sphere.
+
+    Its tiles share their angles, so it is computed whole, from `angles.py`.
+    """
 
 
-def _over_anchors(add: Callable[[Any, Array, Array], Any], zero: Any, reference: Reference) -> Any:
-    anchors, counts = jnp.asarray(reference.anchors), jnp.asarray(reference.counts)
-    return jax.lax.fori_loop(
-        0, reference.blocks, lambda k, sums: add(sums, anchors[k], counts[k]), zero
-    )
-
-
-def projection(a: Array, b: Array, reference: Reference) -> Array:
-    """Lemma 1: Σ_r P(aᵀβ ≤ x_rᵀβ and bᵀβ ≤ x_rᵀβ), for β uniform on the sphere."""
-    between = squared_distances(a, b)
-    zero = Wedges(*map(jnp.zeros_like, (between, a[:, 0], b[:, 0])))
-    sums = _over_anchors(
-        lambda sums, *block: add_wedges(sums, a, b, between, *block), zero, reference
-    )
-    return sphere_shares(sums, between, jnp.sum(reference.counts))
+projection = Projection()
+Tiled = Callable[[Float[Array, "i d"], Float[Array, "j d"], Reference], Float[Array, "i j"]]
+Kernel = Tiled | Projection
 
 
 def indicator(a: Array, b: Array, reference: Reference) -> Array:
     """Stute (1997): Σ_r 1(a ≤ x_r) 1(b ≤ x_r), column by column."""
+    anchors, counts = jnp.asarray(reference.anchors), jnp.asarray(reference.counts)
 
-    def add(total: Array, anchors: Array, counts: Array) -> Array:
-        below_a, below_b = ((rows[:, None] <= anchors).all(-1).astype(a.dtype) for rows in (a, b))
-        return total + jnp.matmul(below_a * counts, below_b.T, precision="highest")
+    def add(k: Array, total: Array) -> Array:
+        left, right = ((rows[:, None] <= anchors[k]).all(-1).astype(a.dtype) for rows in (a, b))
+        return total + jnp.matmul(left * counts[k], right.T, precision="highest")
 
-    return _over_anchors(add, jnp.zeros((len(a), len(b)), a.dtype), reference)
+    return jax.lax.fori_loop(0, reference.blocks, add, jnp.zeros((len(a), len(b)), a.dtype))
 
 
 def gaussian(a: Array, b: Array, reference: Reference) -> Array:

@@ -28,14 +28,16 @@ class Schedule(NamedTuple):
     """How the steps are carried out. It holds the kernels and the source of the multipliers.
 
     Attributes:
-        project: `make_process`, compiled or not.
+        project: `make_process`, or one that adds to it.
         evaluate: `bootstrap_columns`, over all the columns.
         kernel_dtype: the precision of the kernels.
+        evaluate_probe: where it differs, the same for residuals whose mean is not zero.
     """
 
     project: Callable[[Hypothesis], Process]
     evaluate: Evaluate
     kernel_dtype: DTypeLike
+    evaluate_probe: Evaluate | None = None
 
 
 class Choice(NamedTuple):
@@ -80,7 +82,8 @@ def run_test(
     lengths = likeness = None
     if calibrate and sampling.clusters is not None:
         probe = schedule.project(_without_outcomes(hypothesis))
-        likeness = cluster_likeness(schedule.evaluate, probe, sampling.present)
+        evaluate = schedule.evaluate_probe or schedule.evaluate
+        likeness = cluster_likeness(evaluate, probe, sampling.present)
     if calibrate:
         lengths = squared_lengths(forms, likeness)
         if hypothesis.joint:

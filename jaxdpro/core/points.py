@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.arrays import AnyArray, row_blocks
 
 # Values closer than this, in standard deviations, differ by rounding alone and count as tied.
 _GRID = 2.0**-38
@@ -23,21 +23,46 @@ def centred(x: AnyArray, present: AnyArray, standardize: bool) -> AnyArray:
 
     A constant column becomes zero.
     """
-    xp = x.__array_namespace__()
+    xp, first = x.__array_namespace__(), x[present.argmax()]
+    parts = row_blocks(len(x)) if xp is np else [slice(None)]
     shares = present[:, None] / present.sum()
-    mean = (shares * x).sum(0)
-    spread = xp.sqrt((shares * (x - mean) ** 2).sum(0))
-    varies = xp.where(present[:, None], xp.abs(x - x[present.argmax()]), 0).max(0)
-    spread = xp.where(varies > _CONSTANT * xp.abs(mean), spread, 0)
-    unit = xp.round((x - mean) / xp.where(spread > 0, spread, xp.inf) / _GRID) * _GRID
-    return unit if standardize else unit * spread
+    mean = sum((shares[at] * x[at]).sum(0) for at in parts)
+    spread = xp.sqrt(sum((shares[at] * (x[at] - mean) ** 2).sum(0) for at in parts))
+    varies = xp.stack([xp.where(present[at, None], abs(x[at] - first), 0).max(0) for at in parts])
+    spread = xp.where(varies.max(0) > _CONSTANT * xp.abs(mean), spread, 0)
+
+    def of_rows(rows: AnyArray) -> AnyArray:
+        unit = xp.round((rows - mean) / xp.where(spread > 0, spread, xp.inf) / _GRID) * _GRID
+        return unit if standardize else unit * spread
+
+    if len(parts) == 1:
+        return of_rows(x)
+    points = np.empty(x.shape)
+    for at in parts:
+        points[at] = of_rows(x[at])
+    return points
 
 
 def distinct_rows(x: np.ndarray) -> Distinct:
-    """The distinct rows, in an order that does not depend on the order of `x`."""
+    """The distinct rows, rarest first, in an order that does not depend on the order of `x`."""
     rows = np.ascontiguousarray(x + 0.0)  # -0.0 becomes 0.0, so that bytes can be compared
     keys = rows.view(np.dtype((np.void, rows.itemsize * rows.shape[1]))).ravel()
     _, first, index, counts = np.unique(
         keys, return_index=True, return_inverse=True, return_counts=True
     )
-    return Distinct(rows[first], counts, index)
+    order = np.argsort(counts, kind="stable")
+    return Distinct(rows[first[order]], counts[order], np.argsort(order)[index])
+
+
+def spread_sample(x: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    """How many rows are distinct, and the numbers of `size` rows that stand for all of them.
+
+    They are evenly spaced along a fixed direction, so neither depends on the order of `x`.
+    """
+    direction, along = np.random.default_rng(0).normal(size=x.shape[1]), np.zeros(len(x))
+    for part in row_blocks(len(x)):
+        for column, weight in zip(x[part].T, direction, strict=True):
+            along[part] += weight * column  # a matrix product may round equal rows differently
+    order = np.argsort(along)
+    count = 1 + np.count_nonzero(np.diff(along[order]))
+    return int(count), order[(2 * np.arange(size) + 1) * len(x) // (2 * size)]

@@ -9,15 +9,14 @@ With multipliers V, which are all 1 for the statistic itself, an equation's proj
 Both are linear in V, and of the form V∘e - directions @ loadings.T @ V.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxdpro.core.equations import Hypothesis
 from jaxdpro.core.projection import Projection, make_projection, without_noise
 from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import AnyArray, ratio
+from jaxdpro.runtime.arrays import AnyArray, namespace_of, product, ratio
 
 
 class Process(NamedTuple):
@@ -46,44 +45,47 @@ def loadings_of(
     return xp.broadcast_to(loadings.sum(0), loadings.shape) if joint else loadings
 
 
-def _projected(projection: Projection, columns: Array, joint: bool) -> Array:
-    amounts = jnp.matmul(projection.right.mT, columns, precision="highest")
-    amounts = amounts.sum(0) if joint else amounts
-    return columns - jnp.matmul(projection.left, amounts, precision="highest")
+def _projected(projection: Projection, columns: AnyArray, joint: bool) -> AnyArray:
+    amounts = product(projection.right.mT, columns)
+    return columns - product(projection.left, amounts.sum(0) if joint else amounts)
 
 
 def _likelihood_instruments(
     scores: AnyArray, probabilities: AnyArray, combinations: AnyArray
-) -> Float[Array, "tested n p"]:
+) -> Float[AnyArray, "tested n p"]:
     """H = G / P(level), so that Hᵀe is the likelihood's score, for the tested combinations.
 
     At the maximum M then leaves e as it is. Least squares would move θ, and take away part of a
     difference in slopes. The levels' residuals sum to 0, so the combinations give them all back.
     """
-    back = linalg.solve(combinations.T @ combinations + 1, jnp.asarray(combinations).T)
-    return jnp.einsum("ls,nlp->snp", back, ratio(scores, probabilities[..., None]))
+    back = linalg.solve(combinations.T @ combinations + 1, combinations.T)
+    return namespace_of(scores).tensordot(back, ratio(scores, probabilities[..., None]), (0, 1))
 
 
 def make_process(hypothesis: Hypothesis) -> Process:
-    """With sampling weights s, the residuals are s∘e, the scores s∘G and the instruments H."""
+    """With sampling weights s, the residuals are s∘e, the scores s∘G and the instruments H.
+
+    NumPy arrays are projected on the host, where no shape needs a program.
+    """
+    xp = namespace_of(hypothesis)
     equations, sampling = hypothesis.equations, hypothesis.sampling
     combinations, joint, influence = hypothesis.combinations, hypothesis.joint, equations.influence
-    sizes = jnp.ones(equations.residuals.shape[1], equations.residuals.dtype)
+    sizes = xp.ones(equations.residuals.shape[1], equations.residuals.dtype)
     if joint and hypothesis.equalize:  # stacked, they must already have one scale
-        sizes = jnp.sqrt(sampling.row_weights**2 @ equations.residuals**2 / sampling.present.sum())
-    per_size = ratio(jnp.ones_like(sizes), sizes)
+        sizes = xp.sqrt(sampling.row_weights**2 @ equations.residuals**2 / sampling.present.sum())
+    per_size = ratio(xp.ones_like(sizes), sizes)
 
-    def by_equation(array: AnyArray, scale: AnyArray) -> Array:
+    def by_equation(array: AnyArray, scale: AnyArray) -> AnyArray:
         factor = per_size[:, None] * scale
-        arranged = jnp.moveaxis(array, 1, 0) * (factor[..., None] if array.ndim == 3 else factor)
+        arranged = xp.moveaxis(array, 1, 0) * (factor[..., None] if array.ndim == 3 else factor)
         if combinations is None:
             return arranged
-        arranged = jnp.tensordot(combinations, arranged, 1)
-        return jnp.asarray(without_noise(arranged)) if array.ndim == 3 else arranged
+        arranged = xp.tensordot(combinations, arranged, 1)
+        return without_noise(arranged) if array.ndim == 3 else arranged
 
     scores, instruments = equations.scores, equations.instruments
     if influence is not None:
-        of_x = jnp.asarray(influence.of_x_alone)
+        of_x = xp.asarray(influence.of_x_alone)
         of_x = of_x.all(0) if joint or combinations is not None else of_x
         scores, instruments, of_outcome = scores * of_x, None, scores * ~of_x
     if instruments is None and sampling.weights is not None:
@@ -98,24 +100,23 @@ def make_process(hypothesis: Hypothesis) -> Process:
     directions, loadings = projection.left, loadings_of(projection.right, residuals, joint)
     if influence is not None:
         effect = _projected(projection, by_equation(of_outcome, sampling.row_weights), joint)
-        directions = jnp.concatenate([directions, -effect], 2)
-        loadings = jnp.concatenate([loadings, jnp.broadcast_to(influence.values, effect.shape)], 2)
+        directions = xp.concatenate([directions, -effect], 2)
+        loadings = xp.concatenate([loadings, xp.broadcast_to(influence.values, effect.shape)], 2)
     return Process(residuals, directions, loadings, sampling.units, sampling.clusters)
 
 
 def coordinates_of(
     process: Process, multipliers: Float[AnyArray, "n draws"]
-) -> Float[Array, "equations k draws"]:
+) -> Float[Any, "equations k draws"]:
     """How much of each direction is taken out. It adds up over blocks of rows."""
-    return jnp.matmul(process.loadings.mT, multipliers, precision="highest")
+    return product(process.loadings.mT, multipliers)
 
 
 def projected_residuals(
     residuals: Float[AnyArray, " n"],
     directions: Float[AnyArray, "n k"],
-    coordinates: Float[Array, "k draws"],
+    coordinates: Float[AnyArray, "k draws"],
     multipliers: Float[AnyArray, "n draws"],
-) -> Float[Array, "n draws"]:
+) -> Float[Any, "n draws"]:
     """One equation's w, given its `coordinates_of`."""
-    explained = jnp.matmul(directions, coordinates, precision="highest")
-    return jnp.asarray(residuals[:, None] * multipliers) - explained
+    return residuals[:, None] * multipliers - product(directions, coordinates)

@@ -14,6 +14,7 @@ from jaxdpro.core import kernels
 from jaxdpro.core.equations import Equations, Hypothesis, Sampling
 from jaxdpro.core.pipeline import run_test
 from jaxdpro.core.points import distinct_rows
+from jaxdpro.core.quadratic_forms import in_panels
 from jaxdpro.core.schedules.chunked import traced_schedule
 from jaxdpro.core.schedules.tiling import kernel_matrix, traced_kernel_matrix
 
@@ -101,7 +102,8 @@ def cvm_test(
         raise InputError("level_weights must have shape (T,), and instruments that of scores.")
     sampling = Sampling(jnp.ones(len(e), dtype))
     hypothesis = Hypothesis(Equations(e, g, h), sampling, None, a, joint=projection == "joint")
-    found = run_test(hypothesis, traced_schedule(key, multipliers, matrix), n_boot, calibrate)
+    schedule = traced_schedule(key, multipliers, [in_panels(matrix)], dtype)
+    found = run_test(hypothesis, schedule, n_boot, calibrate)
     return CvMResult(*(jnp.asarray(v[0]) for v in (found.observed, found.pvalues, found.draws)))
 
 
@@ -140,4 +142,4 @@ def projection_kernel(x: Float[ArrayLike, "n d"]) -> Float[Array, "n n"]:
     distinct = distinct_rows(np.ldexp(values, -np.frexp(np.abs(values).max())[1]))
     matrix = kernel_matrix(kernels.projection, distinct.rows, distinct.counts)
     device = next(iter(rows.devices())) if rows.committed else None
-    return jax.device_put(matrix.take(distinct.inverse, 0).take(distinct.inverse, 1), device)
+    return jax.device_put(matrix[distinct.inverse].take(distinct.inverse, 1), device)

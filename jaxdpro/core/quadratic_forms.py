@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.arrays import AnyArray, column_sums
 
 
 class KernelMatrix(NamedTuple):
@@ -20,7 +20,7 @@ class KernelMatrix(NamedTuple):
         for panel in self.panels:
             height, end = panel.shape
             product = jnp.matmul(panel, w[:end].astype(panel.dtype), precision="highest")
-            total += (w[end - height : end] * product).sum(0)
+            total += column_sums(w[end - height : end] * product)
         return total[None]
 
 
@@ -56,17 +56,18 @@ class FeatureKernels(NamedTuple):
     features: Float[AnyArray, "statistics k m"]
 
     def __call__(self, w: Float[Array, "m draws"]) -> Float[Array, "statistics draws"]:
-        return (jnp.matmul(self.features, w, precision="highest") ** 2).sum(1)
+        sums = jnp.matmul(self.features.reshape(-1, len(w)), w, precision="highest")
+        return (sums**2).reshape(*self.features.shape[:2], -1).sum(1)
 
 
-class PooledKernels(NamedTuple):
-    """Kernels on the distinct rows. Summing the residuals of equal rows first is exact."""
+class Pooling(NamedTuple):
+    """Kernels are held on the distinct rows. Summing the residuals of equal rows first is exact."""
 
-    parts: tuple[KernelMatrix | LineKernel | FeatureKernels, ...]
-    inverse: Int[AnyArray, " n"] | None = None  # each row's distinct row; None if all are distinct
-    counts: Int[AnyArray, " m"] | None = None  # of each distinct row
+    inverse: Int[AnyArray, " n"]  # each row's distinct row
+    counts: Int[AnyArray, " m"]  # of each distinct row
 
-    def __call__(self, w: Float[Array, "n draws"]) -> Float[Array, "statistics draws"]:
-        if self.inverse is not None and self.counts is not None:
-            w = jax.ops.segment_sum(w, self.inverse, len(self.counts))
-        return jnp.concatenate([part(w) for part in self.parts])
+    def __call__(self, w: Float[Array, "n draws"]) -> Float[Array, "m draws"]:
+        return jax.ops.segment_sum(w, self.inverse, len(self.counts))
+
+
+Form = KernelMatrix | LineKernel | FeatureKernels

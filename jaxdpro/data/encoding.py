@@ -28,7 +28,7 @@ def dummy_matrix(table: pd.DataFrame) -> np.ndarray:
             later = np.arange(1, len(values.cat.categories))
             blocks.append(values.cat.codes.to_numpy()[:, None] == later)
         else:
-            blocks.append(np.array(values, float)[:, None])
+            blocks.append(np.asarray(values, float)[:, None])
     return np.hstack(blocks, dtype=float)
 
 
@@ -208,6 +208,7 @@ def table_encoder(table: pd.DataFrame, named: bool = True) -> Encoder:
         else:
             names.append(str(name))
     variables = pd.DataFrame({j: v.array for j, v in enumerate(tidied)}, pd.RangeIndex(len(table)))
+    tidied.clear()
     x = dummy_matrix(variables)
     if all(dtype.kind == "f" for dtype in variables.dtypes):
         variables = pd.DataFrame(x, copy=False)  # one copy serves both

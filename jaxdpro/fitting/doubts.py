@@ -13,7 +13,7 @@ from jaxdpro.core.equations import Sampling
 from jaxdpro.fitting.estimate import Estimate
 from jaxdpro.models.bound import BoundModel
 from jaxdpro.models.distributions.continuous import STEP
-from jaxdpro.runtime.arrays import AnyArray, group_sums
+from jaxdpro.runtime.arrays import AnyArray, group_sums, row_blocks
 
 # A level with fewer rows than this gives residuals too skewed for the bootstrap.
 FEW_ROWS = 10
@@ -98,13 +98,15 @@ def _overlap(
         if model.distribution and not model.distribution.counts:  # a normal's tail is that thin
             margins = xp.ones_like(margins)
         y, levels = 1 * (y > low) + (y >= high), 3
-    at_high, at_low = (
-        (x == xp.where(used, x, -xp.inf).max(0)),
-        (x == xp.where(used, x, xp.inf).min(0)),
-    )
+    at_high = x == x.max(0, where=used, initial=-np.inf)
+    at_low = x == x.min(0, where=used, initial=np.inf)
     is_dummy = ((at_high != at_low) | ~used).all(0)
     taken = present[:, None] * (y[:, None] == np.arange(levels))
-    by_value = xp.stack([at_high.T @ taken, at_low.T @ taken], 1) * is_dummy[:, None, None]
+    parts = row_blocks(len(x))
+    by_value = sum(
+        xp.stack([at_high[at].T @ taken[at], at_low[at].T @ taken[at]], 1) for at in parts
+    )
+    by_value = by_value * is_dummy[:, None, None]
     counts = xp.concatenate([by_value.reshape(-1, levels), more.T @ taken])
     sizes = counts.sum(1)
     # One slope serves all thresholds of an ordered model, so a gap between its ends does no harm.

@@ -128,10 +128,14 @@ def estimate(
     penalty: Penalty,
     optimizer: optax.GradientTransformation | None,
     given: bool,
+    near: bool = False,
 ) -> Estimate:
-    """Fit the model from `init`, or with `given` take `init` as θ; then evaluate and check it."""
+    """Fit the model from `init`, or with `given` take `init` as θ; then evaluate and check it.
+
+    An `init` that is `near` the estimate takes the place of the model's own start.
+    """
     problem, nonlinear = Problem(model, init, sample), not model.linear_indexes
-    start = init if given else model.start(init, sample.y, sample.x, sample.weights)
+    start = init if given or near else model.start(init, sample.y, sample.x, sample.weights)
     start = ravel_pytree(start)[0].astype(float)
 
     def objective_on(polynomials: Polynomials | None) -> Objective:

@@ -19,7 +19,7 @@ from jaxdpro.data.later import LaterInput
 from jaxdpro.data.treatment import Level, no_order
 from jaxdpro.fitting import notes as wording
 from jaxdpro.fitting.covariance import sandwich
-from jaxdpro.fitting.estimate import Estimate, estimate, of_predictions
+from jaxdpro.fitting.estimate import Estimate, of_predictions
 from jaxdpro.fitting.indexing import refuse_reads_past_the_end
 from jaxdpro.fitting.labels import parameter_labels
 from jaxdpro.fitting.leakage import prediction_notes
@@ -31,7 +31,9 @@ from jaxdpro.fitting.penalties import (
     read_penalty,
 )
 from jaxdpro.fitting.problem import Sample, padded_sample
+from jaxdpro.fitting.running import solved
 from jaxdpro.fitting.steps import check_steps
+from jaxdpro.fitting.widening import widening_of
 from jaxdpro.models.base import Model
 from jaxdpro.models.bound import Binding, BoundModel, bind
 from jaxdpro.models.contract import has_distribution
@@ -39,10 +41,8 @@ from jaxdpro.models.glm import Coefficients
 from jaxdpro.models.offsets import with_offset
 from jaxdpro.models.parameters import as_parameters, flatten, unflatten
 from jaxdpro.report.guide import CROSS_FITTED, NEVER_EXACT
-from jaxdpro.runtime.compiling import float64_scope, tuned_jit
+from jaxdpro.runtime.compiling import float64_scope
 from jaxdpro.runtime.memory import require_memory
-
-_estimate = tuned_jit(estimate, static=("model", "optimizer", "given"), runs_once=True)
 
 
 class Reported(NamedTuple):
@@ -146,9 +146,12 @@ class Fitted:
         if not (is_smooth and self.estimate.at_optimum and size):
             return np.full((size, size), np.nan), np.zeros(size, bool)
         found, clustered = self.estimate, self.design.clusters is not None
-        arguments = (found.theta, self.sample, self.penalty, found.equations, found.polynomials)
+        wider = widening_of(self.recipe.binding, len(self.sample.x), self.penalty)
+        arguments = wider.arguments(found.theta, self.sample, self.penalty)
+        arguments += (wider.equations(found.equations), found.polynomials, clustered)
         with float64_scope():
-            return jax.device_get(sandwich(self.model, *arguments, clustered))
+            matrix, determined = jax.device_get(sandwich(wider.model, *arguments))
+        return wider.picked(wider.picked(matrix).T).T, wider.picked(determined)
 
     def identification(self) -> dict[str, Any]:
         """GMM's instruments and first stage, which is left out if they span the Jacobian."""
@@ -215,7 +218,7 @@ def fit_design(recipe: Recipe, design: Design) -> Fitted:
     model, size = binding.model, len(binding.parameter_names)
     wording.refuse_too_few_rows(size, design.n)
     require_memory(
-        40.0 * design.n * size * max(len(design.levels), len(binding.equation_names)),
+        40.0 * design.n * size * max(len(design.levels) - 1, len(binding.equation_names)),
         f"Differentiating {size:,} parameters on {design.n:,} rows",
         "Use fewer parameters, or a sample of the rows.",
     )
@@ -226,8 +229,7 @@ def fit_design(recipe: Recipe, design: Design) -> Fitted:
     x = np.where(aliased, 0.0, design.x) if zeroed and aliased.any() else design.x
     sample = padded_sample(design.y, x, design.unit_weights, design.clusters)
     refuse_reads_past_the_end(binding, sample)
-    init = recipe.theta if given else binding.init
-    result = jax.device_get(_estimate(model, init, sample, penalty, recipe.optimizer, given))
+    result = solved(binding, sample, penalty, recipe.optimizer, recipe.theta)
     names = parameter_labels(binding, result, sample)
     may_be_a_step = result.status == Status.OK or Status.FLAT <= result.status <= max(Status)
     saturated = check_steps(model, result.theta, sample, names) if may_be_a_step else []

@@ -21,6 +21,8 @@ def _marked(function: Traced, shared: tuple[PyTree, ...], rows: PyTree, marker: 
 
 def refuse_reads_past_the_end(binding: Binding, sample: Sample) -> None:
     """A read that `jnp.where` then discards, as of an ordered model's outer cuts, is let be."""
+    if not binding.users_functions:
+        return
     start = flatten(binding.init)
     # A start of zeros would hide whatever it multiplies; a larger nudge could overflow.
     nudge = np.cos(1.0 + np.arange(len(start))) / (10 + np.abs(sample.x).sum(1).max())

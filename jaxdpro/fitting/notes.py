@@ -14,6 +14,8 @@ from jaxdpro.fitting.estimators.first_stage import STRONG
 from jaxdpro.fitting.estimators.instruments import monomial_names
 from jaxdpro.fitting.problem import Sample
 from jaxdpro.models.bound import BoundModel
+from jaxdpro.runtime import linalg
+from jaxdpro.runtime.arrays import row_blocks
 from jaxdpro.runtime.padding import pad_zeros
 
 # A column is collinear if earlier ones leave less than this share of its length.
@@ -49,9 +51,8 @@ def raise_failure(model: BoundModel, result: Estimate, design: Design) -> None:
 
 def aliased_columns(x: np.ndarray, intercept: bool = True) -> np.ndarray:
     """Which columns are a linear combination of any intercept and the columns before them."""
-    triangle = np.asarray(
-        np.linalg.qr(np.column_stack([np.full(len(x), 1.0 * intercept), x]), mode="r")
-    )
+    blocks = (np.insert(x[at], 0, 1.0 * intercept, axis=1) for at in row_blocks(len(x)))
+    triangle = linalg.triangular_factor(np.vstack(list(map(linalg.triangular_factor, blocks))))
     basis, aliased = np.empty((len(triangle), 0)), []
     for column in triangle.T:
         rest = column - basis @ (basis.T @ column)
@@ -63,6 +64,8 @@ def aliased_columns(x: np.ndarray, intercept: bool = True) -> np.ndarray:
 
 
 def column_notes(design: Design, aliased: np.ndarray, zeroed: bool) -> Iterator[str]:
+    if not aliased.any():
+        return
     constant = aliased & (np.ptp(design.x, axis=0) == 0)
     outcome = "Their coefficients are fixed at 0." if zeroed else "The fit and test carry on."
     for which, what in (

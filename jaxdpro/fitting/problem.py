@@ -1,5 +1,6 @@
 """A model and a sample, seen as functions of one flat parameter vector."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxdpro.runtime.arrays import TINY, AnyArray
 from jaxdpro.runtime.padding import pad_repeat, pad_zeros, padded_size
 
 _BLOCK = 512
+_LONG, _LONG_BLOCK = 2**16, 4096
 
 
 class Sample(NamedTuple):
@@ -81,6 +83,27 @@ class Problem(WeightedRows):
 
     def jacobian(self, theta: Array) -> Float[Array, "n equations p"]:
         return jax.jacfwd(self.residuals)(theta)
+
+    @property
+    def is_long(self) -> bool:
+        return len(self.shares) > _LONG
+
+    def in_blocks(self, function: Callable[["Problem"], Array]) -> Array:
+        """On a leading axis. A long sample goes a block at a time, and any other is one block."""
+        if not self.is_long:
+            return function(self)[None]
+
+        def of_block(first: Array) -> Array:
+            start, block = jnp.minimum(first, len(self.shares) - _LONG_BLOCK), copy.copy(self)
+            block.sample, block.present, shares = jax.tree.map(
+                lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, _LONG_BLOCK),
+                (self.sample, self.present, self.shares),
+            )
+            # The last block overlaps the one before it.
+            block.shares = shares * (start + jnp.arange(_LONG_BLOCK) >= first)
+            return function(block)
+
+        return jax.lax.map(of_block, np.arange(0, len(self.shares), _LONG_BLOCK))
 
     def rms(self, values: Float[Array, "n k"]) -> Float[Array, " k"]:
         """Weighted root mean squares, kept above zero so that they can divide."""

@@ -35,6 +35,8 @@ class Variables(NamedTuple):
                 "There is nothing to test: no conditioning variable varies. Name some in "
                 "`condition_on`."
             )
+        if varies.all():
+            return self
         return Variables(self.values[:, varies], np.array(self.names)[varies].tolist())
 
     def points(self, standardize: bool) -> np.ndarray:

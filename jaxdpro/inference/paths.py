@@ -8,10 +8,10 @@ import numpy as np
 from jaxdpro._options import LEVEL, Options
 from jaxdpro.core.equations import Hypothesis
 from jaxdpro.core.pipeline import run_test
-from jaxdpro.core.process import coordinates_of, projected_residuals
+from jaxdpro.core.process import coordinates_of, make_process, projected_residuals
 from jaxdpro.inference.higher_order import strongest_ripple
 from jaxdpro.inference.ranks import thresholds
-from jaxdpro.inference.scheduling import compiled_process, make_schedule
+from jaxdpro.inference.scheduling import make_schedule
 from jaxdpro.inference.terms import LINK, Term
 from jaxdpro.runtime.arrays import TINY
 from jaxdpro.runtime.compiling import float64_scope
@@ -33,7 +33,7 @@ class Lead(NamedTuple):
 
 
 def _projected(hypothesis: Hypothesis, equation: int) -> np.ndarray:
-    process = compiled_process(hypothesis)
+    process = make_process(hypothesis)
     ones = np.ones((len(process.units), 1))
     e, directions = process.residuals[equation], process.directions[equation]
     coordinates = coordinates_of(process, ones)[equation]

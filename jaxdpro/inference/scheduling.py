@@ -14,26 +14,26 @@ from jaxdpro._options import Options
 from jaxdpro.core import kernels
 from jaxdpro.core.bootstrap import QuadraticForms
 from jaxdpro.core.pipeline import Schedule
-from jaxdpro.core.points import Distinct, distinct_rows
+from jaxdpro.core.points import Distinct, distinct_rows, spread_sample
 from jaxdpro.core.process import Process, make_process
 from jaxdpro.core.quadratic_forms import (
     FeatureKernels,
     KernelMatrix,
     LineKernel,
-    PooledKernels,
+    Pooling,
     in_panels,
 )
-from jaxdpro.core.schedules import streamed
+from jaxdpro.core.schedules import sketches
 from jaxdpro.core.schedules.chunked import sharded_columns
+from jaxdpro.core.schedules.streamed import streamed_columns
 from jaxdpro.core.schedules.tiling import kernel_matrix
+from jaxdpro.core.statistic import Evaluate
 from jaxdpro.report.progress import progress
-from jaxdpro.runtime.compiling import tuned_jit
 from jaxdpro.runtime.memory import require_memory
 from jaxdpro.runtime.padding import pad_zeros, padded_size
 
-compiled_process = tuned_jit(make_process, runs_once=True)
-
 Advance = Callable[[float], None]
+Columns = Callable[[Process, int, Advance], QuadraticForms]
 Features = Callable[[np.ndarray], np.ndarray]  # rows of points to (statistics, k, rows)
 
 _SHARED: contextvars.ContextVar[dict[Any, KernelMatrix] | None] = contextvars.ContextVar(
@@ -56,15 +56,15 @@ class Computation(NamedTuple):
     distinct_rows: int
     landmarks: int | None = None
     anchors: int | None = None
+    half_spaces: int | None = None
 
     def __str__(self) -> str:
         if self.name == "exact":
             return f"exact, on {self.distinct_rows:,} distinct rows"
-        anchors = f" and {self.anchors} anchors" if self.anchors else ""
-        return (
-            f"approximate, with {self.landmarks:,} landmarks{anchors} for "
-            f"{self.distinct_rows:,} distinct rows"
-        )
+        sizes = {"half-spaces": self.half_spaces, "landmarks": self.landmarks}
+        sizes |= {"anchors": self.anchors}
+        parts = " and ".join(f"{size:,} {name}" for name, size in sizes.items() if size)
+        return f"approximate, with {parts} for {self.distinct_rows:,} distinct rows"
 
 
 @contextlib.contextmanager
@@ -77,12 +77,12 @@ def shared_kernels() -> Iterator[None]:
         _SHARED.reset(token)
 
 
-def _is_line(kernel: kernels.Kernel, points: Distinct) -> bool:
-    return kernel is kernels.projection and points.rows.shape[1] == 1
+def _is_line(kernel: kernels.Kernel, points: np.ndarray) -> bool:
+    return kernel == kernels.projection and points.shape[1] == 1
 
 
 def _exact_kernel(kernel: kernels.Kernel, points: Distinct, size: int) -> LineKernel | KernelMatrix:
-    if _is_line(kernel, points):
+    if _is_line(kernel, points.rows):
         ranks = np.unique(points.rows[:, 0], return_inverse=True)[1]
         return LineKernel(pad_zeros(ranks, size), np.bincount(ranks, points.counts, size))
     digest = hashlib.sha256(points.rows.tobytes() + points.counts.tobytes()).digest()
@@ -99,11 +99,52 @@ def _exact_kernel(kernel: kernels.Kernel, points: Distinct, size: int) -> LineKe
     return found
 
 
-def _feature_sketch(features: Features, points: Distinct) -> streamed.Sketch:
-    statistics, k, _ = features(points.rows[:1]).shape
-    return streamed.Sketch(
-        lambda numbers: features(points.rows[points.inverse[numbers]]).reshape(statistics * k, -1),
-        lambda sums: (sums**2).reshape(len(sums), statistics, k, -1).sum(2),
+def _exact_columns(
+    options: Options,
+    padded_rows: int,
+    pooled: Distinct,
+    kernel_list: Sequence[kernels.Kernel],
+    features: Sequence[Features],
+    kernel_columns: int | None,
+) -> Columns:
+    seen = pooled._replace(rows=pooled.rows[:, :kernel_columns].astype(options.precision))
+    count, size = len(pooled.rows), padded_size(len(pooled.rows))
+    matrices = sum(not _is_line(kernel, seen.rows) for kernel in kernel_list)
+    square = 1.0 * count * count * seen.rows.itemsize
+    low_rank = 8.0 * count * sum(feature(pooled.rows[:1]).size for feature in features)
+    require_memory(
+        square * (3 + matrices) * bool(matrices) + 3 * low_rank,
+        f"The exact test on {count:,} distinct rows",
+        'Use method="approximate", or "auto".',
+        on_device=square * matrices + low_rank,
+    )
+    forms = (
+        *(_exact_kernel(kernel, seen, size) for kernel in kernel_list),
+        *(FeatureKernels(pad_zeros(feature(pooled.rows), size, 2)) for feature in features),
+    )
+    pooling = Pooling(pad_zeros(pooled.inverse, padded_rows), pad_zeros(pooled.counts, size))
+    return functools.partial(sharded_columns, options.seed, options.multipliers, forms, pooling)
+
+
+def _sketch(kernel: kernels.Kernel, points: np.ndarray, sample: np.ndarray) -> sketches.Sketch:
+    """The kernel sees as many columns as the `sample` has."""
+    n, d = len(points), sample.shape[1]
+    if isinstance(kernel, kernels.Projection):
+        sums, reduce = sketches.half_spaces(sample, n)
+    else:
+        variance = sum(column.var() for column in points[:, :d].T)
+        sums, reduce = sketches.nystrom(kernel, sample, n, variance)
+    return sketches.Sketch(lambda rows, columns: sums(rows[:, :d], columns), reduce)
+
+
+def _approximation(count: int, kernel_list: Sequence[kernels.Kernel]) -> Computation:
+    others = [kernel for kernel in kernel_list if kernel != kernels.projection]
+    return Computation(
+        "approximate",
+        count,
+        min(count, sketches.LANDMARKS) if others else None,
+        sketches.INDICATOR_ANCHORS if kernels.indicator in others else None,
+        sketches.HALF_SPACES if kernels.projection in kernel_list else None,
     )
 
 
@@ -119,42 +160,31 @@ def make_schedule(
 
     The kernels see the first `kernel_columns` columns of `points`, and the features all of them.
     """
-    pooled = distinct_rows(points)
-    seen = pooled._replace(rows=pooled.rows[:, :kernel_columns].astype(options.precision))
-    count = len(pooled.rows)
-    matrices = sum(not _is_line(kernel, seen) for kernel in kernel_list)
-    small = count <= _limits.EXACT_ROWS or not (matrices or features)
-    columns_of: Callable[[Process, int, Advance], QuadraticForms]
-    if options.method == "exact" or (options.method == "auto" and small):
-        width = sum(feature(pooled.rows[:1]).size for feature in features)
-        require_memory(
-            count * (count * seen.rows.itemsize * (3.0 + matrices) * bool(matrices) + 24.0 * width),
-            f"The exact test on {count:,} distinct rows",
-            'Use method="approximate", or "auto".',
-        )
-        size = padded_size(count)
-        parts = (
-            *(_exact_kernel(kernel, seen, size) for kernel in kernel_list),
-            *(FeatureKernels(pad_zeros(feature(pooled.rows), size, 2)) for feature in features),
-        )
-        index = pad_zeros(pooled.inverse, padded_rows)
-        exact = PooledKernels(parts, index, pad_zeros(pooled.counts, size))
-        columns_of = functools.partial(sharded_columns, options.seed, options.multipliers, exact)
-        computation = Computation("exact", count)
-    else:
-        sketches = [
-            *(streamed.nystrom_sketch(kernel, seen) for kernel in kernel_list),
-            *(_feature_sketch(feature, pooled) for feature in features),
-        ]
-        columns_of = functools.partial(
-            streamed.streamed_columns, options.seed, options.multipliers, sketches, len(points)
-        )
-        anchors = max(map(streamed.anchor_count, kernel_list), default=0) or None
-        computation = Computation("approximate", count, min(count, streamed.LANDMARKS), anchors)
+    matrices = any(not _is_line(kernel, points[:, :kernel_columns]) for kernel in kernel_list)
+    dtype = options.precision if matrices else "float64"
+    exact = options.method == "exact" or (options.method == "auto" and not (matrices or features))
+    if not exact:
+        count, chosen = spread_sample(points, sketches.LANDMARKS)
+        exact = options.method == "auto" and count <= _limits.EXACT_ROWS
 
-    def evaluate(process: Process, columns: int) -> QuadraticForms:
-        with progress("Bootstrap") as advance:
-            return columns_of(process, columns, advance)
+    def shown(columns_of: Columns) -> Evaluate:
+        def evaluate(process: Process, columns: int) -> QuadraticForms:
+            with progress("Bootstrap") as advance:
+                return columns_of(process, columns, advance)
 
-    dtype = seen.rows.dtype if matrices else np.float64
-    return Schedule(compiled_process, evaluate, dtype), computation
+        return evaluate
+
+    if exact:
+        pooled = distinct_rows(points)
+        of = _exact_columns(options, padded_rows, pooled, kernel_list, features, kernel_columns)
+        schedule = Schedule(make_process, shown(of), np.dtype(dtype))
+        return schedule, Computation("exact", len(pooled.rows))
+    sample = points[chosen, :kernel_columns].astype(dtype)
+    low_rank = [
+        *(_sketch(kernel, points, sample) for kernel in kernel_list),
+        *(sketches.of_features(feature, points[:1]) for feature in features),
+    ]
+    of = functools.partial(streamed_columns, options.seed, options.multipliers, low_rank, points)
+    of_probe = shown(functools.partial(of, scrambled=True))
+    schedule = Schedule(make_process, shown(of), np.dtype(dtype), of_probe)
+    return schedule, _approximation(count, kernel_list)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdpro.core.equations import Hypothesis
 from jaxdpro.core.pipeline import Choice
-from jaxdpro.inference.scheduling import compiled_process
+from jaxdpro.core.process import make_process
 from jaxdpro.inference.terms import ALONG, CLIP, KERNEL_TERMS, SHAPES, Battery, Term
 from jaxdpro.models.distributions.components import MASS_SIZE, NAMES
 from jaxdpro.runtime.arrays import ratio
@@ -19,7 +19,7 @@ THE_INDEX = "the index"
 
 def totals(hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
     """Each equation's sum of projected residuals, and the share of its variance that is left."""
-    residuals, directions, loadings = map(np.asarray, compiled_process(hypothesis)[:3])
+    residuals, directions, loadings = map(np.asarray, make_process(hypothesis)[:3])
     rest = residuals - (loadings @ directions.sum(1)[..., None])[..., 0]
     return rest.sum(1), np.asarray(ratio((rest**2).sum(1), (residuals**2).sum(1)))
 

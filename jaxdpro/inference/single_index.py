@@ -16,14 +16,14 @@ from jaxdpro._options import Levels, LevelWeights, Multipliers, Options, Precisi
 from jaxdpro.core import kernels
 from jaxdpro.core.equations import Equations, Hypothesis
 from jaxdpro.core.pipeline import run_test
-from jaxdpro.core.process import Process, loadings_of
+from jaxdpro.core.process import Process, loadings_of, make_process
 from jaxdpro.data.design import Design, make_design
 from jaxdpro.fitting import notes as wording
 from jaxdpro.fitting.problem import padded_sample
 from jaxdpro.inference import smoothing
 from jaxdpro.inference.conditioning import Variables
 from jaxdpro.inference.result import Context, SpecResult, first_statistic
-from jaxdpro.inference.scheduling import compiled_process, make_schedule
+from jaxdpro.inference.scheduling import make_schedule
 from jaxdpro.inference.selection import select
 from jaxdpro.models.parameters import as_parameters
 from jaxdpro.runtime.compiling import float64_scope
@@ -93,7 +93,7 @@ def automatic_bandwidth(cross_validated: float, n: int) -> float:
 
 def _with_link_effect(smoother: np.ndarray, debias: bool, hypothesis: Hypothesis) -> Process:
     """Widen M to M(I - Wᵀ), or to M - Wᵀ, to allow for the estimated link."""
-    process = compiled_process(hypothesis)
+    process = make_process(hypothesis)
     basis, residuals = np.asarray(process.directions), np.asarray(process.residuals)
     shape = (len(basis), *smoother.shape)
     right = basis - smoother @ basis if debias else basis

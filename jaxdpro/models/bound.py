@@ -3,10 +3,12 @@
 This is all that the rest of the library sees of a model.
 """
 
+import copy
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence, Sized
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +26,7 @@ from jaxdpro.models.results import as_instruments, as_numbers, as_scores
 from jaxdpro.models.tracer import Tracer
 from jaxdpro.models.treatment import TreatmentModel, improper
 from jaxdpro.runtime.compiling import float64_scope
+from jaxdpro.runtime.padding import padded_width
 from jaxdpro.runtime.tracing import Traced
 
 OfX = Callable[[PyTree, Array], Array]
@@ -68,6 +71,20 @@ class BoundModel:
     start: Callable[..., PyTree] = dataclasses.field(compare=False)
 
 
+class Wide(NamedTuple):
+    """A built-in family with further columns, `added` after its own and before any offset.
+
+    Attributes:
+        places: where its own parameters lie in the flat, wide θ.
+    """
+
+    model: BoundModel
+    init: PyTree
+    places: np.ndarray
+    columns: int
+    added: int
+
+
 @dataclasses.dataclass(frozen=True)
 class Binding:
     """A bound model, and what is known of it that no program needs.
@@ -91,6 +108,7 @@ class Binding:
     users_functions: dict[str, tuple[Traced, str]]
     penalized: np.ndarray
     log_likelihood: Callable[[np.ndarray, PyTree, np.ndarray], float | None]
+    wide: Wide | None = None
 
 
 def _one_number(result: Any, name: str) -> Array:
@@ -190,21 +208,73 @@ def _trace(model: Model, trace: Tracer, size: int, levels: int) -> BoundModel:
     )
 
 
+def _traced(
+    model: Model, init: PyTree, y: PyTree, columns: int, levels: int, layout: Layout | None
+) -> tuple[BoundModel, Tracer]:
+    x = np.zeros(columns + model._offsets)
+    trace = Tracer(model, {"theta": init, "y": y, "x": x}, layout)
+    return _trace(model, trace, flatten(init).size, levels), trace
+
+
 _BUILT_IN: dict[tuple[object, ...], BoundModel] = {}
 _MOST_KEPT = 256
 
 
-def _trace_once(model: Model, trace: Tracer, size: int, levels: int) -> BoundModel:
+def _built_in(model: Model, y: PyTree, columns: int, levels: int) -> BoundModel:
     """A built-in family cannot change, so it is traced once for each shape."""
-    if not is_built_in(model):
-        return _trace(model, trace, size, levels)
     settings = tuple((k, repr(v)) for k, v in sorted(vars(model).items()))
-    key = (type(model), settings, trace.columns, levels)
-    if key not in _BUILT_IN:
+    if (found := _BUILT_IN.get(key := (type(model), settings, columns, levels))) is None:
         if len(_BUILT_IN) >= _MOST_KEPT:
             _BUILT_IN.clear()
-        _BUILT_IN[key] = _trace(model, trace, size, levels)
-    return _BUILT_IN[key]
+        init = as_parameters(model.initial(columns, levels))
+        found = _BUILT_IN[key] = _traced(model, init, y, columns, levels, None)[0]
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class _Deferred:
+    """A built-in family's function for so many columns, traced only if a program needs it."""
+
+    wide: Traced
+    columns: int
+    name: str
+    model: Callable[[], BoundModel] = dataclasses.field(compare=False)
+
+    @property
+    def shapes(self) -> Any:
+        return self.wide.shapes
+
+    def __call__(self, *args: PyTree) -> Any:
+        return operator.attrgetter(self.name)(self.model())(*args)
+
+
+def _with_wide(
+    model: Model, y: PyTree, columns: int, levels: Sequence[object], init: PyTree
+) -> tuple[BoundModel, Wide]:
+    model, width = copy.copy(model), padded_width(columns)
+    wide = _built_in(model, y, width, len(levels))
+    own = functools.partial(_built_in, model, y, columns, len(levels))
+    fields: dict[str, Any] = {
+        name: _Deferred(value, columns, name, own)
+        for name, value in vars(wide).items()
+        if isinstance(value, Traced)
+    }
+    if (distribution := wide.distribution) is not None:
+        transforms = _Deferred(distribution.transforms, columns, "distribution.transforms", own)  # type: ignore[arg-type]
+        distribution = whole.Distribution(
+            transforms, distribution.counts, whole.floors_of(model, init)
+        )
+        fields |= {"distribution": distribution, "residuals": distribution.residuals}
+    wide_init, labels = as_parameters(model.initial(width, len(levels))), range(len(levels))
+    names, wide_names = (
+        model.parameter_names(theta, [f"x{j}" for j in range(count)], labels) or []
+        for theta, count in ((init, columns), (wide_init, width))
+    )
+    place_of = {name: place for place, name in enumerate(wide_names)}
+    places = np.array([place_of[name] for name in names])
+    return dataclasses.replace(wide, **fields), Wide(
+        wide, wide_init, places, columns, width - columns
+    )
 
 
 def _one_each(what: str, values: Sized, count: int) -> Any:
@@ -230,11 +300,14 @@ def bind(
             f"{model!r} needs a treatment with two levels, and this one has {len(levels)}. "
             "Use MultinomialLogit or OrderedLogit, or recode the treatment."
         )
-    x, columns = np.zeros(len(columns)), columns[: len(columns) - model._offsets]
+    columns = columns[: len(columns) - model._offsets]
     init = as_parameters(model.initial(len(columns), len(levels)))
-    size = flatten(init).size
-    trace = Tracer(model, {"theta": init, "y": row, "x": x}, layout)
-    bound = _trace_once(model, trace, size, len(levels))
+    size, wide, users_functions = flatten(init).size, None, {}
+    if is_built_in(model):
+        bound, wide = _with_wide(model, row, len(columns), levels, init)
+    else:
+        bound, trace = _traced(model, init, row, len(columns), len(levels), layout)
+        users_functions = trace.functions
     if bound.distribution is None:
         count = bound.residuals.shapes.size  # type: ignore[attr-defined]
         equations = _one_each("equation_names", model.equation_names(count), count)
@@ -252,7 +325,8 @@ def bind(
         named_by_column=by_column,
         equation_names=list(map(str, equations)),
         instruments_name=function if callable(instruments) else None,
-        users_functions={} if is_built_in(model) else trace.functions,
+        users_functions=users_functions,
         penalized=_one_each("penalized", flatten(model.penalized(init, len(columns))), size),
         log_likelihood=model.log_likelihood,
+        wide=wide,
     )

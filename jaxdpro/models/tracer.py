@@ -61,9 +61,10 @@ class Tracer:
             _call, self._model.start, "theta y x weights", self._layout, lambda v, name: v, "start"
         )
         row = (self._row["y"], self._row["x"], np.ones(()))
-        return start, Traced(
-            start, self._row["theta"], *jax.tree.map(lambda v: np.stack([v, v]), row)
-        )
+        traced = Traced(start, self._row["theta"], *jax.tree.map(lambda v: np.stack([v, v]), row))
+        if not self._model.start.__module__.startswith("jaxdpro."):
+            traced.lasting_digest = None  # two rows do not show all that it does with many
+        return start, traced
 
 
 def _call(

@@ -11,7 +11,7 @@ _DELAY = 0.3  # seconds; a bar for anything quicker would only flicker
 
 
 @contextlib.contextmanager
-def progress(label: str) -> Iterator[Callable[[float], None]]:
+def progress(label: str, total: int | None = 1) -> Iterator[Callable[[float], None]]:
     """Yield a function that advances the bar by a share of the whole."""
     if sys.stderr is None or not sys.stderr.isatty():
         yield lambda share: None
@@ -21,7 +21,7 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
     from rich.progress import Progress
 
     bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-    task, began = bar.add_task(literal(escape.terminal(label)), total=1), time.monotonic()
+    task, began = bar.add_task(literal(escape.terminal(label)), total=total), time.monotonic()
 
     def advance(share: float) -> None:
         bar.advance(task, share)
@@ -33,3 +33,10 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
     finally:
         if bar.live.is_started:
             bar.stop()
+
+
+@contextlib.contextmanager
+def waiting(label: str) -> Iterator[Callable[[], None]]:
+    """For work of unknown length: yield a function that keeps a pulsing bar alive."""
+    with progress(label, None) as advance:
+        yield lambda: advance(0)

@@ -1,8 +1,10 @@
 """For code that runs on NumPy arrays in a single test, and on traced ones in a batch."""
 
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 AnyArray: TypeAlias = jax.Array | np.ndarray
@@ -11,6 +13,37 @@ AnyArray: TypeAlias = jax.Array | np.ndarray
 TINY = 1e-300
 # A direction in which columns of unit length reach less than this is rounding error.
 _SPANNED = 1e-7
+_BLOCK = 8192
+
+
+def row_blocks(rows: int) -> list[slice]:
+    """Work done on each in turn stays in the cache, and needs no copy of a large array."""
+    return [slice(first, first + _BLOCK) for first in range(0, max(rows, 1), _BLOCK)]
+
+
+def namespace_of(*trees: Any) -> Any:
+    """NumPy, unless some array in them is JAX's."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def product(left: AnyArray, right: AnyArray) -> Any:
+    """left @ right, in full precision on any device."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
+    return jnp.matmul(left, right, precision="highest")
+
+
+def column_sums(values: AnyArray) -> Any:
+    """Of a matrix. As a product it is several times as fast as XLA's own sum on a CPU."""
+    return product(namespace_of(values).ones(len(values), values.dtype), values)
+
+
+def each(function: Callable[..., Any], *stacks: AnyArray) -> Any:
+    """The function along the arrays' first axis."""
+    if namespace_of(stacks) is jnp:
+        return jax.vmap(function)(*stacks)
+    found = list(map(function, *stacks))
+    return found[0][None] if len(found) == 1 else np.stack(found)
 
 
 def group_sums(values: AnyArray, groups: AnyArray, count: int) -> AnyArray:

@@ -2,20 +2,16 @@
 
 import contextlib
 import functools
-import itertools
-from collections.abc import Callable, Iterator
-from pathlib import Path
+import inspect
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 
+from jaxdpro.runtime.programs import program_for
+
 # Up to this many numbers in its largest array, a fit runs in milliseconds however it is compiled.
-_SMALL = 4096
-# A compiled program takes hundreds of memory maps, and Linux ends a process at 65,530 of them.
-_MOST_MAPS = 45_000
-_JITTED: list[Any] = []
-# Counting them takes up to a tenth of a second, so it is done after every so many new programs.
-_NEW_PROGRAMS, _COUNT_EVERY = itertools.count(1), 16
+_SMALL = 2**14
 
 
 @contextlib.contextmanager
@@ -50,12 +46,13 @@ def _cpu_options(one_core: bool, quick_compile: bool, optimize: bool) -> dict[st
     return {name: value for name, value in options.items() if _understood(name, value)}
 
 
-def _forget_if_crowded() -> None:
-    """Drop the library's programs, or a loop over a few hundred new models would crash."""
-    with contextlib.suppress(OSError):
-        if Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST_MAPS:
-            for jitted in _JITTED:
-                jitted.clear_cache()
+def _kind_of(leaf: Any) -> Hashable:
+    """What a program is particular to in an argument."""
+    if not hasattr(leaf, "dtype"):
+        return type(leaf)
+    placed = isinstance(leaf, jax.Array) and leaf.committed
+    weak = getattr(leaf, "weak_type", False)
+    return leaf.shape, str(leaf.dtype), weak, repr(leaf.sharding) if placed else None
 
 
 def tuned_jit(
@@ -66,7 +63,7 @@ def tuned_jit(
     quick_compile: bool = False,
     runs_once: bool = False,
 ) -> Callable[..., Any]:
-    """`jax.jit` with the platform's compiler options, which only an outermost call may carry.
+    """Like `jax.jit`, with the platform's compiler options, and kept between runs.
 
     Args:
         function: what is compiled.
@@ -77,23 +74,25 @@ def tuned_jit(
         runs_once: for a program that a fit or a test calls once. It compiles quickly, and on small
             arrays is not optimised at all, which would take far longer than it saves.
     """
-
-    @functools.cache
-    def program(optimize: bool) -> Any:
-        options = _cpu_options(one_core, quick_compile or runs_once, optimize) if on_cpu() else None
-        _JITTED.append(
-            jitted := jax.jit(function, static_argnames=static, compiler_options=options)
-        )
-        return jitted
+    signature = inspect.signature(function)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        sizes = (getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args))
-        jitted = program(not runs_once or max(sizes, default=0) > _SMALL)
-        count = getattr(jitted, "_cache_size", int)
-        before, result = count(), jitted(*args, **kwargs)
-        if count() > before and next(_NEW_PROGRAMS) % _COUNT_EVERY == 0:
-            _forget_if_crowded()
-        return result
+        given = signature.bind(*args, **kwargs).arguments
+        fixed = {name: given.pop(name) for name in static}
+        leaves, tree = jax.tree.flatten(given)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return function(*args, **kwargs)
+        optimize = not runs_once or max((getattr(v, "size", 0) for v in leaves), default=0) > _SMALL
+        tuning = (one_core, quick_compile or runs_once, optimize)
+
+        def flat(*values: Any) -> Any:
+            return function(**jax.tree.unflatten(tree, values), **fixed)
+
+        return program_for(
+            (function, tuning, tuple(fixed.values()), tree, tuple(map(_kind_of, leaves))),
+            lambda: jax.jit(flat).lower(*leaves),
+            lambda: _cpu_options(*tuning) if on_cpu() else None,
+        )(*leaves)
 
     return call

@@ -1,6 +1,7 @@
 """The cores and devices that are there to use."""
 
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxdpro.runtime.compiling import float64_scope, on_cpu
 
+_LONGEST_NAP = 0.05  # seconds
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
@@ -28,16 +30,28 @@ def threads() -> int:
 def in_threads(
     work: Callable[[_Job], _Result], jobs: Iterable[_Job], workers: int
 ) -> Iterator[_Result]:
-    """Yield `work(job)` in order. Few jobs are queued, so an interrupt takes effect at once."""
+    """Yield `work(job)` in order. An interrupt waits for none of the jobs."""
     scoped = float64_scope()(work)
     pending: deque[Future[_Result]] = deque()
-    with ThreadPoolExecutor(workers) as pool:
+    pool = ThreadPoolExecutor(workers)
+    try:
         for job in jobs:
             pending.append(pool.submit(scoped, job))
             if len(pending) > 2 * workers:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def awaited(result: _Result, tick: Callable[[], None]) -> _Result:
+    """A program's result, on the host. While it runs, `tick` is called and Ctrl-C is heard."""
+    began = time.monotonic()
+    while not all(leaf.is_ready() for leaf in jax.tree.leaves(result)):
+        time.sleep(min((time.monotonic() - began) / 20, _LONGEST_NAP))
+        tick()
+    return jax.device_get(result)
 
 
 def across_devices(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:

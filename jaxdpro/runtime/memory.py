@@ -10,6 +10,7 @@ import jax
 from jaxdpro._errors import InputError
 
 _ASSUMED = 16e9  # where the system does not say
+_UNSTATED_SHARE = 1e9
 _NEGLIGIBLE = 2e7  # far less than JAX itself takes, and not worth reading the limits for
 
 
@@ -56,9 +57,8 @@ def _ulimits() -> Iterator[float]:
 
 
 def memory_bytes() -> float:
-    """The least of the host's, the job's, the process's and the device's limits."""
-    device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    limits = [*cgroup_limits(), *_ulimits(), *([device] if device else [])]
+    """The least of the host's, the job's and the process's limits."""
+    limits = [*cgroup_limits(), *_ulimits()]
     try:
         host = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     except (AttributeError, ValueError, OSError):
@@ -66,10 +66,33 @@ def memory_bytes() -> float:
     return min([host, *limits])
 
 
-def require_memory(needed: float, what: str, way_out: str) -> None:
-    """Refuse, before allocating, a job that cannot fit."""
-    if needed > _NEGLIGIBLE and needed > (available := memory_bytes()):
-        raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and this process may use "
-            f"{available / 1e9:,.1f} GB. {way_out}"
-        )
+def device_bytes() -> float | None:
+    """What is free on the fullest local device. None for a CPU, which has the host's memory."""
+    stated = [device.memory_stats() or {} for device in jax.local_devices()]
+    free = [s["bytes_limit"] - s.get("bytes_in_use", 0) for s in stated if "bytes_limit" in s]
+    return float(min(free)) if free else None
+
+
+def device_share() -> float:
+    """The bytes that one call's arrays may take on a device, leaving room for XLA's own."""
+    return _UNSTATED_SHARE if (free := device_bytes()) is None else free / 2
+
+
+def require_memory(needed: float, what: str, way_out: str, on_device: float = 0.0) -> None:
+    """Refuse, before allocating, a job that cannot fit. It puts `on_device` of its bytes there."""
+    if needed <= _NEGLIGIBLE:
+        return
+    for size, available, where in (
+        (needed, memory_bytes(), "this process may use"),
+        (on_device, device_bytes(), "the device has free"),
+    ):
+        if available is not None and size > available:
+            raise InputError(
+                f"{what} needs about {size / 1e9:,.1f} GB of memory, and {where} "
+                f"{available / 1e9:,.1f} GB. {way_out}"
+            )
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    text = str(error).lower() if isinstance(error, jax.errors.JaxRuntimeError | ValueError) else ""
+    return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text

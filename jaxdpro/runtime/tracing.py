@@ -19,6 +19,8 @@ from jaxdpro._errors import InputError
 from jaxdpro.runtime.compiling import float64_scope
 from jaxdpro.runtime.indexing import READS, run_marked
 
+_OWN_RULES = ("custom_vjp", "custom_vmap")
+
 
 def steps_of(jaxpr: Any) -> Iterator[JaxprEqn]:
     """Every step of a program, those of the programs that it calls included."""
@@ -86,6 +88,7 @@ class Traced:
 
     Attributes:
         shapes: the shapes and dtypes of what it returns.
+        lasting_digest: what another process would know it by; None if it holds Python code.
     """
 
     @float64_scope()
@@ -96,6 +99,11 @@ class Traced:
         self._digest = (
             digest + self._derivative_rules() + str(jax.tree.structure((args, self.shapes)))
         )
+        holds_code = any(
+            "callback" in step.params or step.primitive.name.startswith(_OWN_RULES)
+            for step in self.steps()
+        )
+        self.lasting_digest = None if holds_code else self._digest
 
     def _derivative_rules(self) -> str:
         """A custom derivative is traced on its first use. Use it now, and digest it too."""

@@ -117,11 +117,11 @@ def test_the_programs_lower_for_cuda_without_host_callbacks(x64, monkeypatch):
     from jaxdpro.core.schedules.streamed import block_totals
     from jaxdpro.fitting.result import inside
     from jaxdpro.inference import effects, ipw
-    from jaxdpro.inference.scheduling import compiled_process
+    from jaxdpro.core.process import make_process
     from jaxdpro.inference.selection import hypothesis_of
 
     fit = inside(jd.fit(jd.Logit(), y=Y[0], x=X[0]))
-    process = compiled_process(hypothesis_of(fit, Options())[0])
+    process = make_process(hypothesis_of(fit, Options())[0])
     task = jax.device_put(effects.make_task(fit, X[0, :, 0], 0, np.ones(1))[0])
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     plan, starts = Plan(read_settings(jd.Logit(), {}), batch.Stack(Y, X)), np.zeros(1, int)

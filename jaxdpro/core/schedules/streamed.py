@@ -1,168 +1,169 @@
-"""The bootstrap for large n: low-rank kernels, and rows that pass through a block at a time.
+"""The bootstrap for large n: one pass over the rows, after which no draw depends on n.
 
-Any kernel that does not depend on the outcomes gives a valid test, so the approximation can cost
-power but not size.
+Independent units are dealt at random into blocks, and a block has one multiplier. A draw needs only
+each block's sums, which are again independent with mean zero.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from jaxdpro._options import Multipliers
-from jaxdpro.core import kernels
-from jaxdpro.core.bootstrap import QuadraticForms, column_coordinates, column_multipliers
-from jaxdpro.core.points import Distinct
-from jaxdpro.core.process import Process, projected_residuals
-from jaxdpro.core.schedules.tiling import kernel_between
-from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.core.bootstrap import QuadraticForms, is_projected, unit_multipliers
+from jaxdpro.core.process import Process
+from jaxdpro.core.schedules.sketches import Sketch
 from jaxdpro.runtime.compiling import on_cpu, tuned_jit
-from jaxdpro.runtime.machine import across_devices
-from jaxdpro.runtime.padding import pad_repeat, pad_zeros
+from jaxdpro.runtime.machine import in_threads, threads
+from jaxdpro.runtime.padding import pad_zeros
 
-LANDMARKS = 1024
-_COLUMNS = 1024
-_ANCHORS: dict[kernels.Kernel, int] = {kernels.projection: 32, kernels.indicator: 512}
-
-
-class Sketch(NamedTuple):
-    """Statistics that depend on the residuals w only through a few sums, features @ w."""
-
-    features: Callable[[np.ndarray], AnyArray]  # row numbers to (features, rows)
-    reduce: Callable[[np.ndarray], np.ndarray]  # sums to (equations, statistics, columns)
+BLOCKS = 2048
+_BLOCKS_PER_DIRECTION = 16
+_COLUMNS = 256
 
 
-def anchor_count(kernel: kernels.Kernel) -> int:
-    """How many sampled rows stand in for the kernel's sum over r; 0 if it has no such sum."""
-    return _ANCHORS.get(kernel, 0)
+def block_count(units: int, directions: int) -> int:
+    """Far more than there are directions to project off."""
+    return min(units, BLOCKS * max(-(-_BLOCKS_PER_DIRECTION * directions // BLOCKS), 1))
 
 
-def nystrom_sketch(kernel: kernels.Kernel, points: Distinct) -> Sketch:
-    """K ≈ C W⁺ Cᵀ, where C is the kernel against sampled landmarks and W that among them."""
-    generator = np.random.default_rng(0)  # fixed, so the statistic does not depend on the seed
-    n, rows = len(points.inverse), points.rows
-    shares = points.counts / n
-    chosen = generator.choice(len(rows), min(LANDMARKS, len(rows)), replace=False, p=shares)
-    landmarks = pad_repeat(rows[chosen], LANDMARKS)
-    count = anchor_count(kernel) or 4
-    anchors = rows[generator.choice(len(rows), count, p=shares)]
-    reference = kernels.reference_of(anchors, np.full(count, n / count, rows.dtype), count)
-    reference = reference._replace(variance=rows[points.inverse].var(0).sum())
-    among = np.asarray(kernel_between(kernel, landmarks, landmarks, reference), float)
-    values, vectors = np.linalg.eigh(among)
-    kept = values > np.finfo(rows.dtype).eps ** (2 / 3) * values[-1]
-    whitener = (vectors[:, kept] / np.sqrt(values[kept])).T
-    return Sketch(
-        lambda numbers: kernel_between(kernel, landmarks, rows[points.inverse[numbers]], reference),
-        lambda sums: ((whitener @ sums) ** 2).sum(1, keepdims=True),
-    )
+def _dealt(units: np.ndarray, blocks: int, seed: int) -> np.ndarray:
+    """Each row's block. Dealt in turn, those of a frame sorted by its outcome would be alike."""
+    if (count := int(units.max()) + 1) <= blocks:
+        return units
+    return (np.random.default_rng([seed, count]).permutation(count) % blocks)[units]
 
 
-def block_totals(
-    totals: Any,
-    starts: Array,
-    coordinates: Any,
-    shared: tuple[Array, Process, Any],
-    kind: Multipliers,
-    count: int,
-) -> Any:
-    """Add one block of rows to `totals`, with a run of `count` columns on each device.
-
-    Without `coordinates` it adds those up. With them it projects the columns, and adds up
-    their squared lengths and their sums against the features.
-    """
-
-    def on_device(split: tuple[Array, Any], shared: tuple[Array, Process, Any]) -> Any:
-        (start, known), (seed, process, features) = jax.tree.map(lambda a: a[0], split), shared
-        drawn = column_multipliers(jax.random.key(seed), kind, process, start, count)
-
-        def of_equation(parts: tuple[Array, Array, Array]) -> Any:
-            w = projected_residuals(*parts, drawn)
-            sums = [part @ w.astype(part.dtype) for part in features]
-            return (w**2).sum(0), [part.astype(w.dtype) for part in sums]
-
-        if known is None:
-            return column_coordinates(process, drawn, start)[None]
-        added = jax.lax.map(of_equation, (process.residuals, process.directions, known))
-        return jax.tree.map(lambda a: a[None], added)
-
-    added = across_devices(on_device)((starts, coordinates), shared)
-    return added if totals is None else jax.tree.map(jnp.add, totals, added)
+def _summed(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """(equations, n, k) to (equations, count, k)."""
+    totals = np.empty((len(values), count, values.shape[2]))
+    for t, j in np.ndindex(len(values), values.shape[2]):
+        totals[t, :, j] = np.bincount(groups, values[t, :, j], count)
+    return totals
 
 
-_block_totals = tuned_jit(block_totals, static=("kind", "count"), quick_compile=True)
+class _Lengths(NamedTuple):
+    """Enough for Σᵢ (Vᵢ eᵢ - directionsᵢ · coordinates)², whatever V and the coordinates are."""
+
+    squares: Float[np.ndarray, "equations blocks"]
+    crossed: Float[np.ndarray, "equations blocks k"]
+    gram: Float[np.ndarray, "equations k k"]
+
+    def of(self, drawn: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        taken = coordinates * (self.gram @ coordinates - 2 * self.crossed.mT @ drawn)
+        return self.squares @ drawn**2 + taken.sum(1)
 
 
-def _blocks(process: Process, rows: int) -> Iterator[tuple[np.ndarray, Process]]:
-    size = 1024 if on_cpu() else 16384
-    for first in range(0, rows, size):
-        part = slice(first, min(first + size, rows))
-        residuals, directions, loadings = (pad_zeros(a[:, part], size, 1) for a in process[:3])
-        block = Process(residuals, directions, loadings, pad_zeros(process.units[part], size))
-        yield np.minimum(first + np.arange(size), rows - 1), block
-
-
-def _cluster_totals(process: Process, clusters: AnyArray) -> Process:
-    """The process with one row per cluster, or per row where rows have their own multipliers."""
-    count = int(clusters.max()) + 1
-
-    def summed(array: AnyArray) -> np.ndarray:
-        totals = np.zeros((count, len(array), *array.shape[2:]))
-        np.add.at(totals, clusters, array.swapaxes(0, 1))
-        return totals.swapaxes(0, 1)
-
-    directions = summed(process.directions)
+def _cluster_lengths(process: Process, clusters: np.ndarray, blocks: int, seed: int) -> _Lengths:
+    count, e = int(clusters.max()) + 1, np.asarray(process.residuals)[..., None]
+    directions = _summed(clusters, np.asarray(process.directions), count)
     # With signs by row, a cluster's total varies like one sign times its root sum of squares.
     by_cluster = np.array_equal(process.units, clusters)
-    residuals = summed(process.residuals) if by_cluster else np.sqrt(summed(process.residuals**2))
-    return Process(residuals, directions, directions, np.arange(count))
+    e = _summed(clusters, e, count) if by_cluster else np.sqrt(_summed(clusters, e**2, count))
+    block_of = _dealt(np.arange(count), blocks, seed)
+    squares, crossed = (_summed(block_of, e * other, blocks) for other in (e, directions))
+    return _Lengths(squares[..., 0], crossed, directions.mT @ directions)
+
+
+class _Totals(NamedTuple):
+    """What the pass over the rows leaves. The lists have an array for each sketch."""
+
+    by_block: list[Float[np.ndarray, "equations blocks features"]]  # features × residuals
+    overall: list[Float[np.ndarray, "equations k features"]]  # features × directions
+    loadings: Float[np.ndarray, "equations blocks k"]
+    lengths: _Lengths
+
+
+def _totals(
+    sketches: Sequence[Sketch],
+    points: np.ndarray,
+    process: Process,
+    block_of: Int[np.ndarray, " n"],
+    blocks: int,
+    advance: Callable[[float], None],
+) -> _Totals:
+    """The rows come in order of their blocks, so that a tile of them meets only a few."""
+    (count, _, k), n = process.directions.shape, len(points)
+    order = np.argsort(block_of.astype(np.min_scalar_type(blocks)), kind="stable")
+    size = 1024 if on_cpu() else 8192
+    tiles = [order[first : first + size] for first in range(0, n, size)]
+    span = max(block_of[rows[-1]] - block_of[rows[0]] for rows in tiles) + 1
+    width = 8 * -(-count * (k + span) // 8)
+
+    def of_tile(rows: np.ndarray) -> tuple[int, list[np.ndarray], list[np.ndarray]]:
+        e, directions, loadings = (np.take(part, rows, 1) for part in process[:3])
+        member = 1.0 * (block_of[rows] - (first := block_of[rows[0]]) == np.arange(span)[:, None])
+        columns = np.concatenate([directions.mT, e[:, None] * member], 1).reshape(-1, len(rows))
+        padded = pad_zeros(points[rows], size), pad_zeros(pad_zeros(columns, size, 1), width)
+        sums = (np.asarray(sketch.sums(*padded))[: len(columns)] for sketch in sketches)
+        own = [member @ loadings, e**2 @ member.T, e[:, None] * member @ directions]
+        shaped = [part.reshape(count, k + span, -1) for part in sums]
+        by_block = [*own, *(part[:, k:] for part in shaped)]
+        return first, by_block, [directions.mT @ directions, *(part[:, :k] for part in shaped)]
+
+    by_block: list[np.ndarray] = []
+    overall: list[np.ndarray] = []
+    for first, of_blocks, of_all in in_threads(of_tile, tiles, threads()):
+        by_block = by_block or [np.zeros((count, blocks + span, *a.shape[2:])) for a in of_blocks]
+        overall = overall or [np.zeros(part.shape) for part in of_all]
+        for total, part in zip(by_block, of_blocks, strict=True):
+            total[:, first : first + span] += part
+        for total, part in zip(overall, of_all, strict=True):
+            total += part
+        advance(1 / len(tiles))
+    loadings, squares, crossed, *of_sketches = (total[:, :blocks] for total in by_block)
+    return _Totals(of_sketches, overall[1:], loadings, _Lengths(squares, crossed, overall[0]))
+
+
+def block_multipliers(seed: Array, start: Array, kind: Multipliers, blocks: int) -> Array:
+    return unit_multipliers(jax.random.key(seed), kind, np.arange(blocks), start, _COLUMNS, float)
+
+
+_block_multipliers = tuned_jit(block_multipliers, static=("kind", "blocks"), quick_compile=True)
 
 
 def streamed_columns(
     seed: int,
     kind: Multipliers,
     sketches: Sequence[Sketch],
-    rows: int,
+    points: np.ndarray,
     process: Process,
     columns: int,
     advance: Callable[[float], None] = lambda share: None,
+    scrambled: bool = False,
 ) -> QuadraticForms:
-    """The bootstrap of the first `rows` rows, holding no n × n and no n × columns array."""
-    process = jax.device_get(process)
-    devices = jax.local_device_count()
-    count = -(-min(_COLUMNS, 256 * -(-columns // 256)) // devices)
-    passes = range(0, columns, count * devices)
+    """The bootstrap of the rows that have `points`, holding no n × n and no n × columns array.
 
-    def sweep(
-        process: Process, rows: int, starts: np.ndarray, coordinates: Any, sketched: bool
-    ) -> Any:
-        totals = None
-        for numbers, block in _blocks(process, rows):
-            features = [sketch.features(numbers) for sketch in sketches if sketched]
-            totals = _block_totals(
-                totals, starts, coordinates, (seed, block, features), kind, count
-            )
-            jax.block_until_ready(totals)  # or queued blocks would fill the memory
-            advance(sketched * len(np.unique(numbers)) / rows / len(passes))
-        return totals
-
-    def side_by_side(by_device: Array) -> np.ndarray:
-        return np.concatenate(np.asarray(by_device), axis=-1)
+    Residuals whose mean is not zero would pile up within a block. They must be `scrambled`, by a
+    sign for each unit, and only their draws then have a meaning.
+    """
+    n = len(points)
+    e, directions, loadings = (np.asarray(part)[:, :n] for part in process[:3])
+    units, clusters = (None if a is None else np.asarray(a)[:n] for a in process[3:])
+    assert units is not None
+    blocks = block_count(count := int(units.max()) + 1, directions.shape[2])
+    if scrambled and blocks < count:
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], count)[units]
+        e, loadings = e * signs, loadings * signs[:, None]
+    process, share = Process(e, directions, loadings, units), n / (n + 32 * columns)
+    block_of = _dealt(units, blocks, seed)
+    totals = _totals(sketches, points, process, block_of, blocks, lambda s: advance(s * share))
+    of_clusters = totals.lengths
+    if clusters is not None:
+        of_clusters = _cluster_lengths(process, clusters, blocks, seed)
 
     parts = []
-    for first in passes:
-        starts = first + count * np.arange(devices)
-        coordinates = sweep(process, rows, starts, None, False)
-        norms, sums = sweep(process, rows, starts, coordinates, True)
-        values = [s.reduce(side_by_side(part)) for s, part in zip(sketches, sums, strict=True)]
-        cluster_norms = norms
-        if process.clusters is not None:
-            totals = _cluster_totals(process, process.clusters)
-            cluster_norms = sweep(totals, len(totals.units), starts, coordinates, False)[0]
-        parts.append((np.concatenate(values, 1), side_by_side(norms), side_by_side(cluster_norms)))
-    return QuadraticForms(
-        *(np.concatenate(part, -1)[..., :columns] for part in zip(*parts, strict=True))
-    )
+    for start in range(0, columns, _COLUMNS):
+        drawn = _block_multipliers(seed, start, kind, BLOCKS * -(-blocks // BLOCKS))
+        drawn = np.asarray(drawn)[:blocks, : columns - start]
+        coordinates = totals.loadings.mT @ drawn * is_projected(start + np.arange(drawn.shape[1]))
+        values = [
+            sketch.reduce(by_block.mT @ drawn - overall.mT @ coordinates)
+            for sketch, by_block, overall in zip(sketches, *totals[:2], strict=True)
+        ]
+        lengths = (which.of(drawn, coordinates) for which in (totals.lengths, of_clusters))
+        parts.append((np.concatenate(values, 1), *lengths))
+        advance((1 - share) * drawn.shape[1] / columns)
+    return QuadraticForms(*(np.concatenate(part, -1) for part in zip(*parts, strict=True)))

@@ -58,7 +58,8 @@ class CheckLoss:
         bandwidth = _BANDWIDTH * typical * problem.n**-0.2
         density = jnp.exp(-((gaps / bandwidth) ** 2) / 2) / (bandwidth * jnp.sqrt(2 * jnp.pi))
         residuals = jnp.where(on_line[:, None], 0, (gaps < 0) - self.tau)
-        tied = (on_line & problem.present).sum() > 2 * len(theta) + _MOST_TIED * problem.n
+        parameters = (jacobian != 0).any((0, 1)).sum()
+        tied = (on_line & problem.present).sum() > 2 * parameters + _MOST_TIED * problem.n
         equations = Equations(residuals, -density[..., None] * jacobian, -jacobian)
         return Evaluation(equations, {Status.TIED_QUANTILE: tied})
 

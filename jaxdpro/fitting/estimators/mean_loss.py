@@ -1,5 +1,7 @@
 """M-estimation: maximum likelihood, least squares, or any loss of the model's own."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -7,6 +9,7 @@ from jaxtyping import Array
 from jaxdpro.core.equations import Equations
 from jaxdpro.fitting.estimators.base import Evaluation, Linearization, Objective, by_autodiff
 from jaxdpro.fitting.problem import Problem
+from jaxdpro.fitting.solver import triangular
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import TINY, ratio
 
@@ -38,18 +41,25 @@ class MeanLoss:
                 return jnp.array(1.0)
             return problem.shares @ jnp.abs(losses(theta)) + TINY
 
+        def root_of(function: Any, theta: Array, unit: Any = 1.0) -> Array:
+            """R, with RᵀR the mean of JᵀJ for the Jacobian J of a row's function over `unit`."""
+
+            def of_rows(rows: Problem) -> Array:
+                jacobian = jax.jacfwd(lambda at: rows.by_row(function, at) / unit)(theta)
+                root = rows.stacked(jacobian if jacobian.ndim == 3 else jacobian[:, None])
+                return triangular(root) if problem.is_long else root
+
+            return jax.lax.collapse(problem.in_blocks(of_rows), 0, 2)
+
         def hessian_root(theta: Array, tuning: None) -> Array:
-            if model.curvature is None:
-                gradients = jax.jacfwd(losses)(theta)[:, None]
-                root = problem.stacked(gradients / jnp.sqrt(scale(theta, None)))
-                if model.distribution is None:
-                    return root
-                # The gradients alone vanish on a row that has a parameter to itself.
-                hessian = jax.hessian(lambda at: problem.shares @ losses(at))(theta)
-                return jnp.vstack([root, _absolute_root(hessian)]) / 2**0.5
-            return problem.stacked(
-                jax.jacfwd(lambda at: problem.by_row(model.curvature, at))(theta)
-            )
+            if model.curvature is not None:
+                return root_of(model.curvature, theta)
+            root = root_of(model.loss, theta, jnp.sqrt(scale(theta, None)))
+            if model.distribution is None:
+                return root
+            # The gradients alone vanish on a row that has a parameter to itself.
+            hessian = jax.hessian(lambda at: problem.shares @ losses(at))(theta)
+            return jnp.vstack([root, _absolute_root(hessian)]) / 2**0.5
 
         return Objective(
             lambda theta, number: None,

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxdpro._options import Options
 from jaxdpro.core.points import centred
+from jaxdpro.core.process import make_process
 from jaxdpro.fitting.doubts import CERTAIN
 from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.inference.scheduling import compiled_process
 from jaxdpro.inference.selection import hypothesis_of
 from jaxdpro.runtime.arrays import TINY, basis_of, unit_columns
 
@@ -42,7 +42,7 @@ def evidence_for(wider: np.ndarray, fitted: Fitted, options: Options) -> Evidenc
     """For what the `wider` columns add to the fit's, in the equation that asks for it most."""
     known, new = basis_of(_with_one(fitted.design.regressors)), _with_one(wider)
     new, n = basis_of(new - known @ (known.T @ new)), fitted.design.n
-    process = compiled_process(hypothesis_of(fitted, options)[0])
+    process = make_process(hypothesis_of(fitted, options)[0])
     parts = [
         np.asarray(part)[: 1 if fitted.model.distribution else None, :n] for part in process[:3]
     ]

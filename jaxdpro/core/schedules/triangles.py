@@ -1,0 +1,92 @@
+"""Assemble Lemma 1's kernel from triples of blocks of rows: by threads, or as one program."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdpro.core.angles import sphere_shares, squared_distances, triples_of, wedge_sums
+from jaxdpro.runtime.compiling import on_cpu, tuned_jit
+from jaxdpro.runtime.linalg import one_at_a_time
+from jaxdpro.runtime.machine import cores, in_threads
+from jaxdpro.runtime.padding import pad_zeros, padded_width
+
+_distances = tuned_jit(squared_distances, one_core=True)
+_wedge_sums = tuned_jit(wedge_sums, one_core=True)
+
+
+def projection_matrix(
+    rows: np.ndarray, counts: np.ndarray, size: int, advance: Callable[[float], None]
+) -> np.ndarray:
+    """For `rows` that occur `counts` times, in blocks of `size`. No program's shape has n in it."""
+    n, blocks, workers = len(rows), -(-len(rows) // size), cores() if on_cpu() else 1
+    rows = pad_zeros(pad_zeros(rows, blocks * size), padded_width(rows.shape[1]), 1)
+    rows = rows.reshape(blocks, size, -1)
+    counts = pad_zeros(counts.astype(rows.dtype), blocks * size).reshape(blocks, size)
+    squares = np.empty((blocks, blocks, size, size), rows.dtype)
+    matrix = np.zeros((blocks, size, blocks, size), rows.dtype)
+
+    def measure(a: int) -> tuple[np.ndarray, np.ndarray]:
+        for b in range(blocks):
+            squares[a, b] = _distances(rows[a], rows[b])
+        equal = (squares[a] == 0).swapaxes(0, 1).reshape(size, -1)
+        return np.einsum("ij,j->i", equal, counts.ravel()), equal.argmax(1)
+
+    tied, firsts = map(np.array, zip(*in_threads(measure, range(blocks), workers), strict=True))
+
+    def sums(triple: list[int]) -> list[np.ndarray]:
+        a, b, c = triple
+        sides = squares[a, b], squares[c, a], squares[c, b]
+        return list(map(np.asarray, _wedge_sums(*sides, counts[a], counts[c], a == b == c)))
+
+    triples = triples_of(blocks).tolist()
+    for (a, b, c), (at_ab, at_cb) in zip(triples, in_threads(sums, triples, workers), strict=True):
+        matrix[a, :, b] += at_ab
+        matrix[c, :, b] += at_cb
+        advance(1 / len(triples))
+
+    def finish(a: int) -> None:
+        for b in range(a + 1):
+            arcsines = matrix[a, :, b] + matrix[b, :, a].T
+            tile = sphere_shares(arcsines, squares[a, b] == 0, tied[a], tied[b], counts.sum())
+            matrix[a, :, b], matrix[b, :, a] = tile, tile.T
+
+    list(in_threads(finish, range(blocks), workers))
+    whole, firsts = matrix.reshape(blocks * size, -1)[:n, :n], firsts.ravel()[:n]
+    return whole if (firsts == np.arange(n)).all() else whole[np.ix_(firsts, firsts)]
+
+
+def _traced_block(n: int) -> int:
+    """Small blocks waste least, and large ones let XLA share a step between cores."""
+    largest = 1024 if not on_cpu() else 256 if n > 1024 else 40 if n <= 256 else 80
+    return 8 * -(-n // (8 * -(-n // largest)))
+
+
+@one_at_a_time
+def traced_projection_matrix(
+    rows: Float[Array, "n d"], counts: Float[Array, " n"]
+) -> Float[Array, "n n"]:
+    """The same matrix as one JAX program, for use under `jax.jit` and `jax.vmap`."""
+    n, size = len(rows), _traced_block(len(rows))
+    blocks = -(-n // size)
+    padded = jnp.pad(rows, ((0, blocks * size - n), (0, 0)))
+    whole = squared_distances(padded, padded)
+    squares = whole.reshape(blocks, size, blocks, size).swapaxes(1, 2)
+    by_block = jnp.pad(counts, (0, blocks * size - n)).reshape(blocks, size)
+
+    def add(sums: Array, triple: Array) -> tuple[Array, None]:
+        a, b, c = triple
+        sides = squares[a, b], squares[c, a], squares[c, b]
+        at_ab, at_cb = wedge_sums(*sides, by_block[a], by_block[c], (a == b) & (b == c))
+        sums = sums.at[a, b].set(sums[a, b] + at_ab)
+        return sums.at[c, b].set(sums[c, b] + at_cb), None
+
+    sums = jax.lax.scan(add, jnp.zeros_like(squares), triples_of(blocks).astype(np.int32))[0]
+    sums, equal = sums.swapaxes(1, 2).reshape(whole.shape)[:n, :n], whole[:n, :n] == 0
+    tied = jnp.matmul(equal.astype(counts.dtype), counts, precision="highest")
+    matrix = sphere_shares(sums + sums.T, equal, tied, tied, counts.sum())
+    # Equal rows must have the very same entries, or rounding would pass for something to test.
+    firsts = equal.argmax(1)
+    return jnp.asarray(matrix)[firsts].T[firsts]
