@@ -21,6 +21,7 @@ Method: TypeAlias = Literal["auto", "exact", "approximate"]
 Precision: TypeAlias = Literal["float64", "float32"]
 ProjectionName: TypeAlias = Literal["equation", "joint"]
 ProjectionChoice: TypeAlias = ProjectionName | None
+TestName: TypeAlias = Literal["spec_test", "link_test", "diagnose"]
 Estimand: TypeAlias = Literal["ate", "att", "ato", "qte"]
 
 # The level at which verdicts and advice are worded.

@@ -47,7 +47,7 @@ def test_polynomial_instruments_give_the_released_estimate():
     ("name", "fit"), [("diagnose", "logit"), ("diagnose, ordered", "ordered_logit")]
 )
 def test_a_diagnosis_differs_only_as_the_manual_says(name, fit, monkeypatch):
-    home = "jaxdpro.inference.diagnosis"
+    home = "jaxdpro.inference.survey"
     monkeypatch.setattr(f"{home}.with_higher_order", lambda battery, *others: battery)
     monkeypatch.setattr(f"{home}.draw_factors", lambda *arguments: np.ones(0))
     assert_released(name, golden.diagnosed(jd.diagnose(golden.FITS[fit](), projection="equation")))

@@ -64,8 +64,8 @@ class Checkpoint:
                 f"{str(self.path)!r} exists and is not a checkpoint. Choose another path."
             )
         check_format_version(header.get("format_version"), CHECKPOINT_FORMAT, self.path)
-        stored = header["settings"]
-        for name in sorted(stored.keys() | settings.keys()):
+        stored = {"test": "spec_test"} | header["settings"]  # the test of a file that names none
+        for name in ["test", *sorted(stored.keys() | settings.keys())]:
             if stored.get(name) != settings.get(name):
                 raise self.refusal(
                     f"{name} was {stored.get(name)!r} and is now {settings.get(name)!r}"

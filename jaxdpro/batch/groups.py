@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,20 +10,27 @@ import pandas as pd
 
 from jaxdpro import _limits
 from jaxdpro._errors import FitError, InputError, JaxdproWarning, unknown, warn
-from jaxdpro._options import LEVEL, Options
+from jaxdpro._options import LEVEL, Options, TestName
+from jaxdpro.batch.choice import TESTS, check_test
 from jaxdpro.data import frames, parsing
 from jaxdpro.data.rows import Rows, names_columns
 from jaxdpro.fitting.fit import fit
+from jaxdpro.inference.diagnosis import Diagnosis, diagnose, kernel_statistic
+from jaxdpro.inference.link import link_test
 from jaxdpro.inference.specification import spec_test
 from jaxdpro.models.base import Model
 from jaxdpro.models.contract import require_model
 from jaxdpro.report.progress import progress
-from jaxdpro.report.summary import values_of
+from jaxdpro.report.summary import Summary, values_of
 from jaxdpro.runtime.padding import padded_to_at_least
 
 _OF_FIT = list(inspect.signature(fit).parameters)[5:]  # those after the model and the data
 _PER_ROW = ("weights", "clusters", "condition_on")
 _COLUMNS = ("n", "statistic", "pvalue", "adjusted_pvalue", "reason", "notes")
+_OF_A_DIAGNOSIS = ("term", "advice")
+_FUNCTIONS: dict[str, Callable[..., Summary]] = {
+    function.__name__: function for function in (spec_test, link_test, diagnose)
+}
 # Groups up to this size are padded to one shape; beyond it, padding costs more than compiling.
 _COMMON_SIZE = 2048
 
@@ -39,22 +46,30 @@ def holm(pvalues: np.ndarray) -> np.ndarray:
 
 
 def _test_group(
-    model: Model, formula: str, group: pd.DataFrame, options: dict[str, Any]
+    model: Model, formula: str, group: pd.DataFrame, test: str, options: dict[str, Any]
 ) -> dict[str, Any]:
     of_fit = {name: value for name, value in options.items() if name in _OF_FIT}
     of_test = {name: value for name, value in options.items() if name not in _OF_FIT}
     try:
         with warnings.catch_warnings(action="ignore", category=JaxdproWarning):
-            result = spec_test(fit(model, formula, group, **of_fit), **of_test)
+            result = _FUNCTIONS[test](fit(model, formula, group, **of_fit), **of_test)
     except (InputError, FitError) as error:
         return {"n": len(group), "reason": str(error)}
     values = values_of(result)
-    kept = {name: values[name] for name in ("n", "statistic", "pvalue")}
+    if isinstance(result, Diagnosis):
+        values |= {"statistic": kernel_statistic(result), "term": result.table["term"].iloc[0]}
+    kept = {name: values.get(name) for name in ("n", "statistic", "pvalue", *_OF_A_DIAGNOSIS)}
     return {**kept, "notes": " ".join(values["notes"]) or None}
 
 
 def spec_test_by(
-    model: Model, formula: str, data: Any, by: str | Sequence[str], **options: Any
+    model: Model,
+    formula: str,
+    data: Any,
+    by: str | Sequence[str],
+    *,
+    test: TestName = "spec_test",
+    **options: Any,
 ) -> pd.DataFrame:
     """Fit and test the model within each group.
 
@@ -63,11 +78,13 @@ def spec_test_by(
         formula: evaluated within each group.
         data: a pandas or polars frame.
         by: the column or columns that define the groups. Missing values form a group too.
-        **options: the keyword arguments of `fit` and `spec_test`.
+        test: "spec_test", "link_test" or "diagnose".
+        **options: the keyword arguments of `fit` and of the test.
 
     Returns:
         A row for each group: the `by` columns, `n`, `statistic`, `pvalue`, Holm's
-        `adjusted_pvalue`, the `reason` if it could not be tested, and any `notes` on its fit.
+        `adjusted_pvalue`, the `reason` if it could not be tested, and any `notes` on its fit. A
+        diagnosis adds its strongest `term` and its `advice`; its statistic is that of `spec_test`.
 
     Example:
         >>> jd.spec_test_by(jd.Logit(), "smoker ~ mage + medu", births, "fbaby").fbaby.tolist()
@@ -78,6 +95,8 @@ def spec_test_by(
     for name in options.keys() - known:
         raise unknown("option", name, known)
     n_boot = Options.among(options).n_boot
+    check_test(test, options)
+    options = {name: value for name, value in options.items() if name not in TESTS[test].unused}
     frame = frames.as_frame(data)
     parsing.parse(formula, frame)
     if not names_columns(by):
@@ -104,9 +123,10 @@ def spec_test_by(
             own = {name: table.iloc[positions] for name, table in arrays.items()}
             size = min(max(1 << len(positions).bit_length(), _COMMON_SIZE), int(sizes.max()))
             with padded_to_at_least(size):
-                results.append(_test_group(model, formula, frame.iloc[positions], options | own))
+                group = frame.iloc[positions]
+                results.append(_test_group(model, formula, group, test, options | own))
             advance(len(positions) / len(frame))
-    table = pd.DataFrame(results, columns=list(_COLUMNS))
+    table = pd.DataFrame(results, columns=[*_COLUMNS, *_OF_A_DIAGNOSIS * (test == "diagnose")])
     table = table.assign(adjusted_pvalue=holm(table["pvalue"].to_numpy(float)))
     tested = int(table["pvalue"].notna().sum())
     notes = [
@@ -121,5 +141,5 @@ def spec_test_by(
         )
     warn(notes)
     names = labels.iloc[[positions[0] for positions in groups]].reset_index(drop=True)
-    names = names.rename(columns={name: f"{name} (group)" for name in _COLUMNS})
+    names = names.rename(columns={name: f"{name} (group)" for name in table.columns})
     return pd.concat([names, table], axis=1)

@@ -1,6 +1,7 @@
 """Check stacked data once, then run them through the program in chunks of one fixed shape."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -12,8 +13,9 @@ import pandas as pd
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, unknown
-from jaxdpro._options import FIELDS, Options
+from jaxdpro._options import FIELDS, Options, TestName
 from jaxdpro._status import REASONS, Status, reasons_with
+from jaxdpro.batch.choice import TESTS, check_test
 from jaxdpro.batch.program import (
     DrawSettings,
     FitSettings,
@@ -23,22 +25,32 @@ from jaxdpro.batch.program import (
     Stack,
     run_stack,
 )
+from jaxdpro.batch.sizing import bytes_of_a_test, sets_per_device
 from jaxdpro.batch.stacks import cluster_codes, usable
+from jaxdpro.core.kernels import is_line
 from jaxdpro.data import treatment
 from jaxdpro.fitting.indexing import refuse_reads_past_the_end
 from jaxdpro.fitting.notes import refuse_too_few_rows
 from jaxdpro.fitting.penalties import PenaltyChoice, check_optimizer, read_penalty
 from jaxdpro.fitting.problem import padded_sample
 from jaxdpro.fitting.steps import check_steps
-from jaxdpro.inference.conditioning import check_conditioning, numbered, read_kernel, refuse_outcome
+from jaxdpro.inference.conditioning import (
+    Variables,
+    check_conditioning,
+    numbered,
+    read_kernel,
+    refuse_outcome,
+)
+from jaxdpro.inference.link import NEEDS_INDEXES
 from jaxdpro.inference.selection import select
+from jaxdpro.inference.survey import outline_of
+from jaxdpro.inference.terms import KERNELS
 from jaxdpro.models.base import Model
 from jaxdpro.models.bound import bind
 from jaxdpro.models.contract import has_levels, projection_of, require_model
 from jaxdpro.models.covariates import Layout
-from jaxdpro.runtime.compiling import on_cpu
-from jaxdpro.runtime.machine import in_threads, threads
-from jaxdpro.runtime.memory import require_memory
+from jaxdpro.runtime.machine import in_threads
+from jaxdpro.runtime.memory import halving
 from jaxdpro.runtime.padding import pad_repeat
 
 
@@ -51,7 +63,11 @@ class Settings:
     optimizer: optax.GradientTransformation | None = None
     penalty: PenaltyChoice = None
     order: Sequence[treatment.Level] | None = None
-    memory_budget: float = 1e9
+    memory_budget: float | None = None
+    test: TestName = "spec_test"
+
+    def in_force(self) -> dict[str, Any]:
+        return {"test": self.test, **self.options.in_force(*TESTS[self.test].unused)}
 
 
 def read_settings(model: Model, given: Mapping[str, Any]) -> Settings:
@@ -62,10 +78,14 @@ def read_settings(model: Model, given: Mapping[str, Any]) -> Settings:
         raise unknown("option", name, [*of_test, *of_fit])
     options = Options.among(given).for_model(projection_of(model))
     settings = Settings(model, options, **{name: given[name] for name in of_fit if name in given})
-    if not (isinstance(settings.memory_budget, Real) and 0 < settings.memory_budget < np.inf):
+    check_test(settings.test, given)
+    budget = settings.memory_budget
+    if budget is not None and not (isinstance(budget, Real) and 0 < budget < np.inf):
         raise InputError("memory_budget must be a positive number of bytes.")
     if options.method == "approximate":
-        raise InputError('A batch is always exact. For method="approximate", loop over spec_test.')
+        raise InputError(
+            f'A batch is always exact. For method="approximate", loop over {settings.test}.'
+        )
     return settings
 
 
@@ -76,6 +96,7 @@ class Plan:
         options, good = settings.options, usable(probe)
         if not good.any():
             raise InputError(f"No data set can be used. {REASONS[Status.BAD_DATA]}")
+        check_test(settings.test, probe._asdict())
         check_conditioning(options.kernel, probe.condition_on)
         _, n, d = probe.x.shape
         self.levels: tuple[Any, ...] = ()
@@ -88,43 +109,51 @@ class Plan:
         self._stand_in = self._encoded(jax.tree.map(lambda leaf: leaf[[good.argmax()]], probe))[0]
         first = jax.tree.map(lambda leaf: leaf[0], self._stand_in)
 
-        binding = bind(
-            settings.model, first.y, [f"x{j + 1}" for j in range(d)], self.levels, layout
-        )
+        columns = [f"x{j + 1}" for j in range(d)]
+        binding = bind(settings.model, first.y, columns, self.levels, layout)
         model, names = binding.model, binding.parameter_names
         refuse_too_few_rows(len(names), n)
-        self._per_device = _sets_per_device(
-            settings,
-            n,
-            len(names)
-            * max(len(self.levels), len(binding.equation_names) if model.distribution else 1),
-        )
+        if settings.test == "link_test" and model.index is None:
+            raise InputError(NEEDS_INDEXES)
         sample = padded_sample(first.y, first.x, np.ones(n))
         refuse_reads_past_the_end(binding, sample)
         check_steps(model, binding.init, sample, names)
         penalty = read_penalty(settings.penalty, binding)
         check_optimizer(settings.optimizer, penalty)
-        selection = select(
+        selection, equations = select(
             options, binding.equation_names, "y", self.levels, has_order, bool(model.distribution)
-        )[0]
-        variables = numbered(first.x, "x")
+        )
+        variables = Variables(np.asarray(first.x), columns)
         if first.condition_on is not None:
             variables = numbered(first.condition_on, "condition_on")
             refuse_outcome(first.y, variables)
-        of_fit = FitSettings(
-            binding.init,
-            penalty.for_rows(n),
-            selection,
-            model,
-            settings.optimizer,
-            options.kernel == "propensity",
-        )
-        kernel = read_kernel(options.kernel, variables.points(options.standardize))
+        points, outline = variables.points(options.standardize), None
+        kernels: tuple[Any, ...] = (read_kernel(options.kernel, points),)
+        on: Any = "fitted" if options.kernel == "propensity" else "variables"
+        if settings.test == "link_test":
+            on, points = "indexes", np.empty((n, model.index.shapes.size))  # type: ignore[union-attr]
+        elif settings.test == "diagnose":
+            kernels, outline = (
+                KERNELS,
+                outline_of(model, options, variables.names, columns, equations),
+            )
+        of_fit = binding.init, penalty.for_rows(n), selection, model, settings.optimizer
         self.programs = Programs(
-            of_fit,
-            KernelSettings(kernel, options.standardize, options.precision),
-            DrawSettings(options.seed, options.n_boot, options.calibrate, options.multipliers),
+            FitSettings(*of_fit, on, outline is not None),
+            KernelSettings(kernels, options.standardize, options.precision),
+            DrawSettings(
+                options.seed, options.n_boot, options.calibrate, options.multipliers, outline
+            ),
         )
+        if matrices := sum(on == "fitted" or not is_line(kernel, points) for kernel in kernels):
+            _refuse_many_rows(n, options, settings.test)
+        scores = len(names) * max(len(self.levels), len(binding.equation_names))
+        needed = bytes_of_a_test(
+            n, matrices, scores, outline.features if outline else 0, options.n_boot
+        )
+        needed += outline.draws_bytes(options.n_boot) if outline else 0
+        on_host = sum(leaf.nbytes for leaf in jax.tree.leaves(self._stand_in))
+        self._per_device = sets_per_device(n, needed, on_host, settings.memory_budget)
         self.reasons = reasons_with(model.fault_messages)
         self.facts = {"model": binding.name, "rows": n, "columns": d}
         self.facts |= {"penalty": name} if (name := penalty.name(n)) else {}
@@ -147,16 +176,24 @@ class Plan:
             stack = stack._replace(clusters=codes)
         return stack, good
 
+    def _tested(self, stack: Stack, per_device: int) -> Records:
+        """A chunk that had to be halved stays so for the rest of the batch."""
+        self._per_device = min(self._per_device, per_device)
+        size, parts = per_device * jax.local_device_count(), []
+        for first in range(0, len(stack.x), size):
+            chunk = jax.tree.map(lambda v, at=first: pad_repeat(v[at : at + size], size), stack)
+            parts.append(jax.device_get(run_stack(self.programs, chunk)))
+        return Records(*map(np.concatenate, zip(*parts, strict=True)))
+
     def _run_chunk(self, stack: Stack) -> Records:
-        """Test up to `chunk` data sets. One with bad data is flagged, and a good one stands in."""
+        """A data set with bad data is flagged, and a good one stands in."""
         stack, good = self._encoded(stack)
 
         def filled(leaf: np.ndarray, stand_in: np.ndarray) -> np.ndarray:
-            return pad_repeat(
-                np.where(good.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, stand_in), self.chunk
-            )
+            return np.where(good.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, stand_in)
 
-        rows = run_stack(self.programs, jax.tree.map(filled, stack, self._stand_in))
+        stack = jax.tree.map(filled, stack, self._stand_in)
+        rows = halving(functools.partial(self._tested, stack), self._per_device)
         flagged = (np.nan, np.nan, int(Status.BAD_DATA), 0)
         return Records(
             *(
@@ -168,10 +205,10 @@ class Plan:
     def run(
         self, stack: Stack, workers: int = 1, advance: Callable[[float], None] = lambda share: None
     ) -> Records:
-        count, parts = len(stack.x), []
+        count, size, parts = len(stack.x), self.chunk, []
         chunks = (
-            jax.tree.map(lambda leaf, first=first: leaf[first : first + self.chunk], stack)
-            for first in range(0, count, self.chunk)
+            jax.tree.map(lambda leaf, first=first: leaf[first : first + size], stack)
+            for first in range(0, count, size)
         )
         for part in in_threads(self._run_chunk, chunks, workers):
             parts.append(part)
@@ -179,16 +216,9 @@ class Plan:
         return Records(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _sets_per_device(settings: Settings, n: int, scores: int) -> int:
-    """Within the budget, and the same however many there are in all."""
-    if n > _limits.EXACT_ROWS and settings.options.method != "exact":
+def _refuse_many_rows(n: int, options: Options, test: str) -> None:
+    if n > _limits.EXACT_ROWS and options.method != "exact":
         raise InputError(
             f"A batch is exact, which takes minutes for each data set of {n:,} rows. Loop over "
-            'spec_test, which approximates, or insist with method="exact".'
+            f'{test}, which approximates, or insist with method="exact".'
         )
-    draws = settings.options.n_boot
-    each = 8.0 * (6 * n * n + 4 * n * min(draws, 512) + 8 * n * scores + 16 * draws)
-    require_memory(each * threads(), f"An exact test on {n:,} rows", "Loop over spec_test instead.")
-    devices = jax.local_device_count()
-    most = 8 if on_cpu() else 1024  # a CPU is fastest on what stays in its cache
-    return int(np.clip(settings.memory_budget / (each * threads() * devices), 1, most))

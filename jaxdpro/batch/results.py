@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxdpro._errors import check_fraction
 from jaxdpro._options import LEVEL_SLACK
+from jaxdpro.batch.choice import TESTS
 from jaxdpro.batch.program import Records
 from jaxdpro.fitting.doubts import IN_BRIEF
 from jaxdpro.report.document import Document, Table
@@ -128,7 +129,7 @@ class BatchResult(Summary):
 
     def _document(self) -> Document:
         return Document(
-            "Batch of specification tests",
+            f"Batch of {TESTS[self._options['test']].plural}",
             facts={**self._facts, "data sets": len(self.failed), "failed": int(self.failed.sum())},
             tables=[Table("Rejection rates, with Monte Carlo standard errors", self._rates())],
             options=self._options,

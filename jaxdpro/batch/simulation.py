@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, check_count, warn
+from jaxdpro._options import TestName
 from jaxdpro.batch.checkpoint import Checkpoint
 from jaxdpro.batch.cluster import on_cluster
 from jaxdpro.batch.plan import read_settings
@@ -42,6 +43,7 @@ def simulate(
     seed: int = 0,
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    test: TestName = "spec_test",
     **options: Any,
 ) -> BatchResult:
     """Draw `reps` data sets, and fit and test the model on each.
@@ -59,6 +61,7 @@ def simulate(
         seed: fixes the data and the draws.
         client: a `dask.distributed.Client` to run on.
         checkpoint: a file that keeps finished replications, from which a later call resumes.
+        test: "spec_test", "link_test" or "diagnose".
         **options: as for `spec_test_batch`.
 
     Returns:
@@ -69,9 +72,9 @@ def simulate(
         (8,)
     """
     check_count("reps", reps, 1, _limits.REPLICATIONS)
-    settings = read_settings(model, {**options, "seed": seed})
+    settings = read_settings(model, {**options, "seed": seed, "test": test})
     study = Study(settings, sample)
-    shown = settings.options.in_force()
+    shown = settings.in_force()
     if not study.repeatable and (client is not None or checkpoint is not None):
         raise InputError(
             "`sample` does not draw from its key, so workers, or a resumed study, could repeat the "

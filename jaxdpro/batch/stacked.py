@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxdpro._errors import warn
+from jaxdpro._options import TestName
 from jaxdpro.batch.plan import Plan, read_settings
 from jaxdpro.batch.program import Stack
 from jaxdpro.batch.results import BatchResult
@@ -23,6 +24,7 @@ def spec_test_batch(
     weights: Any = None,
     clusters: Any = None,
     condition_on: Any = None,
+    test: TestName = "spec_test",
     **options: Any,
 ) -> BatchResult:
     """Fit and test each data set, vmapped and jitted, over all local devices.
@@ -37,8 +39,11 @@ def spec_test_batch(
         weights: (data sets, rows).
         clusters: (data sets, rows).
         condition_on: (data sets, rows, variables); x by default.
-        **options: those of `spec_test`; `optimizer`, `penalty` and `order` as in `fit`; and
-            `memory_budget`, the bytes that a chunk of data sets may take (1 GB by default).
+        test: "spec_test", "link_test" or "diagnose". A diagnosis gives its overall p-value, and as
+            its statistic that of `spec_test`.
+        **options: those of the test; `optimizer`, `penalty` and `order` as in `fit`; and
+            `memory_budget`, the bytes that a chunk of data sets may take. By default it is 1 GB on
+            a CPU, and half of an accelerator's free memory.
 
     Returns:
         A p-value and a statistic for each data set, and the rejection rates.
@@ -49,11 +54,11 @@ def spec_test_batch(
         >>> jd.spec_test_batch(jd.Logit(), treated, x, n_boot=199).pvalues.shape
         (4,)
     """
-    settings = read_settings(model, options)
+    settings = read_settings(model, {**options, "test": test})
     stack, layout = read_stack(Stack(y, x, weights, clusters, condition_on), has_levels(model))
     plan = Plan(settings, stack, layout)
     with progress("Tests") as advance:
         records = plan.run(stack, threads(), advance)
-    result = BatchResult(records, plan.facts, settings.options.in_force(), plan.reasons)
+    result = BatchResult(records, plan.facts, settings.in_force(), plan.reasons)
     warn(result._notes)
     return result

@@ -22,8 +22,8 @@ class _Table(BaseModel):
 
 class _OptionTable(_Table):
     def test_options(self) -> dict[str, Any]:
-        """The keys that go to `spec_test`. One that is left out keeps its default."""
-        return self.model_dump(include=set(FIELDS), exclude_none=True)
+        """The keys that go to the test. One that is left out keeps its default."""
+        return self.model_dump(include={*FIELDS, "test"}, exclude_none=True)
 
 
 def _in_toml(kind: Any) -> Any:
@@ -93,12 +93,16 @@ class Analysis(_File):
     models: list[ModelKeys] = Field(min_length=1)
 
 
-class StudyKeys(TestKeys):
+class VariantKeys(TestKeys):
+    test: str | None = None
+
+
+class StudyKeys(VariantKeys):
     designs: list[str] = Field(min_length=1)
     n: list[int] = Field(min_length=1)
     d: list[int] = Field(min_length=1)
     reps: int = 1000
-    options: list[TestKeys] = Field([TestKeys()], min_length=1)
+    options: list[VariantKeys] = Field([VariantKeys()], min_length=1)
 
 
 class Studies(_File):

@@ -107,7 +107,7 @@ def run_studies(config: Studies, base: Path, scheduler: str | None) -> Findings:
         return rejection_rates([cell.label for cell in cells], rates, errors)
 
     first, *others = (values_of(result)["options"] for result in results)
-    common = {k: v for k, v in first.items() if all(other[k] == v for other in others)}
+    common = {k: v for k, v in first.items() if all(other.get(k) == v for other in others)}
     caption = "Rejection rates at the 5% level, with Monte Carlo standard errors"
     document = Document(
         "Simulation study", tables=[Table(caption, table)], options=common, notes=notes

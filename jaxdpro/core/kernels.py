@@ -41,6 +41,11 @@ Tiled = Callable[[Float[Array, "i d"], Float[Array, "j d"], Reference], Float[Ar
 Kernel = Tiled | Projection
 
 
+def is_line(kernel: Kernel, points: AnyArray) -> bool:
+    """Whether it is Lemma 1's on one variable, which needs no matrix."""
+    return kernel == projection and points.shape[1] == 1
+
+
 def indicator(a: Array, b: Array, reference: Reference) -> Array:
     """Stute (1997): Σ_r 1(a ≤ x_r) 1(b ≤ x_r), column by column."""
     anchors, counts = jnp.asarray(reference.anchors), jnp.asarray(reference.counts)

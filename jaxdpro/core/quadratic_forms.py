@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxdpro.runtime.arrays import AnyArray, column_sums
+from jaxdpro.runtime.arrays import AnyArray, column_sums, group_sums
 
 
 class KernelMatrix(NamedTuple):
@@ -40,7 +40,7 @@ def in_panels(matrix: Float[AnyArray, "m m"]) -> KernelMatrix:
 class LineKernel(NamedTuple):
     """Lemma 1 for one variable, where the sphere is β = ±1: sums from below and from above."""
 
-    ranks: Int[AnyArray, " m"]  # of each row among the distinct values
+    ranks: Int[AnyArray, " m"]  # equal rows have the same
     counts: Float[AnyArray, " m"]  # of each rank
 
     def __call__(self, w: Float[Array, "m draws"]) -> Float[Array, "1 draws"]:
@@ -48,6 +48,12 @@ class LineKernel(NamedTuple):
         below = jnp.cumsum(ordered, axis=0)
         above = below[-1] - below + ordered
         return ((below**2 + above**2) * self.counts[:, None]).sum(0)[None] / 2
+
+
+def on_a_line(values: Float[AnyArray, " m"], counts: Float[AnyArray, " m"]) -> LineKernel:
+    xp = values.__array_namespace__()
+    ranks = xp.searchsorted(xp.sort(values), values)
+    return LineKernel(ranks, group_sums(counts, ranks, len(values)))
 
 
 class FeatureKernels(NamedTuple):

@@ -12,7 +12,7 @@ from jaxdpro.core.schedules.tiling import kernel_between
 from jaxdpro.data.later import read_conditioning
 from jaxdpro.fitting.estimate import Estimate
 from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.arrays import AnyArray, namespace_of
 from jaxdpro.runtime.padding import pad_repeat
 from jaxdpro.runtime.tracing import Traced
 
@@ -84,18 +84,21 @@ def fitted_points(estimate: Estimate) -> AnyArray:
     return estimate.fitted.reshape(len(estimate.fitted), -1)
 
 
-def link_points(fitted: Fitted) -> np.ndarray:
+def link_values(estimate: Estimate) -> AnyArray:
     """What the link acts on: the declared indexes, or else the fitted values or their log odds."""
-    estimate, n = fitted.estimate, fitted.design.n
     if estimate.indexes is not None:
-        indexes = np.asarray(estimate.indexes[:n])
-    elif estimate.fitted is None:
-        return np.empty((n, 0))
-    else:
-        indexes = np.asarray(fitted_points(estimate)[:n])
-        if fitted.design.levels:
-            indexes = np.clip(indexes, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
-            indexes = np.log(indexes / (1 - indexes))
+        return estimate.indexes
+    if estimate.fitted is None:
+        return estimate.equations.residuals[:, :0]
+    if estimate.probabilities is None:
+        return fitted_points(estimate)
+    chances = fitted_points(estimate).clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+    return namespace_of(chances).log(chances / (1 - chances))
+
+
+def link_points(fitted: Fitted) -> np.ndarray:
+    """Those of the `link_values` that vary."""
+    indexes = np.asarray(link_values(fitted.estimate))[: fitted.design.n]
     indexes = indexes[:, np.isfinite(indexes).all(0)]  # a distribution may have no mean
     return indexes[:, Variables(indexes, []).points(True).any(0)]
 

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdpro import _limits
-from jaxdpro._errors import InputError, check_count
+from jaxdpro._errors import check_count
 from jaxdpro._options import (
     LEVEL,
     Levels,
@@ -28,22 +27,18 @@ from jaxdpro.fitting.result import Fit, inside
 from jaxdpro.inference import advice, shapes
 from jaxdpro.inference.conditioning import Variables, conditioning_variables, link_points
 from jaxdpro.inference.culprit import culprit
-from jaxdpro.inference.higher_order import TRIPLE_COLUMNS, events_in, higher_order
 from jaxdpro.inference.margins import margin
 from jaxdpro.inference.paths import Lead, Paths
-from jaxdpro.inference.rare_events import draw_factors
 from jaxdpro.inference.result import Context, raise_if_empty, verdict
-from jaxdpro.inference.scheduling import Computation, make_schedule, shared_kernels
+from jaxdpro.inference.scheduling import make_schedule, shared_kernels
 from jaxdpro.inference.selection import hypothesis_of
+from jaxdpro.inference.survey import Covariates, outline_of, survey
 from jaxdpro.inference.terms import (
     FAMILY_COSTS,
     JOINT_KERNEL,
     LINK,
     Battery,
     Term,
-    joint_battery,
-    make_battery,
-    with_higher_order,
 )
 from jaxdpro.report.document import Document, Table
 from jaxdpro.report.render import show_pvalue
@@ -81,6 +76,7 @@ class Diagnosis(Summary):
     _terms: list[Term]  # as in the table
     _paths: Paths
     _distribution: Fit | None
+    _statistic: float
 
     @property
     def method(self) -> str:
@@ -156,23 +152,9 @@ def _advice(
     return advice.on_shape(term, excess[term.part], distribution.counts)
 
 
-def _run(
-    runs: list[tuple[Hypothesis, Battery]], options: Options, points: np.ndarray, units: np.ndarray
-) -> tuple[Statistics, Computation]:
-    """All batteries' statistics in a row. The seed gives them the same multipliers."""
-    d, both = points.shape[1], np.hstack([points, units])
-    found, computations = [], []
-    with shared_kernels():
-        for hypothesis, battery in runs:
-            features = [lambda rows, of=of: of(rows[:, d:]) for of in battery.features]
-            rows = len(hypothesis.sampling.present)
-            schedule, computation = make_schedule(options, rows, both, battery.kernels, features, d)
-            found.append(
-                run_test(hypothesis, schedule, options.n_boot, options.calibrate, battery.choice)
-            )
-            computations.append(computation)
-    parts, draws, informative = zip(*found, strict=True)
-    return Statistics(np.hstack(parts), np.vstack(draws), np.hstack(informative)), computations[0]
+def kernel_statistic(diagnosis: Diagnosis) -> float:
+    """The paper's statistic, which stands for a diagnosis where a table wants one number."""
+    return diagnosis._statistic
 
 
 def diagnose(
@@ -224,52 +206,31 @@ def diagnose(
 @float64_scope()
 def diagnose_on(fitted: Fitted, variables: Variables, options: Options) -> Diagnosis:
     """The diagnosis of a fit, conditional on `variables`."""
-    n_boot = options.n_boot
-    d = len(variables.names)
-    if d > _limits.DIAGNOSIS_COLUMNS:
-        raise InputError(
-            f"diagnose takes up to {_limits.DIAGNOSIS_COLUMNS} columns, and this has {d:,}. Choose "
-            "some with `condition_on`."
-        )
+    design, d = fitted.design, len(variables.names)
     options = options.for_model(fitted.recipe.binding.projection)
     hypothesis, equations = hypothesis_of(fitted, options)
-    count = (d + 3) ** 2 / 2 + min(d, TRIPLE_COLUMNS) ** 3 / 6
-    needed = 8.0 * count * n_boot * (3 * len(equations) + 6)
-    require_memory(needed, f"A diagnosis of {d} columns with {n_boot:,} draws", "Lower n_boot.")
+    outline = outline_of(fitted.model, options, variables.names, design.columns, equations)
+    what = f"A diagnosis of {d} columns with {options.n_boot:,} draws"
+    require_memory(outline.draws_bytes(options.n_boot), what, "Lower n_boot.")
     values = np.hstack([variables.values, link_points(fitted)])
     units = Variables(values, []).points(True)
-    spanned = fitted.design.regressors if fitted.model.linear_indexes else None
-    jointly = (
-        len(equations) > 1 and options.projection != "equation" and not fitted.model.distribution
-    )
-    # The other built-in families already give each equation slopes of its own.
-    share_slopes = jointly and (fitted.model.ordered or not fitted.model.linear_indexes)
-    own = fitted.design.columns if share_slopes else []
-    sloped = [j for j, name in enumerate(variables.names) if name in own]
-    battery = make_battery(units, variables.names, spanned, sloped)
-    alike = None if fitted.design.levels else 1  # other equations may be in other units
-    events = events_in(np.asarray(hypothesis.equations.residuals)[: len(units), :alike])
-    higher = higher_order(units, variables.names, fitted.design.encoder.sources, events)
-    battery = with_higher_order(battery, higher, variables.names)
-    if fitted.model.distribution:
-        battery = shapes.with_shapes(
-            battery, hypothesis, equations, variables.names, units.shape[1]
-        )
-    runs = [(hypothesis, battery)]
-    if jointly:
-        further = joint_battery(variables.names, not hypothesis.joint, sloped)
-        runs += [(dataclasses.replace(hypothesis, joint=True), further)] if further.terms else []
-    statistics, ran = _run(runs, options, variables.points(options.standardize), units)
+    both, ran = np.hstack([variables.points(options.standardize), units]), []
+
+    def run(tested: Hypothesis, battery: Battery) -> Statistics:
+        features = [lambda rows, of=of: of(rows[:, d:]) for of in battery.features]
+        rows = len(tested.sampling.present)
+        schedule, computation = make_schedule(options, rows, both, battery.kernels, features, d)
+        ran.append(computation)
+        return run_test(tested, schedule, options.n_boot, options.calibrate, battery.choice)
+
+    covariates = Covariates(units, design.regressors, fitted.estimate.probabilities)
+    with shared_kernels():
+        seen = survey(outline, hypothesis, covariates, design.encoder.sources, run)
+    terms, statistics, live = seen.terms, seen.statistics, np.asarray(seen.statistics.informative)
     raise_if_empty(statistics)
-    if options.calibrate and (chances := fitted.estimate.probabilities) is not None:
-        factors = draw_factors(hypothesis, np.asarray(chances), battery.features, units)
-        statistics.draws[len(battery.kernels) :][: len(factors)] *= factors[:, None]
-    terms = [term for _, battery in runs for term in battery.terms]
-    live, first = statistics.informative, len(runs[0][1].terms)
-    term_of = np.concatenate([b.term_of + k * first for k, (_, b) in enumerate(runs)])[live]
-    families = np.concatenate([battery.family_of for _, battery in runs])[live]
-    columns = np.column_stack([statistics.observed, statistics.draws])[live]
-    general = np.array([term.is_general for term in terms])[term_of]
+    columns, families, general, term_of = (
+        np.asarray(part)[live] for part in (seen.columns, seen.families, seen.general, seen.term_of)
+    )
     order, raw, adjusted = step_down(columns, families, FAMILY_COSTS, general, term_of, len(terms))
     names = [terms[t].name for t in order]
     table = pd.DataFrame({"term": names, "pvalue": raw[order], "adjusted_pvalue": adjusted[order]})
@@ -286,10 +247,11 @@ def diagnose_on(fitted: Fitted, variables: Variables, options: Options) -> Diagn
         "The model",
         facts,
         options.in_force("kernel"),
-        ran,
-        (*fitted.all_notes, *higher.left_out),
+        ran[0],
+        (*fitted.all_notes, *seen.left_out),
     )
     found = [terms[t] for t in order if adjusted[t] <= LEVEL]
     sentence = _advice(fitted, hypothesis, found, values, variables.names)
     whole = Fit(fitted) if fitted.model.distribution else None
-    return Diagnosis(pvalue, table, sentence, context, [terms[t] for t in order], paths, whole)
+    ranked, statistic = [terms[t] for t in order], float(statistics.observed[0])
+    return Diagnosis(pvalue, table, sentence, context, ranked, paths, whole, statistic)

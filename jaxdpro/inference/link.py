@@ -15,6 +15,11 @@ from jaxdpro.inference.conditioning import numbered
 from jaxdpro.inference.result import SpecResult
 from jaxdpro.inference.specification import conditional_test
 
+NEEDS_INDEXES = (
+    "link_test needs the model's indexes. Declare them, as in "
+    "Propensity(q, init, index=lambda theta, x: x @ theta['b'])."
+)
+
 
 def link_test(
     fit: Fit,
@@ -53,9 +58,6 @@ def link_test(
     """
     fitted, options = inside(fit), Options.among(locals())
     if fitted.estimate.indexes is None:
-        raise InputError(
-            "link_test needs the model's indexes. Declare them, as in "
-            "Propensity(q, init, index=lambda theta, x: x @ theta['b'])."
-        )
+        raise InputError(NEEDS_INDEXES)
     indexes = numbered(fitted.estimate.indexes[: fit.n], "index")
     return conditional_test(fitted, indexes, options, "Link test", "The link")

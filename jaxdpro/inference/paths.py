@@ -63,8 +63,7 @@ class Paths:
             v = strongest_ripple(v, w)
         else:
             v = v[:, 0] if len(term.columns) == 1 else (v - v.mean(0)).prod(1)
-        cuts = np.unique(thresholds(v, _CUTS))
-        shares = np.searchsorted(np.sort(v), cuts, side="right") / len(v)
+        cuts, shares = np.unique(thresholds(v, _CUTS), axis=1)
         bins = np.searchsorted(cuts, v)
         by_bin = np.bincount(bins, w, len(cuts) + 1)
         observed = (np.cumsum(by_bin)[:-1] - shares * by_bin.sum()) / np.sqrt(len(v))

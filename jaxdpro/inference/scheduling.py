@@ -22,6 +22,7 @@ from jaxdpro.core.quadratic_forms import (
     LineKernel,
     Pooling,
     in_panels,
+    on_a_line,
 )
 from jaxdpro.core.schedules import sketches
 from jaxdpro.core.schedules.chunked import sharded_columns
@@ -34,7 +35,7 @@ from jaxdpro.runtime.padding import pad_zeros, padded_size
 
 Advance = Callable[[float], None]
 Columns = Callable[[Process, int, Advance], QuadraticForms]
-Features = Callable[[np.ndarray], np.ndarray]  # rows of points to (statistics, k, rows)
+Features = Callable[[Any], Any]  # rows of points to (statistics, k, rows)
 
 _SHARED: contextvars.ContextVar[dict[Any, KernelMatrix] | None] = contextvars.ContextVar(
     "shared_kernels", default=None
@@ -77,14 +78,11 @@ def shared_kernels() -> Iterator[None]:
         _SHARED.reset(token)
 
 
-def _is_line(kernel: kernels.Kernel, points: np.ndarray) -> bool:
-    return kernel == kernels.projection and points.shape[1] == 1
-
-
 def _exact_kernel(kernel: kernels.Kernel, points: Distinct, size: int) -> LineKernel | KernelMatrix:
-    if _is_line(kernel, points.rows):
-        ranks = np.unique(points.rows[:, 0], return_inverse=True)[1]
-        return LineKernel(pad_zeros(ranks, size), np.bincount(ranks, points.counts, size))
+    if kernels.is_line(kernel, points.rows):
+        return LineKernel(
+            *(pad_zeros(v, size) for v in on_a_line(points.rows[:, 0], points.counts))
+        )
     digest = hashlib.sha256(points.rows.tobytes() + points.counts.tobytes()).digest()
     key, shared = (kernel, points.rows.shape, size, digest), _SHARED.get()
     known = _RECENT if size <= _MOST_ROWS_KEPT else {} if shared is None else shared
@@ -109,7 +107,7 @@ def _exact_columns(
 ) -> Columns:
     seen = pooled._replace(rows=pooled.rows[:, :kernel_columns].astype(options.precision))
     count, size = len(pooled.rows), padded_size(len(pooled.rows))
-    matrices = sum(not _is_line(kernel, seen.rows) for kernel in kernel_list)
+    matrices = sum(not kernels.is_line(kernel, seen.rows) for kernel in kernel_list)
     square = 1.0 * count * count * seen.rows.itemsize
     low_rank = 8.0 * count * sum(feature(pooled.rows[:1]).size for feature in features)
     require_memory(
@@ -160,7 +158,9 @@ def make_schedule(
 
     The kernels see the first `kernel_columns` columns of `points`, and the features all of them.
     """
-    matrices = any(not _is_line(kernel, points[:, :kernel_columns]) for kernel in kernel_list)
+    matrices = any(
+        not kernels.is_line(kernel, points[:, :kernel_columns]) for kernel in kernel_list
+    )
     dtype = options.precision if matrices else "float64"
     exact = options.method == "exact" or (options.method == "auto" and not (matrices or features))
     if not exact:

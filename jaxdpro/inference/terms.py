@@ -1,7 +1,7 @@
 """The low-rank statistics of a diagnosis, and the term that each one speaks for."""
 
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from jaxdpro.core.pipeline import Choice
 from jaxdpro.inference.higher_order import HigherOrder
 from jaxdpro.inference.ranks import rank_cosines
 from jaxdpro.inference.scheduling import Features
-from jaxdpro.runtime.arrays import TINY, ratio
+from jaxdpro.runtime import linalg
+from jaxdpro.runtime.arrays import TINY, AnyArray, namespace_of, pieces, ratio
 
+KERNELS: tuple[kernels.Kernel, ...] = (kernels.projection, kernels.gaussian)
 KERNEL_TERMS = ("(projection kernel)", "(gaussian kernel)")
 LINK = "link"
 
@@ -55,58 +57,57 @@ class Battery(NamedTuple):
     choice: Choice | None = None
 
 
-def _of_one_column(units: np.ndarray) -> list[Features]:
+def _of_one_column(units: AnyArray, present: AnyArray) -> list[Features]:
     """Two statistics for each column, from its ranks.
 
     Centred indicators 1(x ≤ u) give a Cramér–von Mises statistic, which is best at slow bends.
     Cosines of the rank give Neyman's smooth test, which also sees quicker ones.
     """
-    cosines = rank_cosines(units, _COSINES)
+    cosines = rank_cosines(units, _COSINES, present)
 
-    def half_lines(rows: np.ndarray) -> np.ndarray:
+    def half_lines(rows: AnyArray) -> AnyArray:
         return (rows.T[:, None] <= cosines.cuts[..., None]) - cosines.shares[..., None]
 
     return [half_lines, cosines.at]
 
 
-def _without_slopes(features: Features, units: np.ndarray, sloped: np.ndarray) -> Features:
+def _without_slopes(
+    features: Features, some: AnyArray, shares: AnyArray, sloped: np.ndarray
+) -> Features:
     """Each of the `sloped` column's features less their regression on it: they see bends alone."""
-    some = units[:: max(len(units) // _ROWS_FOR_SPAN, 1)]
-    line, values = np.clip(some.T, -CLIP, CLIP)[:, None], features(some)
-    centres = line.mean(2, keepdims=True)
-    line, values = line - centres, values - values.mean(2, keepdims=True)
-    slopes = ratio((values * line).sum(2), (line**2).sum(2))[..., None] * sloped[:, None, None]
-    rest = ((values - slopes * line) ** 2).sum(2, keepdims=True)
-    bends = rest > _SPANNED * (values**2).sum(2, keepdims=True)  # a dummy has none
+    line, values = some.T.clip(-CLIP, CLIP)[:, None], features(some)
+    centres = line @ shares[:, None]
+    line, values = line - centres, values - values @ shares[:, None]
+    slopes = ratio(values * line @ shares, line**2 @ shares)[..., None] * sloped[:, None, None]
+    rest = (values - slopes * line) ** 2 @ shares[:, None]
+    bends = rest > _SPANNED * (values**2 @ shares[:, None])  # a dummy has none
 
-    def bent(rows: np.ndarray) -> np.ndarray:
-        return (features(rows) - slopes * (np.clip(rows.T, -CLIP, CLIP)[:, None] - centres)) * bends
+    def bent(rows: AnyArray) -> AnyArray:
+        return (features(rows) - slopes * (rows.T.clip(-CLIP, CLIP)[:, None] - centres)) * bends
 
     return bent
 
 
-def _products(units: np.ndarray, pairs: np.ndarray, model_columns: np.ndarray | None) -> Features:
+def _products(some: AnyArray, shares: AnyArray, pairs: Any, spanned: AnyArray) -> Features:
     """Centred products of two columns: score tests for adding them.
 
-    One that is already among a linear index's columns, as the square of a dummy is, becomes zero.
+    One that is already `spanned` by a linear index, as the square of a dummy is, becomes zero.
     """
-    step = max(len(units) // _ROWS_FOR_SPAN, 1)
-    some = np.clip(units[::step], -CLIP, CLIP).T
-    means = (some @ some.T / some.shape[1])[pairs[:, 0], pairs[:, 1]]
-    known = np.ones((some.shape[1], 1))
-    if model_columns is not None:
-        known = np.column_stack([known, model_columns[::step]])
-    basis, values, _ = np.linalg.svd(known / np.linalg.norm(known, axis=0).clip(TINY), False)
-    basis, whole = basis[:, values > _COLLINEAR * values[0]], units[::step].T
-    new = np.empty(len(pairs), bool)
-    for first in range(0, len(pairs), 256):
-        left, right = pairs[first : first + 256].T
+    xp, bounded = namespace_of(some), some.T.clip(-CLIP, CLIP)
+    means = (bounded * shares @ bounded.T)[pairs[:, 0], pairs[:, 1]]
+    known = xp.column_stack([xp.ones(len(some)), spanned]) * (shares[:, None] > 0)
+    basis, values, _ = linalg.svd(known / xp.linalg.norm(known, axis=0).clip(TINY))
+    basis, whole = basis * (values > _COLLINEAR * values[0]), some.T * (shares > 0)
+
+    def is_new(left: AnyArray, right: AnyArray) -> AnyArray:
         product = whole[left] * whole[right]
         rest = product - product @ basis @ basis.T
-        new[first : first + 256] = (rest**2).sum(1) > _SPANNED * (product**2).sum(1)
+        return (rest**2).sum(1) > _SPANNED * (product**2).sum(1)
 
-    def features(rows: np.ndarray) -> np.ndarray:
-        clipped = np.clip(rows.T, -CLIP, CLIP)
+    new = xp.concatenate([is_new(*pairs[at].T) for at in pieces(xp.asarray(pairs), 256)])
+
+    def features(rows: AnyArray) -> AnyArray:
+        clipped = rows.T.clip(-CLIP, CLIP)
         product = clipped[pairs[:, 0]] * clipped[pairs[:, 1]] - means[:, None]
         return (product * new[:, None])[:, None]
 
@@ -114,7 +115,11 @@ def _products(units: np.ndarray, pairs: np.ndarray, model_columns: np.ndarray | 
 
 
 def make_battery(
-    units: np.ndarray, names: list[str], model_columns: np.ndarray | None, sloped: list[int]
+    units: AnyArray,
+    present: AnyArray,
+    names: list[str],
+    model_columns: AnyArray | None,
+    sloped: list[int],
 ) -> Battery:
     """`units` holds the standardised covariates that `names` lists, then the model's indexes.
 
@@ -137,22 +142,26 @@ def make_battery(
             terms.append(Term(f"{names[i]}:{names[j]}", (i, j)))
         term_of.append(link if j >= d else 2 + j if i == j else len(terms) - 1)
         family_of.append(_LINKS if j >= d else _PRODUCTS)
-    features = _of_one_column(units)
+    features, step = _of_one_column(units, present), max(len(units) // _ROWS_FOR_SPAN, 1)
+    some, shares = units[::step], present[::step] / present[::step].sum()
     if sloped:
-        features = [_without_slopes(of, units, np.isin(range(total), sloped)) for of in features]
-    features = [*features, _products(units, np.array(pairs), model_columns)]
-    both = [kernels.projection, kernels.gaussian]
-    return Battery(terms, list(both), features, np.array(term_of), np.array(family_of))
+        features = [
+            _without_slopes(of, some, shares, np.isin(range(total), sloped)) for of in features
+        ]
+    spanned = some[:, :0] if model_columns is None else model_columns[::step]
+    features = [*features, _products(some, shares, np.array(pairs), spanned)]
+    return Battery(terms, list(KERNELS), features, np.array(term_of), np.array(family_of))
 
 
 def with_higher_order(battery: Battery, found: HigherOrder, names: list[str]) -> Battery:
+    """A traced program cannot know the columns of these terms, and names none."""
     terms, features, families = [], [], []
     for of, sets, family in (
         (found.products, found.triples, _TRIPLES),
         (found.ripples, found.pairs, _RIPPLES),
     ):
         ripple = family == _RIPPLES
-        for columns in sets.tolist():
+        for columns in sets.tolist() if isinstance(sets, np.ndarray) else [[0]] * len(sets):
             name = "ripple in " * ripple + ":".join(names[j] for j in columns)
             terms.append(Term(name, tuple(columns), ripple=ripple))
         features += [of] * bool(len(sets))
@@ -170,11 +179,10 @@ def joint_battery(names: list[str], with_kernel: bool, sloped: list[int]) -> Bat
     terms = [Term(JOINT_KERNEL, (), True)] * with_kernel
     terms += [Term(f"slope of {names[j]}", (j,), True) for j in sloped]
 
-    def slopes(rows: np.ndarray) -> np.ndarray:
-        return np.clip(rows.T[sloped, None], -CLIP, CLIP)
+    def slopes(rows: AnyArray) -> AnyArray:
+        return rows.T[np.array(sloped), None].clip(-CLIP, CLIP)
 
     families = np.array([_SLOPES if term.columns else _PAPER for term in terms], int)
-    paper: list[kernels.Kernel] = [kernels.projection]
     return Battery(
-        terms, paper * with_kernel, [slopes] * bool(sloped), np.arange(len(terms)), families
+        terms, list(KERNELS[:with_kernel]), [slopes] * bool(sloped), np.arange(len(terms)), families
     )

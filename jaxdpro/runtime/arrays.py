@@ -21,6 +21,18 @@ def row_blocks(rows: int) -> list[slice]:
     return [slice(first, first + _BLOCK) for first in range(0, max(rows, 1), _BLOCK)]
 
 
+def pieces(values: AnyArray, size: int) -> list[slice]:
+    """Of the first axis, to bound the host's memory. A traced program takes it whole."""
+    if isinstance(values, np.ndarray):
+        return [slice(first, first + size) for first in range(0, len(values), size)]
+    return [slice(None)]
+
+
+def only(wanted: AnyArray, *arrays: AnyArray) -> list[Any]:
+    """The `wanted` entries of each array. A traced program has fixed shapes, and keeps them all."""
+    return [array[wanted] if isinstance(wanted, np.ndarray) else array for array in arrays]
+
+
 def namespace_of(*trees: Any) -> Any:
     """NumPy, unless some array in them is JAX's."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np

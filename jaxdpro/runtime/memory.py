@@ -2,13 +2,15 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
+from typing import TypeVar
 
 import jax
 
 from jaxdpro._errors import InputError
 
+_Result = TypeVar("_Result")
 _ASSUMED = 16e9  # where the system does not say
 _UNSTATED_SHARE = 1e9
 _NEGLIGIBLE = 2e7  # far less than JAX itself takes, and not worth reading the limits for
@@ -93,6 +95,17 @@ def require_memory(needed: float, what: str, way_out: str, on_device: float = 0.
             )
 
 
-def is_out_of_memory(error: Exception) -> bool:
+def _is_out_of_memory(error: Exception) -> bool:
     text = str(error).lower() if isinstance(error, jax.errors.JaxRuntimeError | ValueError) else ""
     return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
+
+
+def halving(attempt: Callable[[int], _Result], size: int) -> _Result:
+    """`attempt(size)`, and again with half the size for as long as it runs out of memory."""
+    while True:
+        try:
+            return attempt(size)
+        except Exception as error:
+            if size == 1 or not _is_out_of_memory(error):
+                raise
+        size //= 2

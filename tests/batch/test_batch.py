@@ -112,12 +112,12 @@ def test_the_programs_lower_for_cuda_without_host_callbacks(x64, monkeypatch):
     from jaxdpro.batch import program as batch
     from jaxdpro.batch.plan import Plan, read_settings
     from jaxdpro.core import kernels
+    from jaxdpro.core.process import make_process
     from jaxdpro.core.quadratic_forms import PooledKernels, in_panels
     from jaxdpro.core.schedules.chunked import chunk_per_device
     from jaxdpro.core.schedules.streamed import block_totals
     from jaxdpro.fitting.result import inside
     from jaxdpro.inference import effects, ipw
-    from jaxdpro.core.process import make_process
     from jaxdpro.inference.selection import hypothesis_of
 
     fit = inside(jd.fit(jd.Logit(), y=Y[0], x=X[0]))

@@ -1,5 +1,6 @@
 """The exact bootstrap, a chunk of columns at a time: in one traced program, or over devices."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -16,7 +17,7 @@ from jaxdpro.core.quadratic_forms import FeatureKernels, Form, Pooling
 from jaxdpro.runtime.arrays import AnyArray
 from jaxdpro.runtime.compiling import on_cpu, tuned_jit
 from jaxdpro.runtime.machine import across_devices, in_threads, threads
-from jaxdpro.runtime.memory import device_share
+from jaxdpro.runtime.memory import device_share, halving
 from jaxdpro.runtime.padding import pad_zeros
 
 _FEATURES_AT_ONCE = 128
@@ -116,18 +117,21 @@ def sharded_columns(
     directions, loadings = (pad_zeros(part, step * -(-k // step), 2) for part in process[1:3])
     process = process._replace(directions=directions, loadings=loadings)
     process, pooling, tiles = jax.device_put((process, pooling, list(map(_tiled, forms))))
-    rounds = range(0, columns, count * devices)
 
-    def run(first: int) -> QuadraticForms:
-        starts = first + count * np.arange(devices)
-        w, *lengths = _pooled_columns(starts, seed, process, pooling, kind, count)
+    def run(size: int, first: int) -> QuadraticForms:
+        starts = first + size * np.arange(devices)
+        w, *lengths = _pooled_columns(starts, seed, process, pooling, kind, size)
         found = [[np.asarray(_apply_form(tile, w)) for tile in own] for own in tiles]
         values = np.concatenate(list(map(_values, forms, found)), 2)
         return QuadraticForms(values, *map(np.asarray, lengths))
 
-    parts = []
-    # Two rounds in flight fill the gaps between matrix products, unless memory is the concern.
-    for part in in_threads(run, rounds, min(threads(), 2) if rows <= 2**17 else 1):
-        parts.append(part)
-        advance(1 / len(rounds))
-    return _joined(QuadraticForms(*map(np.concatenate, zip(*parts, strict=True))), columns)
+    def in_chunks_of(size: int) -> QuadraticForms:
+        rounds, parts = range(0, columns, size * devices), []
+        # Two rounds in flight fill the gaps between matrix products, unless memory is the concern.
+        workers = min(threads(), 2) if rows <= 2**17 else 1
+        for part in in_threads(functools.partial(run, size), rounds, workers):
+            parts.append(part)
+            advance(1 / len(rounds))
+        return _joined(QuadraticForms(*map(np.concatenate, zip(*parts, strict=True))), columns)
+
+    return halving(in_chunks_of, count)
