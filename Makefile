@@ -26,10 +26,12 @@ benchmark: $(DEV_VENV)/.installed
 studies: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/jaxdpro run configs/size.toml --report output/size.html
 	$(DEV_VENV)/bin/jaxdpro run configs/power.toml --report output/power.html
-	for study in diagnosis link single_index approximation coverage real sources; do \
+	for study in diagnosis link single_index coverage real sources; do \
 		$(DEV_VENV)/bin/python -m benchmarks.studies $$study || exit 1; done
 	for study in 'accuracy 200' 'true_models 500' predictions; do \
 		$(DEV_VENV)/bin/python -m benchmarks.misfit $$study || exit 1; done
+	for study in size 'power 400' 'exact 200'; do \
+		$(DEV_VENV)/bin/python -m benchmarks.approximation $$study || exit 1; done
 	$(DEV_VENV)/bin/python -m benchmarks.refinement
 	$(DEV_VENV)/bin/python -m benchmarks.effects
 	for study in linear weak others estimators tests thresholds; do \

@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. Prints Markdown rows.
 
-python -m benchmarks.speed [kernel cold diagnosis effects batch million growth]
+python -m benchmarks.speed [cold rerun million kernel new_column diagnosis effects batch growth]
 
 With no argument it runs them all. It needs a C compiler, and uses whatever device JAX finds.
 """
@@ -24,6 +24,8 @@ import jaxdpro as jd
 from benchmarks import reference
 from benchmarks.studies import COVARIATES, row
 from configs import designs
+from jaxdpro.core.angles import triples_of
+from jaxdpro.core.schedules.tiling import tile_size
 from jaxdpro.inference.scheduling import forget_kernels
 
 ROOT = Path(__file__).parents[1]
@@ -32,6 +34,17 @@ import numpy as np, pandas as pd, jaxdpro as jd
 z = np.random.default_rng(0).normal(size=(500, 4))
 data = pd.DataFrame(z, columns=list("abcd")).assign(t=z[:, 3] < z[:, 0])
 print(jd.spec_test(jd.fit(jd.Logit(), "t ~ a + b + c", data)))
+"""
+THREE_CALLS = """
+import numpy as np, pandas as pd, jaxdpro as jd
+z = np.random.default_rng(0).normal(size=(500, 6))
+data = pd.DataFrame(z, columns=list("abcdef")).assign(t=z[:, 5] < z[:, 0])
+jd.fit, jd.spec_test, jd.diagnose
+import time
+began = time.perf_counter()
+fit = jd.fit(jd.Logit(), "t ~ a + b + c + d + e", data)
+jd.spec_test(fit), jd.diagnose(fit)
+print(time.perf_counter() - began)
 """
 MILLION = """
 import sys, time, numpy as np, jaxdpro as jd
@@ -109,8 +122,9 @@ def kernel() -> None:
                 * 3072**3
                 / warm(functools.partial(jnp.matmul, square, square, precision="highest"))
             )
-            # Per triple: 5 for the cosine, 2 per polynomial degree, 6 for the root and the sum.
-            used = 1536**2 * (1536 + 128) / 2 * (11 + 2 * (9 if dtype == "float64" else 6)) / taken
+            # Per angle: 5 for the cosine, 2 per polynomial degree, 8 for the root and the sums.
+            angles = len(triples_of(1536 // tile_size())) * tile_size() ** 3
+            used = angles * (13 + 2 * (9 if dtype == "float64" else 6)) / taken
             row(
                 f"its arithmetic, {dtype}",
                 "",
@@ -149,6 +163,37 @@ def cold() -> None:
         first,
         f"{first / imports:.1f} × importing the dependencies",
     )
+
+
+def rerun() -> None:
+    timed = "import time; t = time.perf_counter(); import jax, optax, pandas"
+    timed += "; print(time.perf_counter() - t)"
+    with tempfile.TemporaryDirectory() as folder:
+        first = float(process("-c", THREE_CALLS, cache=folder)[2])
+        pairs = [
+            [float(process("-c", code, cache=folder)[2]) for code in (THREE_CALLS, timed)]
+            for _ in range(5)
+        ]
+    again, imports = np.median(pairs, axis=0)
+    for name, taken in (("first run", first), ("run again", again)):
+        ratio = f"{taken / imports:.2f} × importing jax, optax and pandas"
+        row(f"fit, spec_test and diagnose on 500 rows, {name}", taken, ratio)
+
+
+def new_column() -> None:
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(500, 20))
+    y = generator.logistic(size=500) < x[:, 0]
+
+    def three_calls(d: int) -> float:
+        began, fit = time.perf_counter(), jd.fit(jd.Logit(), y=y, x=x[:, :d])
+        jd.spec_test(fit), jd.diagnose(fit)
+        return time.perf_counter() - began
+
+    three_calls(3)
+    new, repeat = np.array([(three_calls(d), three_calls(d)) for d in range(4, 21)]).T
+    ratios = f"{np.median(new / repeat):.1f} × a repeat, which keeps its kernel; by column, "
+    row("the same, one more column", float(np.median(new)), ratios + str((new / repeat).round(1)))
 
 
 def diagnosis() -> None:
@@ -196,15 +241,18 @@ def batch() -> None:
         second,
         f"{loop / second:.1f} × a NumPy loop; compiling took {first - second:.1f} s more",
     )
+    for test in ("link_test", "diagnose"):
+        study = functools.partial(jd.simulate, model, sample, n_boot=299, test=test)
+        study(reps=2)
+        taken = seconds(functools.partial(study, reps=1000))
+        row(f"the same with {test}", taken, f"{taken / second:.1f} × spec_test")
 
 
 def million() -> None:
-    (_, _, tenth), (_, memory, whole) = (process("-c", MILLION, str(n)) for n in (10**5, 10**6))
-    ratios = (
-        f"{float(whole) / baseline():.1f} × baseline.c, {float(whole) / float(tenth):.1f} × "
-        "100,000 rows"
-    )
-    row("fit and test, 1,000,000 rows", float(whole), f"{ratios}, {memory:.2f} GB")
+    for n in (10**5, 10**6, 10**7):
+        whole, memory, calls = process("-c", MILLION, str(n))
+        ratios = f"{float(calls) / baseline():.2f} of baseline.c, {memory:.2f} GB"
+        row(f"fit and test, {n:,} rows, cold", float(calls), f"{ratios}; {whole:.1f} s in all")
 
 
 def growth() -> None:
@@ -229,6 +277,6 @@ if __name__ == "__main__":
     print(f"JAX {jax.__version__} on {jax.devices()}")
     row("job", "seconds", "ratio")
     # Jobs in new processes go first: a child's peak memory counts its parent's at the start.
-    for job in (cold, million, kernel, diagnosis, effects, batch, growth):
+    for job in (cold, rerun, million, kernel, new_column, diagnosis, effects, batch, growth):
         if job.__name__ in sys.argv[1:] or not sys.argv[1:]:
             job()

@@ -1,6 +1,6 @@
 """Size, power and coverage of what `simulate` does not run. Prints Markdown rows.
 
-python -m benchmarks.studies {diagnosis,link,single_index,approximation} [REPS]
+python -m benchmarks.studies {diagnosis,link,single_index} [REPS]
 python -m benchmarks.studies {coverage,real,sources} [REPS]
 python -m benchmarks.studies published 9999
 """
@@ -116,19 +116,6 @@ def single_index(reps: int) -> None:
                 )
                 pvalues.append([test(seed=r, n_boot=199).pvalue for test in tests])
             row(name, n, *rates(pvalues))
-
-
-def approximation(reps: int) -> None:
-    """Size, and power beside the exact test on the same data over a fifth of the replications."""
-    row("design", "approximate", "exact", "mean distance of p-values")
-    test = partial(jd.spec_test, n_boot=199)
-    null = fits(designs.logit(2000, 10), reps)
-    row("true", *rates([test(fit, seed=r, method="approximate").pvalue for r, fit in null]), "", "")
-    wrong = fits(designs.logit(2000, 10, lambda x: 0.5 * designs.product(x)), reps // 5)
-    both = np.array(
-        [[test(fit, seed=r, method=m).pvalue for m in ("approximate", "exact")] for r, fit in wrong]
-    )
-    row("0.35·x₁x₂", *rates(both), float(np.abs(np.diff(both)).mean()))
 
 
 def coverage(reps: int) -> None:

@@ -24,6 +24,7 @@ def assert_released(name, values, *only):
 
 # docs/upgrading.md says how and why these differ. The tests below check what is left of them.
 CHANGED = ("instrumental variables", "moments of x alone", "diagnose", "diagnose, ordered")
+CHANGED += ("approximate", "approximate with clusters")
 
 
 @pytest.mark.parametrize("name", [name for name in RELEASED if name not in CHANGED])
@@ -35,6 +36,13 @@ def test_moments_of_x_alone_keep_their_test_and_get_the_errors_of_least_squares(
     found = golden.JOBS["moments of x alone"]()
     assert_released("moments of x alone", found, "theta", "statistic", "pvalue", "draws")
     assert_released("linear", found, "std_error")
+
+
+@pytest.mark.parametrize("name", ["approximate", "approximate with clusters"])
+def test_the_approximation_stays_near_the_released_one(name):
+    found = golden.numbers(golden.JOBS[name]())
+    assert_allclose(found["statistic"], RELEASED[name]["statistic"], rtol=0.05)
+    assert_allclose(found["pvalue"], RELEASED[name]["pvalue"], atol=0.05)
 
 
 def test_polynomial_instruments_give_the_released_estimate():

@@ -53,6 +53,9 @@ def interface():
 
 def keeps(now, before):
     """Whether a line is the same, or has gained only keyword arguments with defaults at its end."""
+    rest = r", \*\*\w+\)$"
+    if re.search(rest, now) and re.search(rest, before):
+        now, before = (re.sub(rest, ")", line) for line in (now, before))
     gained = r"(, )?(\*, )?" if "*" not in before else ", "
     pattern = re.escape(before[:-1]) + gained + r"\w+=[^,]+(, \w+=[^,]+)*\)"
     return now == before or (before.endswith(")") and bool(re.fullmatch(pattern, now)))
@@ -61,6 +64,8 @@ def keeps(now, before):
 def test_the_comparison_of_signatures():
     assert keeps("f(a, *, b=1, c=None)", "f(a, *, b=1)")
     assert keeps("f(*, b=1)", "f()")
+    assert keeps("f(*, b=1, c=2, **rest)", "f(*, b=1, **rest)")
+    assert not keeps("f(*, b=1, c=2)", "f(*, b=1, **rest)")
     for broken in ("f(a, *, b=2)", "f(a, *, b=1, c)", "f(a, *, b=10)", "f(z, *, b=1)"):
         assert not keeps(broken, "f(a, *, b=1)")
 

@@ -59,10 +59,12 @@ def spread_sample(x: np.ndarray, size: int) -> tuple[int, np.ndarray]:
 
     They are evenly spaced along a fixed direction, so neither depends on the order of `x`.
     """
-    direction, along = np.random.default_rng(0).normal(size=x.shape[1]), np.zeros(len(x))
+    direction, along = np.random.default_rng(0).normal(size=x.shape[1:]), np.zeros(len(x))
     for part in row_blocks(len(x)):
-        for column, weight in zip(x[part].T, direction, strict=True):
-            along[part] += weight * column  # a matrix product may round equal rows differently
+        for j in range(x.shape[1]):
+            along[part] += (
+                direction[j] * x[part, j]
+            )  # a matrix product may round equal rows differently
     order = np.argsort(along)
     count = 1 + np.count_nonzero(np.diff(along[order]))
     return int(count), order[(2 * np.arange(size) + 1) * len(x) // (2 * size)]

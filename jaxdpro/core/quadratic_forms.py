@@ -72,7 +72,7 @@ class Pooling(NamedTuple):
     inverse: Int[AnyArray, " n"]  # each row's distinct row
     counts: Int[AnyArray, " m"]  # of each distinct row
 
-    def __call__(self, w: Float[Array, "n draws"]) -> Float[Array, "m draws"]:
+    def totals(self, w: Float[Array, "n draws"]) -> Float[Array, "m draws"]:
         return jax.ops.segment_sum(w, self.inverse, len(self.counts))
 
 

@@ -245,5 +245,5 @@ def fit_design(recipe: Recipe, design: Design) -> Fitted:
     loglik = None
     if result.losses is not None:
         weights = np.ones(design.n) if design.weights is None else design.weights
-        loglik = binding.log_likelihood(result.losses[: design.n], design.y, weights)
+        loglik = binding.log_likelihood(np.asarray(result.losses)[: design.n], design.y, weights)
     return Fitted(recipe, design, sample, sampling, penalty, result, names, loglik, notes)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -46,7 +46,7 @@ def _cpu_options(one_core: bool, quick_compile: bool, optimize: bool) -> dict[st
     return {name: value for name, value in options.items() if _understood(name, value)}
 
 
-def _kind_of(leaf: Any) -> Hashable:
+def _kind_of(leaf: Any) -> object:
     """What a program is particular to in an argument."""
     if not hasattr(leaf, "dtype"):
         return type(leaf)

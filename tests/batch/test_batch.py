@@ -111,11 +111,11 @@ def test_the_programs_lower_for_cuda_without_host_callbacks(x64, monkeypatch):
     from jaxdpro._options import Options
     from jaxdpro.batch import program as batch
     from jaxdpro.batch.plan import Plan, read_settings
-    from jaxdpro.core import kernels
+    from jaxdpro.core.angles import wedge_sums
     from jaxdpro.core.process import make_process
-    from jaxdpro.core.quadratic_forms import PooledKernels, in_panels
-    from jaxdpro.core.schedules.chunked import chunk_per_device
-    from jaxdpro.core.schedules.streamed import block_totals
+    from jaxdpro.core.quadratic_forms import Pooling, in_panels
+    from jaxdpro.core.schedules.chunked import apply_form, pooled_columns
+    from jaxdpro.core.schedules.sketches import sums_below
     from jaxdpro.fitting.result import inside
     from jaxdpro.inference import effects, ipw
     from jaxdpro.inference.selection import hypothesis_of
@@ -127,8 +127,9 @@ def test_the_programs_lower_for_cuda_without_host_callbacks(x64, monkeypatch):
     plan, starts = Plan(read_settings(jd.Logit(), {}), batch.Stack(Y, X)), np.zeros(1, int)
 
     def chunk(matrix):
-        exact = PooledKernels((in_panels(matrix),))
-        return tuple(chunk_per_device(starts, 0, process, exact, "normal", 8))
+        pooling = Pooling(np.arange(256), np.ones(256))
+        w = pooled_columns(starts, 0, process, pooling, "normal", 8).values
+        return apply_form(in_panels(matrix), w)
 
     programs = [
         (
@@ -137,9 +138,9 @@ def test_the_programs_lower_for_cuda_without_host_callbacks(x64, monkeypatch):
             X,
         ),
         (jd.core.projection_kernel, X[0]),
-        (lambda x: kernels.projection(x, x, kernels.reference_of(X[0], np.ones(250), 128)), X[0]),
+        (lambda side: wedge_sums(side, side, side, side[0], side[0], False), np.eye(8)),
         (chunk, np.eye(256)),
-        (lambda seed: block_totals(None, starts, None, (seed, process, []), "mammen", 8), 0),
+        (sums_below, X[0], X[1].T, np.ones((2, 3, 4)), np.ones((2, 4))),
         (
             lambda b: ipw.draw_many(
                 b, 0, task, ipw.Roots(np.eye(4), None), ipw.Method("qte", fit.model)

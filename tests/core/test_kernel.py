@@ -47,6 +47,22 @@ def test_many_tiles_in_both_precisions():
     assert_allclose(single, expected, rtol=1e-4)
 
 
+def test_rows_that_repeat_in_different_blocks():
+    generator = np.random.default_rng(4)
+    rows = generator.normal(size=(140, 3))
+    x = rows[generator.permutation(np.r_[np.arange(140), generator.integers(140, size=130)])]
+    rays = x[None] - x[:, None]
+    lengths = np.linalg.norm(rays, axis=2)
+    rays /= np.where(lengths > 0, lengths, 1)[..., None]
+    same, expected = lengths == 0, np.zeros((270, 270))
+    for at, from_anchor in zip(same, rays, strict=True):
+        angles = np.pi - np.arccos(np.clip(from_anchor @ from_anchor.T, -1, 1))
+        angles = np.where(same | at | at[:, None], np.pi, angles)
+        expected += np.where(at & at[:, None], 1, angles / (2 * np.pi))
+    for kernel in (jd.core.projection_kernel, TRACED):
+        assert_allclose(kernel(x), expected, rtol=1e-8)
+
+
 def test_under_jit_on_an_array_that_is_closed_over():
     x = jnp.asarray(CASES["plain"])
     doubled = jax.jit(lambda scale: scale * jd.core.projection_kernel(x))(2.0)

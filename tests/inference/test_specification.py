@@ -121,7 +121,11 @@ def test_float32_and_the_approximation_stay_close(fit):
     )
     rough = jd.spec_test(fit, n_boot=1999, method="approximate")
     assert np.corrcoef(rough.draws, exact.draws)[0, 1] > 0.95
-    assert (exact.method, rough.method, "landmarks" in str(rough)) == ("exact", "approximate", True)
+    assert (exact.method, rough.method, "4,096 half-spaces" in str(rough)) == (
+        "exact",
+        "approximate",
+        True,
+    )
 
 
 def test_large_samples_are_approximated_or_refused(monkeypatch):

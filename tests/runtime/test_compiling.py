@@ -1,16 +1,160 @@
-import numpy as np
+"""Programs are compiled seldom, and a stored one is never the wrong one."""
 
-from jaxdpro.runtime import compiling
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdpro as jd
+from jaxdpro.runtime import fingerprints, programs, store
+from jaxdpro.runtime.compiling import tuned_jit
+from tests.helpers import ROOT, logit_data
+
+SCRIPT = """
+import jax, jaxdpro as jd
+from tests.helpers import logit_data
+events, settings = [], dict(jax.config.values)
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **k: events.append(event))
+y, x = logit_data()
+fit = jd.fit(jd.Logit(), y=y, x=x)
+print(repr((fit.loglik, jd.spec_test(fit).statistic, jd.diagnose(fit).pvalue)))
+print(sum(event.endswith("backend_compile_duration") for event in events))
+assert settings == jax.config.values
+"""
+
+
+@pytest.fixture
+def folder(compilations, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXDPRO_CACHE", str(tmp_path / "programs"))
+    tuned_jit(jnp.negative)(np.zeros(1))  # learns which options the compiler has
+    for path in (tmp_path / "programs").iterdir():
+        path.unlink()
+    compilations.clear()
+    return tmp_path / "programs"
+
+
+def in_a_new_run(by=1.0):
+    """As in a new process, the function is another object than the last time."""
+    return float(tuned_jit(lambda value: value * np.array([by, 0.0]))(np.ones(2))[0])
+
+
+def test_a_script_that_is_run_again_compiles_nothing_and_prints_the_same(tmp_path):
+    theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    theirs |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+
+    def run():
+        command, environment = [sys.executable, "-c", SCRIPT], os.environ | theirs
+        return subprocess.check_output(command, cwd=ROOT, env=environment, text=True).splitlines()
+
+    (first, compiled), (second, compiled_again) = run(), run()
+    assert (second, compiled_again) == (first, "0")
+    assert int(compiled) > 0
+
+
+def test_a_stored_program_is_used_for_the_same_function_alone(folder, compilations):
+    assert [in_a_new_run(2), in_a_new_run(2), in_a_new_run(3)] == [2, 2, 3]
+    assert len(compilations) == len(list(folder.iterdir())) == 2
+
+
+def test_a_users_model_is_known_by_what_it_computes(folder):
+    y, x = logit_data()
+
+    def slopes(scale):
+        programs._LOADED.clear()
+        model = jd.Propensity(lambda theta, row: jax.nn.sigmoid(row @ (scale * theta)), np.zeros(3))
+        return np.asarray(jd.fit(model, y=y, x=x).theta)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(programs, "_LOADED", {})
+        assert_allclose(slopes(np.full(3, 1.0)), 2 * slopes(np.full(3, 2.0)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("harm", ["emptied", "cut", "flipped", "swapped", "open to others"])
+def test_a_file_that_cannot_be_trusted_is_compiled_again(harm, folder, compilations):
+    in_a_new_run(2)
+    (path,) = folder.iterdir()
+    in_a_new_run(3)
+    (other,) = set(folder.iterdir()) - {path}
+    content = path.read_bytes()
+    flipped = content[:-9] + bytes([content[-9] ^ 1]) + content[-8:]
+    harmed = {"emptied": b"", "cut": content[:99], "flipped": flipped}
+    path.write_bytes((harmed | {"swapped": other.read_bytes()}).get(harm, content))
+    path.chmod(0o666 if harm == "open to others" else 0o600)
+    assert [in_a_new_run(2), in_a_new_run(2)] == [2, 2]
+    assert len(compilations) == 3
+
+
+def test_another_users_file_is_not_run(folder, compilations, monkeypatch):
+    in_a_new_run()
+    (path,) = folder.iterdir()
+    monkeypatch.setattr(store, "_path", lambda within, key: path)
+    monkeypatch.setattr(os, "getuid", lambda: path.stat().st_uid + 1)
+    assert (in_a_new_run(), len(compilations)) == (1, 2)
+
+
+def test_another_version_has_programs_of_its_own(folder, compilations, monkeypatch):
+    in_a_new_run()
+    monkeypatch.setattr(fingerprints, "installation", lambda: "another")
+    assert (in_a_new_run(), len(compilations)) == (1, 2)
+
+
+def test_a_folder_that_cannot_be_written_is_no_error(folder, compilations, monkeypatch):
+    def refuse(*arguments):
+        raise PermissionError
+
+    in_a_new_run(2)
+    with monkeypatch.context() as patch:  # a test that runs as root may write anywhere
+        patch.setattr(os, "open", refuse)
+        patch.setattr(os, "utime", refuse)
+        assert [in_a_new_run(2), in_a_new_run(3), len(compilations)] == [2, 3, 2]
+    (path,) = folder.iterdir()
+    monkeypatch.setenv("JAXDPRO_CACHE", str(path / "below a file"))
+    assert in_a_new_run(4) == 4
+
+
+def test_the_folder_is_bounded_and_other_files_stay(folder, monkeypatch):
+    (folder / "notes.txt").write_text("mine")
+    monkeypatch.setattr(store, "MOST_BYTES", 4500)
+    for age, key in enumerate("abcde"):
+        store.write(folder, key, bytes(1000))
+        os.utime(store._path(folder, key), (age, age))
+        store.read(folder, "a")
+    assert [key for key in "abcde" if store.read(folder, key)] == list("acde")
+    assert (folder / "notes.txt").read_text() == "mine"
+
+
+def test_an_empty_name_turns_it_off(folder, compilations, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    monkeypatch.setenv("JAXDPRO_CACHE", "")
+    assert [in_a_new_run(), in_a_new_run(), len(compilations)] == [1, 1, 2]
+    assert not list(folder.iterdir())
+    monkeypatch.delenv("JAXDPRO_CACHE")
+    in_a_new_run()
+    assert len(list((folder / "jaxdpro").iterdir())) == 1
+
+
+def test_one_more_column_compiles_nothing(compilations):
+    y, x = logit_data(n=500, d=7)
+    for d in (5, 6, 7):
+        fit = jd.fit(jd.Logit(), y=y, x=x[:, :d])
+        jd.spec_test(fit), jd.diagnose(fit)
+        assert d == 5 or not compilations
+        compilations.clear()
 
 
 def test_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):
     traces = []
-    monkeypatch.setattr(compiling, "_JITTED", [])
-    monkeypatch.setattr(compiling, "_COUNT_EVERY", 1)
-    monkeypatch.setattr(compiling, "_MOST_MAPS", np.inf)
-    shifted = compiling.tuned_jit(lambda v, by: (traces.append(by), v + by)[1], static=("by",))
+    monkeypatch.setattr(programs, "_LOADED", {})
+    monkeypatch.setattr(programs, "_COUNT_EVERY", 1)
+    monkeypatch.setattr(programs, "_MOST_MAPS", np.inf)
+    shifted = tuned_jit(lambda v, by: (traces.append(by), v + by)[1], static=("by",))
     for by in (1, 2, 1):
         shifted(np.zeros(2), by)
-    monkeypatch.setattr(compiling, "_MOST_MAPS", 0)
+    monkeypatch.setattr(programs, "_MOST_MAPS", 0)
     assert [shifted(np.zeros(2), by)[0] for by in (2, 3, 1)] == [2, 3, 1]
     assert traces == [1, 2, 3, 1]

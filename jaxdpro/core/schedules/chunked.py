@@ -67,7 +67,9 @@ def pooled_columns(
     """A chunk on each device. In place of wᵀKw it leaves w, so that all kernels share it."""
 
     def on_device(start: Array, shared: tuple[Array, Process, Pooling]) -> QuadraticForms:
-        forms = bootstrap_columns(jax.random.key(shared[0]), kind, *shared[1:], start[0], count)
+        seed, process, pooling = shared
+        key = jax.random.key(seed)
+        forms = bootstrap_columns(key, kind, process, pooling.totals, start[0], count)
         return QuadraticForms(*(part[None] for part in forms))
 
     return across_devices(on_device)(starts, (seed, process, pooling))

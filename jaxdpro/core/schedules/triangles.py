@@ -83,7 +83,7 @@ def traced_projection_matrix(
         sums = sums.at[a, b].set(sums[a, b] + at_ab)
         return sums.at[c, b].set(sums[c, b] + at_cb), None
 
-    sums = jax.lax.scan(add, jnp.zeros_like(squares), triples_of(blocks).astype(np.int32))[0]
+    sums = jax.lax.scan(add, jnp.zeros_like(squares), jnp.asarray(triples_of(blocks), "int32"))[0]
     sums, equal = sums.swapaxes(1, 2).reshape(whole.shape)[:n, :n], whole[:n, :n] == 0
     tied = jnp.matmul(equal.astype(counts.dtype), counts, precision="highest")
     matrix = sphere_shares(sums + sums.T, equal, tied, tied, counts.sum())

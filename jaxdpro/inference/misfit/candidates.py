@@ -79,7 +79,7 @@ def blocks_for(
         Block(plane, [()]),
         Block(bowl, [()]),
         Block(products(pairs), [tuple(dict.fromkeys(pair)) for pair in pairs.tolist()]),
-        Block(products(higher.triples), list(map(tuple, higher.triples.tolist()))),
+        Block(products(np.asarray(higher.triples)), list(map(tuple, higher.triples.tolist()))),
         Block(rank_products, of_pairs),
         Block(lambda rows: higher.ripples(units[rows]), of_pairs),
     ]
