@@ -39,10 +39,12 @@ def test_moments_of_x_alone_keep_their_test_and_get_the_errors_of_least_squares(
 
 
 @pytest.mark.parametrize("name", ["approximate", "approximate with clusters"])
-def test_the_approximation_stays_near_the_released_one(name):
+def test_the_approximation_estimates_the_exact_test(name):
+    """Over choices of half-spaces, its statistic has a standard deviation of 1.6% here."""
     found = golden.numbers(golden.JOBS[name]())
-    assert_allclose(found["statistic"], RELEASED[name]["statistic"], rtol=0.05)
-    assert_allclose(found["pvalue"], RELEASED[name]["pvalue"], atol=0.05)
+    exact = jd.spec_test(golden.FITS[golden.OPTIONS[name][0]]())
+    assert_allclose(found["statistic"], exact.statistic, rtol=0.05)
+    assert_allclose(found["pvalue"], [exact.pvalue], atol=0.05)
 
 
 def test_polynomial_instruments_give_the_released_estimate():

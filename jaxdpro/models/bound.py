@@ -267,11 +267,12 @@ def _with_wide(
         fields |= {"distribution": distribution, "residuals": distribution.residuals}
     wide_init, labels = as_parameters(model.initial(width, len(levels))), range(len(levels))
     names, wide_names = (
-        model.parameter_names(theta, [f"x{j}" for j in range(count)], labels) or []
+        model.parameter_names(theta, [f"x{j}" for j in range(count)], labels) or ()
         for theta, count in ((init, columns), (wide_init, width))
     )
     place_of = {name: place for place, name in enumerate(wide_names)}
-    places = np.array([place_of[name] for name in names])
+    places = np.array([place_of[name] for name in names], int)
+    assert len(set(places)) == flatten(init).size, "a family must name each of its parameters"
     return dataclasses.replace(wide, **fields), Wide(
         wide, wide_init, places, columns, width - columns
     )

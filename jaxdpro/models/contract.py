@@ -64,6 +64,15 @@ def name_of(model: Model) -> str:
     return repr(model).removesuffix("()")
 
 
+def _is_setting(value: object) -> bool:
+    if isinstance(value, Model):
+        return is_built_in(value)
+    if isinstance(value, dict | tuple):
+        return all(map(_is_setting, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, int | float | str | None)
+
+
 def is_built_in(model: Model) -> bool:
-    """Whether none of the model's code is the user's."""
-    return type(model).__module__.startswith("jaxdpro.") and model.linear_indexes
+    """Whether the model is one of our families, holding no function or array of anyone's."""
+    ours = type(model).__module__.startswith("jaxdpro.") and model.linear_indexes
+    return ours and all(map(_is_setting, vars(model).values()))

@@ -9,9 +9,10 @@ from benchmarks.reference import vectorised_kernel
 from jaxdpro._options import Multipliers, choices
 from jaxdpro.core.equations import Equations, Hypothesis, Sampling
 from jaxdpro.core.process import make_process
-from jaxdpro.core.quadratic_forms import FeatureKernels, PooledKernels
+from jaxdpro.core.quadratic_forms import FeatureKernels, Pooling
 from jaxdpro.core.schedules.chunked import sharded_columns
-from jaxdpro.core.schedules.streamed import Sketch, streamed_columns
+from jaxdpro.core.schedules.sketches import of_features
+from jaxdpro.core.schedules.streamed import streamed_columns
 from jaxdpro.core.stepdown import step_down
 from tests.helpers import assert_size, drawn_multipliers
 
@@ -85,12 +86,12 @@ def test_draws_depend_on_neither_chunk_size_nor_streaming(kind):
     process = make_process(
         Hypothesis(Equations(E, G, H), Sampling(np.ones(40), None, clusters), None, np.ones(2))
     )
-    forms = PooledKernels((FeatureKernels(K[None, :5]),))
-    sketch = Sketch(lambda rows: K[:5, rows], lambda sums: (sums**2).sum(1, keepdims=True))
-    expected = sharded_columns(3, kind, forms, process, 70, count=128)
+    forms, pooling = [FeatureKernels(K[None, :5])], Pooling(np.arange(40), np.ones(40, int))
+    sketch = of_features(lambda rows: rows.T[None], K[:1, :5])
+    expected = sharded_columns(3, kind, forms, pooling, process, 70, count=128)
     for other in (
-        sharded_columns(3, kind, forms, process, 70, count=7),
-        streamed_columns(3, kind, [sketch], 40, process, 70),
+        sharded_columns(3, kind, forms, pooling, process, 70, count=7),
+        streamed_columns(3, kind, [sketch], K[:5].T, process, 70),
     ):
         for ours, theirs in zip(other, expected, strict=True):
             assert_allclose(ours, theirs, rtol=1e-9)

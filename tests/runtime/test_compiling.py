@@ -5,7 +5,6 @@ import subprocess
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -31,7 +30,7 @@ assert settings == jax.config.values
 @pytest.fixture
 def folder(compilations, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXDPRO_CACHE", str(tmp_path / "programs"))
-    tuned_jit(jnp.negative)(np.zeros(1))  # learns which options the compiler has
+    tuned_jit(lambda v: -v)(np.zeros(1))  # learns which options the compiler has
     for path in (tmp_path / "programs").iterdir():
         path.unlink()
     compilations.clear()
@@ -40,7 +39,7 @@ def folder(compilations, tmp_path, monkeypatch):
 
 def in_a_new_run(by=1.0):
     """As in a new process, the function is another object than the last time."""
-    return float(tuned_jit(lambda value: value * np.array([by, 0.0]))(np.ones(2))[0])
+    return np.asarray(tuned_jit(lambda value: value * np.array([by, 0.0]))(np.ones(2)))[0]
 
 
 def test_a_script_that_is_run_again_compiles_nothing_and_prints_the_same(tmp_path):
