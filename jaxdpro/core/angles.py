@@ -21,16 +21,24 @@ def _coefficients(degree: int) -> tuple[float, ...]:
     return tuple(np.polyfit(nodes, np.arccos(nodes) / root, degree, w=root + 0.05).tolist())
 
 
+def _horner(coefficients: tuple[float, ...], value: Array) -> Array:
+    total = jnp.full_like(value, coefficients[0])
+    for coefficient in coefficients[1:]:
+        total = total * value + coefficient
+    return total
+
+
 def arcsin(value: Array) -> Array:
     """Arc sine within 4e-10 in float64 and to rounding in float32; clips to [-1, 1].
 
     XLA's own is a scalar library call on CPUs, which also stops the fusion around it.
     """
-    first, *rest = _coefficients(9 if value.dtype == jnp.float64 else 6)
     size = jnp.where(jnp.abs(value) > 1, 1, jnp.abs(value))
-    polynomial = jnp.full_like(size, first)
-    for coefficient in rest:
-        polynomial = polynomial * size + coefficient
+    if value.dtype == jnp.float64:  # two short chains of products run side by side
+        odd, even = (_horner(_coefficients(9)[first::2], size * size) for first in (0, 1))
+        polynomial = odd * size + even
+    else:
+        polynomial = _horner(_coefficients(6), size)
     angle = math.pi / 2 - jnp.sqrt(1 - size) * polynomial
     # Flipping the sign bit is one instruction; a comparison and a choice are three.
     unsigned = np.dtype(f"uint{8 * value.dtype.itemsize}")

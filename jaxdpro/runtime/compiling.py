@@ -46,13 +46,16 @@ def _cpu_options(one_core: bool, quick_compile: bool, optimize: bool) -> dict[st
     return {name: value for name, value in options.items() if _understood(name, value)}
 
 
+_name_of = functools.cache(str)  # NumPy takes long to name a dtype
+
+
 def _kind_of(leaf: Any) -> object:
     """What a program is particular to in an argument."""
     if not hasattr(leaf, "dtype"):
         return type(leaf)
     placed = isinstance(leaf, jax.Array) and leaf.committed
     weak = getattr(leaf, "weak_type", False)
-    return leaf.shape, str(leaf.dtype), weak, repr(leaf.sharding) if placed else None
+    return leaf.shape, _name_of(leaf.dtype), weak, repr(leaf.sharding) if placed else None
 
 
 def tuned_jit(
@@ -96,3 +99,12 @@ def tuned_jit(
         )(*leaves)
 
     return call
+
+
+def for_one_core(function: Callable[..., Any], *arrays: Any) -> Callable[..., Any]:
+    """The program for arrays just like these, so that a tight loop need not look it up."""
+    return program_for(
+        (function, tuple(map(_kind_of, arrays))),
+        lambda: jax.jit(function).lower(*arrays),
+        lambda: _cpu_options(True, False, True) if on_cpu() else None,
+    )

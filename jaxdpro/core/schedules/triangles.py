@@ -8,29 +8,29 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdpro.core.angles import sphere_shares, squared_distances, triples_of, wedge_sums
-from jaxdpro.runtime.compiling import on_cpu, tuned_jit
+from jaxdpro.runtime.compiling import for_one_core, on_cpu
 from jaxdpro.runtime.linalg import one_at_a_time
 from jaxdpro.runtime.machine import cores, in_threads
 from jaxdpro.runtime.padding import pad_zeros, padded_width
-
-_distances = tuned_jit(squared_distances, one_core=True)
-_wedge_sums = tuned_jit(wedge_sums, one_core=True)
 
 
 def projection_matrix(
     rows: np.ndarray, counts: np.ndarray, size: int, advance: Callable[[float], None]
 ) -> np.ndarray:
     """For `rows` that occur `counts` times, in blocks of `size`. No program's shape has n in it."""
-    n, blocks, workers = len(rows), -(-len(rows) // size), cores() if on_cpu() else 1
+    n, blocks = len(rows), -(-len(rows) // size)
+    workers = cores() + 1 if on_cpu() else 1  # one of them is always between two calls
     rows = pad_zeros(pad_zeros(rows, blocks * size), padded_width(rows.shape[1]), 1)
     rows = rows.reshape(blocks, size, -1)
     counts = pad_zeros(counts.astype(rows.dtype), blocks * size).reshape(blocks, size)
     squares = np.empty((blocks, blocks, size, size), rows.dtype)
     matrix = np.zeros((blocks, size, blocks, size), rows.dtype)
+    distances = for_one_core(squared_distances, rows[0], rows[0])
+    wedges = for_one_core(wedge_sums, *[squares[0, 0]] * 3, counts[0], counts[0], True)
 
     def measure(a: int) -> tuple[np.ndarray, np.ndarray]:
         for b in range(blocks):
-            squares[a, b] = _distances(rows[a], rows[b])
+            squares[a, b] = distances(rows[a], rows[b])
         equal = (squares[a] == 0).swapaxes(0, 1).reshape(size, -1)
         return np.einsum("ij,j->i", equal, counts.ravel()), equal.argmax(1)
 
@@ -39,7 +39,7 @@ def projection_matrix(
     def sums(triple: list[int]) -> list[np.ndarray]:
         a, b, c = triple
         sides = squares[a, b], squares[c, a], squares[c, b]
-        return list(map(np.asarray, _wedge_sums(*sides, counts[a], counts[c], a == b == c)))
+        return list(map(np.asarray, wedges(*sides, counts[a], counts[c], a == b == c)))
 
     triples = triples_of(blocks).tolist()
     for (a, b, c), (at_ab, at_cb) in zip(triples, in_threads(sums, triples, workers), strict=True):
