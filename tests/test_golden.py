@@ -40,11 +40,18 @@ def test_moments_of_x_alone_keep_their_test_and_get_the_errors_of_least_squares(
 
 @pytest.mark.parametrize("name", ["approximate", "approximate with clusters"])
 def test_the_approximation_estimates_the_exact_test(name):
-    """Over choices of half-spaces, its statistic has a standard deviation of 1.6% here."""
-    found = golden.numbers(golden.JOBS[name]())
-    exact = jd.spec_test(golden.FITS[golden.OPTIONS[name][0]]())
-    assert_allclose(found["statistic"], exact.statistic, rtol=0.05)
-    assert_allclose(found["pvalue"], [exact.pvalue], atol=0.05)
+    """Over choices of half-spaces, its statistic has a standard deviation of 1.6% here.
+
+    So few rows have a multiplier each, as in the exact test, and the draws agree one by one.
+    """
+    found = golden.JOBS[name]()
+    fit = golden.FITS[golden.OPTIONS[name][0]]()
+    rough, exact = (jd.spec_test(fit, method=method) for method in ("approximate", "exact"))
+    assert found["pvalue"] == rough.pvalue
+    errors = np.r_[rough.statistic, rough.draws] / np.r_[exact.statistic, exact.draws] - 1
+    assert abs(errors.mean()) < 0.016
+    assert errors.std() < 2 * 0.016
+    assert abs(errors[0]) < 3 * 0.016
 
 
 def test_polynomial_instruments_give_the_released_estimate():

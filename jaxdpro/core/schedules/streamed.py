@@ -87,7 +87,7 @@ def _totals(
     """The rows come in order of their blocks, so that a tile of them meets only a few."""
     (count, _, k), n = process.directions.shape, len(points)
     order = np.argsort(block_of.astype(np.min_scalar_type(blocks)), kind="stable")
-    size = 1024 if on_cpu() else 8192
+    size = 8192 if not on_cpu() else 1024 if n >= 32 * blocks else 256
     tiles = [order[first : first + size] for first in range(0, n, size)]
     span = max(block_of[rows[-1]] - block_of[rows[0]] for rows in tiles) + 1
     width = 8 * -(-count * (k + span) // 8)
