@@ -1,6 +1,7 @@
 """The commands. Nothing slow is imported until one of them runs."""
 
 import contextlib
+import gc
 import sys
 import warnings
 from collections.abc import Iterator
@@ -185,6 +186,7 @@ def _run(
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # the imports make many objects, and little garbage
     for stream in (sys.stdout, sys.stderr):
         # A label that the terminal cannot show is no reason to stop.
         if hasattr(stream, "reconfigure"):

@@ -11,7 +11,7 @@ from jaxdpro.runtime.arrays import AnyArray, column_sums, group_sums
 
 
 class KernelMatrix(NamedTuple):
-    """A symmetric K, held as row panels of its lower triangle, which saves 3/8 of the work."""
+    """A symmetric K, held as row panels of its lower triangle, to save nearly half the work."""
 
     panels: tuple[Float[AnyArray, "rows columns"], ...]
 
@@ -27,7 +27,7 @@ class KernelMatrix(NamedTuple):
 def in_panels(matrix: Float[AnyArray, "m m"]) -> KernelMatrix:
     """Cut a symmetric matrix into panels, doubling what lies off their diagonal."""
     xp = matrix.__array_namespace__()
-    count = 4 if len(matrix) >= 1024 else 1
+    count = 1 if len(matrix) < 1024 else 4 if len(matrix) < 1792 else 8
     edges = [len(matrix) * k // count for k in range(count + 1)]
     return KernelMatrix(
         tuple(

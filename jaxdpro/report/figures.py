@@ -39,11 +39,19 @@ def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Axes]
     return figure, panels
 
 
+def _histogram(
+    axes: Axes, values: np.ndarray, bins: int | list[float], colour: str, label: str
+) -> None:
+    """One outline, which is drawn far faster than a bar for each bin."""
+    heights, edges = np.histogram(values, bins, density=True)
+    axes.stairs(heights, edges, fill=True, color=colour, alpha=0.5, label=label)
+
+
 def bootstrap_distribution(
     draws: np.ndarray, statistic: float, critical: float, pvalue: float
 ) -> Figure:
     figure, (axes,) = _panels(1, 6, 3.4)
-    axes.hist(draws, bins=50, density=True, color=_BLUE, alpha=0.45, label="Bootstrap draws")
+    _histogram(axes, draws, 50, _BLUE, "Bootstrap draws")
     if np.isfinite(critical):
         axes.axvline(critical, color=_GREY, linestyle="--", linewidth=1, label="5% critical value")
     axes.axvline(
@@ -158,9 +166,7 @@ def overlap(probabilities: np.ndarray, codes: np.ndarray, levels: Sequence[objec
             (codes == t, _RED, "Took the level"),
             (codes != t, _BLUE, "Did not"),
         ):
-            axes.hist(
-                probabilities[rows, t], edges, density=True, color=colour, alpha=0.5, label=label
-            )
+            _histogram(axes, probabilities[rows, t], edges, colour, label)
         axes.set(xlabel=f"Fitted probability of level {literal(str(levels[t]))}", ylabel="Density")
     handles, labels = panels[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=2, frameon=False)

@@ -25,6 +25,9 @@ Chapters = Sequence[tuple[str, Sequence[Part]]]
 
 def _image(plot: Callable[[], Any]) -> dict[str, Any]:
     figure, stream = plot(), io.BytesIO()
+    figure.set_dpi(144)
+    figure.get_layout_engine().execute(figure)
+    figure.set_layout_engine(None)  # or saving would draw it twice
     figure.savefig(stream, format="png", dpi=144, metadata={"Software": None})
     return {
         "data": base64.b64encode(stream.getvalue()).decode(),
