@@ -13,6 +13,9 @@ from jaxdpro.runtime.linalg import one_at_a_time
 from jaxdpro.runtime.machine import cores, in_threads
 from jaxdpro.runtime.padding import pad_zeros, padded_width
 
+# On a CPU a step's overhead is worth about this many more rows in its block.
+_STEP_COST = 45
+
 
 def projection_matrix(
     rows: np.ndarray, counts: np.ndarray, size: int, advance: Callable[[float], None]
@@ -59,9 +62,14 @@ def projection_matrix(
 
 
 def _traced_block(n: int) -> int:
-    """Small blocks waste least, and large ones let XLA share a step between cores."""
-    largest = 1024 if not on_cpu() else 256 if n > 1024 else 40 if n <= 256 else 80
-    return 8 * -(-n // (8 * -(-n // largest)))
+    """Small blocks waste least, and large ones take fewer steps and can be shared between cores."""
+    if n > 1024 or not on_cpu():
+        return 8 * -(-n // (8 * -(-n // (256 if on_cpu() else 1024))))
+
+    def cost(size: int) -> int:
+        return len(triples_of(-(-n // size))) * size**2 * (size + _STEP_COST)
+
+    return min(range(40 if n > 40 else 4, 132, 4), key=cost)
 
 
 @one_at_a_time
