@@ -235,7 +235,7 @@ def batch() -> None:
         y = generator.logistic(size=200) < 0.7 * x.sum(1) / 10**0.5
         return reference.logit_test(y, x, generator.choice([-1.0, 1.0], (200, 299)))
 
-    loop = seconds(lambda: [replicate() for _ in range(1000)])
+    loop = 10 * seconds(lambda: [replicate() for _ in range(100)])
     row(
         "1,000 logit replications",
         second,

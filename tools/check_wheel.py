@@ -1,4 +1,4 @@
-"""Build the wheel, install it alone in a new environment, and use it outside the checkout."""
+"""Install from the built wheel, then from a git URL, and use each outside the checkout."""
 
 import re
 import shutil
@@ -10,6 +10,20 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGED = "from importlib.resources import files; assert (files('jaxdpro') / 'py.typed').is_file()"
+EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
+
+
+def check(source: str, folder: Path) -> None:
+    for program, *arguments in (
+        ("pip", "install", "--quiet", source),
+        ("python", "-c", PACKAGED),
+        ("python", "-c", EXAMPLE),
+        ("jaxdpro", "test", "birthweight.csv", "smoker ~ mage + medu", "--report", "report.html"),
+        ("pip", "uninstall", "--quiet", "--yes", "jaxdpro"),
+    ):
+        command = [folder / "venv/bin" / program, *arguments]
+        subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+
 
 with tempfile.TemporaryDirectory() as name:
     folder = Path(name)
@@ -20,19 +34,10 @@ with tempfile.TemporaryDirectory() as name:
     )
     venv.create(folder / "venv", with_pip=True)
     shutil.copy(ROOT / "jaxdpro/data/birthweight.csv", folder)
-    example = re.findall(
-        r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL
-    )[0]
-    for program, *arguments in (
-        ("pip", "install", "--quiet", str(next(folder.glob("*.whl")))),
-        ("python", "-c", PACKAGED),
-        ("python", "-c", example),
-        ("jaxdpro", "test", "birthweight.csv", "smoker ~ mage + medu", "--report", "report.html"),
-    ):
-        subprocess.run(
-            [folder / "venv/bin" / program, *arguments],
-            cwd=folder,
-            check=True,
-            stdout=subprocess.DEVNULL,
-        )
-print("The wheel installs and runs.")
+    check(str(next(folder.glob("*.whl"))), folder)
+    print("The wheel installs and runs.")
+    if (ROOT / ".git").exists():
+        check(f"git+{ROOT.as_uri()}", folder)
+        print("The last commit installs from a git URL and runs.")
+    else:
+        print("This is not a git checkout, so no git URL was tried.")

@@ -69,7 +69,7 @@ def _traced_block(n: int) -> int:
     def cost(size: int) -> int:
         return len(triples_of(-(-n // size))) * size**2 * (size + _STEP_COST)
 
-    return min(range(40 if n > 40 else 4, 132, 4), key=cost)
+    return min(range(min(4 * -(-n // 4), 40), 132, 4), key=cost)
 
 
 @one_at_a_time
