@@ -30,7 +30,7 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.studies $$study || exit 1; done
 	for study in 'accuracy 200' 'true_models 500' predictions; do \
 		$(DEV_VENV)/bin/python -m benchmarks.misfit $$study || exit 1; done
-	for study in size 'power 400' 'exact 200'; do \
+	for study in 'size 600' 'power 300' 'exact 100'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.approximation $$study || exit 1; done
 	$(DEV_VENV)/bin/python -m benchmarks.refinement
 	$(DEV_VENV)/bin/python -m benchmarks.effects
