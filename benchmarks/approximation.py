@@ -31,10 +31,10 @@ def pvalues(model: jd.Model, draw: Draw, reps: int, *methods: str) -> Iterator[l
         yield [jd.spec_test(fit, seed=r, n_boot=199, method=m).pvalue for m in methods]
 
 
-def logit(departure: Callable[[np.ndarray], Any] = lambda x: 0, n: int = N) -> Draw:
+def logit(departure: Callable[[np.ndarray], Any] = lambda x: 0, n: int = N, d: int = D) -> Draw:
     def draw(generator: Generator) -> dict[str, Any]:
-        x = generator.normal(size=(n, D))
-        index = 0.7 * x.sum(1) / D**0.5 + departure(x) / n**0.5
+        x = generator.normal(size=(n, d))
+        index = 0.7 * x.sum(1) / d**0.5 + departure(x) / n**0.5
         return {"y": generator.logistic(size=n) < index, "x": x}
 
     return draw
@@ -92,10 +92,11 @@ def power(reps: int) -> None:
 
 
 def exact(reps: int) -> None:
-    row("omitted, at n = 2,000", "approximate", "exact", "mean distance of p-values")
-    draw = logit(DEPARTURES["x₁x₂"], 2000)
-    both = np.array(list(pvalues(jd.Logit(), draw, reps, "approximate", "exact")))
-    row("x₁x₂", *rates(both), float(np.abs(np.diff(both)).mean()))
+    row("omitted, at n = 2,000", "d", "approximate", "exact", "mean distance of p-values")
+    for d, strength in ((10, 15.5), (50, 50)):
+        draw = logit(lambda x, strength=strength: strength * x[:, 0] * x[:, 1], 2000, d)
+        both = np.array(list(pvalues(jd.Logit(), draw, reps, "approximate", "exact")))
+        row("x₁x₂", d, *rates(both), float(np.abs(np.diff(both)).mean()))
 
 
 if __name__ == "__main__":

@@ -16,8 +16,11 @@ _SMALL = 2**14
 
 @contextlib.contextmanager
 def float64_scope() -> Iterator[None]:
-    """Enter float64 and full-precision matrix products, for this thread only."""
-    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+    """Enter float64 and full-precision matrix products, for this thread only.
+
+    A compiled program cannot be called where the user has turned jit off, so it is turned on.
+    """
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"), jax.disable_jit(False):
         yield
 
 

@@ -30,6 +30,8 @@ y, x = logit_data()
 fit = jd.fit(jd.Logit(), y=y, x=x)
 others = [*jd.spec_test(fit).draws, *jd.spec_test(fit, method="approximate", n_boot=50).draws,
           *jd.treatment_effects(fit, x[:, 0] ** 2, n_boot=50).draws[:, 0]]
+for test in ("link_test", "diagnose"):
+    others += [*jd.simulate(*designs.logit(100, 2), reps=6, n_boot=99, test=test).pvalues]
 """
 
 
@@ -100,6 +102,17 @@ def test_the_job_is_sent_once(expected, client, monkeypatch):
     monkeypatch.setattr(client, "submit", measured)
     assert_array_equal(study(160, client=client).pvalues, expected[:160])
     assert [size > 0 for size in sizes] == [True] + [False] * 5
+
+
+def test_a_study_config_names_its_test(tmp_path):
+    shutil.copy(ROOT / "configs/designs.py", tmp_path)
+    (config := tmp_path / "study.toml").write_text(
+        'designs = ["designs.py:logit"]\nn = [100]\nd = [2]\nreps = 6\nn_boot = 99\n'
+        'test = "link_test"\n'
+    )
+    ran = CliRunner().invoke(app, ["run", str(config), "--json"], catch_exceptions=False)
+    found = json.loads(ran.stdout)["studies"][0]["pvalues"]
+    assert_array_equal(found, study(6, test="link_test").pvalues)
 
 
 def test_the_scheduler_flag(expected, client, tmp_path):

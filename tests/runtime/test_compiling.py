@@ -137,6 +137,16 @@ def test_an_empty_name_turns_it_off(folder, compilations, monkeypatch):
     assert len(list((folder / "jaxdpro").iterdir())) == 1
 
 
+def test_a_user_may_turn_jit_off():
+    def run():
+        y, x = logit_data()
+        return jd.spec_test(jd.fit(jd.Logit(), y=y, x=x), n_boot=99).pvalue
+
+    with jax.disable_jit():
+        found = run()
+    assert found == run()
+
+
 def test_one_more_column_compiles_nothing(compilations):
     y, x = logit_data(n=500, d=7)
     for d in (5, 6, 7):
