@@ -21,7 +21,7 @@ Draw = Callable[[Generator], dict[str, Any]]
 DEPARTURES = {
     "x₁x₂": lambda x: 15.5 * x[:, 0] * x[:, 1],
     "x₁²": lambda x: 11 * (x[:, 0] ** 2 - 1),
-    "v², a wrong link": lambda x: 11 * (x.sum(1) ** 2 / D - 1),
+    "v², a wrong link": lambda x: 3.5 * (x.sum(1) ** 2 / D - 1),
 }
 
 
