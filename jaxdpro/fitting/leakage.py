@@ -10,7 +10,7 @@ from jaxdpro.data.design import Design, Predictions
 from jaxdpro.runtime.arrays import basis_of, unit_columns
 
 _MOST_ROWS, _QUADRATIC_COLUMNS, _ROWS_PER_TERM, _CLIP = 20_000, 12, 5, 4.0
-# The z at which a sign is reported. Honest predictions reach it far less than once in a thousand.
+# The z at which a sign is reported. It is high, so that honest predictions are seldom accused.
 _CLEAR = 3.5
 # Residuals this orthogonal to x, as a χ² for each column, come from a fit to these rows.
 # Cross-fitting gives that too, but never the second.
