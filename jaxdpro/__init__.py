@@ -18,8 +18,11 @@ The examples in the docstrings start from:
 import importlib as _importlib
 import typing as _typing
 
+from jaxdpro._forks import watch_for_forks as _watch_for_forks
 from jaxdpro._names import HOMES as _HOMES
 from jaxdpro._version import __version__ as __version__
+
+_watch_for_forks()
 
 if _typing.TYPE_CHECKING:
     from jaxdpro import core as core

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = enum.auto()
     KERNEL_NOT_FINITE = enum.auto()
     NOTHING_TO_TEST = enum.auto()
+    NO_CONDITIONING = enum.auto()
 
 
 REASONS: dict[int, str] = {
@@ -70,6 +71,10 @@ REASONS: dict[int, str] = {
     Status.NOTHING_TO_TEST: (
         "There is nothing to test: the model is saturated, so it can match any function of the "
         "conditioning variables. Name further variables in `condition_on`."
+    ),
+    Status.NO_CONDITIONING: (
+        "The fitted values or indexes to condition on are NaN or infinite, as the mean of a Cauchy "
+        "distribution is. Condition on x, or give the model a finite `index=` and use link_test."
     ),
 }
 _OF_THE_FIT = (Status.SEPARATED, Status.NOT_FINITE, Status.UNIDENTIFIED, Status.NOT_CONVERGED)

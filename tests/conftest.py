@@ -8,7 +8,7 @@ os.environ["JAXDPRO_CACHE"] = ""
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # nothing reads them, and they slow lowering
 # The cores are already busy, so compiling a program in parts only adds work.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+os.environ["XLA_FLAGS"] = f"--xla_cpu_parallel_codegen_split_count=1 {os.getenv('XLA_FLAGS', '')}"
 
 import jax
 import pytest

@@ -12,22 +12,30 @@ from typing import Any
 
 import numpy as np
 
-from jaxdpro._errors import InputError
+from jaxdpro._errors import InputError, warn
 from jaxdpro._files import check_format_version, write_atomically
 from jaxdpro._status import named_status, status_name
 from jaxdpro.batch.program import Records
+from jaxdpro.batch.study import BLOCK, Block, Study
 from jaxdpro.report.document import plain
 
 CHECKPOINT_FORMAT = 1
 _KIND = "jaxdpro checkpoint"
+# A stored statistic is the same if it is this close: another machine, or float32, moves it less.
+_SAME_STATISTIC = 1e-4
+# Rounding in float32 moves a checksum by less than this.
+_SAME_CHECKSUM = 1e-6
+# Rounding may carry a draw across the statistic in one p-value of a block, and hardly in two.
+_UNLIKE_PVALUES = 1
 
 
 class Checkpoint:
-    """Opens the file, or starts it. `blocks` holds each stored block by its first replication."""
+    """Opens the file, or starts it. `blocks` are those that it holds."""
 
     def __init__(self, path: str | os.PathLike[str], settings: Mapping[str, Any]) -> None:
         self.path = Path(path)
-        self.blocks: list[tuple[int, Records]] = []
+        self.blocks: list[Block] = []
+        self._has_failed = False
         try:
             content = self.path.read_bytes() if self.path.exists() else b""
         except OSError as error:
@@ -67,28 +75,66 @@ class Checkpoint:
         stored = {"test": "spec_test"} | header["settings"]  # the test of a file that names none
         for name in ["test", *sorted(stored.keys() | settings.keys())]:
             if stored.get(name) != settings.get(name):
-                raise self.refusal(
+                raise self._refusal(
                     f"{name} was {stored.get(name)!r} and is now {settings.get(name)!r}"
                 )
 
-    def refusal(self, difference: str) -> InputError:
+    def _refusal(self, difference: str) -> InputError:
         return InputError(
             f"The checkpoint {str(self.path)!r} is of different settings: {difference}. Choose "
             "another path, or delete it to start again."
         )
 
-    def add(self, first: int, rows: Records) -> None:
-        names = [status_name(int(status)) for status in rows.statuses]
-        line = json.dumps(plain({"first": first, **rows._asdict(), "statuses": names})) + "\n"
-        with self.path.open("r+b") as stream:
-            stream.truncate(self._length)  # drops what a kill left of an unfinished line
-            stream.seek(self._length)
-            self._length += stream.write(line.encode())
-            stream.flush()
-            os.fsync(stream.fileno())
+    def verify(self, study: Study) -> None:
+        """Functions cannot be compared, but what they give can.
+
+        Every block's data are drawn again. The block whose p-values vary most is tested again.
+        """
+        for first, records, stored in self.blocks:
+            if stored is None:
+                continue
+            now = study.checksums(first, len(records.pvalues))
+            for name in sorted(stored.keys() | now.keys()):
+                if not abs(stored.get(name, np.inf) - now.get(name, np.inf)) <= _SAME_CHECKSUM:
+                    raise self._refusal(f"`sample` now gives other data for `{name}`")
+        if not self.blocks:
+            return
+        first, records, _ = max(self.blocks, key=_distinct_pvalues)
+        old = Records(*(part[:BLOCK] for part in records))
+        new = study.run_block(first, len(old.pvalues)).records
+        same = np.isclose(new.statistics, old.statistics, _SAME_STATISTIC, 0, equal_nan=True)
+        unlike = ~np.isclose(new.pvalues, old.pvalues, equal_nan=True)
+        if not same.all() or unlike.sum() > _UNLIKE_PVALUES * (len(unlike) == BLOCK):
+            raise self._refusal("the model or `sample` now gives other results")
+
+    def add(self, block: Block) -> None:
+        """A block that cannot be written is no reason to lose the study, so it only warns."""
+        names = [status_name(int(status)) for status in block.records.statuses]
+        values = {"first": block.first, **block.records._asdict(), "statuses": names}
+        line = (json.dumps(plain({**values, "checksums": block.checksums})) + "\n").encode()
+        try:
+            with self.path.open("r+b") as stream:
+                stream.truncate(self._length)  # drops what a kill left of an unfinished line
+                stream.seek(self._length)
+                stream.write(line)
+                stream.flush()
+                os.fsync(stream.fileno())
+            self._length += len(line)
+        except OSError as error:
+            message = (
+                f"Cannot add to the checkpoint {str(self.path)!r}: {error.strerror}. The study "
+                "goes on, but the replications that the file lacks would have to run again."
+            )
+            warn([] if self._has_failed else [message])
+            self._has_failed = True
 
 
-def _read_block(block: Mapping[str, Any]) -> tuple[int, Records]:
+def _distinct_pvalues(block: Block) -> int:
+    pvalues = np.asarray(block.records.pvalues[:BLOCK])
+    return len(np.unique(pvalues[np.isfinite(pvalues)]))
+
+
+def _read_block(block: Mapping[str, Any]) -> Block:
     rows = Records(
         np.array(block["pvalues"], float),
         np.array(block["statistics"], float),
@@ -97,4 +143,7 @@ def _read_block(block: Mapping[str, Any]) -> tuple[int, Records]:
     )
     if len({len(part) for part in rows}) != 1:
         raise ValueError("unequal lengths")
-    return int(block["first"]), rows
+    checksums = block.get("checksums")
+    if checksums is not None:
+        checksums = {name: float(value) for name, value in dict(checksums).items()}
+    return Block(int(block["first"]), rows, checksums)

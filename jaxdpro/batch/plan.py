@@ -31,7 +31,8 @@ from jaxdpro.core.kernels import is_line
 from jaxdpro.data import treatment
 from jaxdpro.fitting.indexing import refuse_reads_past_the_end
 from jaxdpro.fitting.notes import refuse_too_few_rows
-from jaxdpro.fitting.penalties import PenaltyChoice, check_optimizer, read_penalty
+from jaxdpro.fitting.optimizers import check_optimizer
+from jaxdpro.fitting.penalties import PenaltyChoice, read_penalty
 from jaxdpro.fitting.problem import padded_sample
 from jaxdpro.fitting.steps import check_steps
 from jaxdpro.inference.conditioning import (
@@ -46,7 +47,7 @@ from jaxdpro.inference.selection import select
 from jaxdpro.inference.survey import outline_of
 from jaxdpro.inference.terms import KERNELS
 from jaxdpro.models.base import Model
-from jaxdpro.models.bound import bind
+from jaxdpro.models.bound import at_masses, bind
 from jaxdpro.models.contract import has_levels, projection_of, require_model
 from jaxdpro.models.covariates import Layout
 from jaxdpro.runtime.machine import in_threads
@@ -111,7 +112,7 @@ class Plan:
 
         columns = [f"x{j + 1}" for j in range(d)]
         binding = bind(settings.model, first.y, columns, self.levels, layout)
-        model, names = binding.model, binding.parameter_names
+        model, names, self._masses = binding.model, binding.parameter_names, binding.masses
         refuse_too_few_rows(len(names), n)
         if settings.test == "link_test" and model.index is None:
             raise InputError(NEEDS_INDEXES)
@@ -119,7 +120,7 @@ class Plan:
         refuse_reads_past_the_end(binding, sample)
         check_steps(model, binding.init, sample, names)
         penalty = read_penalty(settings.penalty, binding)
-        check_optimizer(settings.optimizer, penalty)
+        check_optimizer(settings.optimizer, penalty, binding)
         selection, equations = select(
             options, binding.equation_names, "y", self.levels, has_order, bool(model.distribution)
         )
@@ -193,6 +194,7 @@ class Plan:
             return np.where(good.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, stand_in)
 
         stack = jax.tree.map(filled, stack, self._stand_in)
+        stack = stack._replace(y=at_masses(stack.y, self._masses))
         rows = halving(functools.partial(self._tested, stack), self._per_device)
         flagged = (np.nan, np.nan, int(Status.BAD_DATA), 0)
         return Records(

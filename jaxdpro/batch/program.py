@@ -137,7 +137,10 @@ def _fit_one(settings: FitSettings, data: Stack) -> tuple[Untested, tuple[Any, A
         covariates,
     )
     of_fit = fitted_points(fitted) if settings.on == "fitted" else fitted.indexes
-    return untested, (variables if settings.on == "variables" else of_fit, sampling.present)
+    points = variables if settings.on == "variables" else jnp.asarray(of_fit)
+    is_undefined = (fitted.status == 0) & ~jnp.isfinite(points).all()
+    status = jnp.where(is_undefined, Status.NO_CONDITIONING.value, fitted.status)
+    return untested._replace(status=status), (points, sampling.present)
 
 
 def _kernels_of_one(
@@ -160,7 +163,8 @@ def _test_one(settings: DrawSettings, data: tuple[Untested, tuple[list[Form], Ar
 
     def run(hypothesis: Hypothesis, forms: list[Form], choice: Choice | None = None) -> Statistics:
         dtypes = [form.panels[0].dtype for form in forms if isinstance(form, KernelMatrix)]
-        key, dtype = jax.random.key(settings.seed), [*dtypes, jnp.float64][0]
+        key = jax.random.key(settings.seed)
+        dtype = dtypes[0] if dtypes else jnp.dtype(float)
         schedule = traced_schedule(key, settings.multipliers, forms, dtype)
         return run_test(hypothesis, schedule, settings.n_boot, settings.calibrate, choice)
 

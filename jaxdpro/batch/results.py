@@ -36,12 +36,12 @@ class BatchResult(Summary):
     @property
     def pvalues(self) -> np.ndarray:
         """NaN where the test failed."""
-        return np.asarray(self._records.pvalues)
+        return np.array(self._records.pvalues)
 
     @property
     def statistics(self) -> np.ndarray:
         """NaN where the test failed."""
-        return np.asarray(self._records.statistics)
+        return np.array(self._records.statistics)
 
     @property
     def failed(self) -> np.ndarray:

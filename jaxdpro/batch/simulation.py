@@ -15,24 +15,10 @@ from jaxdpro.batch.cluster import on_cluster
 from jaxdpro.batch.plan import read_settings
 from jaxdpro.batch.program import Records
 from jaxdpro.batch.results import BatchResult
-from jaxdpro.batch.study import BLOCK, Study
+from jaxdpro.batch.study import HOW_TO_DRAW, Block, Study
 from jaxdpro.models.base import Model
 from jaxdpro.report.progress import progress
 from jaxdpro.runtime.machine import in_threads, threads
-
-# A stored statistic is the same if it is this close: another machine, or float32, moves it less.
-_SAME_STATISTIC = 1e-4
-
-
-def _verify(store: Checkpoint, study: Study) -> None:
-    """Functions cannot be compared, but what they give can: run one stored block again."""
-    first, stored = max(store.blocks, key=lambda block: min((block[1].statuses == 0).sum(), BLOCK))
-    count = min(len(stored.statistics), BLOCK)
-    again = study.run_block(first, count).statistics
-    if not np.allclose(
-        again, stored.statistics[:count], rtol=_SAME_STATISTIC, atol=0, equal_nan=True
-    ):
-        raise store.refusal("the model or `sample` now gives other results")
 
 
 def simulate(
@@ -78,22 +64,22 @@ def simulate(
     if not study.repeatable and (client is not None or checkpoint is not None):
         raise InputError(
             "`sample` does not draw from its key, so workers, or a resumed study, could repeat the "
-            "same data sets. In it, make the generator with "
-            "np.random.default_rng(np.asarray(jax.random.key_data(key)))."
+            f"same data sets. {HOW_TO_DRAW}"
         )
     rows = Records(
         np.full(reps, np.nan), np.full(reps, np.nan), np.full(reps, -1), np.zeros(reps, int)
     )
 
-    def record(first: int, block: Records) -> None:
-        for whole, part in zip(rows, block, strict=True):
+    def record(block: Block) -> None:
+        first = block.first
+        for whole, part in zip(rows, block.records, strict=True):
             np.asarray(whole)[first : first + len(part)] = part[: max(reps - first, 0)]
 
     store = None if checkpoint is None else Checkpoint(checkpoint, {**study.plan.facts, **shown})
-    if store and store.blocks:
-        _verify(store, study)
+    if store:
+        store.verify(study)
         for stored in store.blocks:
-            record(*stored)
+            record(stored)
     pending = [
         (first, min(study.block, reps - first))
         for first in range(0, reps, study.block)
@@ -101,16 +87,16 @@ def simulate(
     ]
     if client is None:
         workers = threads() if study.repeatable else 1
-        finished = in_threads(lambda block: (block[0], study.run_block(*block)), pending, workers)
+        finished = in_threads(lambda block: study.run_block(*block), pending, workers)
     else:
         finished = on_cluster(client, study, pending)
     with progress("Replications") as advance:
         advance(float(np.mean(rows.statuses >= 0)))
-        for first, block in finished:
-            record(first, block)
+        for block in finished:
+            record(block)
             if store:
-                store.add(first, block)
-            advance(len(block.pvalues) / reps)
+                store.add(block)
+            advance(len(block.records.pvalues) / reps)
     if missing := int((rows.statuses < 0).sum()):
         raise RuntimeError(f"{missing:,} replications were not computed.")
     result = BatchResult(rows, study.plan.facts, shown, study.plan.reasons)

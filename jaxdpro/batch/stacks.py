@@ -55,7 +55,7 @@ def read_stack(stack: Stack, discrete: bool) -> tuple[Stack, Layout | None]:
             if leaf.shape[:2] != x.shape[:2] or (flat and leaf.ndim != 2):
                 raise InputError(
                     f"Mismatched lengths: `{name}` has shape {leaf.shape}, and x has "
-                    f"{len(x):,} data sets of {x.shape[1]:,} rows."
+                    f"{len(x):,} data sets of {len(x[0]):,} rows."
                 )
     return read, layout
 
@@ -71,7 +71,27 @@ def usable(stack: Stack) -> np.ndarray:
     return good
 
 
-def cluster_codes(labels: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+def checksums(stack: Stack) -> dict[str, float]:
+    """A number for each kind of array, which changes if one of its values does.
+
+    A hash would also change with the last bit, which differs between processors. These have about
+    unit size, whatever the size of the arrays and of their values.
+    """
+
+    def of_leaf(leaf: np.ndarray) -> np.ndarray:
+        values = leaf.ravel() if leaf.dtype.kind in "fiub" else pd.factorize(leaf.ravel())[0]
+        return np.arcsinh(np.nan_to_num(values.astype(float)))
+
+    found = {}
+    for name, arrays in stack._asdict().items():
+        if arrays is not None:
+            values = np.concatenate(list(map(of_leaf, jax.tree.leaves(arrays))))
+            mixing = np.random.RandomState(0).random_sample(len(values)) - 0.5  # a frozen stream
+            found[name] = float((values * mixing).sum() / len(values) ** 0.5)
+    return found
+
+
+def cluster_codes(labels: Any, weights: Any) -> np.ndarray:
     """Numbered as a single fit does, which never sees a row of weight zero."""
     present = np.ones(len(labels), bool) if weights is None else weights > 0
     codes = np.zeros(len(labels), int)

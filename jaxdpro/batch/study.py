@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,14 +12,31 @@ from jaxtyping import Array
 from jaxdpro._errors import InputError, unknown
 from jaxdpro.batch.plan import Plan, Settings
 from jaxdpro.batch.program import Records, Stack
-from jaxdpro.batch.stacks import read_stack
+from jaxdpro.batch.stacks import checksums, read_stack
 from jaxdpro.models.contract import has_levels
 from jaxdpro.models.covariates import Layout
-from jaxdpro.runtime.compiling import float64_scope, tuned_jit
+from jaxdpro.runtime.compiling import float64_scope, random_settings, scope_like, tuned_jit
 from jaxdpro.runtime.tracing import Traced
 
 # Replications that are drawn, run and stored together.
 BLOCK = 32
+HOW_TO_DRAW = (
+    "Draw with jax.random, or make a NumPy generator with "
+    "np.random.default_rng(np.asarray(jax.random.key_data(key)))."
+)
+
+
+class Block(NamedTuple):
+    """The results of some replications in a row.
+
+    Attributes:
+        first: the number of the first of them.
+        checksums: of their data. A checkpoint of an earlier release has none.
+    """
+
+    first: int
+    records: Records
+    checksums: Mapping[str, float] | None
 
 
 def _as_stack(drawn: Any) -> Stack:
@@ -47,7 +64,7 @@ def _as_one_program(sample: Callable[[Array], Any]) -> Traced | None:
     """None if it needs a key's value, or draws with NumPy, which a trace would do only once."""
     try:
         traced, again = (Traced(sample, jax.random.key(0)) for _ in range(2))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError):
+    except Exception:  # if it fails on a real key as well, the user is told then
         return None
     return traced if traced == again else None
 
@@ -66,6 +83,7 @@ class Study:
         if not callable(sample):
             raise InputError("`sample` must be a function from a JAX key to (y, x).")
         self._seed, self._discrete = settings.options.seed, has_levels(settings.model)
+        self._random = random_settings()
         traced = _as_one_program(sample)
         self._sample, self._is_traced = traced or sample, traced is not None
         probe, layout = self._data(0, BLOCK)
@@ -79,14 +97,25 @@ class Study:
         self.plan = Plan(settings, probe, layout)
         self.block = self.plan.chunk * -(-BLOCK // self.plan.chunk)
 
+    def _on_the_host(self, number: int) -> Stack:
+        try:
+            drawn = self._sample(jax.random.fold_in(jax.random.key(self._seed), number))
+        except InputError:
+            raise
+        except Exception as error:
+            cause = " ".join(str(error).split()).rstrip(".")
+            raise InputError(
+                f"The function `sample` failed on the JAX key of replication {number:,}: "
+                f"{type(error).__name__}: {cause}. {HOW_TO_DRAW}"
+            ) from error
+        return copy.deepcopy(_as_stack(drawn))  # `sample` may fill the same array each time
+
     def _data(self, first: int, count: int) -> tuple[Stack, Layout | None]:
         numbers = first + np.arange(count)
         if self._is_traced:
             stack = _as_stack(_draw(self._sample, self._seed, numbers))
         else:
-            keys = (jax.random.fold_in(jax.random.key(self._seed), r) for r in numbers)
-            # A copy, since `sample` may fill the same array each time.
-            stacks = [copy.deepcopy(_as_stack(self._sample(key))) for key in keys]
+            stacks = list(map(self._on_the_host, range(first, first + count)))
             try:
                 stack = jax.tree.map(lambda *leaves: np.stack(leaves), *stacks)
             except ValueError as error:
@@ -95,9 +124,17 @@ class Study:
                 ) from error
         return read_stack(stack, self._discrete)
 
-    @float64_scope()
-    def run_block(self, first: int, count: int) -> Records:
-        """`count` replications from `first`. Whole blocks are drawn, so that shapes stay fixed."""
-        return self.plan.run(
-            jax.tree.map(lambda leaf: leaf[:count], self._data(first, self.block)[0])
-        )
+    def _replications(self, first: int, count: int) -> Stack:
+        """Whole blocks are drawn, so that shapes stay fixed."""
+        size = self.block * -(-count // self.block)
+        return jax.tree.map(lambda leaf: leaf[:count], self._data(first, size)[0])
+
+    def checksums(self, first: int, count: int) -> dict[str, float]:
+        """Those of the data of `count` replications from `first`, which are not tested."""
+        with scope_like(self._random):
+            return checksums(self._replications(first, count))
+
+    def run_block(self, first: int, count: int) -> Block:
+        with scope_like(self._random):
+            stack = self._replications(first, count)
+            return Block(first, self.plan.run(stack), checksums(stack))

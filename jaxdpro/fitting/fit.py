@@ -41,8 +41,9 @@ def fit(
             "income": ...}, whose leaves may have further axes. Your functions get one row of it.
             With `data`, `y` and `x` may name columns.
         theta: parameters to use as they are, without estimating.
-        optimizer: any optax transformation; L-BFGS by default. It runs on rescaled parameters, so
-            a learning rate need not suit the data's units.
+        optimizer: an optax transformation; L-BFGS by default. It runs on rescaled parameters, so
+            a learning rate need not suit the data's units. One with weight decay, a constraint or
+            frozen parameters is refused: use `penalty`, or write that into your function.
         penalty: `ridge(...)`, `lasso(...)`, or a function of θ, added to the mean loss.
         weights: sampling weights, as a column name or an array.
         clusters: cluster labels, as a column name or an array.

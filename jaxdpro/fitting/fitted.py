@@ -23,11 +23,11 @@ from jaxdpro.fitting.estimate import Estimate, of_predictions
 from jaxdpro.fitting.indexing import refuse_reads_past_the_end
 from jaxdpro.fitting.labels import parameter_labels
 from jaxdpro.fitting.leakage import prediction_notes
+from jaxdpro.fitting.optimizers import check_optimizer
 from jaxdpro.fitting.penalties import (
     Penalty,
     PenaltyChoice,
     PenaltyRule,
-    check_optimizer,
     read_penalty,
 )
 from jaxdpro.fitting.problem import Sample, padded_sample
@@ -35,7 +35,7 @@ from jaxdpro.fitting.running import solved
 from jaxdpro.fitting.steps import check_steps
 from jaxdpro.fitting.widening import widening_of
 from jaxdpro.models.base import Model
-from jaxdpro.models.bound import Binding, BoundModel, bind
+from jaxdpro.models.bound import Binding, BoundModel, at_masses, bind
 from jaxdpro.models.contract import has_distribution
 from jaxdpro.models.glm import Coefficients
 from jaxdpro.models.offsets import with_offset
@@ -43,6 +43,7 @@ from jaxdpro.models.parameters import as_parameters, flatten, unflatten
 from jaxdpro.report.guide import CROSS_FITTED, NEVER_EXACT
 from jaxdpro.runtime.compiling import float64_scope
 from jaxdpro.runtime.memory import require_memory
+from jaxdpro.runtime.padding import padded_size
 
 
 class Reported(NamedTuple):
@@ -108,7 +109,7 @@ def make_recipe(
         model = with_offset(model)
     binding = bind(model, design.y, design.columns, design.levels, encoder.layout)
     rule = read_penalty(penalty, binding)
-    check_optimizer(optimizer, rule)
+    check_optimizer(optimizer, rule, binding)
     given = None if theta is None else _given_theta(theta, binding.init)
     return Recipe(binding, given, optimizer, rule, source, None, family, penalty)
 
@@ -137,6 +138,11 @@ class Fitted:
         if (predictions := self.design.predictions) is None:
             return self.notes
         return (*self.notes, NEVER_EXACT, *[CROSS_FITTED] * bool(predictions.folds))
+
+    @functools.cached_property
+    def has_aliased_columns(self) -> bool:
+        design = self.design
+        return bool(wording.aliased_columns(design.regressors, design.encoder.intercept).any())
 
     @functools.cached_property
     def sandwich(self) -> tuple[np.ndarray, np.ndarray]:
@@ -216,13 +222,15 @@ def fit_design(recipe: Recipe, design: Design) -> Fitted:
         return _of_predictions(recipe, design, design.predictions)
     binding, given = recipe.binding, recipe.theta is not None
     model, size = binding.model, len(binding.parameter_names)
+    design = dataclasses.replace(design, y=at_masses(design.y, binding.masses))
     wording.refuse_too_few_rows(size, design.n)
+    penalty, rows = recipe.penalty.for_rows(design.n), padded_size(design.n)
+    computed = widening_of(binding, rows, penalty, recipe.optimizer).parameters
     require_memory(
-        40.0 * design.n * size * max(len(design.levels) - 1, len(binding.equation_names)),
+        40.0 * rows * computed * binding.equations,
         f"Differentiating {size:,} parameters on {design.n:,} rows",
         "Use fewer parameters, or a sample of the rows.",
     )
-    penalty = recipe.penalty.for_rows(design.n)
     aliased = wording.aliased_columns(design.regressors, design.encoder.intercept)
     aliased = np.pad(aliased, (0, int(design.encoder.offset)))
     zeroed = model.linear_indexes and not given and not penalty.active
@@ -233,7 +241,7 @@ def fit_design(recipe: Recipe, design: Design) -> Fitted:
     names = parameter_labels(binding, result, sample)
     may_be_a_step = result.status == Status.OK or Status.FLAT <= result.status <= max(Status)
     saturated = check_steps(model, result.theta, sample, names) if may_be_a_step else []
-    wording.raise_failure(model, result, design)
+    wording.raise_failure(model, result, design, saturated)
     sampling = design.sampling(len(sample.x))
     notes = (
         *design.notes,

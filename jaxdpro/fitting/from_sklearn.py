@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Iterator
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -31,25 +32,33 @@ _SUPPORTED = (*_LOGISTIC, *_LEAST_SQUARES, *_LOG_LINK)
 
 
 def _setting(estimator: Any, name: str, default: float = 0.0) -> float:
-    """As cross-validation chose it, or else as it was given."""
+    """As cross-validation chose it, or else as it was given. A retired one reads "deprecated"."""
     value = getattr(estimator, f"{name}_", getattr(estimator, name, default))
-    return float(np.ravel(value)[0] or 0)
+    return default if isinstance(value, str) else float(np.ravel(value)[0] or 0)
+
+
+def _logistic_strength(estimator: Any) -> float:
+    """1 / C. scikit-learn 1.10 calls that `alpha`, but a C that is given still overrules it."""
+    has_c = isinstance(getattr(estimator, "C", None), Real)
+    if hasattr(estimator, "alpha_") or (hasattr(estimator, "alpha") and not has_c):
+        return _setting(estimator, "alpha")
+    return 1 / _setting(estimator, "C")
+
+
+def _elastic_net(strength: float, share_of_lasso: float) -> Shrinkage:
+    return Shrinkage(strength * share_of_lasso, strength * (1 - share_of_lasso))
 
 
 def _shrinkage(estimator: Any, kind: str, total_weight: float) -> Shrinkage | None:
     """The estimator's penalty on the scale of the mean loss; None if it is no such thing."""
     if kind in _LOGISTIC:
-        norm, inverse = getattr(estimator, "penalty", "deprecated"), _setting(estimator, "C")
-        if norm in (None, "none") or np.isinf(inverse):
+        norm = getattr(estimator, "penalty", "deprecated")
+        if norm in (None, "none") or not (strength := _logistic_strength(estimator)):
             return Shrinkage()
         if not getattr(estimator, "refit", True):  # the mean of the folds' coefficients
             return None
-        share = (
-            {"l1": 1.0, "l2": 0.0}[norm]
-            if norm in ("l1", "l2")
-            else _setting(estimator, "l1_ratio")
-        )
-        return Shrinkage(share / (inverse * total_weight), (1 - share) / (inverse * total_weight))
+        share = float(norm == "l1") if norm in ("l1", "l2") else _setting(estimator, "l1_ratio")
+        return _elastic_net(strength / total_weight, share)
     has_zeros, strength = (estimator.coef_ == 0).any(), _setting(estimator, "alpha")
     if has_zeros and (getattr(estimator, "positive", False) or kind.startswith("Lars")):
         return None
@@ -58,9 +67,10 @@ def _shrinkage(estimator: Any, kind: str, total_weight: float) -> Shrinkage | No
     if kind.startswith("Ridge"):
         return Shrinkage(l2=strength / total_weight)
     if kind.startswith(("Lasso", "ElasticNet")):
-        share = _setting(estimator, "l1_ratio", 1.0)
-        return Shrinkage(strength * share, strength * (1 - share))
-    return None if kind == "LarsCV" else Shrinkage(l2=strength if kind in _LOG_LINK else 0.0)
+        return _elastic_net(strength, _setting(estimator, "l1_ratio", 1.0))
+    if kind in _LOG_LINK:
+        return _elastic_net(strength, _setting(estimator, "l1_ratio"))
+    return None if kind == "LarsCV" else Shrinkage()
 
 
 def _penalty(
@@ -71,8 +81,9 @@ def _penalty(
         return adapters.UNKNOWN_PENALTY if shrinkage is None else PenaltyRule()
     shrunk = np.ones(size)
     shrunk[:intercepts] = 0
-    if getattr(estimator, "solver", "") == "liblinear":
-        shrunk[:intercepts] = float(estimator.intercept_scaling) ** (-1 if shrinkage.l1 else -2)
+    if getattr(estimator, "solver_", getattr(estimator, "solver", "")) == "liblinear":
+        scaling = _setting(estimator, "intercept_scaling", 1.0)
+        shrunk[:intercepts] = scaling ** (-1 if shrinkage.l1 else -2)
     return PenaltyRule(shrinkage, shrunk)
 
 

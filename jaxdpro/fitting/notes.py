@@ -38,7 +38,10 @@ def _separating_columns(design: Design) -> list[str]:
     return [name for name, separates in zip(design.columns, found, strict=True) if separates]
 
 
-def raise_failure(model: BoundModel, result: Estimate, design: Design) -> None:
+def raise_failure(
+    model: BoundModel, result: Estimate, design: Design, causes: Sequence[str]
+) -> None:
+    """`causes` are the notes that a fit which had converged there would have had."""
     if (status := int(result.status)) == Status.OK:
         return
     message = reasons_with(model.fault_messages)[status]
@@ -46,7 +49,7 @@ def raise_failure(model: BoundModel, result: Estimate, design: Design) -> None:
         message += f" It is separated by {listed(columns)}."
     if status == Status.NOT_CONVERGED:
         message += f" It stopped {np.sqrt(result.distance):.3g} standard errors from an optimum."
-    raise error_for(status, " ".join([message, *design.notes]))
+    raise error_for(status, " ".join([message, *causes, *design.notes]))
 
 
 def aliased_columns(x: np.ndarray, intercept: bool = True) -> np.ndarray:

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, PyTree
 
 from jaxdpro._errors import InputError, check_choice, unknown
@@ -166,13 +165,6 @@ def read_penalty(given: Any, binding: Binding) -> PenaltyRule:
     if getattr(function.shapes, "shape", None) != ():
         raise InputError("The function `penalty` must return one number.")
     return PenaltyRule(function=function, function_name=getattr(given, "__name__", "a function"))
-
-
-def check_optimizer(optimizer: Any, rule: PenaltyRule) -> None:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise InputError("`optimizer` must be an optax transformation, such as optax.adam(0.05).")
-    if optimizer is not None and rule.shrinkage is not None and rule.shrinkage.l1:
-        raise InputError("A lasso is solved by its own proximal steps. Leave out `optimizer`.")
 
 
 def penalized(base: Objective, penalty: Penalty, unravel: Callable[[Array], PyTree]) -> Objective:

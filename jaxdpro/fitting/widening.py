@@ -18,6 +18,8 @@ from jaxdpro.models.parameters import flatten, unflatten
 
 # Past this many rows the zeros would cost more than compiling does.
 _MOST_ROWS = 8192
+# So would more entries than this in the Jacobian, as with a set of slopes for each of many levels.
+_MOST_ENTRIES = 2**21
 
 
 class Widening(NamedTuple):
@@ -29,6 +31,11 @@ class Widening(NamedTuple):
     @property
     def model(self) -> BoundModel:
         return self.binding.model if self.wide is None else self.wide.model
+
+    @property
+    def parameters(self) -> int:
+        """How many the program has."""
+        return flatten(self.binding.init if self.wide is None else self.wide.init).size
 
     def spread(self, by_parameter: Any) -> Any:
         if self.wide is None or by_parameter is None:
@@ -66,5 +73,8 @@ class Widening(NamedTuple):
 
 def widening_of(binding: Binding, rows: int, penalty: Penalty, optimizer: Any = None) -> Widening:
     """A user's penalty or optimizer expects θ as it is."""
-    suits = rows <= _MOST_ROWS and penalty.function is None and optimizer is None
-    return Widening(binding, binding.wide if suits else None)
+    wide = binding.wide
+    if wide is None or rows > _MOST_ROWS or penalty.function is not None or optimizer is not None:
+        return Widening(binding, None)
+    added = flatten(wide.init).size - len(wide.places)
+    return Widening(binding, wide if rows * added * binding.equations <= _MOST_ENTRIES else None)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxdpro._errors import InputError
 from jaxdpro._options import KernelChoice
+from jaxdpro._status import REASONS, Status
 from jaxdpro.core import kernels
 from jaxdpro.core.points import centred
 from jaxdpro.core.schedules.tiling import kernel_between
@@ -29,6 +30,8 @@ class Variables(NamedTuple):
     names: list[str]
 
     def varying(self) -> "Variables":
+        if not np.isfinite(self.values).all():
+            raise InputError(REASONS[Status.NO_CONDITIONING])
         varies = self.points(True).any(0)
         if not varies.any():
             raise InputError(

@@ -128,11 +128,11 @@ def _sketch(kernel: kernels.Kernel, points: np.ndarray, sample: np.ndarray) -> s
     """The kernel sees as many columns as the `sample` has."""
     n, d = len(points), sample.shape[1]
     if isinstance(kernel, kernels.Projection):
-        sums, reduce = sketches.half_spaces(sample, n)
+        sketch = sketches.half_spaces(sample, n)
     else:
         variance = sum(column.var() for column in points[:, :d].T)
-        sums, reduce = sketches.nystrom(kernel, sample, n, variance)
-    return sketches.Sketch(lambda rows, columns: sums(rows[:, :d], columns), reduce)
+        sketch = sketches.nystrom(kernel, sample, n, variance)
+    return sketch._replace(sums=lambda rows, columns: sketch.sums(rows[:, :d], columns))
 
 
 def _approximation(count: int, kernel_list: Sequence[kernels.Kernel]) -> Computation:

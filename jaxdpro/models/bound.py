@@ -95,6 +95,7 @@ class Binding:
         users_functions: by the user's name for each, with the arguments that it takes.
         penalized: 1 for each parameter that a ridge or lasso shrinks.
         log_likelihood: `Model.log_likelihood`.
+        masses: the values at which a continuous outcome is censored.
     """
 
     model: BoundModel
@@ -109,6 +110,20 @@ class Binding:
     penalized: np.ndarray
     log_likelihood: Callable[[np.ndarray, PyTree, np.ndarray], float | None]
     wide: Wide | None = None
+    masses: tuple[float, ...] = ()
+
+    @property
+    def equations(self) -> int:
+        """How many residuals a row has."""
+        return max(self.model.levels - 1, len(self.equation_names))
+
+
+def at_masses(y: PyTree, masses: Sequence[float]) -> PyTree:
+    """An outcome that equals a censoring limit in float32, as files often store it, is censored."""
+    for mass in masses:
+        with np.errstate(over="ignore"):
+            y = np.where(y.astype(np.float32) == np.float32(mass), mass, y)
+    return y
 
 
 def _one_number(result: Any, name: str) -> Array:
@@ -330,4 +345,5 @@ def bind(
         penalized=_one_each("penalized", flatten(model.penalized(init, len(columns))), size),
         log_likelihood=model.log_likelihood,
         wide=wide,
+        masses=tuple(map(float, model.masses())) if model.outcome == "continuous" else (),
     )

@@ -72,7 +72,12 @@ class Likelihood(Wrapper):
                 f"`distribution` must return an object with `log_prob`, not {type(made).__name__}."
             )
         in_support = getattr(getattr(made, "support", None), "check", None)  # NumPyro's
-        log = made.log_prob(y)
+        try:
+            log = made.log_prob(y)
+        except (TypeError, IndexError):
+            if self.outcome != "count":
+                raise
+            log = made.log_prob(jnp.asarray(y, int))  # it looks y up in a table of probabilities
         return log if in_support is None else jnp.where(in_support(y), log, -jnp.inf)
 
     def cdf(self, theta: PyTree, y: Array, x: Array) -> ArrayLike:

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from jaxdpro._errors import InputError
 from jaxdpro.models.base import Model
+from jaxdpro.models.contract import is_built_in
 from jaxdpro.models.covariates import Layout
 from jaxdpro.runtime.tracing import Traced
 
@@ -21,6 +22,7 @@ class Tracer:
 
     def __init__(self, model: Model, row: dict[str, PyTree], layout: Layout | None) -> None:
         self._model, self._row = model, row
+        self._traced = functools.partial(Traced, built_in=is_built_in(model))
         self._layout = None if model.linear_indexes else layout
         self.theta, self.columns = row["theta"], len(row["x"])
         self.functions: dict[str, tuple[Traced, str]] = {}
@@ -34,7 +36,7 @@ class Tracer:
             _call, function or getattr(self._model, method), takes, self._layout, tidy, name
         )
         try:
-            traced = Traced(call, *(self._row[argument] for argument in takes.split()))
+            traced = self._traced(call, *(self._row[argument] for argument in takes.split()))
         except InputError:
             raise
         except Exception as error:
@@ -61,10 +63,8 @@ class Tracer:
             _call, self._model.start, "theta y x weights", self._layout, lambda v, name: v, "start"
         )
         row = (self._row["y"], self._row["x"], np.ones(()))
-        traced = Traced(start, self._row["theta"], *jax.tree.map(lambda v: np.stack([v, v]), row))
-        if not self._model.start.__module__.startswith("jaxdpro."):
-            traced.lasting_digest = None  # two rows do not show all that it does with many
-        return start, traced
+        two_rows = jax.tree.map(lambda v: np.stack([v, v]), row)
+        return start, self._traced(start, self._row["theta"], *two_rows)
 
 
 def _call(

@@ -3,11 +3,13 @@
 import contextlib
 import functools
 import inspect
+import pickle
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
+from jaxdpro._forks import refuse_if_forked
 from jaxdpro.runtime.programs import program_for
 
 # Up to this many numbers in its largest array, a fit runs in milliseconds however it is compiled.
@@ -20,8 +22,32 @@ def float64_scope() -> Iterator[None]:
 
     A compiled program cannot be called where the user has turned jit off, so it is turned on.
     """
+    refuse_if_forked()
     with jax.enable_x64(True), jax.default_matmul_precision("highest"), jax.disable_jit(False):
         yield
+
+
+def random_settings() -> tuple[str, bool]:
+    """The settings of JAX that decide which numbers a seed gives."""
+    return jax.config.jax_default_prng_impl, jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def scope_like(settings: tuple[str, bool]) -> Iterator[None]:
+    """The float64 scope, in a thread or a worker that must draw what its caller would."""
+    generator, partitionable = settings
+    with (
+        float64_scope(),
+        jax.default_prng_impl(generator),
+        jax.threefry_partitionable(partitionable),
+    ):
+        yield
+
+
+def unpickled(content: bytes) -> Any:
+    """Load a pickle in float64, since JAX would otherwise round its arrays to float32."""
+    with jax.enable_x64(True):
+        return pickle.loads(content)
 
 
 def on_cpu() -> bool:

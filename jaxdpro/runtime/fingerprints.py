@@ -19,8 +19,8 @@ import numpy as np
 _PACKAGE = Path(__file__).parents[1]
 
 
-class UnknownError(Exception):
-    """Only tracing can tell what a value does, as with a user's optimizer."""
+class NotOursError(Exception):
+    """A value holds something of the user's, such as a function, a class or an optimizer."""
 
 
 def _sources() -> str:
@@ -69,12 +69,12 @@ def _of_tree(tree: jax.tree_util.PyTreeDef) -> str:
         return "*"
     kind, data = node
     if not (kind.__module__ == "builtins" or _is_ours(kind)):
-        raise UnknownError
+        raise NotOursError
     return f"{kind.__qualname__}[{fingerprint(data)}]({','.join(map(_of_tree, tree.children()))})"
 
 
 def fingerprint(value: Any) -> str:
-    """Equal for two values only if they lead to the same program. It raises if it cannot say."""
+    """Equal for two values only if they lead to the same program. It raises for a user's value."""
     if value is None or isinstance(value, str | int | float | np.generic | np.dtype | enum.Enum):
         return repr(value)
     if isinstance(value, tuple | list):
@@ -92,4 +92,4 @@ def fingerprint(value: Any) -> str:
             return fingerprint((type(value), *(getattr(value, name) for name in fields)))
         if lasting := getattr(value, "lasting_digest", None):
             return lasting
-    raise UnknownError
+    raise NotOursError

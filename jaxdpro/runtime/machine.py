@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxdpro.runtime.compiling import float64_scope, on_cpu
+from jaxdpro.runtime.compiling import on_cpu, random_settings, scope_like
 
 _LONGEST_NAP = 0.05  # seconds
 _Job = TypeVar("_Job")
@@ -31,7 +31,7 @@ def in_threads(
     work: Callable[[_Job], _Result], jobs: Iterable[_Job], workers: int
 ) -> Iterator[_Result]:
     """Yield `work(job)` in order. An interrupt waits for none of the jobs."""
-    scoped = float64_scope()(work)
+    scoped = scope_like(random_settings())(work)
     pending: deque[Future[_Result]] = deque()
     pool = ThreadPoolExecutor(workers)
     try:

@@ -1,18 +1,17 @@
 """How much memory this process may use, and the guard that refuses a job past it."""
 
 import contextlib
-import os
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import TypeVar
 
 import jax
+import psutil
 
 from jaxdpro._errors import InputError
 
 _Result = TypeVar("_Result")
-_ASSUMED = 16e9  # where the system does not say
-_UNSTATED_SHARE = 1e9
+_UNSTATED_SHARE = _HOST_SHARE = 1e9  # bytes that one step of a job may take
 _NEGLIGIBLE = 2e7  # far less than JAX itself takes, and not worth reading the limits for
 
 
@@ -60,12 +59,7 @@ def _ulimits() -> Iterator[float]:
 
 def memory_bytes() -> float:
     """The least of the host's, the job's and the process's limits."""
-    limits = [*cgroup_limits(), *_ulimits()]
-    try:
-        host = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        host = min(limits, default=_ASSUMED)
-    return min([host, *limits])
+    return min([float(psutil.virtual_memory().total), *cgroup_limits(), *_ulimits()])
 
 
 def device_bytes() -> float | None:
@@ -93,6 +87,13 @@ def require_memory(needed: float, what: str, way_out: str, on_device: float = 0.
                 f"{what} needs about {size / 1e9:,.1f} GB of memory, and {where} "
                 f"{available / 1e9:,.1f} GB. {way_out}"
             )
+
+
+def pieces_that_fit(count: int, each: float, what: str, way_out: str) -> list[slice]:
+    """Cut `count` jobs of `each` bytes into groups that fit in memory. One job alone must fit."""
+    require_memory(each, what, way_out)
+    size = max(int(min(_HOST_SHARE, memory_bytes() / 2) / each), 1)
+    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def _is_out_of_memory(error: Exception) -> bool:

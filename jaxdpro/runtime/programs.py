@@ -1,8 +1,12 @@
-"""Find a compiled program: in this process, on disk, or else by compiling it."""
+"""Find a compiled program: in this process, on disk, or else by compiling it.
+
+JAX's own persistent cache is one setting for the whole process, so a library cannot turn it on
+without changing its user's. Ours holds only programs that have nothing of the user's in them, and
+stands aside where JAX's is on.
+"""
 
 import contextlib
 import functools
-import hashlib
 import itertools
 import pickle
 import re
@@ -26,6 +30,23 @@ _NEW_PROGRAMS, _COUNT_EVERY = itertools.count(1), 16
 _OF_THIS_PROCESS = re.compile(r"custom_call @\w*(callback|hybrid)")
 _LOADED: dict[Hashable, Compiled] = {}
 _UNDER_WAY: dict[Hashable, threading.Lock] = {}
+# Once JAX has opened its cache, it goes on reading it even if the setting is taken back.
+_JAX_HAS_READ_ITS_CACHE = threading.Event()
+
+
+def _note_a_read(event: str, **details: Any) -> None:
+    if event.endswith("compilation_cache/cache_hits"):
+        _JAX_HAS_READ_ITS_CACHE.set()
+
+
+jax.monitoring.register_event_listener(_note_a_read)
+
+
+def _jax_caches() -> bool:
+    """Whether JAX's cache is in use. A program from it lacks its machine code if stored again."""
+    settings = jax.config.values
+    is_on = settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]
+    return bool(is_on) or _JAX_HAS_READ_ITS_CACHE.is_set()
 
 
 @functools.cache
@@ -34,44 +55,46 @@ def _link_lapack() -> None:
     jax.jit(jax.lax.linalg.qr).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
 
-def _load(folder: Path, name: str, out_tree: Any = None) -> Compiled | None:
+def _load(folder: Path, name: str) -> Compiled | None:
     if (content := store.read(folder, name)) is None:
         return None
     try:
         _link_lapack()
-        payload, in_tree, stored_tree, ids = pickle.loads(zlib.decompress(content))
+        payload, in_tree, out_tree, ids = pickle.loads(zlib.decompress(content))
         devices = {device.id: device for device in jax.local_devices()}
         on = [devices[number] for number in ids]
-        return deserialize_and_load(payload, in_tree, out_tree or stored_tree, execution_devices=on)
+        return deserialize_and_load(payload, in_tree, out_tree, execution_devices=on)
     except Exception:  # whatever is wrong with it, compiling puts right
         return None
 
 
-def _save(folder: Path, name: str, program: Compiled, with_tree: bool) -> None:
+def _save(folder: Path, name: str, program: Compiled) -> None:
     with contextlib.suppress(Exception):  # not every program can be stored
-        payload, in_tree, out_tree = serialize(program)
         ids = [device.id for device in program.runtime_executable().local_devices()]  # type: ignore[union-attr]
-        content = pickle.dumps((payload, in_tree, out_tree if with_tree else None, ids))
+        content = pickle.dumps((*serialize(program), ids))
         if fingerprints.sources_are_as_imported():
             store.write(folder, name, zlib.compress(content, 1))
+
+
+def _stored_name(key: Hashable, settings: Hashable) -> str | None:
+    """What a program is known by on disk. It is None if the key holds anything of the user's."""
+    try:
+        return fingerprints.fingerprint(key) + fingerprints.installation() + repr(settings)
+    except fingerprints.NotOursError:
+        return None
 
 
 def _obtain(
     key: Hashable, settings: Hashable, lower: Callable[[], Lowered], options: Callable[[], Any]
 ) -> Compiled:
-    """A stored program is known by its arguments, which spares tracing it, or else by its text."""
-    if (folder := store.folder()) is None:
+    folder = store.folder()
+    if folder is None or _jax_caches() or (name := _stored_name(key, settings)) is None:
         return lower().compile(options())
-    lowered = None
-    try:
-        name = fingerprints.fingerprint(key)
-    except fingerprints.UnknownError:
-        name = hashlib.sha256((lowered := lower()).as_text().encode()).hexdigest() + repr(options())
-    name += fingerprints.installation() + repr(settings)
-    if (program := _load(folder, name, lowered and lowered.out_tree)) is None:
-        program = (source := lowered or lower()).compile(options())
-        if not _OF_THIS_PROCESS.search(source.as_text()):
-            _save(folder, name, program, lowered is None)
+    if (program := _load(folder, name)) is None:
+        lowered = lower()
+        program = lowered.compile(options())
+        if not (_jax_caches() or _OF_THIS_PROCESS.search(lowered.as_text())):
+            _save(folder, name, program)
     return program
 
 

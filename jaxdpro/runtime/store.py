@@ -13,13 +13,17 @@ _CHECK = hashlib.sha256().digest_size
 
 
 def folder() -> Path | None:
-    """JAXDPRO_CACHE names it, or if empty turns it off."""
-    if (named := os.environ.get("JAXDPRO_CACHE")) is not None:
-        return Path(os.path.expanduser(named)) if named else None
+    """JAXDPRO_CACHE names it, or if empty turns it off. It is made if it is not there."""
     try:
-        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxdpro")
-    except RuntimeError:  # there is no home
+        if (named := os.environ.get("JAXDPRO_CACHE")) is None:
+            home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+            named = os.path.join(home, "jaxdpro")
+        if not named:
+            return None
+        (path := Path(os.path.expanduser(named))).mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # it cannot be made, or there is no home
         return None
+    return path
 
 
 def _path(within: Path, key: str) -> Path:
@@ -70,7 +74,6 @@ def write(within: Path, key: str, content: bytes) -> None:
     path = _path(within, key)
     scratch = path.with_suffix(f".{uuid.uuid4().hex}.program")
     with contextlib.suppress(OSError):
-        within.mkdir(mode=0o700, parents=True, exist_ok=True)
         try:
             with open(scratch, "xb", opener=lambda name, how: os.open(name, how, 0o600)) as stream:
                 stream.write(_checksum(key, content) + content)

@@ -19,17 +19,22 @@ from jaxdpro._errors import InputError
 from jaxdpro.runtime.compiling import float64_scope
 from jaxdpro.runtime.indexing import READS, run_marked
 
-_OWN_RULES = ("custom_vjp", "custom_vmap")
+
+def _programs_in(value: Any) -> Iterator[Any]:
+    """The programs in a step's parameter, which may be a tuple of them."""
+    if hasattr(value, "eqns"):
+        yield value
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _programs_in(item)
 
 
 def steps_of(jaxpr: Any) -> Iterator[JaxprEqn]:
     """Every step of a program, those of the programs that it calls included."""
     for step in jaxpr.eqns:
         yield step
-        for value in step.params.values():
-            for inner in value if type(value) is tuple else [value]:
-                if hasattr(inner, "eqns"):
-                    yield from steps_of(inner)
+        for inner in _programs_in(tuple(step.params.values())):
+            yield from steps_of(inner)
 
 
 def _owning(program: Any, constants: list[Any]) -> Any:
@@ -47,9 +52,12 @@ def _owning(program: Any, constants: list[Any]) -> Any:
         return Literal(value, atom.aval) if isinstance(atom.val, np.ndarray) else atom
 
     def parameter(value: Any) -> Any:
-        if type(value) is tuple:
-            return tuple(map(parameter, value))
-        return _owning(value, constants) if hasattr(value, "eqns") else value
+        if hasattr(value, "eqns"):
+            return _owning(value, constants)
+        if not any(_programs_in(value)):
+            return value
+        items = list(map(parameter, value))
+        return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
 
     jaxpr = getattr(program, "jaxpr", program)
     steps = [
@@ -77,10 +85,16 @@ def _fixed(traced: ClosedJaxpr) -> tuple[ClosedJaxpr, str]:
     for constant in constants:
         values = jax.random.key_data(constant) if _is_key(constant) else constant
         digest.update(np.asarray(values).tobytes())
-    for step in steps_of(program):
-        if "callback" in step.params:  # Python code, of which only the identity can be known
-            digest.update(str(hash(step.params["callback"])).encode())
     return program, digest.hexdigest()
+
+
+def _forward(function: Callable[[PyTree], Any], at: PyTree) -> Any:
+    return jax.jvp(function, (at,), (at,))
+
+
+def _backward(function: Callable[[PyTree], Any], at: PyTree) -> Any:
+    value, pull_back = jax.vjp(function, at)
+    return pull_back(value)
 
 
 class Traced:
@@ -88,33 +102,31 @@ class Traced:
 
     Attributes:
         shapes: the shapes and dtypes of what it returns.
-        lasting_digest: what another process would know it by; None if it holds Python code.
+        lasting_digest: what its programs are known by on disk. It is None unless the function is
+            `built_in`, since nothing of a user's is stored.
     """
 
     @float64_scope()
-    def __init__(self, function: Callable[..., Any], *args: PyTree) -> None:
+    def __init__(self, function: Callable[..., Any], *args: PyTree, built_in: bool = False) -> None:
         self._function, self._args = function, args
         program, self.shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
         self._program, digest = _fixed(program)
-        self._digest = (
-            digest + self._derivative_rules() + str(jax.tree.structure((args, self.shapes)))
-        )
-        holds_code = any(
-            "callback" in step.params or step.primitive.name.startswith(_OWN_RULES)
-            for step in self.steps()
-        )
-        self.lasting_digest = None if holds_code else self._digest
+        forward = self._derivative_rules("custom_jvp", _forward)
+        self._digest = digest + forward + str(jax.tree.structure((args, self.shapes)))
+        # A call to Python is known by its identity alone, which means nothing to another process.
+        callbacks = [step.params["callback"] for step in self.steps() if "callback" in step.params]
+        self._identity = (self._digest, self._derivative_rules("custom_vjp", _backward), *callbacks)
+        self.lasting_digest = self._digest if built_in else None
 
-    def _derivative_rules(self) -> str:
+    def _derivative_rules(self, kind: str, differentiate: Callable[..., Any]) -> str:
         """A custom derivative is traced on its first use. Use it now, and digest it too."""
-        names = {step.primitive.name for step in self.steps()}
-        if not any(name.startswith("custom_jvp") for name in names):
+        if not any(step.primitive.name.startswith(kind) for step in self.steps()):
             return ""
         first, *rest = self._args
         if any(_is_key(v) or np.result_type(v).kind != "f" for v in jax.tree.leaves(first)):
             return ""
         try:
-            program = jax.make_jaxpr(lambda a: jax.jvp(lambda b: self(b, *rest), (a,), (a,)))(first)
+            program = jax.make_jaxpr(lambda a: differentiate(lambda b: self(b, *rest), a))(first)
         except (TypeError, ValueError, NotImplementedError):  # whoever needs one will be told
             return ""
         return _fixed(program)[1]
@@ -139,11 +151,12 @@ class Traced:
         return hash(self._digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Traced) and self._digest == other._digest
+        return isinstance(other, Traced) and self._identity == other._identity
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A program cannot be pickled, so its function is, and is checked against the digest."""
-        return _traced_again, (self._function, self._args, self._digest)
+        built_in = self.lasting_digest is not None
+        return _traced_again, (self._function, self._args, self._digest, built_in)
 
 
 def _refuse_changed(*args: PyTree) -> Any:
@@ -155,10 +168,11 @@ def _refuse_changed(*args: PyTree) -> Any:
 
 
 def _traced_again(
-    function: Callable[..., Any], args: tuple[PyTree, ...], digest: str
+    function: Callable[..., Any], args: tuple[PyTree, ...], digest: str, built_in: bool = False
 ) -> Callable[..., Any]:
+    """A built-in function reads no variable of the user's, so it serves under any JAX."""
     try:
-        again = Traced(function, *args)
+        again = Traced(function, *args, built_in=built_in)
     except Exception:  # it is the user's code, in another process
         return _refuse_changed
-    return again if again._digest == digest else _refuse_changed
+    return again if built_in or again._digest == digest else _refuse_changed

@@ -9,6 +9,8 @@ import sys
 import threading
 import time
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
@@ -54,7 +56,8 @@ def wait_for_progress(path):
 def test_four_devices(expected):
     shorter = STUDY.format(None).replace("1600", "320")
     code = f"{START}{OTHERS}print(json.dumps([{shorter}.pvalues.tolist(), others]))"
-    environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
+    environment = {**os.environ, "XLA_FLAGS": flags}
     code = f"import jax; assert jax.device_count() == 4\n{code}"
     pvalues, others = json.loads(
         subprocess.check_output(
@@ -102,6 +105,42 @@ def test_the_job_is_sent_once(expected, client, monkeypatch):
     monkeypatch.setattr(client, "submit", measured)
     assert_array_equal(study(160, client=client).pvalues, expected[:160])
     assert [size > 0 for size in sizes] == [True] + [False] * 5
+
+
+def test_a_study_that_runs_here_gives_the_same_on_a_cluster(client):
+    with jax.enable_x64():
+        shares = jnp.array([0.3, 0.6])
+
+    def squash(values):
+        return np.tanh(values)
+
+    def sample(key):
+        y, x = designs.logit(100, 2)[1](key)
+        x = x + jax.random.bernoulli(key, shares, x.shape)
+        return y, jax.pure_callback(squash, x, x)
+
+    with jax.threefry_partitionable(False):
+        here, there = (
+            jd.simulate(jd.Logit(), sample, reps=32, n_boot=99, client=c) for c in (None, client)
+        )
+    assert_array_equal(here.pvalues, there.pvalues)
+    assert_array_equal(here.statistics, there.statistics)
+
+
+def test_a_study_that_cannot_be_sent_is_refused_by_name(client, tmp_path, monkeypatch):
+    lock = threading.Lock()
+
+    def locked(key):
+        with lock:
+            return designs.logit(100, 2)[1](key)
+
+    with pytest.raises(jd.InputError, match=r"cannot be sent to the workers.*lock"):
+        jd.simulate(jd.Logit(), locked, reps=32, n_boot=99, client=client)
+    code = "from configs import designs\ndef sample(key): return designs.logit(100, 2)[1](key)"
+    (tmp_path / "only_here.py").write_text(code)
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(jd.InputError, match=r"worker cannot load the study.*only_here"):
+        jd.simulate(jd.Logit(), __import__("only_here").sample, reps=32, n_boot=99, client=client)
 
 
 def test_a_study_config_names_its_test(tmp_path):

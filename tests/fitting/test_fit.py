@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -118,14 +120,40 @@ def test_failed_fits_are_named():
             jd.fit(model, y=X[:, 1] > 0, x=X)
 
 
-def test_a_network_that_saturates_is_told_from_a_true_step():
+@pytest.mark.parametrize("seed", range(4))
+def test_a_network_that_saturates_gets_the_same_advice_whether_or_not_it_converges(seed):
+    """Its path is chaotic, so which of the two happens differs between processors."""
+
     def network(theta, x):
         return jax.nn.sigmoid(jnp.tanh(x @ theta["w"] + theta["b"]) @ theta["v"])
 
-    start = 0.3 * np.random.default_rng(0).normal(size=(5, 4))
+    start = 0.3 * np.random.default_rng(seed).normal(size=(5, 4))
     model = jd.Propensity(network, {"w": start[:3], "b": start[3], "v": start[4]})
-    with pytest.warns(jd.JaxdproWarning, match="acts as a step.*penalty"):
+    with (
+        warnings.catch_warnings(action="error", category=jd.JaxdproWarning),
+        pytest.raises((jd.JaxdproWarning, jd.FitError), match=r"acts as a step.*penalty"),
+    ):
         jd.fit(model, y=Y, x=X)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "words"),
+    [
+        (optax.chain(optax.add_decayed_weights(1.0), optax.sgd(0.3)), "weight decay.*ridge"),
+        (optax.adamw(optax.linear_schedule(0, 0.1, 100), weight_decay=0.01), "weight decay"),
+        (optax.chain(optax.adam(0.05), optax.keep_params_nonnegative()), "constraint"),
+        (optax.masked(optax.set_to_zero(), {"a": True, "b": False}), "holds 'a' fixed"),
+    ],
+)
+def test_an_optimizer_that_would_move_the_optimum_is_refused(optimizer, words):
+    with pytest.raises(jd.InputError, match=words):
+        jd.fit(jd.Propensity(propensity, INIT), y=Y, x=X, optimizer=optimizer)
+
+
+def test_the_default_decay_of_adamw_is_said_to_do_nothing():
+    with pytest.warns(jd.JaxdproWarning, match="weight decay of `optimizer` has no effect"):
+        fit = jd.fit(jd.Logit(), y=Y, x=X, optimizer=optax.adamw(0.05))
+    assert_allclose(fit.theta, jd.fit(jd.Logit(), y=Y, x=X).theta, atol=1e-4)
 
 
 def test_doubtful_fits_warn():

@@ -5,6 +5,7 @@ import dataclasses
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -42,6 +43,45 @@ def _with_rule(slope):
     return function
 
 
+def _table(k):
+    """Large enough for JAX to pass it beside the program. Printing it would hide k."""
+    return np.insert(np.ones(3000), 1500, k)
+
+
+def _looked_up(k):
+    table = _table(k)
+    return jax.jit(lambda value: (value * table).sum())
+
+
+def _with_backward_rule(k):
+    function = jax.custom_vjp(lambda value: value)
+    function.defvjp(lambda value: (value, None), lambda kept, back: (_looked_up(k)(back),))
+    return function
+
+
+def _solved(k):
+    times = _looked_up(k)
+    return lambda value: jax.lax.custom_linear_solve(times, value, lambda _, b: b / times(1.0))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        _looked_up,
+        lambda k: lambda value: jnp.interp(value, np.arange(3001.0), _table(k)),
+        lambda k: lambda value: jax.lax.fori_loop(0, 2, lambda _, v: _looked_up(k)(v), value),
+        lambda k: jax.checkpoint(_looked_up(k)),
+        _solved,
+        _with_backward_rule,
+    ],
+    ids=["nested jit", "argument", "loop", "checkpoint", "linear solve", "backward rule"],
+)
+def test_functions_that_differ_in_a_large_table_share_no_program(make):
+    first, again, other = (Traced(make(k), np.ones(())) for k in (2.0, 2.0, 3.0))
+    assert first == again
+    assert first != other
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -56,6 +96,25 @@ def test_functions_share_a_program_only_if_they_compute_the_same(make):
     first, again, other = (Traced(make(k), np.ones(())) for k in (2.0, 2.0, 2.0 + 1e-13))
     assert first == again
     assert first != other
+
+
+@pytest.mark.parametrize("model", [jd.Logit(), jd.Propensity(propensity, INIT)], ids=repr)
+def test_what_a_fit_hands_out_cannot_change_it(model):
+    fit = jd.fit(model, FORMULA, DATA)
+    before, predicted = fit.to_dict(), fit.predict(DATA)
+    for array in (*jax.tree.leaves(fit.theta), fit.fitted, fit.residuals, fit.scores):
+        array[...] = 7
+    for table in (fit.table, fit.covariance):
+        table.iloc[:] = 7
+    assert fit.to_dict() == before
+    assert_allclose([fit.predict(DATA), fit.fitted, DATA.t - fit.residuals[:, 0]], [predicted] * 3)
+
+
+def test_a_pickle_keeps_the_float64_arrays_that_a_function_closes_over():
+    with jax.enable_x64():
+        scale = jnp.array([0.1, 0.2, 0.3])
+    fit = jd.fit(jd.Propensity(lambda theta, x: propensity(theta, scale * x), INIT), FORMULA, DATA)
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(DATA), fit.fitted, rtol=1e-12)
 
 
 def test_a_callable_that_cannot_be_hashed():

@@ -3,8 +3,10 @@
 import os
 import subprocess
 import sys
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -30,29 +32,56 @@ assert settings == jax.config.values
 @pytest.fixture
 def folder(compilations, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXDPRO_CACHE", str(tmp_path / "programs"))
-    tuned_jit(lambda v: -v)(np.zeros(1))  # learns which options the compiler has
-    for path in (tmp_path / "programs").iterdir():
-        path.unlink()
+    for runs_once in (True, False):  # these learn which options the compiler has
+        tuned_jit(lambda v: -v, runs_once=runs_once)(np.zeros(1))
     compilations.clear()
     return tmp_path / "programs"
 
 
+def scaled(value, by):
+    return value * np.array([by, 0.0])
+
+
+scaled.__module__ = "jaxdpro.as_if"  # only the library's own functions are stored
+
+
 def in_a_new_run(by=1.0):
-    """As in a new process, the function is another object than the last time."""
-    return np.asarray(tuned_jit(lambda value: value * np.array([by, 0.0]))(np.ones(2)))[0]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(programs, "_LOADED", {})
+        return np.asarray(tuned_jit(scaled, static=("by",))(np.ones(2), by))[0]
+
+
+def run_script(**variables):
+    """What it prints, and how many programs it compiled or took from JAX's cache."""
+    command, environment = [sys.executable, "-c", SCRIPT], os.environ | variables
+    return subprocess.check_output(command, cwd=ROOT, env=environment, text=True).splitlines()
 
 
 def test_a_script_that_is_run_again_compiles_nothing_and_prints_the_same(tmp_path):
-    theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
-    theirs |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-
-    def run():
-        command, environment = [sys.executable, "-c", SCRIPT], os.environ | theirs
-        return subprocess.check_output(command, cwd=ROOT, env=environment, text=True).splitlines()
-
-    (first, compiled), (second, compiled_again) = run(), run()
-    assert (second, compiled_again) == (first, "0")
+    (first, compiled), (second, again) = (run_script(JAXDPRO_CACHE=str(tmp_path)) for _ in range(2))
+    assert (second, again) == (first, "0")
     assert int(compiled) > 0
+
+
+def test_it_stands_aside_for_the_cache_of_jax_even_once_that_is_unset(tmp_path):
+    code = """
+import jax, numpy as np
+from jaxdpro.core.schedules.sketches import _sums_below
+shapes = (4, 2), (3, 4), (1, 2, 5), (1, 5)
+_sums_below(*map(np.ones, shapes))
+jax.config.update("jax_compilation_cache_dir", None)
+print(_sums_below(*map(np.zeros, shapes[:1]), *map(np.ones, shapes[1:])).sum())
+"""
+    environment = os.environ | {
+        "JAXDPRO_CACHE": str(tmp_path / "ours"),
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "theirs"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for _ in range(3):
+        printed = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=environment)
+        assert float(printed) == 60
+    assert any((tmp_path / "theirs").iterdir())
+    assert not any((tmp_path / "ours").iterdir())
 
 
 def test_a_stored_program_is_used_for_the_same_function_alone(folder, compilations):
@@ -60,17 +89,20 @@ def test_a_stored_program_is_used_for_the_same_function_alone(folder, compilatio
     assert len(compilations) == len(list(folder.iterdir())) == 2
 
 
-def test_a_users_model_is_known_by_what_it_computes(folder):
-    y, x = logit_data()
+class Line(NamedTuple):
+    a: float
+    b: float
 
-    def slopes(scale):
-        programs._LOADED.clear()
-        model = jd.Propensity(lambda theta, row: jax.nn.sigmoid(row @ (scale * theta)), np.zeros(3))
-        return np.asarray(jd.fit(model, y=y, x=x).theta)
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(programs, "_LOADED", {})
-        assert_allclose(slopes(np.full(3, 1.0)), 2 * slopes(np.full(3, 2.0)), rtol=1e-6)
+@pytest.mark.parametrize("init", [Line(0.0, 1.0), (0.0, 1.0)], ids=["own class", "tuple"])
+def test_nothing_of_a_users_is_stored_or_shared(init, folder):
+    grid, x = np.linspace(-4, 4, 200), logit_data()[1][:, :1]
+    y = 1 + 2 * x[:, 0] ** 2 + np.cos(np.arange(250))
+    for table in (grid**2, np.sin(grid)):
+        model = jd.Regression(lambda t, x, at=table: t[0] + t[1] * jnp.interp(x[0], grid, at), init)
+        right = np.polyfit(np.interp(x[:, 0], grid, table), y, 1)
+        assert_allclose(jd.fit(model, y=y, x=x).theta, right[::-1], rtol=1e-7)
+    assert not list(folder.iterdir())
 
 
 @pytest.mark.parametrize("harm", ["emptied", "cut", "flipped", "swapped", "open to others"])
@@ -167,3 +199,26 @@ def test_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):
     monkeypatch.setattr(programs, "_MOST_MAPS", 0)
     assert [shifted(np.zeros(2), by)[0] for by in (2, 3, 1)] == [2, 3, 1]
     assert traces == [1, 2, 3, 1]
+
+
+def test_a_forked_child_is_told_to_spawn_and_one_forked_before_jax_ran_is_not():
+    code = """
+import multiprocessing, warnings, jaxdpro as jd
+from tests.helpers import logit_data
+warnings.simplefilter("ignore")
+
+def job():
+    y, x = logit_data()
+    return jd.fit(jd.Logit(), y=y, x=x).n
+
+for _ in range(2):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        try:
+            print(pool.apply_async(job).get(120))
+        except RuntimeError as error:
+            print(error)
+    job()
+"""
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
+    before, after = printed.splitlines()
+    assert (before, '"spawn"' in after) == ("250", True)

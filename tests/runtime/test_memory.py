@@ -1,8 +1,17 @@
+import os
 import resource
+import tracemalloc
+import types
 
+import numpy as np
+import psutil
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxdpro as jd
+from jaxdpro.fitting.penalties import Penalty
+from jaxdpro.fitting.widening import widening_of
+from jaxdpro.models.bound import bind
 from jaxdpro.runtime import memory
 
 STEP = "slurm/uid_7/job_42/step_0"
@@ -51,3 +60,40 @@ def test_ulimit_counts_what_is_already_mapped():
             memory.require_memory(0.8 * free, "It", "")
     finally:
         resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+def test_the_hosts_memory_is_read_where_there_is_no_sysconf(monkeypatch):
+    monkeypatch.delattr(os, "sysconf")
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: types.SimpleNamespace(total=3e6))
+    assert memory.memory_bytes() == 3e6
+
+
+def test_the_approximation_takes_as_many_equations_at_a_time_as_fit(monkeypatch):
+    generator = np.random.default_rng(0)
+    t, x = generator.integers(6, size=2500), generator.normal(size=(2500, 3))
+    fit = jd.from_predictions(t, np.full((2500, 6), 1 / 6), x, clusters=np.arange(2500) // 2)
+
+    def traced_run():
+        tracemalloc.start()
+        try:
+            draws = jd.spec_test(fit, method="approximate", n_boot=50).draws
+            return draws, tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    together, peak = traced_run()
+    monkeypatch.setattr(memory, "memory_bytes", lambda: 2e8)
+    apart, lower_peak = traced_run()
+    assert_allclose(apart, together, rtol=1e-5)
+    assert lower_peak < 2e8 < peak
+    monkeypatch.setattr(memory, "memory_bytes", lambda: 5e7)
+    with pytest.raises(jd.InputError, match="The approximate test on 2,500 rows needs about"):
+        traced_run()
+
+
+def test_columns_are_not_padded_where_each_level_would_multiply_them():
+    def parameters(levels):
+        binding = bind(jd.MultinomialLogit(), np.zeros(1, int), ["x"], range(levels))
+        return widening_of(binding, 8192, Penalty()).parameters
+
+    assert (parameters(3), parameters(30)) == (2 * 17, 29 * 2)

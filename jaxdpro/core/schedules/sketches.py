@@ -30,10 +30,12 @@ class Sketch(NamedTuple):
     Attributes:
         sums: from some rows' points (rows, d) and columns (q, rows), to (q, features).
         reduce: from (equations, features, draws) to (equations, statistics, draws).
+        features: how many there are.
     """
 
     sums: Callable[[np.ndarray, np.ndarray], AnyArray]
     reduce: Callable[[np.ndarray], np.ndarray]
+    features: int
 
 
 def sums_below(
@@ -80,7 +82,7 @@ def half_spaces(sample: np.ndarray, n: int) -> Sketch:
         total, below = found[:, :1], found[:, 1:]
         return n * (below**2 + (total - below) ** 2).mean(1, keepdims=True) / 2
 
-    return Sketch(sums, reduce)
+    return Sketch(sums, reduce, HALF_SPACES + 1)
 
 
 def kernel_sums(
@@ -106,7 +108,10 @@ def nystrom(kernel: kernels.Tiled, landmarks: np.ndarray, n: int, variance: floa
     def sums(rows: np.ndarray, columns: np.ndarray) -> Array:
         return _kernel_sums(kernel, rows.astype(dtype), columns.astype(dtype), fixed, reference)
 
-    return Sketch(sums, lambda found: ((whitener @ found) ** 2).sum(1, keepdims=True))
+    def reduce(found: np.ndarray) -> np.ndarray:
+        return ((whitener @ found) ** 2).sum(1, keepdims=True)
+
+    return Sketch(sums, reduce, len(landmarks))
 
 
 def of_features(features: Callable[[np.ndarray], np.ndarray], row: np.ndarray) -> Sketch:
@@ -115,4 +120,5 @@ def of_features(features: Callable[[np.ndarray], np.ndarray], row: np.ndarray) -
     return Sketch(
         lambda rows, columns: columns @ features(rows).reshape(statistics * k, -1).T,
         lambda found: (found**2).reshape(len(found), statistics, k, -1).sum(2),
+        statistics * k,
     )

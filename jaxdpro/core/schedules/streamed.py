@@ -17,6 +17,7 @@ from jaxdpro.core.process import Process
 from jaxdpro.core.schedules.sketches import Sketch
 from jaxdpro.runtime.compiling import on_cpu, tuned_jit
 from jaxdpro.runtime.machine import in_threads, threads
+from jaxdpro.runtime.memory import pieces_that_fit
 from jaxdpro.runtime.padding import pad_zeros
 
 BLOCKS = 2048
@@ -76,6 +77,16 @@ class _Totals(NamedTuple):
     lengths: _Lengths
 
 
+def _tile_rows(n: int, blocks: int) -> int:
+    return 8192 if not on_cpu() else 1024 if n >= 32 * blocks else 256
+
+
+def _bytes_of_an_equation(features: int, n: int, blocks: int, directions: int) -> float:
+    """It has sums for each block, for the tiles that are under way, and for a chunk of draws."""
+    of_a_tile = directions + _tile_rows(n, blocks) * blocks / n
+    return 8.0 * features * (blocks + (4 * threads() + 4) * of_a_tile + 4 * _COLUMNS)
+
+
 def _totals(
     sketches: Sequence[Sketch],
     points: np.ndarray,
@@ -87,7 +98,7 @@ def _totals(
     """The rows come in order of their blocks, so that a tile of them meets only a few."""
     (count, _, k), n = process.directions.shape, len(points)
     order = np.argsort(block_of.astype(np.min_scalar_type(blocks)), kind="stable")
-    size = 8192 if not on_cpu() else 1024 if n >= 32 * blocks else 256
+    size = _tile_rows(n, blocks)
     tiles = [order[first : first + size] for first in range(0, n, size)]
     span = max(block_of[rows[-1]] - block_of[rows[0]] for rows in tiles) + 1
     width = 8 * -(-count * (k + span) // 8)
@@ -124,6 +135,27 @@ def block_multipliers(seed: Array, start: Array, kind: Multipliers, blocks: int)
 _block_multipliers = tuned_jit(block_multipliers, static=("kind", "blocks"), quick_compile=True)
 
 
+def _forms(
+    sketches: Sequence[Sketch],
+    totals: _Totals,
+    of_clusters: _Lengths,
+    drawn: np.ndarray,
+    start: int,
+) -> QuadraticForms:
+    """The columns from `start`, for which the blocks' multipliers are `drawn`."""
+    coordinates = totals.loadings.mT @ drawn * is_projected(start + np.arange(drawn.shape[1]))
+    values = [
+        sketch.reduce(by_block.mT @ drawn - overall.mT @ coordinates)
+        for sketch, by_block, overall in zip(sketches, *totals[:2], strict=True)
+    ]
+    lengths = (which.of(drawn, coordinates) for which in (totals.lengths, of_clusters))
+    return QuadraticForms(np.concatenate(values, 1), *lengths)
+
+
+def _concatenated(parts: list[QuadraticForms], axis: int) -> QuadraticForms:
+    return QuadraticForms(*(np.concatenate(part, axis) for part in zip(*parts, strict=True)))
+
+
 def streamed_columns(
     seed: int,
     kind: Multipliers,
@@ -136,6 +168,8 @@ def streamed_columns(
 ) -> QuadraticForms:
     """The bootstrap of the rows that have `points`, holding no n × n and no n × columns array.
 
+    Where the equations' sums would take too much memory together, a few have a pass at a time.
+
     Residuals whose mean is not zero would pile up within a block. They must be `scrambled`, by a
     sign for each unit, and only their draws then have a meaning.
     """
@@ -147,23 +181,31 @@ def streamed_columns(
     if scrambled and blocks < count:
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], count)[units]
         e, loadings = e * signs, loadings * signs[:, None]
-    process, share = Process(e, directions, loadings, units), n / (n + 32 * columns)
+    features = sum(sketch.features for sketch in sketches)
+    groups = pieces_that_fit(
+        len(e),
+        _bytes_of_an_equation(features, n, blocks, directions.shape[2]),
+        f"The approximate test on {n:,} rows",
+        "Condition on fewer columns, or give the process more memory.",
+    )
     block_of = _dealt(units, blocks, seed)
-    totals = _totals(sketches, points, process, block_of, blocks, lambda s: advance(s * share))
-    of_clusters = totals.lengths
-    if clusters is not None:
-        of_clusters = _cluster_lengths(process, clusters, blocks, seed)
+    share = n / (n + 32 * columns)  # of the work, which the pass over the rows takes
 
-    parts = []
-    for start in range(0, columns, _COLUMNS):
-        drawn = _block_multipliers(seed, start, kind, BLOCKS * -(-blocks // BLOCKS))
-        drawn = np.asarray(drawn)[:blocks, : columns - start]
-        coordinates = totals.loadings.mT @ drawn * is_projected(start + np.arange(drawn.shape[1]))
-        values = [
-            sketch.reduce(by_block.mT @ drawn - overall.mT @ coordinates)
-            for sketch, by_block, overall in zip(sketches, *totals[:2], strict=True)
-        ]
-        lengths = (which.of(drawn, coordinates) for which in (totals.lengths, of_clusters))
-        parts.append((np.concatenate(values, 1), *lengths))
-        advance((1 - share) * drawn.shape[1] / columns)
-    return QuadraticForms(*(np.concatenate(part, -1) for part in zip(*parts, strict=True)))
+    def of_equations(group: slice) -> QuadraticForms:
+        def tell(done: float) -> None:
+            advance(done / len(groups))
+
+        part = Process(e[group], directions[group], loadings[group], units)
+        totals = _totals(sketches, points, part, block_of, blocks, lambda s: tell(s * share))
+        of_clusters = totals.lengths
+        if clusters is not None:
+            of_clusters = _cluster_lengths(part, clusters, blocks, seed)
+        chunks = []
+        for start in range(0, columns, _COLUMNS):
+            drawn = _block_multipliers(seed, start, kind, BLOCKS * -(-blocks // BLOCKS))
+            drawn = np.asarray(drawn)[:blocks, : columns - start]
+            chunks.append(_forms(sketches, totals, of_clusters, drawn, start))
+            tell((1 - share) * drawn.shape[1] / columns)
+        return _concatenated(chunks, -1)
+
+    return _concatenated(list(map(of_equations, groups)), 0)

@@ -1,0 +1,74 @@
+"""A checkpoint resumes only the very same study, and never ends one."""
+
+import json
+import os
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import jaxdpro as jd
+from configs import designs
+from tests.helpers import FIXTURES
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*may be unreliable")
+SAMPLE = designs.logit(100, 2)[1]
+
+
+def study(sample=SAMPLE, reps=64, **options):
+    return jd.simulate(jd.Logit(), sample, reps=reps, n_boot=99, **options)
+
+
+def clustered(key):
+    return *SAMPLE(key), {"clusters": jnp.arange(100) // 2}
+
+
+def changed_in_one_replication(key):
+    y, x = SAMPLE(key)
+    return y, x.at[0, 0].add(0.01 * (key == jax.random.fold_in(jax.random.key(0), 40)))
+
+
+@pytest.mark.parametrize(
+    ("sample", "words"),
+    [(clustered, "other data for `clusters`"), (changed_in_one_replication, "other data for `x`")],
+)
+def test_other_data_are_refused(sample, words, tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint-1-checksums.jsonl", tmp_path / "study.jsonl")
+    stored = path.read_bytes()
+    with pytest.raises(jd.InputError, match=words):
+        study(sample, checkpoint=path)
+    assert path.read_bytes() == stored
+    assert_array_equal(study(reps=80, checkpoint=path).pvalues, study(reps=80).pvalues)
+    assert [json.loads(line)["first"] for line in path.read_text().splitlines()[1:]] == [0, 32, 64]
+
+
+def test_a_file_without_checksums_is_told_apart_by_its_pvalues(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint-1.jsonl", tmp_path / "study.jsonl")
+    with pytest.raises(jd.InputError, match="now gives other results"):
+        study(clustered, checkpoint=path)
+
+
+def test_a_full_disk_warns_and_loses_no_result(tmp_path, monkeypatch):
+    path = tmp_path / "study.jsonl"
+    study(reps=32, checkpoint=path)
+
+    def refuse(descriptor):
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.warns(jd.JaxdproWarning) as caught:
+        patch.setattr(os, "fsync", refuse)
+        found = study(reps=96, checkpoint=path)
+    assert sum("study.jsonl': No space left" in str(said.message) for said in caught) == 1
+    assert_array_equal(found.pvalues, study(reps=96).pvalues)
+    assert_array_equal(study(reps=96, checkpoint=path).pvalues, found.pvalues)
+
+
+def test_a_sample_that_cannot_use_its_key_is_told_how_to():
+    def sample(key):
+        return np.random.default_rng(key).normal(size=(2, 100))
+
+    with pytest.raises(jd.InputError, match=r"`sample` failed on the JAX key.*key_data\(key\)"):
+        study(sample)
