@@ -15,8 +15,8 @@ SOURCES = {
     ): path.read_text("utf-8")
     for path in sorted((ROOT / "jaxdpro").rglob("*.py"))
 }
-# Those of NamedTuple, and of other libraries that have no public way.
-NOT_OURS = {"_replace", "_asdict", "_fields", "_getframe", "_lbllist", "_ynames_map", "_cache_size"}
+# Those of NamedTuple and sys, which are public in spite of their names.
+NOT_OURS = {"_replace", "_asdict", "_fields", "_getframe"}
 
 
 @functools.cache

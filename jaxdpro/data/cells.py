@@ -1,6 +1,7 @@
 """Columns of typed cells to numbers and labels, as people write them."""
 
 import contextlib
+import datetime
 import re
 import unicodedata
 from collections import Counter
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import listed
+from jaxdpro.data import quantities
 
 MISSING = frozenset(("", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"))
 _BOOLEANS = {"true": True, "false": False}
@@ -18,7 +20,9 @@ _WITH_A_UNIT = re.compile(
     rf"(?P<sign>[-+−(]?)(?:(?P<before>{_CURRENCY}) ?)?(?P<number>[-−(]?[\d.,](?:[\d.,'’ ]*\d)?)\)?"
     rf" ?(?P<after>%|{_CURRENCY})?\)?"
 )
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
+_ISO_DATE = re.compile(
+    r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d(?::?\d\d)?)?)?"
+)
 _DATE_FORMS = (
     *("%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d.%m.%Y"),
     *("%d %b %Y", "%d-%b-%Y", "%d%b%Y", "%b %d, %Y"),
@@ -82,14 +86,20 @@ def is_number(cell: str) -> bool:
     return bool(cell.strip()) and bool(read_cells(np.array([cell], object)).numbers)
 
 
-def dates(cells: Cells) -> np.ndarray | None:
+def _date(text: str, form: str | None) -> datetime.datetime:
+    return datetime.datetime.strptime(text, form) if form else datetime.datetime.fromisoformat(text)
+
+
+def dates(cells: Cells) -> pd.Series | None:
     """The column, if its cells are dates that can be read in one way only."""
     present, readings = [text for text in cells.texts if text], []
     is_iso = all(_ISO_DATE.fullmatch(text) for text in present)
-    for form in ["ISO8601"] if is_iso else _DATE_FORMS:
+    for form in [None] if is_iso else _DATE_FORMS:
         with contextlib.suppress(ValueError):
-            readings.append(pd.to_datetime(cells.texts, format=form).to_numpy())
-    return readings[0][cells.codes] if len(readings) == 1 else None
+            readings.append([text and _date(text, form) for text in cells.texts])
+    if len(readings) != 1:
+        return None
+    return quantities.as_dates(pd.Series(readings[0], dtype=object)).iloc[cells.codes]
 
 
 def decimal_mark(columns: list[Cells], delimiter: str) -> str | None:

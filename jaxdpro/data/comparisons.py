@@ -11,9 +11,11 @@ import pandas as pd
 
 from jaxdpro._errors import InputError, listed
 from jaxdpro.data import frames, quantities
+from jaxdpro.data.backends import has_long_integers
 
-# How a column is read at one place: as it is, as a labelled column's codes, or as dates.
-View = Literal["plain", "codes", "dates", "dates as text"]
+# How a column is read at one place: as it is, as whole numbers that are not rounded to floats, as
+# a labelled column's codes, or as dates.
+View = Literal["plain", "exact", "codes", "dates", "dates as text"]
 
 _MATCHING = ("eq", "ne", "isin", "replace", "map")
 _ORDERING = ("lt", "le", "gt", "ge", "between")
@@ -70,7 +72,7 @@ def _view(values: pd.Series, literals: list[Any]) -> View:
         return "codes"
     if kinds - {_holds_text(values)}:
         raise _unlike(values, listed(literals))
-    return "plain"
+    return "exact" if has_long_integers(values) else "plain"
 
 
 def _views_by_place(
@@ -99,6 +101,8 @@ def read_comparisons(
         for other in (columns[other] for other in others if other in columns):
             if _holds_text(values) and not _holds_text(other):
                 raise _unlike(values, f"the numbers in {other.name!r}")
+        if has_long_integers(values):
+            views[node] = "exact"
         if not (literals := [value for other in others for value in _literals(other)]):
             continue
         views[node] = _view(values, literals)

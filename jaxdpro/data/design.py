@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from jaxdpro._errors import InputError
 from jaxdpro.core.equations import Sampling, sampling_of
 from jaxdpro.data import frames, treatment
+from jaxdpro.data.backends import as_pandas
 from jaxdpro.data.encoding import Encoder, pytree_encoder, table_encoder
 from jaxdpro.data.missing import missing_by_design
 from jaxdpro.data.outcomes import outcome_numbers
@@ -133,6 +134,18 @@ def cluster_codes(labels: pd.Series) -> np.ndarray:
     return codes
 
 
+def _rounding_notes(labels: pd.Series) -> list[str]:
+    """Identifiers may have been merged before they reached us, by a float with too few digits."""
+    if labels.dtype.kind != "f":
+        return []
+    if labels.abs().max() <= 2 ** (np.finfo(labels.dtype.type).nmant + 1):
+        return []
+    return [
+        f"`clusters` are {labels.dtype} numbers with more digits than that type's precision, so "
+        "distinct clusters may have been merged. Read them as text or as integers."
+    ]
+
+
 def _sampling_weights(values: pd.Series) -> np.ndarray:
     weights = frames.numbers(values, "weights")
     if (weights < 0).any():
@@ -188,7 +201,7 @@ def _of_arrays(y: Any, x: Any, is_tree: bool, rows: Rows, extras: dict[str, pd.S
     outcomes = [rows.take(leaf, "y") for leaf in leaves]
     keep, notes = _usable_rows(rows, [table, *outcomes], _named_outcomes(y, outcomes), extras)
     if layout is None:
-        named = rows.is_names(x) or isinstance(frames.from_polars(x), pd.DataFrame)
+        named = rows.is_names(x) or isinstance(as_pandas(x), pd.DataFrame)
         encoder = table_encoder(table[keep], named)
     else:
         encoder = pytree_encoder(table[keep], layout)
@@ -224,6 +237,7 @@ def make_design(
     if data is None and any(map(names_columns, of_x)):
         raise InputError("`x` names columns, so `data` is needed too.")
     rows = rows_of([*of_x, *of_y]) if data is None else frame_rows(data)
+    rows, on_totals = rows.without_totals()
     extras = {
         name: rows.take_one(value, name)
         for name, value in (("weights", weights), ("clusters", clusters))
@@ -237,13 +251,15 @@ def make_design(
         raise InputError("The formula already orders the outcome's levels. Leave out `order`.")
     given = inputs.order if order is None else Order(order)
     outcome, notes = _read_outcome(inputs.outcomes, inputs.structure, discrete, given)
+    if clusters is not None:
+        notes += _rounding_notes(extras["clusters"][inputs.keep])
     return Design(
         encoder=inputs.encoder,
         rows=rows.keeping(inputs.keep),
         weights=None if weights is None else _sampling_weights(extras["weights"][inputs.keep]),
         clusters=None if clusters is None else cluster_codes(extras["clusters"][inputs.keep]),
         formula=formula,
-        notes=(*inputs.notes, *inputs.encoder.notes, *notes),
+        notes=(*on_totals, *inputs.notes, *inputs.encoder.notes, *notes),
         **outcome,
     )
 

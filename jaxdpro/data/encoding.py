@@ -2,18 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import InputError, listed
 from jaxdpro.data import frames
-from jaxdpro.data.pytrees import flat_table
-from jaxdpro.data.rows import as_table, rows_of
-from jaxdpro.models.covariates import Layout, is_list
+from jaxdpro.models.covariates import Layout
 
 # A row encoded alone may differ from itself among the others by this much of a column's size.
 # It allows for a transformer that works in float32.
@@ -66,6 +63,11 @@ class Encoder:
         offset: whether x's last column is an offset.
         may_be_missing: the variables whose missing values `transform` fills.
         runs_users_code: whether `transform` does, and so could change after the fit.
+        in_code: the variables that `transform` runs code on. None stands for all of them.
+        stored: each variable's dtype in the user's data, where tidying may have changed it.
+        constant: where another library's matrix had its column of ones.
+        offset_parts: where the last variable is another library's offset, the user's columns that
+            are known to add up to it, each with whether it is an exposure.
     """
 
     variables: pd.DataFrame
@@ -81,108 +83,87 @@ class Encoder:
     may_be_missing: frozenset[str] = frozenset()
     runs_users_code: bool = False
     notes: tuple[str, ...] = ()
+    in_code: frozenset[str] | None = None
+    stored: tuple[Any, ...] = ()
+    constant: int | None = None
+    offset_parts: tuple[tuple[str, bool], ...] | None = None
 
     def keeping(self, keep: np.ndarray) -> "Encoder":
         return dataclasses.replace(self, variables=self.variables[keep], x=self.x[keep])
 
-    def encode(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
-        """x for the complete rows of a new frame or array, and which rows those are."""
-        self.refuse_unless_repeatable()
-        table = self._variables_in(data)
-        optional = self.variables.columns.isin(self.may_be_missing)
-        complete = (table.notna().to_numpy() | optional).all(axis=1)
-        if not complete.any():
-            raise InputError("Every new row has a missing value.")
-        table = table[complete]
-        tidied = pd.DataFrame(
-            {j: _like(table.iloc[:, j], self.variables.iloc[:, j]) for j in range(table.shape[1])},
-            pd.RangeIndex(len(table)),
-        )
-        x = self.matrix(tidied.set_axis(self.variables.columns, axis=1))
-        frames.refuse_not_finite(x, self.columns, table.index)
-        return x, complete
+    def encode(self, variables: pd.DataFrame) -> np.ndarray:
+        """x for the tidied variables of new rows, none of which may depend on another."""
+        x = self.matrix(variables)
+        frames.refuse_not_finite(x, self.columns, variables.index)
+        if rows := self._telling_rows:
+            together = self.matrix(pd.concat([self.variables.iloc[rows], variables]))
+            self._refuse_dependent(self._differing(together, np.vstack([self.x[rows], x])))
+        return x
 
     def matrix(self, variables: pd.DataFrame) -> np.ndarray:
         """x for tidied variables."""
         return self.transform(variables.reset_index(drop=True))
 
-    def _differing(self, x: np.ndarray, rows: Any) -> np.ndarray:
-        return ~(np.abs(x - self.x[rows]) <= _SAME_ROW * np.abs(self.x).max(0)).all(0)
+    def _differing(self, x: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        sizes = np.maximum(self._sizes, np.abs(expected))
+        return ~(np.abs(x - expected) <= _SAME_ROW * sizes).all(0)
+
+    @functools.cached_property
+    def _sizes(self) -> np.ndarray:
+        return np.abs(self.x).max(0)
+
+    def _named(self, columns: np.ndarray) -> str:
+        return listed(np.array(self.columns)[columns].tolist())
 
     def refuse_unless_repeatable(self) -> None:
-        """To be asked before other rows go through `matrix`."""
+        """To be asked before other rows go through `matrix` or `encode`."""
         if self.runs_users_code:
-            changed = self._differing(self.matrix(self.variables), slice(None))
+            changed = self._differing(self.matrix(self.variables), self.x)
             if changed.any():
                 raise InputError(
-                    f"The column(s) {listed(np.array(self.columns)[changed].tolist())} no longer "
-                    "come out as they did in the fit. A function of yours reads a variable that "
-                    "has changed since. Fit the model again."
+                    f"The column(s) {self._named(changed)} no longer come out as they did in the "
+                    "fit. A function of yours reads a variable that has changed since. Fit the "
+                    "model again."
                 )
-        if self._columns_of_all_rows:
+        self._refuse_dependent(self._columns_of_all_rows)
+
+    def _refuse_dependent(self, columns: np.ndarray) -> None:
+        if columns.any():
             raise InputError(
-                f"The column(s) {listed(self._columns_of_all_rows)} depend on all rows together, "
-                "so they cannot be made for other rows. Use center(), scale() or fixed numbers in "
-                "the formula, or compute them beforehand."
+                f"The column(s) {self._named(columns)} depend on all rows together, so they cannot "
+                "be made for other rows. Use center(), scale() or fixed numbers in the formula, or "
+                "compute them beforehand."
             )
 
     @functools.cached_property
-    def _columns_of_all_rows(self) -> list[str]:
-        """Such as I(age - age.mean()): a fitted row gets other values when it is alone."""
+    def _telling_rows(self) -> list[int]:
+        """The fitted rows on which a dependence on other rows would show, if there can be any."""
+        if self.transform is dummy_matrix or self.in_code == frozenset():
+            return []
+        rows = {0, len(self.x) // 2, len(self.x) - 1}
+        for name, values in self.variables.items():
+            if self.in_code is None or name in self.in_code:
+                rows.update(_extremes(values))
+        return sorted(rows)
+
+    @functools.cached_property
+    def _columns_of_all_rows(self) -> np.ndarray:
+        """Such as age.rank(): a fitted row gets other values when it is alone."""
         differs = np.zeros(len(self.columns), bool)
-        for row in {0, len(self.x) // 2, len(self.x) - 1}:
+        for row in self._telling_rows:
             try:
-                differs |= self._differing(self.matrix(self.variables.iloc[[row]]), [row])
+                differs |= self._differing(self.matrix(self.variables.iloc[[row]]), self.x[[row]])
             except InputError:  # as pd.cut(age, 3) finds other bins, and so other levels
                 self.matrix(self.variables)  # any other cause recurs
-                return list(self.factors) or self.columns
-        return np.array(self.columns)[differs].tolist()
-
-    def _variables_in(self, data: Any) -> pd.DataFrame:
-        data, names = frames.from_polars(data), list(self.variables.columns)
-        if self.layout is not None and not isinstance(data, pd.DataFrame):
-            table, layout = flat_table(data, rows_of(jax.tree.leaves(data, is_list)).take)
-            if layout != self.layout:
-                raise InputError(f"The new x must be like the fitted one, with {listed(names)}.")
-            return table
-        if isinstance(data, pd.DataFrame | Mapping):
-            data = frames.as_frame(data)
-            if self.named or set(names) <= set(data.columns):
-                return pd.DataFrame(
-                    {j: frames.column(data, name).array for j, name in enumerate(names)}, data.index
-                )
-        table = as_table(data, "data")
-        if table.shape[1] == len(names) + 1 and (ones := (table == 1).all()).any():
-            table = table.drop(columns=ones.idxmax())  # the constant that statsmodels asks for
-        if table.shape[1] != len(names):
-            raise InputError(
-                f"The new data must have the {len(names)} column(s) {listed(names)}, and they have "
-                f"{table.shape[1]}."
-            )
-        return table
+                dummies = [place for places in self.factors.values() for place in places]
+                return np.isin(range(len(differs)), dummies) | (not dummies)
+        return differs
 
 
-def _like(values: pd.Series, fitted: pd.Series) -> Any:
-    """New values of a variable, with the type and levels that it had in the fit."""
-    levels = levels_of(fitted)
-    if levels is None:
-        numbers, present = np.full(len(values), np.nan), values.notna().to_numpy()
-        if present.any():
-            numbers[present] = frames.numbers(values[present], fitted.name)
-        whole = fitted.dtype.kind == "i" and (numbers == numbers.round()).all()
-        return numbers.astype(fitted.dtype) if whole else numbers
-    positions = {level: place for place, level in enumerate(levels)}
-    codes, found = pd.factorize(values.astype(object))
-    places = [positions.get(level, positions.get(str(level), -1)) for level in found]
-    if unseen := [frames.plain_label(v) for v, at in zip(found, places, strict=True) if at < 0]:
-        raise InputError(
-            f"{fitted.name!r} has the level(s) {listed(unseen)}, which the fit never saw. It knows "
-            f"{listed(map(frames.plain_label, levels))}."
-        )
-    codes = np.array([*places, -1], int)[codes]
-    return (
-        codes == 1 if fitted.dtype == bool else pd.Categorical.from_codes(codes, dtype=fitted.dtype)
-    )
+def _extremes(values: pd.Series) -> Iterator[int]:
+    """The places of a variable's least and greatest values, and of its first missing one."""
+    codes = pd.factorize(values, sort=True)[0]  # -1 where it is missing
+    yield from (int(codes.argmax()), int(codes.argmin()), int((codes == 0).argmax()))
 
 
 def pytree_encoder(table: pd.DataFrame, layout: Layout) -> Encoder:
@@ -213,4 +194,5 @@ def table_encoder(table: pd.DataFrame, named: bool = True) -> Encoder:
     if all(dtype.kind == "f" for dtype in variables.dtypes):
         variables = pd.DataFrame(x, copy=False)  # one copy serves both
     variables = variables.set_axis(table.columns, axis=1)
-    return Encoder(variables, dummy_matrix, x, names, named, notes=tuple(notes))
+    stored = tuple(table.dtypes)
+    return Encoder(variables, dummy_matrix, x, names, named, notes=tuple(notes), stored=stored)

@@ -3,6 +3,8 @@
 import ast
 import builtins
 import dataclasses
+import functools
+import itertools
 import types
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
@@ -16,7 +18,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from jaxdpro._errors import InputError, calling_frames, unknown
 from jaxdpro.data import frames, quantities
 from jaxdpro.data.comparisons import View, as_codes, read_comparisons
-from jaxdpro.data.names import Names
+from jaxdpro.data.names import Names, without_carets
 
 Scope = Mapping[str, Any]
 
@@ -31,6 +33,7 @@ _USUAL: dict[str, Any] = {**vars(builtins), "pd": pd, "sqrt": np.sqrt}  # the ca
 _FILLS = frozenset(("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"))
 RECODES = frozenset(("fillna", "replace", "where", "mask"))
 _EMPTIES = frozenset(("nan", "NA", "mask", "where"))
+_OWN_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
 def callers_scope() -> Scope:
@@ -64,10 +67,10 @@ class Variable(NamedTuple):
         values = table[self.column]
         if self.view == "codes":
             return as_codes(values, self.codes or {})
-        if self.view == "plain":
+        if self.view in ("plain", "exact"):
             return quantities.as_typed(values) if self.single else values
         dates = quantities.dates(values)
-        return dates if self.view == "dates" else dates.astype(str)
+        return dates if self.view == "dates" else quantities.as_labels(dates)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,15 +113,33 @@ class Expression:
 
     def evaluate(self, table: pd.DataFrame, state: dict[str, Any]) -> Any:
         """On tidied columns. `state` keeps what a transform learns from the first table."""
-        values = {name: variable.read(table) for name, variable in self.variables.items()}
+        values = {name: self._read(variable, table) for name, variable in self.variables.items()}
         if self.is_column:
             return values[self.code]
-        for name, column in values.items():
-            if column.dtype == "category":  # which would refuse a new label
-                new = [label for label in self.new_labels if label not in column.cat.categories]
-                values[name] = column.cat.add_categories(new)
-        scope = ChainMap(values, dict(self.functions), _OWN, _USUAL)
+        as_fitted = functools.partial(
+            _as_fitted, state.setdefault(f"in {self.code}", {}), len(table)
+        )
+        scope = ChainMap(values, {"_as_fitted": as_fitted}, dict(self.functions), _OWN, _USUAL)
         return stateful_eval(self.code, scope, {}, state, None)
+
+    def _read(self, variable: Variable, table: pd.DataFrame) -> pd.Series:
+        """Whole numbers stay whole only where they are labels, since their powers can overflow."""
+        column = variable.read(table)
+        if column.dtype == "category":  # which would refuse a new label
+            new = [label for label in self.new_labels if label not in column.cat.categories]
+            return column.cat.add_categories(new) if new else column
+        are_labels = "C" in self.words or variable.view != "plain"
+        is_whole = pd.api.types.infer_dtype(column) == "integer"
+        return column.astype(float) if is_whole and not are_labels else column
+
+
+def _as_fitted(summaries: dict[int, list[Any]], rows: int, value: Any, place: int) -> Any:
+    """A summary of columns, such as a mean or some quantiles, keeps its value in the fit."""
+    if place not in summaries:
+        is_vector = isinstance(value, np.ndarray | pd.Series) and value.ndim > 0
+        is_summary = len(value) != rows if is_vector else pd.api.types.is_scalar(value)
+        summaries[place] = [value] if is_summary else []
+    return next(iter(summaries[place]), value)
 
 
 def _identifier(frame: pd.DataFrame, variable: Variable) -> str:
@@ -185,8 +206,27 @@ def _new_labels(nodes: list[ast.AST]) -> Iterator[str]:
             yield from (value for value in constants if isinstance(value, str))
 
 
+def _with_summaries_kept(tree: ast.Expression, columns: Mapping[str, Variable]) -> ast.AST:
+    """The code with `_as_fitted` around each inner call on columns, any of which may summarise."""
+    numbers = itertools.count()
+
+    class Wrapper(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> ast.AST:
+            if isinstance(node, _OWN_SCOPES):
+                return node
+            reads_columns = any(getattr(inner, "id", None) in columns for inner in ast.walk(node))
+            node = self.generic_visit(node)
+            if not (isinstance(node, ast.Call) and reads_columns) or node is tree.body:
+                return node
+            arguments = [node, ast.Constant(next(numbers))]
+            return ast.Call(ast.Name("_as_fitted"), arguments, [])
+
+    return Wrapper().visit(tree)
+
+
 def of_code(source: str, names: Names, scope: Scope) -> Expression:
     """From Python code whose awkward names `names` has protected."""
+    source, on_carets = without_carets(source, names)
     tree = ast.parse(source.strip(), mode="eval")
     written, roles, nodes = names.written(ast.unparse(tree)), _roles(tree), list(ast.walk(tree))
     bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
@@ -215,11 +255,11 @@ def of_code(source: str, names: Names, scope: Scope) -> Expression:
         variables[node.id] = variable
     return Expression(
         written,
-        ast.unparse(tree),
+        ast.unparse(_with_summaries_kept(tree, variables)),
         variables,
         {node.id: scope[node.id] for node in free if scopes[node] is scope},
         frozenset(others | {node.attr for node in nodes if isinstance(node, ast.Attribute)}),
         getattr(getattr(tree.body, "func", None), "id", ""),
         tuple(dict.fromkeys(_new_labels(nodes))),
-        tuple(notes),
+        (*on_carets, *notes),
     )

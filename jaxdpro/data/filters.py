@@ -8,7 +8,7 @@ import pandas as pd
 from jaxdpro._errors import InputError, warn
 from jaxdpro.data import frames, quantities
 from jaxdpro.data.comparisons import View, as_codes, read_comparisons
-from jaxdpro.data.names import STRING, Names
+from jaxdpro.data.names import STRING, Names, without_carets
 
 # As in `DataFrame.query`, these bind more loosely than a comparison.
 _CONNECTIVES = {"&": " and ", "|": " or "}
@@ -18,7 +18,7 @@ def _seen_as(view: View, values: pd.Series) -> pd.Series:
     if view == "codes":
         return as_codes(values, frames.codes_of(values))
     if quantities.is_date(values):
-        return pd.to_datetime(values)
+        return quantities.as_dates(values)
     if quantities.is_single(values):
         return quantities.as_typed(values)
     return (
@@ -31,6 +31,7 @@ def _evaluate(frame: pd.DataFrame, condition: str) -> tuple[object, list[str]]:
     text = re.sub(
         rf"{STRING}|[&|]", lambda m: _CONNECTIVES.get(m[0], m[0]), names.protected(condition)
     )
+    text, on_carets = without_carets(text, names)
     tree = ast.parse(text.strip(), mode="eval")
     called = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
     nodes = [node for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in called]
@@ -41,7 +42,8 @@ def _evaluate(frame: pd.DataFrame, condition: str) -> tuple[object, list[str]]:
         node.id = f"column_{place}"
         table[node.id] = _seen_as(views[node], values)
     code = ast.unparse(tree)
-    return pd.DataFrame(table).eval(code, engine="python", local_dict={}, global_dict={}), notes
+    keep = pd.DataFrame(table).eval(code, engine="python", local_dict={}, global_dict={})
+    return keep, [*on_carets, *notes]
 
 
 def filter_rows(frame: pd.DataFrame, condition: str) -> tuple[pd.DataFrame, str]:

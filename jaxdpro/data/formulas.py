@@ -254,6 +254,8 @@ def _encoder(
         may_be_missing=_filled_in(parsed.covariates),
         runs_users_code=any(factor.functions for factor in parsed.covariates),
         notes=(*parsed.notes, *notes),
+        in_code=frozenset(columns_in(f for f in parsed.covariates if not f.is_column)),
+        stored=tuple(frame[columns_in(parsed.covariates)].dtypes),
     )
 
 

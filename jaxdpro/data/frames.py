@@ -1,4 +1,4 @@
-"""Pandas and polars objects to plain pandas, and their columns to numbers or factors."""
+"""A frame's columns: found by name, and read as numbers or factors."""
 
 import json
 import re
@@ -12,6 +12,7 @@ import pandas as pd
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, listed, unknown
 from jaxdpro.data import quantities
+from jaxdpro.data.backends import Nested, as_pandas, has_long_integers
 
 _NUMBER_LIKE = re.compile(r"[-+]?(?=[.,]?\d)[\d.,' ]+([eE][-+]?\d+)?")
 # More distinct numbers than this in a text column are measurements, not the codes of a factor.
@@ -22,31 +23,14 @@ MOST_TEXT_LEVELS = 20
 _QUANTITY_LIKE = re.compile(r"\W{0,3}\d[\d.,]* ?[^\d\s+]{0,3}|\d+[-/.]\w+[-/.]\d+.*")
 
 
-def _is_polars(value: object) -> bool:
-    return type(value).__module__.partition(".")[0] == "polars"
-
-
-def from_polars(value: Any) -> Any:
-    """Convert a polars frame or series without pyarrow; leave anything else as it is."""
-    if not _is_polars(value):
-        return value
-    if hasattr(value, "collect"):
-        value = value.collect()
-    if hasattr(value, "get_columns"):
-        return pd.DataFrame({column.name: from_polars(column) for column in value.get_columns()})
-    if type(value.dtype).__name__ == "Enum":
-        order = value.dtype.categories.to_list()
-        return pd.Series(pd.Categorical(value.to_list(), order, ordered=True), name=value.name)
-    return pd.Series(value.to_numpy(), name=value.name)
-
-
 def as_frame(data: Any) -> pd.DataFrame:
-    data = from_polars(data)
     if isinstance(data, Mapping):
+        columns = {name: as_pandas(values) for name, values in data.items()}
         try:
-            data = pd.DataFrame(dict(data))
+            data = pd.DataFrame(columns)
         except ValueError as error:
             raise InputError(f"The columns of `data` do not form a table: {error}.") from error
+    data = as_pandas(data)
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"`data` must be a pandas or polars frame, not {type(data).__name__}.")
     if data.empty:
@@ -119,6 +103,12 @@ def is_text(values: pd.Series) -> bool:
     return pd.api.types.is_object_dtype(values) or isinstance(values.dtype, pd.StringDtype)
 
 
+def _is_nested(values: pd.Series) -> bool:
+    if values.dtype != object or pd.api.types.infer_dtype(values) != "mixed":
+        return False
+    return any(isinstance(cell, Nested | list | dict | set | np.ndarray) for cell in values)
+
+
 def refuse_stray_text(values: pd.Series, name: object, *, codes_allowed: bool = True) -> None:
     """Refuse a text column that is mostly numbers, which would silently become a factor."""
     counts = values.value_counts()
@@ -144,7 +134,7 @@ def mark_stray_text(frame: pd.DataFrame) -> None:
     found = {}
     for name, values in frame.items():
         try:
-            if is_text(values):
+            if pd.api.types.infer_dtype(values) == "string":
                 refuse_stray_text(values, name)
         except InputError as error:
             found[name] = str(error)
@@ -170,12 +160,15 @@ def refuse_many_levels(count: int, name: object) -> None:
 def tidy(values: pd.Series, name: object, *, factor: bool = False) -> pd.Series:
     """A column without missing values as float64, bool, or a categorical of the levels in use.
 
-    Small integers are widened, since the square of an int8 age overflows without a word.
+    Integers become floats, since the square of an int8 age overflows without a word. They stay
+    whole if they name a `factor`'s levels, or are too long for a float.
     """
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
     if quantities.is_time(values):
         return quantities.days(values)
+    if has_long_integers(values):
+        return values.astype(object).infer_objects()
     if is_text(values):
         kind = pd.api.types.infer_dtype(values)
         if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
@@ -222,7 +215,9 @@ def numbers(values: pd.Series, name: object) -> np.ndarray:
 
 
 def refuse_missing(values: pd.Series, name: object) -> None:
-    """Refuse NaN and infinite values, naming the first."""
+    """Refuse NaN and infinite values, naming the first; and cells that are not single values."""
+    if _is_nested(values):
+        raise InputError(f"{name!r} holds lists or records. Make a column of each of their parts.")
     for bad, what in (
         (values.isna(), "missing (NaN)"),
         (values.isin([np.inf, -np.inf]), "infinite"),

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import InputError
-from jaxdpro.data import cells, frames
+from jaxdpro.data import cells, frames, totals
 
 _MOST_TITLE_ROWS = 50
 
@@ -94,13 +95,32 @@ def frame_of(
         names.pop()  # a delimiter that ends the header alone
     names = [name or f"unnamed {place + 1}" for place, name in enumerate(names)]
     body = _body(rows, header, len(names))
-    lines = list(body)
-    columns = [cells.read_cells(column) for column in np.array(list(body.values()), object).T]
-    mark = decimal or cells.decimal_mark(columns, delimiter)
-
     above = sum(line < header for line in rows)
     notes += [f"Skipped {above} line(s) above the header on line {header}."] if above else []
-    values, unreadable = [], {}
+    *lines, last = body
+    if lines and (label := next(filter(totals.is_label, body[last]), None)):
+        # The label may stand in a column of numbers, and would make text of it.
+        numbers = ["" if cell == label else cell for cell in body[last]]
+        whole = _typed(names, {**body, last: numbers}, delimiter, decimal, dated)[0]
+        is_total, said = totals.find_totals(whole, label.strip())
+        if is_total and all(label not in body[line] for line in lines):
+            body, notes = {line: body[line] for line in lines}, notes + said
+    frame, on_cells = _typed(names, body, delimiter, decimal, dated)
+    return frame, notes + on_cells
+
+
+def _typed(
+    names: list[str],
+    body: Mapping[int, Sequence[str]],
+    delimiter: str,
+    decimal: str | None,
+    dated: Collection[int],
+) -> tuple[pd.DataFrame, list[str]]:
+    lines, notes = list(body), []
+    columns = [cells.read_cells(column) for column in np.array(list(body.values()), object).T]
+    mark = decimal or cells.decimal_mark(columns, delimiter)
+    values: list[Any] = []
+    unreadable = {}
     for place, (name, column) in enumerate(zip(names, columns, strict=True)):
         is_dated = place in dated or len(column.texts) > frames.MOST_TEXT_LEVELS
         row = None if mark else cells.ambiguous_cell(column, delimiter)
@@ -119,7 +139,7 @@ def frame_of(
             if column.unit == "%":
                 notes.append(f"Column {name!r} holds percentages, which were read as shares of 1.")
         elif is_dated and (dates := cells.dates(column)) is not None:
-            values.append(dates)
+            values.append(dates.array)
         else:
             text, merged = cells.labels(column, name)
             values.append(text)

@@ -1,11 +1,13 @@
-"""Which column a name in a formula or a filter stands for."""
+"""What the names and the carets in a formula or a filter stand for."""
 
+import ast
 import keyword
 import re
 from typing import Any
 
 import pandas as pd
 
+from jaxdpro._errors import InputError
 from jaxdpro.data import frames
 
 STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
@@ -70,3 +72,38 @@ class Names:
     def written(self, code: str) -> str:
         """The code in the user's words again."""
         return _ALIAS.sub(lambda found: self._aliases.get(found[0], ("", found[0]))[1], code)
+
+
+def _is_number(node: ast.expr, names: Names) -> bool:
+    """Whether code plainly gives a number, and not a truth value."""
+    if isinstance(node, ast.Name):
+        found = frames.find(names.frame, names.name(node.id))
+        values = None if found is None else frames.column(names.frame, found)
+        return values is not None and pd.api.types.infer_dtype(values) != "boolean"
+    if isinstance(node, ast.BinOp):
+        is_logical = isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor)
+        return not is_logical or _is_number(node.left, names) or _is_number(node.right, names)
+    if isinstance(node, ast.UnaryOp):
+        return isinstance(node.op, ast.USub | ast.UAdd)
+    return isinstance(node, ast.Constant) and not isinstance(node.value, bool)
+
+
+def without_carets(code: str, names: Names) -> tuple[str, list[str]]:
+    """The code with `^` as a power, as in R and Stata, and a note if it has one.
+
+    Between truth values it stays Python's exclusive or.
+    """
+    nodes = ast.walk(ast.parse(code.strip(), mode="eval"))
+    carets = [n for n in nodes if isinstance(n, ast.BinOp) and isinstance(n.op, ast.BitXor)]
+    are_powers = {_is_number(caret, names) for caret in carets}
+    start = f"`^` in {names.written(code.strip())!r}"
+    if len(are_powers) > 1:
+        raise InputError(f"{start} is both a power and an exclusive or. Write ** and != for them.")
+    if are_powers == {True}:
+        code = re.sub(rf"{STRING}|\^", lambda found: "**" if found[0] == "^" else found[0], code)
+        return code, [
+            f"{start} was read as a power. Write **, since Python's ^ is an exclusive or."
+        ]
+    return code, [f"{start} is an exclusive or. Write != for that, or ** for a power."] * len(
+        are_powers
+    )

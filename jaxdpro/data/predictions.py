@@ -1,6 +1,8 @@
 """A learner's predictions and folds, read beside a design's rows."""
 
+import copy
 import dataclasses
+import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -72,12 +74,35 @@ def _of_splits(splits: list[Any], rows: int) -> np.ndarray:
     return np.repeat(np.arange(len(held)), list(map(len, held)))[np.argsort(np.concatenate(held))]
 
 
+def _of_splitter(design: Design, splitter: Any) -> Any:
+    """Each row's fold where the splitter can say it again, and otherwise how many there are."""
+    rows = len(design.rows.index)
+    stand_in = np.zeros((rows, 1))
+    try:
+        count = splitter.get_n_splits(stand_in)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"`folds` is a {type(splitter).__name__}, which needs more than the rows to make its "
+            f"folds: {error} Pass list(splitter.split(x, y, groups)), or each row's fold."
+        ) from error
+    if design.clusters is None or design.n < rows:  # only the clusters are checked against folds
+        return count
+    if count == rows:
+        return np.arange(rows)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            splits = copy.deepcopy(splitter).split(stand_in, design.y)
+            return _of_splits(list(splits), rows) if count < rows else count
+    except (AttributeError, TypeError, ValueError):  # it needs groups, or its test sets overlap
+        return count
+
+
 def _folds(design: Design, folds: Any) -> tuple[int | None, np.ndarray | None]:
     """How many there are, and each row's if that is known."""
     if folds is None:
         return None, None
     if hasattr(folds, "get_n_splits"):
-        folds = folds.get_n_splits()
+        folds = _of_splitter(design, folds)
     if isinstance(folds, Integral):
         check_count("folds", folds, 2, len(design.rows.index))
         return int(folds), None

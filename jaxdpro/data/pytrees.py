@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxdpro._errors import InputError
-from jaxdpro.data import frames
+from jaxdpro.data.backends import as_pandas
 from jaxdpro.data.rows import names_columns
 from jaxdpro.models.covariates import Layout, is_list
 
@@ -22,7 +22,7 @@ def flat_table(x: PyTree, take: Callable[[Any, str], pd.DataFrame]) -> tuple[pd.
     tables, shapes = [], []
     for path, leaf in leaves:
         name = jax.tree_util.keystr(path, simple=True, separator=".")
-        leaf = frames.from_polars(leaf)
+        leaf = as_pandas(leaf)
         if names_columns(leaf) or isinstance(leaf, pd.DataFrame):
             tables.append(take(leaf, name))
             shapes.append(() if isinstance(leaf, str) else tables[-1].shape[1:])

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_EPOCH = pd.Timestamp("1970-01-01")
-_DAY = pd.Timedelta(days=1)
+_EPOCH = np.datetime64("1970-01-01", "s")
+_DAY = np.timedelta64(1, "D")
 _DATES = ("date", "datetime", "datetime64")
 _SPANS = ("timedelta", "timedelta64")
 # Powers of ten up to this one are exact in float64.
@@ -31,20 +31,49 @@ def is_time(values: pd.Series) -> bool:
 def _since_midnight(time: Any) -> Any:
     if not isinstance(time, datetime.time):
         return pd.NaT
-    return datetime.datetime.combine(_EPOCH, time, None) - _EPOCH
+    return datetime.datetime.combine(datetime.date.min, time, None) - datetime.datetime.min
+
+
+def _without_zone(date: Any) -> Any:
+    if pd.isna(date):
+        return None
+    return date.replace(tzinfo=None) if isinstance(date, datetime.datetime) else date
+
+
+def as_dates(values: pd.Series) -> pd.Series:
+    """Python's dates in pandas' own type. Nanoseconds would reach only from 1677 to 2262.
+
+    They keep their time zone if they share one, and are otherwise each on their own clock.
+    """
+    if values.dtype != object:
+        return values
+    clock = np.array(list(map(_without_zone, values)), "datetime64[us]")
+    dates = pd.Series(clock, values.index, name=values.name)
+    zones = {getattr(date, "tzinfo", None) for date in values.dropna()}
+    if len(zones) > 1 or zones <= {None}:
+        return dates
+    return pd.to_datetime(values, utc=True).dt.tz_convert(zones.pop())
 
 
 def days(values: pd.Series) -> pd.Series:
     """Dates as days since 1970-01-01 on their own clock, and durations as days."""
     if is_date(values):
-        return (pd.to_datetime(values).dt.tz_localize(None) - _EPOCH) / _DAY
-    spans = values.map(_since_midnight) if _kind(values) == "time" else values
-    return pd.to_timedelta(spans) / _DAY
+        spans = as_dates(values).dt.tz_localize(None).to_numpy() - _EPOCH
+    else:
+        spans = pd.to_timedelta(values.map(_since_midnight) if _kind(values) == "time" else values)
+    return pd.Series(np.asarray(spans) / _DAY, values.index, name=values.name)
 
 
 def dates(values: pd.Series) -> pd.Series:
     """The inverse of `days`, to the millisecond, which float64 keeps."""
-    return _EPOCH + pd.to_timedelta((values * (_DAY / pd.Timedelta("1ms"))).round(), "ms")
+    spans = (values.to_numpy(float) * (_DAY / np.timedelta64(1, "ms"))).round().astype("m8[ms]")
+    return pd.Series(_EPOCH + spans, values.index, name=values.name)
+
+
+def as_labels(dates: pd.Series) -> pd.Series:
+    """Dates as text. Unlike pandas' own, a date's label does not depend on the other dates."""
+    labels = {date: str(date).removesuffix(" 00:00:00") for date in dates.dropna().unique()}
+    return dates.astype(object).map(labels).astype(object)
 
 
 def is_single(values: pd.Series) -> bool:

@@ -9,17 +9,19 @@ import pandas as pd
 
 from jaxdpro._errors import InputError, warn
 from jaxdpro.data import frames
+from jaxdpro.data.backends import as_pandas
+from jaxdpro.data.totals import find_totals
 
 
 def as_table(value: Any, what: str) -> pd.DataFrame:
     """A vector or matrix as a frame; unnamed columns are called `what`, or `what`1, `what`2, …"""
-    value = frames.from_polars(value)
+    value = as_pandas(value)
     if isinstance(value, pd.DataFrame):
         return value
     if isinstance(value, pd.Series):
         return value.to_frame(what if value.name is None else value.name)
     if isinstance(value, pd.api.extensions.ExtensionArray):
-        return pd.DataFrame({what: value})
+        return as_pandas(pd.DataFrame({what: value}))
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
@@ -140,6 +142,11 @@ class Rows:
     def keeping(self, keep: np.ndarray) -> "Rows":
         return dataclasses.replace(self, kept=self.kept[keep])
 
+    def without_totals(self) -> tuple["Rows", list[str]]:
+        """All rows but a frame's last, if that holds the totals; and what is to be said of it."""
+        is_total, notes = (False, []) if self.frame is None else find_totals(self.frame)
+        return dataclasses.replace(self, kept=self.kept[: len(self.kept) - is_total]), notes
+
     def complete(self, tables: list[pd.DataFrame]) -> tuple[np.ndarray, list[str]]:
         """Which rows have no missing value, and a note on the others.
 
@@ -168,7 +175,7 @@ def frame_rows(data: Any) -> Rows:
 
 def rows_of(inputs: list[Any]) -> Rows:
     """As many rows as the first input has, with the labels of the first that has any."""
-    first = frames.from_polars(inputs[0]) if inputs else []
+    first = as_pandas(inputs[0]) if inputs else []
     shape = getattr(first, "shape", ())
     count = shape[0] if shape else len(as_table(first, "x"))
     if not count:

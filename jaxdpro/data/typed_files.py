@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxdpro._errors import InputError, listed
 from jaxdpro.data import decoding, frames, quantities
+from jaxdpro.data.backends import LARGEST_EXACT, as_pandas
 
 Read = tuple[pd.DataFrame, list[str]]
 READSTAT = {
@@ -23,6 +24,8 @@ READSTAT = {
 }
 # Stata files before this format do not say how their text is encoded.
 _UNICODE_STATA = 118
+# Up to this format, Stata's integers have one code for a missing value: the largest of their type.
+_ONE_MISSING_CODE = 111
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
@@ -31,7 +34,7 @@ def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
         frame = frame.reset_index(allow_duplicates=True)
     for place, (_, values) in enumerate(frame.items()):
         if values.dtype == object and quantities.is_date(values):
-            frame.isetitem(place, pd.to_datetime(values))
+            frame.isetitem(place, quantities.as_dates(values).array)
     return frame.set_axis(np.arange(1, len(frame) + 1))
 
 
@@ -62,12 +65,44 @@ def _labelled(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> R
     return frame, notes
 
 
+def _label_sets(raw: bytes, version: int, columns: int) -> list[str]:
+    """The name of each column's set of labels, which pandas does not give out."""
+    if raw.startswith(b"<stata_dta>"):
+        start = raw.index(tag := b"</formats><value_label_names>") + len(tag)
+        width = 33 if version < _UNICODE_STATA else 129
+    else:
+        header = (
+            (10 if version > 102 else 8)
+            + (81 if version > 105 else 32)
+            + (18 if version > 104 else 0)
+        )
+        width = 33 if version > 108 else 9
+        format_width = 49 if version > 113 else 12 if version > 104 else 7
+        start = header + columns * (1 + width + format_width) + 2 * (columns + 1)
+    names = (raw[at : at + width] for at in range(start, start + columns * width, width))
+    encoding = "latin-1" if version < _UNICODE_STATA else "utf-8"
+    return [name.partition(b"\0")[0].decode(encoding, "replace") for name in names]
+
+
+def _restore_large_integers(frame: pd.DataFrame, raw: bytes) -> None:
+    """pandas 2 takes the 26 values below that code as missing too, as later formats do."""
+    plain = {"convert_categoricals": False, "convert_dates": False}
+    for name, cells in pd.read_stata(io.BytesIO(raw), convert_missing=True, **plain).items():
+        if cells.dtype == object and frame[name].dtype.kind == "f":
+            is_number = cells.map(
+                lambda cell: str(cell) != ".z" and getattr(cell, "value", 0) < 2**31
+            )
+            lost = frame[name].isna() & is_number
+            frame.loc[lost, name] = [float(cell.value) for cell in cells[lost]]
+
+
 def stata(raw: bytes, encoding: str | None) -> Read:
     with pd.read_stata(io.BytesIO(raw), iterator=True, convert_categoricals=False) as reader:
         frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public way to learn which set of labels a column uses.
-        used = dict(zip(frame.columns, reader._lbllist, strict=True))
     version = int(raw[28:31]) if raw.startswith(b"<stata_dta>") else raw[0]
+    used = dict(zip(frame.columns, _label_sets(raw, version, frame.shape[1]), strict=True))
+    if version <= _ONE_MISSING_CODE and int(pd.__version__.partition(".")[0]) < 3:
+        _restore_large_integers(frame, raw)
     if encoding is not None and version < _UNICODE_STATA:
 
         def again(text: str) -> str:
@@ -101,4 +136,11 @@ def readstat(raw: bytes, suffix: str, encoding: str | None) -> Read:
 
 
 def parquet(raw: bytes) -> Read:
-    return _numbered(pd.read_parquet(io.BytesIO(raw))), []
+    """Whole numbers beside a null come as floats, so any that are too long are read again."""
+    frame = pd.read_parquet(io.BytesIO(raw))
+    for name, values in frame.items():
+        if values.dtype == float and values.abs().max() >= LARGEST_EXACT:
+            exact = pd.read_parquet(io.BytesIO(raw), columns=[name], dtype_backend="numpy_nullable")
+            if exact.dtypes.iloc[0].kind in "iu":
+                frame[name] = exact.iloc[:, 0].array
+    return _numbered(as_pandas(frame)), []

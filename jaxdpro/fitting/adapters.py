@@ -109,7 +109,12 @@ def through(
     except (ValueError, TypeError, LookupError, MemoryError):
         variables, transform = design.encoder.variables, _refuse_new_rows
     encoder = dataclasses.replace(
-        design.encoder, variables=variables, transform=transform, named=named, runs_users_code=True
+        design.encoder,
+        variables=variables,
+        transform=transform,
+        named=named,
+        runs_users_code=True,
+        stored=tuple(variables.dtypes),
     )
     return dataclasses.replace(design, encoder=encoder)
 

@@ -4,7 +4,7 @@ It runs on NumPy arrays for one fit, whose notes then name the culprits, and tra
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -87,16 +87,26 @@ def level_counts(y: AnyArray, present: AnyArray, levels: int) -> Float[AnyArray,
     return group_sums(present, y, levels)
 
 
+def margins_of(
+    model: BoundModel, y: AnyArray, fitted: AnyArray, present: AnyArray
+) -> Float[Any, "n predictions"]:
+    """How near each probability, or mean, is to a limit that only an infinite θ reaches."""
+    xp = fitted.__array_namespace__()
+    if model.limits is None:
+        return xp.minimum(fitted, 1 - fitted)
+    if model.distribution and not model.distribution.counts:  # a normal's tail is that thin
+        return xp.ones_like(fitted)[:, None]
+    low, high = model.limits
+    return xp.minimum(fitted - low, high - fitted)[:, None] * present.sum() / (present @ y)
+
+
 def _overlap(
     model: BoundModel, y: AnyArray, x: AnyArray, present: AnyArray, fitted: AnyArray, more: AnyArray
 ) -> Overlap:
     xp, used, levels = x.__array_namespace__(), present[:, None] > 0, model.levels
-    margins = xp.minimum(fitted, 1 - fitted)
+    margins = margins_of(model, y, fitted, present)
     if model.limits is not None:
         low, high = model.limits
-        margins = xp.minimum(fitted - low, high - fitted)[:, None] * present.sum() / (present @ y)
-        if model.distribution and not model.distribution.counts:  # a normal's tail is that thin
-            margins = xp.ones_like(margins)
         y, levels = 1 * (y > low) + (y >= high), 3
     at_high = x == x.max(0, where=used, initial=-np.inf)
     at_low = x == x.min(0, where=used, initial=np.inf)

@@ -141,19 +141,16 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     x = pd.DataFrame(source.exog, columns=statsmodels_data.column_names(source))
     ones = np.flatnonzero((source.exog == 1).all(0))[:1]
     others = np.delete(np.arange(x.shape[1]), ones)
-    shifts = [
-        v for name in ("offset", "exposure") if (v := getattr(source, name, None)) is not None
-    ]
-    x, places, offset = x.iloc[:, others], [*ones, *others], bool(shifts)
-    if offset:
-        x.insert(x.shape[1], "offset", sum(map(np.asarray, shifts)), allow_duplicates=True)
-    layout = LinearIndex(bool(len(ones)), offset)
+    x, places, rows = x.iloc[:, others], [*ones, *others], statsmodels_data.rows_of(source)
+    if (offset := statsmodels_data.offset_of(source, rows)) is not None:
+        x.insert(x.shape[1], offset.name, offset.values, allow_duplicates=True)
+    layout = LinearIndex(bool(len(ones)), offset is not None)
     if kind in statsmodels_counts.KINDS:
         (model, theta), index = statsmodels_counts.count_model(results, places, layout, x), None
     else:
         model, theta, index = _model(results, places, layout)
 
-    rows, (y, labels) = statsmodels_data.rows_of(source), statsmodels_data.outcome_of(source)
+    y, labels = statsmodels_data.outcome_of(source)
     given = adapters.clusters_on(rows, clusters)
     design = make_design(
         None,
@@ -168,7 +165,12 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
         present = [label for label in labels if label in design.levels]
         control = control_among(present, design.outcome, ordered=kind == "OrderedModel")
         design = dataclasses.replace(design, control=control)
-    encoder = dataclasses.replace(design.encoder, offset=offset)
+    encoder = dataclasses.replace(
+        design.encoder,
+        offset=offset is not None,
+        offset_parts=offset and offset.parts,
+        constant=int(ones[0]) if len(ones) else None,
+    )
     design = with_their_formula(dataclasses.replace(design, encoder=encoder), source.data, rows)
     lost = len(rows.index) - len(rows.kept)
     note = f"statsmodels dropped {lost:,} of {len(rows.index):,} rows with missing values."

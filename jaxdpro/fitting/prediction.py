@@ -1,7 +1,8 @@
 """A fit's predictions for other rows, and their average response to each variable."""
 
 import functools
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,24 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxdpro._errors import InputError, warn
+from jaxdpro._errors import InputError, listed, warn
+from jaxdpro.core.projection import column_norms
 from jaxdpro.data.changes import Contrast, changes
+from jaxdpro.data.new_rows import read_new_rows
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.models.bound import OfX
+from jaxdpro.runtime import linalg
+from jaxdpro.runtime.arrays import row_blocks
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 from jaxdpro.runtime.padding import pad_repeat, padded_size
+
+# A direction of θ is flat if its singular value is below this share of the largest.
+_FLAT = 1e-10
+# A quantity is estimable if no more than this share of its gradient lies along such directions.
+_ESTIMABLE = 1e-6
+_WHY_NOT_ESTIMABLE = (
+    "as when it needs a cell that has no rows, or moves one of some collinear columns"
+)
 
 _compiled = functools.partial(tuned_jit, static=("predict",), runs_once=True)
 
@@ -74,12 +87,55 @@ def on_rows(fitted: Fitted, x: np.ndarray) -> np.ndarray:
     return np.asarray(_on_rows(_predictor(fitted), fitted.estimate.theta, x))
 
 
+def _gradient_blocks(fitted: Fitted, x: np.ndarray) -> Iterator[Float[np.ndarray, "n outputs p"]]:
+    for rows in (x[at] for at in row_blocks(len(x))):
+        padded = pad_repeat(rows, padded_size(len(rows)))
+        yield np.asarray(_gradients(_predictor(fitted), fitted.estimate.theta, padded))[: len(rows)]
+
+
+class _Flat(NamedTuple):
+    """The directions of θ that change no fitted value, with each parameter in its own `units`."""
+
+    units: Float[np.ndarray, " p"]
+    directions: Float[np.ndarray, "p flat"]
+
+    def moves(self, gradients: Float[np.ndarray, "... p"]) -> np.ndarray:
+        """Whether they change a quantity with these gradients, which is then not estimable."""
+        scaled = gradients / self.units
+        along = np.linalg.norm(scaled @ self.directions, axis=-1)
+        return along > _ESTIMABLE * np.linalg.norm(scaled, axis=-1)
+
+
+def _flat_directions(fitted: Fitted) -> _Flat | None:
+    """There are none to mind in a θ that the user gave."""
+    size = len(fitted.names)
+    if not size or (fitted.recipe.theta is not None and fitted.recipe.source is None):
+        return None
+    root = np.zeros((size, size))
+    for block in _gradient_blocks(fitted, fitted.design.x):
+        root = linalg.triangular_factor(np.vstack([root, np.nan_to_num(block).reshape(-1, size)]))
+    units = column_norms(root)
+    _, values, directions = linalg.svd(root / units)
+    return _Flat(units, directions[values <= _FLAT * values[0]].T)
+
+
+@float64_scope()
 def predictions(fitted: Fitted, data: Any) -> np.ndarray:
     _predictor(fitted)  # its refusal comes before any about the data
-    x, complete = fitted.design.encoder.encode(data)
-    found = on_rows(fitted, pad_repeat(x, padded_size(len(x))))
-    result = np.full((len(complete), *found.shape[1:]), np.nan)
-    result[complete] = found[: len(x)]
+    x, complete = read_new_rows(fitted.design.encoder, data)
+    result = np.full((len(complete), *np.asarray(fitted.estimate.fitted).shape[1:]), np.nan)
+    if not len(x):
+        return result
+    result[complete] = found = on_rows(fitted, pad_repeat(x, padded_size(len(x))))[: len(x)]
+    if undefined := int((~np.isfinite(found)).reshape(len(x), -1).any(1).sum()):
+        warn([f"The model's prediction is NaN or infinite for {undefined:,} complete row(s)."])
+    if fitted.has_aliased_columns and (flat := _flat_directions(fitted)) is not None:
+        count = sum(flat.moves(block).any(1).sum() for block in _gradient_blocks(fitted, x))
+        note = (
+            f"The data do not determine the prediction for {count:,} row(s), {_WHY_NOT_ESTIMABLE}. "
+            "It depends on how the columns are coded."
+        )
+        warn([note] if count else [])
     return result
 
 
@@ -95,38 +151,56 @@ def _prefixes(fitted: Fitted) -> list[str]:
     return [f"{label}: " for label in (labels if len(labels) == shape[0] else range(shape[0]))]
 
 
-@float64_scope()
-def marginal_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
-    from scipy.special import ndtri
-
-    predict, weights, prefixes = _predictor(fitted), fitted.sample.weights, _prefixes(fitted)
-    (covariance, _), shares = fitted.sandwich, weights / weights.sum()
-    # A column that was set aside as collinear has the coefficient 0, which is no estimate.
-    in_use = np.asarray(fitted.sample.x).any(0)
+def _effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Each variable's name, its effect on each prediction, and the gradients of those in θ."""
+    predict, weights = _predictor(fitted), fitted.sample.weights
+    shares, x = weights / weights.sum(), fitted.design.x
 
     def averages(x: np.ndarray, direction: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
         padded = (pad_repeat(array, len(shares)) for array in (x, direction))
         value, gradient = _averages(predict, fitted.estimate.theta, *padded, shares)
         return np.asarray(value)[row], np.asarray(gradient)[row]
 
-    names, estimates, variances = [], [], []
     for change in changes(fitted.design.encoder):
         if isinstance(change, Contrast):
-            moves = change.at_level - change.at_base
-            level, base = (averages(x, moves, 0) for x in (change.at_level, change.at_base))
+            level, base = (averages(at, 0 * x, 0) for at in (change.at_level, change.at_base))
             effect, gradient = level[0] - base[0], level[1] - base[1]
-            known = moves[:, in_use].any() or not moves.any()
         else:
-            moves = 0 * fitted.design.x if change.direction is None else change.direction
-            effect, gradient = averages(fitted.design.x, moves, 1)
-            known = moves[:, in_use].any()
+            effect, gradient = averages(
+                x, 0 * x if change.direction is None else change.direction, 1
+            )
             warn([change.note] if change.note else [])
-        names += [prefix + change.name for prefix in prefixes]
-        estimates += list(np.where(known, effect, np.nan))
-        variances += list(np.where(known, ((gradient @ covariance) * gradient).sum(1), np.nan))
+            if change.direction is None:
+                yield change.name, effect * np.nan, gradient * np.nan
+                continue
+        if not np.isfinite(effect).all():
+            warn([f"{change.name!r} has no marginal effect: on some row it is not finite."])
+        yield change.name, effect, gradient
+
+
+@float64_scope()
+def marginal_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
+    from scipy.special import ndtri
+
+    _predictor(fitted)
+    (covariance, determined), prefixes = fitted.sandwich, _prefixes(fitted)
+    may_be_flat = fitted.has_aliased_columns or not determined.all()
+    flat = _flat_directions(fitted) if may_be_flat else None
+    names, estimates, variances, undetermined = [], [], [], []
+    for name, effect, gradient in _effects(fitted):
+        is_lost = flat is not None and flat.moves(gradient).any()
+        undetermined += [name] * bool(is_lost)
+        factor = np.nan if is_lost and not fitted.penalty.active else 1
+        names += [prefix + name for prefix in prefixes]
+        estimates += list(factor * effect)
+        variances += list(factor * ((gradient @ covariance) * gradient).sum(1))
+    if undetermined:
+        then = "The penalty decides it." if fitted.penalty.active else "It is NaN."
+        start = f"The data do not determine the effect of {listed(undetermined)}"
+        warn([f"{start}, {_WHY_NOT_ESTIMABLE}. {then}"])
     estimate, error = np.array(estimates), np.sqrt(np.maximum(variances, 0))
     margin = ndtri(1 - alpha / 2) * error
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "estimate": estimate,
             "std_error": error,
@@ -135,3 +209,7 @@ def marginal_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
         },
         pd.Index(names, name="variable"),
     )
+    design = fitted.design
+    if len(design.levels) == 2:
+        table.columns.name = f"P({design.outcome} = {design.levels[1]!r})"
+    return table

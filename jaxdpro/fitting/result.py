@@ -1,10 +1,10 @@
 """The fitted model that every question is asked of."""
 
 import dataclasses
-import pickle
 import re
 from typing import Any, Self
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
@@ -16,6 +16,7 @@ from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.models.parameters import flatten
 from jaxdpro.report.document import Document, Table
 from jaxdpro.report.summary import Summary
+from jaxdpro.runtime.compiling import unpickled
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -35,9 +36,11 @@ class Fit(Summary):
 
     @property
     def theta(self) -> PyTree:
-        """The parameters, in the structure of the model's `init`."""
+        """A copy of the parameters, in the structure of the model's `init`."""
         theta, reported = self._fitted.estimate.theta, self._fitted.recipe.reported
-        return theta if reported is None else reported.coefficients.of(theta)
+        return jax.tree.map(
+            np.array, theta if reported is None else reported.coefficients.of(theta)
+        )
 
     @property
     def fitted(self) -> np.ndarray | None:
@@ -126,6 +129,8 @@ class Fit(Summary):
     def predict(self, data: Any) -> np.ndarray:
         """Predict for new rows, through the fitted formula's own knots, centres and levels.
 
+        A summary in the formula, such as `age.mean()`, keeps the value that it had in the fit.
+
         Args:
             data: a frame with the model's variables, or an array with them in order.
 
@@ -154,7 +159,8 @@ class Fit(Summary):
 
         Returns:
             `estimate`, `std_error`, `lower` and `upper`, for each variable and each thing that the
-            model predicts.
+            model predicts. For a binary treatment, the columns' name says whose probability that
+            is. An effect that the data do not determine is NaN, with a warning.
 
         Example:
             >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + I(mage**2) + C(fbaby)", births)
@@ -213,7 +219,7 @@ class Fit(Summary):
 
 
 def _loaded(pickled: bytes) -> Fit:
-    return Fit(pickle.loads(pickled))
+    return Fit(unpickled(pickled))
 
 
 def inside(fit: object) -> Fitted:

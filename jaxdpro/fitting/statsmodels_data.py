@@ -1,7 +1,7 @@
 """The rows, the outcome, the weights and the clusters that a statsmodels model was fitted on."""
 
 import ast
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,9 @@ import pandas as pd
 from jaxdpro._errors import InputError
 from jaxdpro.data import frames
 from jaxdpro.data.rows import Rows, frame_rows
+
+# An offset is a column of the frame if they agree to this share, which allows for float32.
+_SAME_OFFSET = 1e-6
 
 
 def column_names(source: Any) -> list[str]:
@@ -47,6 +50,51 @@ def rows_of(source: Any) -> Rows:
     return _in_their_frame(source, kept) or Rows(index, kept, True)
 
 
+class Offset(NamedTuple):
+    """The sum of an offset and the logarithm of an exposure.
+
+    Attributes:
+        name: "offset", unless the user has another column of that name.
+        parts: the frame's columns that it is made of, each with whether its logarithm is taken.
+            There are none unless all of them are found.
+    """
+
+    name: str
+    values: np.ndarray
+    parts: tuple[tuple[str, bool], ...]
+
+
+def _columns_holding(values: np.ndarray, rows: Rows) -> list[tuple[str, bool]]:
+    """The frame's columns that equal `values`, as they are or in logarithms."""
+    found = []
+    for name, column in [] if rows.frame is None else rows.frame.items():
+        if column.dtype.kind in "fiu":
+            numbers = column.to_numpy(float, na_value=np.nan)[rows.kept]
+            with np.errstate(all="ignore"):
+                forms = {False: numbers, True: np.log(numbers)}
+            found += [
+                (name, log)
+                for log, form in forms.items()
+                if np.allclose(form, values, _SAME_OFFSET, 0)
+            ]
+    return found
+
+
+def offset_of(source: Any, rows: Rows) -> Offset | None:
+    """statsmodels keeps an exposure as its logarithm, and the name of neither."""
+    given = (getattr(source, name, None) for name in ("offset", "exposure"))
+    shifts = [np.asarray(shift, float) for shift in given if shift is not None]
+    if not shifts:
+        return None
+    total, names = np.sum(shifts, 0), column_names(source)
+    if rows.frame is not None and ("offset", False) not in _columns_holding(total, rows):
+        names = [*names, *rows.frame.columns]
+    is_taken = any(str(name).casefold() == "offset" for name in names)
+    candidates = [_columns_holding(shift, rows) for shift in shifts]
+    parts = [found[0] for found in candidates] if {*map(len, candidates)} == {1} else []
+    return Offset("total offset" if is_taken else "offset", total, tuple(parts))
+
+
 def _label(text: str) -> Any:
     """statsmodels keeps only a level's text."""
     try:
@@ -70,14 +118,19 @@ def _name_and_labels(columns: list[str]) -> tuple[str | None, list[Any]]:
     return (name if is_dummy else None), texts if is_mixed else labels
 
 
+def _multinomial_columns(outcome: Any) -> list[str]:
+    """The names of an MNLogit's dummies. It was given those, or else made them with pandas."""
+    table = pd.DataFrame(outcome)
+    dummies = table if table.shape[1] > 1 else pd.get_dummies(table.iloc[:, 0])
+    return [str(int(v) if isinstance(v, bool) else frames.plain_label(v)) for v in dummies.columns]
+
+
 def outcome_of(source: Any) -> tuple[pd.Series, list[Any] | None]:
     """The outcome with its levels in the model's order; and any labels in the data's order."""
     names, codes = source.data.ynames, np.asarray(source.endog)
     name = names if isinstance(names, str) else names[0]
     if type(source).__name__ == "MNLogit":
-        own, labels = _name_and_labels(
-            [str(source._ynames_map[level]) for level in range(source.J)]
-        )
+        own, labels = _name_and_labels(_multinomial_columns(source.data.orig_endog))
         order = labels
     elif type(source).__name__ == "OrderedModel":
         own, labels = None, [frames.plain_label(label) for label in source.labels]

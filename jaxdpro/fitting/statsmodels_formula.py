@@ -1,5 +1,6 @@
 """Let new rows go through the formula that statsmodels fitted."""
 
+import dataclasses
 import functools
 import pickle
 import re
@@ -11,8 +12,18 @@ import pandas as pd
 from jaxdpro._errors import InputError
 from jaxdpro.data import frames
 from jaxdpro.data.design import Design
+from jaxdpro.data.names import STRING
 from jaxdpro.data.rows import Rows
 from jaxdpro.fitting.adapters import through
+
+# What is no column's name in a formula: text outside Q(), a keyword, a number, and a module.
+_NO_NAME = re.compile(
+    rf"(?P<quoted>Q\(\s*(?:{STRING})|`[^`]*`)|{STRING}|\w+\s*=(?!=)|\b\d+\b|\b(?:np|pd)(?=\.)"
+)
+_CARET = (
+    "statsmodels' formula has `^`, which inside I() or a call is an exclusive or, and not a power. "
+    "For a power, write ** and fit it again."
+)
 
 
 class _TheirFormula:
@@ -37,7 +48,7 @@ class _TheirFormula:
 
                 matrix = patsy.dmatrix(spec, variables, NA_action="raise", return_type="dataframe")
             if self._offset:
-                matrix = matrix.assign(offset=variables["offset"])
+                matrix[self._columns[-1]] = variables[self._columns[-1]]
             matrix = matrix.join(variables[variables.columns.difference(matrix.columns)])
             return matrix[self._columns].to_numpy(float)
         except Exception as error:  # a formula is code
@@ -46,20 +57,22 @@ class _TheirFormula:
 
 
 def _variables(design: Design, data: Any, rows: Rows) -> pd.DataFrame:
-    """The columns that the formula's right side names. An offset counts as one, "offset"."""
+    """The columns that the formula's right side names. An offset counts as one, and comes last."""
     frame = frames.as_frame(rows.frame).iloc[rows.kept]
-    right = data.formula.partition("~")[2]
+    right = _NO_NAME.sub(lambda found: found["quoted"] or " ", data.formula.partition("~")[2])
     places = {
         name: found.start()
         for name in frame.columns
         if (found := re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", right))
     }
     # A zero-inflated model's further covariates are outside its formula.
-    places |= {name: len(right) for name in design.columns if name in frame and name not in places}
+    regressors = design.columns[: design.regressors.shape[1]]
+    places |= {name: len(right) for name in regressors if name in frame and name not in places}
     variables = frame[sorted(places, key=places.__getitem__)]
     if design.encoder.offset:
-        variables = variables.assign(offset=0.0)
-        variables.iloc[design.rows.kept, variables.columns.get_loc("offset")] = design.x[:, -1]
+        offset = np.zeros(len(variables))
+        offset[design.rows.kept] = design.x[:, -1]
+        variables = variables.assign(**{design.columns[-1]: offset})
     return variables
 
 
@@ -69,4 +82,6 @@ def with_their_formula(design: Design, data: Any, rows: Rows) -> Design:
         return design
     variables = functools.partial(_variables, design, data, rows)
     formula = _TheirFormula(data, design.columns, design.encoder.offset)
+    if "^" in re.sub(STRING, "", data.formula):
+        design = dataclasses.replace(design, notes=(*design.notes, _CARET))
     return through(design, variables, formula, True)

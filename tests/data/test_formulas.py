@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxdpro as jd
 from jaxdpro.data.design import make_design
 from jaxdpro.data.filters import filter_rows
+from jaxdpro.data.new_rows import read_new_rows
 from tests.helpers import frame
 
 DATA = frame().assign(
@@ -151,7 +152,7 @@ def test_a_formula_may_fill_missing_values():
     holed = DATA.assign(a=DATA.a.mask(DATA.w == 1), g=DATA.g.mask(DATA.t == 1))
     found = design("y ~ a.fillna(0) + a.isna() + g.fillna('z')", holed)
     assert_columns(found, holed.a.fillna(0), DATA.w == 1, holed.g == "south", DATA.t)
-    assert_allclose(found.encoder.encode(holed)[0], found.x)
+    assert_allclose(read_new_rows(found.encoder, holed)[0], found.x)
     assert design("y ~ a.isna() + I(a > 0)", holed).n == (DATA.w != 1).sum()
 
 
@@ -184,10 +185,10 @@ def test_the_callers_functions_are_seen_and_fixed():
 
     found = make_design("y ~ above(a) + b.map(square)", DATA, None, None, discrete=False)
     assert_columns(found, DATA.a > 0, DATA.b**2)
-    assert_allclose(found.encoder.encode(DATA[:5])[0], found.x[:5])
+    assert_allclose(read_new_rows(found.encoder, DATA[:5])[0], found.x[:5])
     limit = 0.1
     with pytest.raises(jd.InputError, match=r"'above\(a\)' no longer"):
-        found.encoder.encode(DATA[:5])
+        read_new_rows(found.encoder, DATA[:5])
 
 
 def test_small_things_that_would_be_quietly_wrong():

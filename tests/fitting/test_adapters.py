@@ -122,6 +122,8 @@ def test_statsmodels_penalties():
         (linear.LogisticRegression(C=0.05, solver="liblinear", intercept_scaling=0.5), "t"),
         (linear.LogisticRegressionCV(Cs=[0.01, 0.02]), "t"),
         (linear.LogisticRegression(C=0.05), "level"),
+        (linear.LogisticRegression(), "t"),
+        (linear.LogisticRegression(C=0.05, l1_ratio=0.5, solver="saga", max_iter=9999), "t"),
         (linear.Ridge(90), "y"),
         (linear.BayesianRidge(), "y"),
         (linear.LassoCV(alphas=[0.2, 0.3]), "y"),
@@ -132,6 +134,30 @@ def test_sklearn_coefficients_are_the_optimum_under_its_penalty(estimator, outco
     estimator.set_params(tol=1e-10).fit(X, DATA[outcome], sample_weight=DATA.w)
     fit = jd.from_sklearn(estimator, X, DATA[outcome], weights=DATA.w)
     assert inside(fit).estimate.distance < 1e-8
+
+
+@pytest.mark.skipif(
+    "l1_ratio" not in linear.PoissonRegressor().get_params(), reason="needs scikit-learn 1.10"
+)
+@pytest.mark.parametrize(
+    ("kind", "settings", "outcome", "penalty"),
+    [
+        ("LogisticRegression", {"alpha": 25}, "t", "ridge(0.1)"),
+        ("LogisticRegression", {"alpha": 0}, "t", None),
+        ("PoissonRegressor", {"alpha": 0.02, "l1_ratio": 1}, "level", "lasso(0.02)"),
+        ("GammaRegressor", {"alpha": 0.02, "l1_ratio": 0.5}, "w", "lasso(0.01) + ridge(0.01)"),
+    ],
+)
+def test_the_penalties_of_scikit_learn_1_10(kind, settings, outcome, penalty):
+    estimator = getattr(linear, kind)(tol=1e-10, **settings).fit(X, DATA[outcome])
+    fit = jd.from_sklearn(estimator, X, DATA[outcome])
+    assert fit.to_dict()["penalty"] == penalty
+    assert inside(fit).estimate.distance < 1e-8
+
+
+def test_a_caret_in_a_statsmodels_formula_is_not_silent():
+    with pytest.warns(jd.JaxdproWarning, match="exclusive or"):
+        jd.from_statsmodels(smf.ols("y ~ a + b + I(w^2)", DATA).fit())
 
 
 def test_ridge_errors_are_the_textbooks():

@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.tree import DecisionTreeClassifier
 
 import jaxdpro as jd
-from tests.helpers import assert_size, frame
+from tests.helpers import assert_size, frame, logit_data
 
 pytestmark = pytest.mark.filterwarnings("error::jaxdpro.JaxdproWarning")
 DATA = frame()
@@ -128,3 +128,23 @@ def test_effects_hold_the_predictions_fixed_and_say_so():
 def test_refusals(y, predicted, options, words):
     with pytest.raises(jd.InputError, match=words):
         jd.from_predictions(y, predicted, X, **options)
+
+
+def test_every_kind_of_splitter_is_read_or_refused_by_name():
+    from sklearn import model_selection as splitters
+
+    y, x = logit_data()
+
+    def made(folds, **options):
+        return jd.from_predictions(y, 1 / (1 + np.exp(-0.4 * x.sum(1))), x, folds=folds, **options)
+
+    assert "250 folds" in str(made(splitters.LeaveOneOut()))
+    assert "5 folds" in str(made(splitters.GroupKFold(5), clusters=np.arange(250) // 2))
+    for folds in (
+        splitters.LeaveOneOut(),
+        splitters.StratifiedKFold(5, shuffle=True, random_state=0),
+    ):
+        with pytest.warns(jd.JaxdproWarning, match="more than one fold"):
+            made(folds, clusters=np.arange(250) // 2)
+    with pytest.raises(jd.InputError, match=r"LeaveOneGroupOut, which needs more.*split"):
+        made(splitters.LeaveOneGroupOut())

@@ -103,6 +103,59 @@ def test_new_rows_go_through_the_fitted_transforms(right):
     assert np.isfinite(fit.marginal_effects()).all(axis=None)
 
 
+def test_a_value_just_beside_a_step_does_not_swell_the_slope():
+    data = DATA.assign(b=DATA.b.mask(DATA.index == 0, 1 + 1e-6))
+    fit = jd.fit(jd.Linear(), "y ~ b + I(b > 1) + a", data)
+    with pytest.warns(jd.JaxdproWarning, match="leaves out its steps"):
+        assert fit.marginal_effects().estimate["b"] == pytest.approx(fit.theta[1])
+
+
+@pytest.mark.parametrize("term", ["np.sqrt(level)", "np.cbrt(level)", "I(level**0.9)"])
+def test_an_infinite_slope_is_no_number(term):
+    with pytest.warns(jd.JaxdproWarning, match="'level' has no average.*infinite.*it is 0"):
+        found = jd.fit(jd.Linear(), f"y ~ {term} + a + b", DATA).marginal_effects()
+    assert found.estimate.isna().tolist() == [True, False, False]
+
+
+def test_a_steep_slope_is_measured_with_a_finer_step():
+    data = DATA.assign(sales=np.exp(3 * DATA.a))
+    fit = jd.fit(jd.Linear(), "y ~ np.log(sales) + b + c", data)
+    right = fit.theta[1] * (1 / data.sales).mean()
+    assert fit.marginal_effects().estimate["sales"] == pytest.approx(right, rel=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*(collinear with|Constant columns|rank-deficient)")
+@pytest.mark.parametrize("base", [1, 2])
+@pytest.mark.parametrize("adapted", [False, True])
+def test_what_needs_an_empty_cell_is_not_estimable(base, adapted):
+    data = DATA.assign(g=DATA.g.mask(DATA.w == 3, "north"))
+    formula = f"y ~ a + g * C(w, Treatment({base}))"
+    fit = jd.fit(jd.Linear(), formula, data)
+    if adapted:
+        fit = jd.from_statsmodels(smf.ols(formula, data).fit())
+    with pytest.warns(jd.JaxdproWarning, match=r"not determine the effect of 'g\[T.south\]'"):
+        found = fit.marginal_effects().estimate
+    assert found.index[found.isna()].tolist() == ["g[T.south]", "w[T.3]"]
+    assert found["a"] == pytest.approx(fit.table.estimate["a"])
+    with pytest.warns(jd.JaxdproWarning, match="not determine the prediction for 1 row"):
+        fit.predict({"a": [0, 0], "g": ["south", "south"], "w": [2, 3]})
+
+
+def test_a_binary_models_effects_say_whose_probability_moves():
+    data = DATA.assign(arm=np.where(DATA.t, "treated", "untreated"))
+    found, right = (jd.fit(jd.Logit(), f"{t} ~ a + b + c", data) for t in ("arm", "t"))
+    assert "P(arm = 'untreated')" in found.marginal_effects().to_string()
+    assert_allclose(found.marginal_effects().estimate, -right.marginal_effects().estimate, 1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_pipeline_in_float32_has_no_steps():
+    x = DATA[["a", "b", "c"]].astype("float32")
+    steps = make_pipeline(StandardScaler(), LinearRegression()).fit(x, DATA.y)
+    found = jd.from_sklearn(steps, x, DATA.y).marginal_effects().estimate
+    assert_allclose(found, steps[1].coef_ / steps[0].scale_, rtol=1e-4)
+
+
 def test_arrays_and_missing_values():
     x = DATA[["a", "b", "c"]].to_numpy()
     fit = jd.fit(jd.Logit(), y=DATA.t, x=x)
@@ -146,7 +199,7 @@ def test_a_source_with_other_inputs_is_tested_but_does_not_predict():
         ("a + b + c", DATA.drop(columns="c"), "Unknown column 'c'"),
         ("a + b + c", np.zeros((2, 2)), "must have the 3 column"),
         ("a + b + log(w)", DATA.assign(w=0), "infinite"),
-        ("a + b + I(c - c.mean())", DATA, "depend on all rows together"),
+        ("a + b + c.rank()", DATA, "depend on all rows together"),
     ],
 )
 def test_what_cannot_be_predicted_is_named(right, new, message):

@@ -13,6 +13,7 @@ from sklearn.preprocessing import StandardScaler
 import jaxdpro as jd
 from jaxdpro.data.design import make_design
 from jaxdpro.data.later import read_outcome
+from jaxdpro.data.new_rows import read_new_rows
 from jaxdpro.fitting.result import inside
 from tests.helpers import frame
 
@@ -118,7 +119,7 @@ def test_every_series_among_the_inputs_is_matched_by_label():
         design = make_design(None, None, y, covariates, discrete=False, weights=shuffled(DATA.w))
         assert_array_equal([design.y["z"], design.x[:, 1], design.weights], DATA[["c", "b", "w"]].T)
     tree = make_design(None, None, y, x, discrete=False)
-    assert_array_equal(tree.encoder.encode(x)[0], DATA[["a", "b"]])
+    assert_array_equal(read_new_rows(tree.encoder, x)[0], DATA[["a", "b"]])
 
 
 def test_an_adapters_clusters_are_matched_by_label():
