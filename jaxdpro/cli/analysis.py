@@ -18,8 +18,12 @@ from jaxdpro.report.document import Document, Table
 from jaxdpro.report.page import Findings, Part
 from jaxdpro.report.render import show, show_pvalue
 
-_COLUMNS = ["model", "rows", "verdict", "p-value", "diagnosis", "misfit", "at least"]
+_COLUMNS = ["model", "rows", "verdict", "p-value", "test alone", "misfit", "at least"]
 _COLUMNS += ["contrast", "effect", "95% interval"]
+_OF_DIAGNOSED = (
+    "A diagnosed model's verdict and p-value are those of its diagnosis. Beside them is the "
+    "p-value of the double-projection test alone."
+)
 _OF_REFINED = (
     "A refined model's verdict is that of its diagnosis: on the rows that were searched, or on "
     "those held out."
@@ -70,6 +74,8 @@ def _summary(chapters: list[Chapter], source: str, notes: list[str]) -> Document
         f"The effect{f' of {listed(names)}' * (len(estimands) > 1)} is the {estimand}."
         for estimand, names in estimands.items()
     ]
+    if "test alone" in table:
+        said.append(_OF_DIAGNOSED)
     if any("refined" in chapter.values for chapter in chapters):
         said.append(_OF_REFINED)
     tables = [Table("Specification tests at the 5% level", table)]

@@ -18,7 +18,8 @@ from jaxdpro.fitting.result import Fit, inside
 from jaxdpro.inference.diagnosis import diagnose
 from jaxdpro.inference.effects import treatment_effects
 from jaxdpro.inference.misfit.result import misfit, rounded
-from jaxdpro.inference.refinement.result import refine
+from jaxdpro.inference.refinement.result import Refinement, refine
+from jaxdpro.inference.result import can_reject, verdict
 from jaxdpro.inference.specification import spec_test
 from jaxdpro.models.contract import name_of
 from jaxdpro.report.document import Document, Table
@@ -41,9 +42,21 @@ class Chapter:
         self.parts.append(Part(document_of(result), plots, key))
         self.values[key] = values_of(result)
 
+    def judge(self, pvalue: float, n_boot: int, by: str) -> None:
+        judged = {"verdict": _judged(pvalue, n_boot), "pvalue": pvalue}
+        self.row |= judged
+        self.values["overall"] = {**judged, "by": by}
 
-def _judged(pvalue: float) -> str:
+
+def _judged(pvalue: float, n_boot: int) -> str:
+    if pd.isna(pvalue) or not can_reject(n_boot):
+        return "no test"
     return "rejected" if pvalue <= LEVEL else "not rejected"
+
+
+def _without_verdict(part: Part, sentence: str) -> Part:
+    """A chapter has one verdict, so its other tests give only their p-values."""
+    return part._replace(document=dataclasses.replace(part.document, verdict=sentence))
 
 
 def _by_group(job: Job, frame: pd.DataFrame) -> Chapter:
@@ -100,9 +113,11 @@ def _add_misfit(chapter: Chapter, job: Job, fitted: Fit) -> None:
 
 def _add_margins(chapter: Chapter, fitted: Fit) -> None:
     with warnings.catch_warnings(record=True) as caught:
-        chapter.values["marginal_effects"] = margins = fitted.marginal_effects().reset_index()
+        effects = fitted.marginal_effects()
+    chapter.values["marginal_effects"] = margins = effects.reset_index()
     warn(notes := [str(warning.message) for warning in caught])
-    table = Table("Average effects on the prediction, with 95% intervals", margins)
+    on = effects.columns.name or "the prediction"
+    table = Table(f"Average effects on {on}, with 95% intervals", margins)
     chapter.parts.append(Part(Document("Marginal effects", tables=[table], notes=notes)))
 
 
@@ -128,25 +143,61 @@ def _add_effects(chapter: Chapter, job: Job, fitted: Fit) -> None:
 
 
 def _whole(name: str, job: Job, fitted: Fit) -> Chapter:
-    """A learner is never exactly right, so its misfit comes before its test."""
+    """The verdict comes first: the diagnosis's if there is one, which allows for all that it tries.
+
+    A learner is never exactly right, so its misfit comes even before that.
+    """
     keys, chapter = job.keys, Chapter(name)
     test = spec_test(fitted, **job.of_test)
-    chapter.values = values_of(test)
-    chapter.row = {"rows": fitted.n, "verdict": _judged(test.pvalue), "pvalue": test.pvalue}
+    chapter.values, chapter.row = values_of(test), {"rows": fitted.n}
+    of_test = Part(document_of(test), [test.plot], "test")
+    if keys.diagnose or keys.refine:  # a refinement starts from one, and must not contradict this
+        diagnosis = diagnose(fitted, **job.without("kernel"))
+        chapter.add("diagnosis", diagnosis, diagnosis.plot)
+        chapter.judge(diagnosis.pvalue, job.n_boot, "diagnosis")
+        chapter.row["test alone"] = alone = show_pvalue(test.pvalue)
+        of_test = _without_verdict(
+            of_test,
+            f"This test alone has the p-value {alone}. The verdict is that of the diagnosis, which "
+            "looks in more directions and allows for them all.",
+        )
+    else:
+        chapter.judge(test.pvalue, job.n_boot, "test")
+    chapter.parts.append(of_test)
+    if keys.misfit:
+        _add_misfit(chapter, job, fitted)
+        if keys.predicted is not None:
+            chapter.parts.insert(0, chapter.parts.pop())
     chapter.add("fit", fitted)
     if keys.marginal_effects:
         _add_margins(chapter, fitted)
-    place = len(chapter.parts)
-    if keys.misfit:
-        _add_misfit(chapter, job, fitted)
-    place = place if keys.predicted is None else len(chapter.parts)
-    chapter.parts.insert(place, Part(document_of(test), [test.plot], "test"))
-    if keys.diagnose:
-        diagnosis = diagnose(fitted, **job.without("kernel"))
-        chapter.add("diagnosis", diagnosis, diagnosis.plot)
-        chapter.row["diagnosis"] = show_pvalue(diagnosis.pvalue)
     if keys.outcome is not None:
         _add_effects(chapter, job, fitted)
+    return chapter
+
+
+def _refined(job: Job, fitted: Fit, found: Refinement) -> Chapter:
+    """Its verdict is the refinement's own, since its tests on all rows follow a search."""
+    design = inside(fitted).design  # so that both are judged on the same columns
+    columns = job.keys.condition_on or pd.DataFrame(design.x, design.rows.labels, design.columns)
+    on_fitted = job.of_test.get("kernel") == "propensity"
+    job = dataclasses.replace(
+        job, of_test=job.of_test | ({} if on_fitted else {"condition_on": columns})
+    )
+    chapter = _whole(f"{job.name}, refined", job, found.fit)
+    rows = "held out" if job.keys.holdout else "searched"
+    chapter.judge(found.pvalue, job.n_boot, f"diagnosis, on the rows {rows}")
+    chapter.row["verdict"] += f" ({rows})"
+    for place, part in enumerate(chapter.parts):
+        if part.kind in ("test", "misfit", "diagnosis"):
+            title, notes = f"{part.document.title}, after a search", part.document.notes
+            marked = dataclasses.replace(part.document, title=title, notes=[*notes, AFTER_A_SEARCH])
+            part = part._replace(document=marked)
+            chapter.parts[place] = part if part.kind == "misfit" else _without_verdict(part, "")
+    sentence = f"On the rows {rows}, the diagnosis of the refined model gives no p-value."
+    if pd.notna(found.pvalue):
+        sentence = verdict(f"On the rows {rows}, the refined model", found.pvalue, job.n_boot)
+    chapter.parts.insert(0, Part(Document("Verdict", sentence)))
     return chapter
 
 
@@ -163,21 +214,6 @@ def chapters_of(job: Job, frame: pd.DataFrame) -> list[Chapter]:
     chapter.add("refinement", found)
     if found.steps.empty:
         return [chapter]
-    design = inside(fitted).design  # so that both are judged on the same columns
-    columns = job.keys.condition_on or pd.DataFrame(design.x, design.rows.labels, design.columns)
-    on_fitted = job.of_test.get("kernel") == "propensity"
-    job = dataclasses.replace(
-        job, of_test=job.of_test | ({} if on_fitted else {"condition_on": columns})
-    )
-    refined = _whole(f"{job.name}, refined", job, found.fit)
+    refined = _refined(job, fitted, found)
     chapter.values["refined"] = refined.values
-    how = "held out" if job.keys.holdout else "searched"
-    verdict = "no test" if pd.isna(found.pvalue) else _judged(found.pvalue)
-    refined.row |= {"verdict": f"{verdict} ({how})", "pvalue": found.pvalue}
-    for place, (document, plots, kind) in enumerate(refined.parts):
-        if kind in ("test", "misfit", "diagnosis"):
-            title, notes = f"{document.title}, after a search", [*document.notes, AFTER_A_SEARCH]
-            refined.parts[place] = Part(
-                dataclasses.replace(document, title=title, notes=notes), plots, kind
-            )
     return [chapter, refined]

@@ -42,6 +42,10 @@ class Job:
     def seed(self) -> int:
         return Options.among(self.of_test).seed
 
+    @property
+    def n_boot(self) -> int:
+        return Options.among(self.of_test).n_boot
+
     def without(self, *names: str) -> dict[str, Any]:
         return {name: value for name, value in self.of_test.items() if name not in names}
 

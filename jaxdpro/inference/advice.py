@@ -75,8 +75,11 @@ def on_shape(term: Term, excess: bool, counts: bool) -> str:
     return known[term.part][excess].format(**_EXAMPLES[counts])
 
 
-def on_mean(term: Term, values: np.ndarray, names: list[str], ordered: bool) -> str:
-    """`values` has a column for each of the `names`, and then the indexes."""
+def on_mean(term: Term, values: np.ndarray, names: list[str], ordered: bool, several: bool) -> str:
+    """`values` has a column for each of the `names`, and then the indexes.
+
+    `several` says whether the model has more than one equation for a mean.
+    """
     if not term.columns:
         return (
             "No single term explains it: try a more flexible model, with splines and interactions."
@@ -99,8 +102,10 @@ def on_mean(term: Term, values: np.ndarray, names: list[str], ordered: bool) -> 
     if term.columns[0] >= len(names):
         return "Try another link function, or powers of the index."
     if len(np.unique(values[:, term.columns[0]])) == 2:
-        return (
-            f"Try giving {term.name} an effect of its own, in each equation or through "
-            "interactions."
-        )
+        if several:
+            return (
+                f"Try giving {term.name} an effect of its own, in each equation or through "
+                "interactions."
+            )
+        return f"Try giving {term.name} a term of its own, or interactions with other covariates."
     return f"Try a more flexible form of {term.name}, such as its square or a spline."

@@ -138,6 +138,7 @@ def _augment(model: Model, design: Design, values: np.ndarray, outcome: str) -> 
         notes += [f"{where} {note}" for note in fits[-1].notes]
     linear = recipe.binding.model.linear_indexes
     in_use = np.array([np.asarray(fit.sample.x).any(0) | (not linear) for fit in fits])
+    in_use[:, design.regressors.shape[1] :] = True  # an offset needs no coefficient
     x = pad_repeat(design.x, padded_size(design.n))
     means = np.column_stack(
         [on_rows(fit, x * used) for fit, used in zip(fits, in_use, strict=True)]

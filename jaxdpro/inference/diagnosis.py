@@ -120,7 +120,7 @@ class Diagnosis(Summary):
         shown = self.table.head(_SHOWN)
         return self._context.document(
             f"{self._verdict()} {self.advice}",
-            Table(f"The {len(shown)} strongest of {len(self.table):,} terms", shown),
+            [Table(f"The {len(shown)} strongest of {len(self.table):,} terms", shown)],
             **{"p-value": show_pvalue(self.pvalue)},
         )
 
@@ -142,13 +142,14 @@ def _advice(
     if distribution is None:
         slopes = [term for term in found if term.joint and term.columns]
         term = slopes[0] if slopes and found[0].name == JOINT_KERNEL else found[0]
-        return advice.on_mean(term, values, names, fitted.model.ordered)
+        several = len(hypothesis.equation_weights) > 1
+        return advice.on_mean(term, values, names, fitted.model.ordered, several)
     totals = zip(fitted.recipe.binding.equation_names, shapes.totals(hypothesis)[0], strict=True)
     excess = {part: bool(total > 0) for part, total in totals}
     term = culprit(fitted, found, excess)
     if not term.part:
         start = "" if term.is_general else f"The location is wrong along {term.name}. "
-        return start + advice.on_mean(term, values, names, False)
+        return start + advice.on_mean(term, values, names, False, False)
     return advice.on_shape(term, excess[term.part], distribution.counts)
 
 

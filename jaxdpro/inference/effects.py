@@ -17,7 +17,7 @@ from jaxdpro.fitting.result import Fit, inside
 from jaxdpro.inference import ipw
 from jaxdpro.inference.augmentation import OutcomeModel, with_outcomes
 from jaxdpro.inference.overlap import balance_table, overlap_table, weight_notes
-from jaxdpro.inference.trimming import Trim, ramps_for, read_trim, rows_kept
+from jaxdpro.inference.trimming import Trim, describe_trim, ramps_for, read_trim, rows_kept
 from jaxdpro.report.document import Document, Table
 from jaxdpro.report.guide import CAUSAL, HELD_FIXED
 from jaxdpro.report.progress import progress
@@ -46,7 +46,8 @@ class Effects(Summary):
         n_failed: how many draws failed and were left out.
         n_trimmed: how many rows `trim` left out.
         overlap: each level's rows, effective rows, largest weight and range of probabilities.
-        balance: each covariate's standardised difference `before` and `after` weighting.
+        balance: each covariate's standardised difference `before` and `after` weighting. A
+            factor of three or more levels has a row for each, its base included.
 
     Example:
         >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
@@ -86,7 +87,8 @@ class Effects(Summary):
         check_choice("kind", kind, ("balance", "overlap"))
         if kind == "balance":
             return figures.balance(self.balance)
-        return figures.overlap(self._probabilities, self._codes, self._levels)
+        reference = self._levels.index(self._options["reference"])
+        return figures.overlap(self._probabilities, self._codes, self._levels, reference)
 
     def _document(self) -> Document:
         coverage = f"{100 * (1 - self._options['alpha']):g}%"
@@ -204,7 +206,8 @@ def treatment_effects(
         tau: the quantile or quantiles, for "qte".
         alpha: the intervals cover with probability 1 - alpha.
         trim: leave out the rows with a probability below this of any level: 0.1 keeps a binary
-            score from 0.1 to 0.9, and a pair gives both ends. The effect is then for the rest.
+            score from 0.1 to 0.9, and a pair gives both ends for the level that is not the
+            reference. The effect is then for the rest.
         outcome_model: for the doubly robust estimate, a model of the outcome's mean such as
             `Linear()`, fitted within each level on the score's columns; or a formula for a linear
             one; or a pair (model, formula).
@@ -227,7 +230,7 @@ def treatment_effects(
     base = match_level(control.level, fit.levels)
     if base is None:
         raise unknown("reference level", reference, fit.levels)
-    floors = read_trim(trim, len(fit.levels))
+    floors = read_trim(trim, fitted.design, base)
     if estimand == "qte" and outcome_model is not None:
         raise InputError('`outcome_model` is a model of the mean, so it cannot serve "qte".')
     fitted, later, augmented = with_outcomes(fitted, outcome, outcome_model)
@@ -282,7 +285,7 @@ def treatment_effects(
     notes += [HELD_FIXED] * (score is None)
     facts = {"outcome": later.names[0], **fitted.facts(levels[base])}
     if floors is not None:
-        facts["rows trimmed"] = trimmed
+        facts |= {"rows trimmed": trimmed, "rows kept have": describe_trim(trim, design, base)}
     if trimmed:
         notes.append(
             f"Trimming left out {trimmed:,} of {design.n:,} rows, so the effects are for the rest."

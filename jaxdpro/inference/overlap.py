@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdpro.data.design import Design
+from jaxdpro.data.factors import with_base_levels
 
 Arms = tuple[np.ndarray, np.ndarray]  # the weights of each contrast's level, and of its reference
 
@@ -50,13 +51,14 @@ def overlap_table(
 
 def balance_table(design: Design, names: Sequence[str], before: Arms, after: Arms) -> pd.DataFrame:
     """Differences in means, over the pooled standard deviation before weighting."""
-    x = design.x - design.x.mean(0)
+    x, covariates = with_base_levels(design.encoder)
+    x = x - x.mean(0)
     variance = sum(arm @ x**2 - (arm @ x) ** 2 for arm in before) / 2
     spread = np.sqrt(np.where(variance > _NO_VARIANCE * x.var(0), variance, np.nan))
     return pd.DataFrame(
         {
             "contrast": np.repeat(names, x.shape[1]),
-            "covariate": design.columns * len(names),
+            "covariate": covariates * len(names),
             "before": ((before[0] - before[1]) @ x / spread).ravel(),
             "after": ((after[0] - after[1]) @ x / spread).ravel(),
         }

@@ -24,10 +24,14 @@ if TYPE_CHECKING:
 _WHOLE = 1e-9
 
 
+def can_reject(n_boot: int) -> bool:
+    return 1 / (n_boot + 1) <= LEVEL
+
+
 def verdict(subject: str, pvalue: float, n_boot: int) -> str:
     """A plain sentence. Not rejecting is never put as proof that the model is right."""
     shown = f"p-value {show_pvalue(pvalue)}"
-    if 1 / (n_boot + 1) > LEVEL:
+    if not can_reject(n_boot):
         return (
             f"With {n_boot} draws the test cannot reject at the 5% level ({shown}). Raise n_boot."
         )
@@ -48,9 +52,9 @@ class Context:
     computation: Computation
     notes: tuple[str, ...]
 
-    def document(self, sentence: str, table: Table, **facts: Any) -> Document:
+    def document(self, sentence: str, tables: list[Table], **facts: Any) -> Document:
         shown = {**facts, **self.facts, "computed": str(self.computation)}
-        return Document(self.title, sentence, shown, [table], self.options, self.notes)
+        return Document(self.title, sentence, shown, tables, self.options, self.notes)
 
     def values(self) -> dict[str, Any]:
         return {
@@ -136,7 +140,7 @@ class SpecResult(Summary):
         parts["share"] = [f"{share:.0%}" for share in self.by_equation / (self.statistic or 1)]
         return self._context.document(
             self._verdict(),
-            Table("Each equation's share of the statistic", parts),
+            [Table("Each equation's share of the statistic", parts)] * (len(parts) > 1),
             statistic=f"{self.statistic:.6g}",
             **{"p-value": show_pvalue(self.pvalue)},
         )

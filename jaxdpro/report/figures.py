@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogitLocator, NullFormatter
+from scipy.special import expit, logit
 
 from jaxdpro._options import LEVEL, LEVEL_SLACK
 from jaxdpro.report.escape import figure as literal
@@ -18,6 +20,10 @@ from jaxdpro.report.render import show_pvalue
 _BLUE, _RED, _GREY = "#0072B2", "#D55E00", "#666666"
 _COLOURS = (_BLUE, _RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MOST_COVARIATES = 25
+# A level is rare if under this share of the rows take it, or do not.
+_RARE = 0.1
+# On a logit scale, a probability nearer than this to 0 or 1 is drawn at this distance.
+_LEAST_SHOWN = 1e-6
 
 
 class _NotebookFigure(Figure):
@@ -39,11 +45,8 @@ def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Axes]
     return figure, panels
 
 
-def _histogram(
-    axes: Axes, values: np.ndarray, bins: int | list[float], colour: str, label: str
-) -> None:
+def _histogram(axes: Axes, heights: np.ndarray, edges: np.ndarray, colour: str, label: str) -> None:
     """One outline, which is drawn far faster than a bar for each bin."""
-    heights, edges = np.histogram(values, bins, density=True)
     axes.stairs(heights, edges, fill=True, color=colour, alpha=0.5, label=label)
 
 
@@ -51,7 +54,7 @@ def bootstrap_distribution(
     draws: np.ndarray, statistic: float, critical: float, pvalue: float
 ) -> Figure:
     figure, (axes,) = _panels(1, 6, 3.4)
-    _histogram(axes, draws, 50, _BLUE, "Bootstrap draws")
+    _histogram(axes, *np.histogram(draws, 50, density=True), _BLUE, "Bootstrap draws")
     if np.isfinite(critical):
         axes.axvline(critical, color=_GREY, linestyle="--", linewidth=1, label="5% critical value")
     axes.axvline(
@@ -133,9 +136,14 @@ def residual_paths(
 
 
 def mean_residuals(
-    profiles: Sequence[tuple[list[str], list[np.ndarray], np.ndarray, np.ndarray]], equation: str
+    profiles: Sequence[tuple[list[str], list[np.ndarray], np.ndarray, np.ndarray]],
+    equation: str,
+    probability: str | None,
 ) -> Figure:
-    """Each profile has the labels and positions of one axis or two, the means and their margins."""
+    """Each profile has the labels and positions of one axis or two, the means and their margins.
+
+    The axis with the label `probability`, if there is one, holds a treatment's fitted values.
+    """
     figure, panels = _panels(len(profiles), 4.2 if len(profiles) > 1 else 6, 3.3)
     for axes, (labels, positions, means, margins) in zip(panels, profiles, strict=True):
         axes.set_xlabel(literal(labels[0]))
@@ -143,6 +151,9 @@ def mean_residuals(
             axes.axhline(0, color=_GREY, linewidth=0.6)
             axes.errorbar(positions[0], means, margins, fmt="o", color=_RED, ecolor=_BLUE, ms=4)
             axes.set_ylabel("Mean residual, with 95% interval")
+            inside = ((positions[0] > 0) & (positions[0] < 1)).all()
+            if labels == [probability] and inside and _is_rare(positions[0].mean()):
+                _use_logit_scale(axes)
             continue
         reach = np.nanmax(np.abs(means), initial=0) or 1
         cells = axes.imshow(
@@ -156,18 +167,42 @@ def mean_residuals(
     return figure
 
 
-def overlap(probabilities: np.ndarray, codes: np.ndarray, levels: Sequence[object]) -> Figure:
-    """For each level, its fitted probability among the rows that took it and among the rest."""
-    shown = range(1, 2) if len(levels) == 2 else range(len(levels))
+def _is_rare(share: float) -> bool:
+    """Whether a level's probabilities would crowd into one end of a plain axis."""
+    return not _RARE <= share <= 1 - _RARE
+
+
+def _use_logit_scale(axes: Axes) -> None:
+    axes.set_xscale("logit")
+    axes.xaxis.set_major_locator(LogitLocator(nbins=6))
+    axes.xaxis.set_major_formatter("{x:.7g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set_xlabel(f"{axes.get_xlabel()}\n(logit scale)")
+
+
+def overlap(
+    probabilities: np.ndarray, codes: np.ndarray, levels: Sequence[object], reference: int
+) -> Figure:
+    """For each level, its fitted probability among the rows that took it and among the rest.
+
+    Of two levels, the treated one is shown. A rare level's density is that of its log odds.
+    """
+    shown = [1 - reference] if len(levels) == 2 else range(len(levels))
     figure, panels = _panels(len(shown), 3.6 if len(shown) > 1 else 6, 2.8)
     for axes, t in zip(panels, shown, strict=True):
-        edges = np.histogram_bin_edges(probabilities[:, t], 30).tolist()
+        values, rare = probabilities[:, t], _is_rare(np.mean(codes == t))
+        if rare:
+            values = logit(values.clip(_LEAST_SHOWN, 1 - _LEAST_SHOWN))
+        edges = np.histogram_bin_edges(values, 30)
         for rows, colour, label in (
             (codes == t, _RED, "Took the level"),
             (codes != t, _BLUE, "Did not"),
         ):
-            _histogram(axes, probabilities[rows, t], edges, colour, label)
+            heights = np.histogram(values[rows], edges, density=True)[0]
+            _histogram(axes, heights, expit(edges) if rare else edges, colour, label)
         axes.set(xlabel=f"Fitted probability of level {literal(str(levels[t]))}", ylabel="Density")
+        if rare:
+            _use_logit_scale(axes)
     handles, labels = panels[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=2, frameon=False)
     return figure

@@ -39,9 +39,9 @@ class Topic(NamedTuple):
 
 TOPICS = {
     "test": Topic(
-        "Verdict",
+        "Test",
         "Sant'Anna and Song's test asks whether the residuals have mean zero at every value of the "
-        "covariates. A model is rejected if its statistic is beyond 95% of the bootstrap draws. "
+        "covariates. It rejects a model whose statistic is beyond 95% of the bootstrap draws. "
         "Not being rejected is no proof of the specification, since the test can miss a departure.",
     ),
     "misfit": Topic(
@@ -52,8 +52,9 @@ TOPICS = {
     ),
     "diagnosis": Topic(
         "Diagnosis",
-        "Many terms are tried at once, and the adjusted p-values allow for that. In the figure, a "
-        "curve that leaves its band shows where the residuals drift from zero.",
+        "Many terms are tried at once, and the adjusted p-values allow for that. The smallest of "
+        "them gives the verdict. In the figure, a curve that leaves its band shows where the "
+        "residuals drift from zero.",
     ),
     "refinement": Topic(
         "Refinement",

@@ -1,5 +1,6 @@
 """Write a document as text, Markdown, LaTeX or an HTML fragment."""
 
+import itertools
 import textwrap
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from jaxdpro.report import escape
 from jaxdpro.report.document import Document
 
 _WIDTH = 88
+_WIDEST_CELL = 44  # characters; a longer text, such as a formula, is wrapped
 _SMALLEST_PVALUE = 0.00005  # anything less would be shown as 0.0000
 _SMALLEST_FIXED = 1e-3  # a column of smaller numbers reads better with exponents
 
@@ -65,6 +67,24 @@ def _lines(document: Document) -> list[str]:
     return [*([f"Options: {options}"] if options else []), *(f"Note: {n}" for n in document.notes)]
 
 
+def _wrapped_row(row: list[str]) -> list[tuple[str, ...]]:
+    """The row as lines of cells, none of which is too wide."""
+    wrapper = textwrap.TextWrapper(_WIDEST_CELL, subsequent_indent="  ", break_on_hyphens=False)
+    cells = [wrapper.wrap(cell) if len(cell) > _WIDEST_CELL else [cell] for cell in row]
+    return list(itertools.zip_longest(*cells, fillvalue=""))
+
+
+def _latex_columns(frame: pd.DataFrame) -> str:
+    """Columns of long text share a part of the line, within which they wrap."""
+    rows, numeric = _cells(frame, str)
+    are_long = [max(map(len, column)) > _WIDEST_CELL for column in zip(*rows, strict=True)]
+    share = (0.7 if len(numeric) <= 2 else 0.5) / max(sum(are_long), 1)
+    return "".join(
+        rf"p{{{share:.2f}\linewidth}}" if is_long else "lr"[is_number]
+        for is_long, is_number in zip(are_long, numeric, strict=True)
+    )
+
+
 def text(document: Document) -> str:
     def wrapped(line: str, indent: str = "") -> str:
         safe = escape.terminal(line)
@@ -76,7 +96,8 @@ def text(document: Document) -> str:
     facts = (f"{name:<{width}}{show(value)}" for name, value in document.facts.items())
     blocks.append("\n".join(wrapped(line, " " * width) for line in facts))
     for caption, frame in document.tables:
-        rows, numeric = _cells(frame, escape.terminal)
+        whole, numeric = _cells(frame, escape.terminal)
+        rows = [line for row in whole for line in _wrapped_row(row)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         layout = "  ".join(f"{{:{'<>'[n]}{w}}}" for n, w in zip(numeric, widths, strict=True))
         lines = [f"  {layout.format(*row)}".rstrip() for row in rows]
@@ -101,13 +122,13 @@ def latex(document: Document) -> str:
     facts = pd.DataFrame({"": list(document.facts), "value": map(show, document.facts.values())})
     blocks = []
     for caption, frame in [*([("", facts)] if len(facts) else []), *document.tables]:
-        rows, numeric = _cells(frame, escape.latex)
+        rows, _ = _cells(frame, escape.latex)
         header, *body = (" & ".join(row) + r" \\" for row in rows)
         title = escape.latex(": ".join(filter(None, (document.title, caption))))
         lines = [
             r"\begin{table}[ht]\centering",
             rf"\caption{{{title}}}",
-            rf"\begin{{tabular}}{{{''.join('lr'[number] for number in numeric)}}}",
+            rf"\begin{{tabular}}{{{_latex_columns(frame)}}}",
             *(r"\toprule", header, r"\midrule", *body, r"\bottomrule"),
             r"\end{tabular}",
             r"\end{table}",

@@ -57,6 +57,29 @@ def test_the_joint_projection_and_marginal_effects():
     assert "Marginal effects" in Path("r.html").read_text()
 
 
+def test_a_diagnosed_report_has_one_verdict_which_comes_before_the_coefficients():
+    noise = np.random.default_rng(0).normal(size=250)
+    DATA.assign(y=0.6 * np.cos(4 * DATA.c) + noise).to_csv("data.csv", index=False)
+    flags = ["test", "data.csv", "y ~ a + b + c", "--model", "linear", "--diagnose"]
+    (found,) = results(*flags, "--report", "r.html", "--save", "r.md")["results"]
+    pvalue = found["diagnosis"]["pvalue"]
+    assert pvalue <= 0.05 < found["pvalue"]
+    assert found["overall"] == {"verdict": "rejected", "pvalue": pvalue, "by": "diagnosis"}
+    for text in (run(*flags).stdout, Path("r.html").read_text(), Path("r.md").read_text()):
+        assert "not rejected" not in text
+        assert text.index("is rejected at the 5% level") < text.index("Coefficients")
+        assert "each equation" not in text.lower()
+
+
+def test_a_long_formula_is_wrapped():
+    formula = "t ~ " + " + ".join(
+        f"I({name} + 0.000000001 * np.sin({name}) ** 2)" for name in "abc"
+    )
+    ran = run("test", "data.csv", formula, "--save", "r.tex", "--no-misfit")
+    assert max(map(len, ran.stdout.splitlines())) <= 88
+    assert r"{lp{0.70\linewidth}}" in Path("r.tex").read_text()
+
+
 def test_misfit_refinement_and_effects_reach_a_report_that_explains_each_once():
     data = DATA.assign(t=logit_data(departure=lambda x: 1.5 * x[:, 0] * x[:, 1])[0])
     data.to_csv("data.csv", index=False)

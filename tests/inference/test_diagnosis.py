@@ -89,3 +89,11 @@ def test_moments_have_no_link():
     table = jd.diagnose(jd.fit(jd.Moments(iv_rho, np.zeros(2)), y=y, x=x)).table
     assert table.term[0] == "x2"
     assert "link" not in set(table.term)
+
+
+def test_a_model_of_one_equation_gets_no_advice_about_each():
+    data = frame().assign(y=lambda d: d.y + 2 * (d.g == "north"))
+    advice = jd.diagnose(jd.fit(jd.Linear(), "y ~ a + b + c", data), condition_on="a + g").advice
+    assert (
+        advice == "Try giving g[T.south] a term of its own, or interactions with other covariates."
+    )

@@ -6,6 +6,10 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 import jaxdpro as jd
@@ -155,3 +159,73 @@ def test_intervals_cover():
 def test_refusals(options, words):
     with pytest.raises(jd.InputError, match=words):
         jd.treatment_effects(jd.fit(jd.Logit(), "t ~ a + b + c", DATA), "y", **options)
+
+
+def test_a_pair_bounds_the_treated_level_however_the_labels_sort():
+    data = DATA.assign(arm=np.where(DATA.t, "treated", "untreated"))
+    options = {"trim": (0.02, 0.7), "n_boot": 19}
+    fit = jd.fit(jd.Logit(), "arm ~ a + b + c", data)
+    found = jd.treatment_effects(fit, "y", reference="untreated", **options)
+    right = jd.treatment_effects(jd.fit(jd.Logit(), "t ~ a + b + c", data), "y", **options)
+    assert found.n_trimmed == right.n_trimmed == (1 - fit.fitted > 0.7).sum()
+    assert_allclose(found.table.estimate, right.table.estimate, rtol=1e-6)
+    assert "from 0.02 to 0.7 that arm = 'treated'" in str(found)
+    assert found.plot("overlap").axes[0].get_xlabel() == "Fitted probability of level treated"
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_scores_that_were_clipped_at_the_threshold_are_not_trimmed(dtype):
+    scores = (1 / (1 + np.exp(-DATA.a - DATA.b))).clip(0.1, 0.9).astype("float32").astype(dtype)
+    for predicted in (scores, np.column_stack([1 - scores, scores])):
+        fit = jd.from_predictions(DATA.t, predicted, DATA[["a", "b", "c"]])
+        assert jd.treatment_effects(fit, DATA.y, trim=0.1, n_boot=19).n_trimmed == 0
+
+
+def test_an_outcome_model_keeps_an_offset_that_is_zero_in_one_arm():
+    data = DATA.assign(years=np.where(DATA.t, DATA.w + 1.0, 1), visits=DATA.level + DATA.w)
+    fit, means = jd.fit(jd.Logit(), "t ~ a + b + c", data), []
+    for level, chance in enumerate([1 - fit.fitted, fit.fitted]):
+        arm = data[data.t == level]
+        model = smf.poisson("visits ~ a", arm, exposure=arm.years).fit(disp=0)
+        mean = model.predict(data, exposure=data.years)
+        means.append(mean.mean() + np.average(data.visits - mean, 0, (data.t == level) / chance))
+    outcome_model = (jd.Poisson(), "a + offset(log(years))")
+    found = jd.treatment_effects(fit, "visits", outcome_model=outcome_model, n_boot=19)
+    assert found.table.estimate.iloc[0] == pytest.approx(means[1] - means[0], rel=1e-6)
+
+
+def _from_a_pipeline(data):
+    columns = make_column_transformer((OneHotEncoder(drop="first"), ["k"]), remainder="passthrough")
+    x = data[["k", "a"]]
+    return jd.from_sklearn(make_pipeline(columns, LogisticRegression()).fit(x, data.t), x, data.t)
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda data: jd.fit(jd.Logit(), "t ~ a + k", data), "k[x]"),
+        (lambda data: jd.fit(jd.Logit(), "t ~ a + C(level, Sum)", data), "C(level, Sum)[0]"),
+        (lambda data: jd.fit(jd.Logit(), "t ~ a + C(code // 2)", data), "C(code // 2)[base]"),
+        (lambda data: jd.fit(jd.Logit(), y=data.t, x=data[["a", "k"]]), "k[x]"),
+        (
+            lambda d: jd.from_statsmodels(smf.logit("t ~ a + C(level)", d).fit(disp=0)),
+            "C(level)[0]",
+        ),
+        (_from_a_pipeline, "k[x]"),
+    ],
+)
+def test_the_balance_table_has_a_factors_base_level(make, name):
+    data = DATA.assign(k=np.array(list("xyz"))[DATA.level], code=2 * DATA.level + DATA.index % 2)
+    balance = jd.treatment_effects(make(data), data.y, n_boot=19).balance.set_index("covariate")
+    one, zero = ((data.level == 0)[data.t == level] for level in (1, 0))
+    right = (one.mean() - zero.mean()) / np.sqrt((one.var(ddof=0) + zero.var(ddof=0)) / 2)
+    assert balance.before[name] == pytest.approx(right)
+
+
+def test_a_rare_treatment_is_drawn_on_a_logit_scale():
+    for t, scale in ((DATA.t, "linear"), (DATA.t * (DATA.index % 7 == 0), "logit")):
+        fit = jd.fit(jd.Logit(), "t ~ a + b + c", DATA.assign(t=t))
+        (axes,) = jd.treatment_effects(fit, "y", n_boot=19).plot("overlap").axes
+        (fitted,) = (a for a in jd.misfit(fit).plot().axes if "fitted value" in a.get_xlabel())
+        assert (axes.get_xscale(), fitted.get_xscale()) == (scale, scale)
+        assert_allclose(axes.patches[0].get_data().edges[[0, -1]], np.quantile(fit.fitted, [0, 1]))

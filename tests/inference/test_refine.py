@@ -1,14 +1,19 @@
 import pickle
 import warnings
 
+import jax
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
 import jaxdpro as jd
+from jaxdpro._options import Options
 from jaxdpro.fitting.result import inside
 from jaxdpro.inference.refinement.drafts import Draft
 from jaxdpro.inference.refinement.proposals import proposals
+from jaxdpro.inference.refinement.screening import _is_separated, objection_to
+from jaxdpro.inference.refinement.search import Search, terms_added
 from jaxdpro.inference.terms import Term
 from tests.helpers import INIT, frame, logit_data, propensity
 
@@ -72,6 +77,53 @@ def test_it_does_not_step_into_separation():
     assert jd.diagnose(fit).table.term[0] == "p:q"
     assert "p:q" not in result.formula
     assert "Passed over p:q. It would bring separation." in result.to_dict()["notes"]
+
+
+def test_a_square_that_makes_some_rows_certain_is_no_separation():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame({"age": generator.integers(16, 76, 1000), "z": generator.normal(size=1000)})
+    data["t"] = generator.logistic(size=1000) < 0.5 * data.z - 0.012 * (data.age - 28) ** 2
+    with pytest.warns(jd.JaxdproWarning, match="probability of 0 or 1"):
+        line, curve = (jd.fit(jd.Logit(), f"t ~ z + {f}", data) for f in ("age", "age + I(age**2)"))
+        result = jd.refine(line, n_boot=199)
+    assert objection_to(inside(curve), inside(line)) is None
+    assert (len(result.steps), result.pvalue > 0.05) == (1, True)
+    assert "Passed over" not in str(result)
+
+
+@pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
+@pytest.mark.parametrize(
+    ("model", "outcome", "at_end"),
+    [
+        (jd.Logit(), "t", 1),
+        (jd.OrderedLogit(), "level", 2),
+        (jd.MultinomialLogit(), "level", 1),
+        (jd.Poisson(), "level", 0),
+    ],
+)
+def test_the_check_of_separation_tells_a_cell_with_one_exception(model, outcome, at_end):
+    data = DATA.assign(cell=DATA.index < 20)
+    data[outcome] = data[outcome].mask(data.cell, at_end)
+    assert _is_separated(inside(jd.fit(model, f"{outcome} ~ a + b + cell", data)))
+    data.loc[:2, outcome] = [0, 1, data[outcome].max()]
+    assert not _is_separated(inside(jd.fit(model, f"{outcome} ~ a + b + cell", data)))
+
+
+@pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_each_step_widens_the_model_and_only_standing_terms_are_counted(seed):
+    generator = np.random.default_rng(seed)
+    data = pd.DataFrame(generator.normal(size=(600, 2)), columns=["a", "b"])
+    data["y"] = 3 * np.sin(2 * data.a) * np.cos(2 * data.b) + 0.3 * generator.normal(size=600)
+    fitted = inside(jd.fit(jd.Linear(), "y ~ a + b", data))
+    with jax.enable_x64():
+        search = Search(fitted, np.ones(600, bool), Options(n_boot=199))
+        steps = search.run(Draft.of(fitted.design), 4)
+    for values in ([len(s.fitted.names) for s in steps], [s.fitted.loglik for s in steps]):
+        assert (np.diff(values) > 0).all()
+    added = [term for step in steps for term in step.change.added]
+    assert len(added) == len(set(added))
+    assert terms_added(steps) == len(set(steps[-1].draft.terms) - {("a",), ("b",)})
 
 
 def test_the_holdout_is_never_seen_and_gives_the_pvalue():

@@ -80,7 +80,8 @@ class Misfit(Summary):
         """
         from jaxdpro.report import figures
 
-        return figures.mean_residuals(self._profiles, self._equation)
+        probability = FITTED if "treated" in self._facts else None
+        return figures.mean_residuals(self._profiles, self._equation, probability)
 
     def _verdict(self) -> str:
         confidence = f"{100 * (1 - self._options['alpha']):g}% confidence"

@@ -60,7 +60,11 @@ def _of_one(variable: Variable, draft: Draft) -> Iterator[Change]:
 
 def _of_a_ripple(pair: list[Variable], draft: Draft) -> Iterator[Change]:
     numbers = [variable for variable in pair if variable.number is not None]
-    for freedom in _CROSSED if numbers else ():
+    freedoms = list(_CROSSED) if numbers else []
+    if len(numbers) == 1:  # a curve that the formula has is never made coarser
+        has = [f for f in (*_ALONE, *_CROSSED) if draft.has((_spline(numbers[0], f),))]
+        freedoms = sorted({max([freedom, *has]) for freedom in freedoms})
+    for freedom in freedoms:
         term = tuple(v.text if v.number is None else _spline(v, freedom) for v in pair)
         if len(numbers) == 2:
             yield _replacing([term], [pair], draft)

@@ -25,7 +25,7 @@ from jaxdpro.data.design import Design
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.result import Fit, inside
 from jaxdpro.inference.refinement.drafts import Draft, written
-from jaxdpro.inference.refinement.search import Search, Step, recipe_like
+from jaxdpro.inference.refinement.search import Search, Step, recipe_like, terms_added
 from jaxdpro.inference.result import verdict
 from jaxdpro.inference.scheduling import shared_kernels
 from jaxdpro.inference.terms import LINK
@@ -48,8 +48,8 @@ class Refinement(Summary):
         formula: its formula, to paste into `fit`.
         pvalue: its diagnosis's. With `holdout` that is from rows that the search never saw;
             without, it follows a search and is too large.
-        steps: a row for each added `term`: what the diagnosis `named`, any term that it `replaces`,
-            and the search's `pvalue_before` and `pvalue_after`.
+        steps: a row for each step: its `term`, what the diagnosis `named`, any term that it
+            `replaces`, and the search's `pvalue_before` and `pvalue_after`.
 
     Example:
         >>> result = jd.refine(jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births))
@@ -133,7 +133,7 @@ def _held_out(design: Design, holdout: Any, seed: int) -> np.ndarray:
 
 
 def _ending(steps: list[Step], max_terms: int) -> str:
-    last, count = steps[-1].diagnosis, len(steps) - 1
+    last, count = steps[-1].diagnosis, terms_added(steps)
     shown, terms = f"p-value {show_pvalue(last.pvalue)}", f"{count} added term{'s' * (count != 1)}"
     if last.pvalue > LEVEL:
         if not count:
@@ -183,7 +183,8 @@ def refine(
 
     Args:
         fit: a family that was fitted with a formula.
-        max_terms: the most terms to add.
+        max_terms: the most terms to add. One that a later step replaces does not count, and a
+            product counts as one with the lower terms that it needs.
         holdout: the share of the rows, or of the clusters, to keep from the search. The last
             formula is fitted and diagnosed on them for `pvalue`.
         n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, method, precision,

@@ -7,13 +7,15 @@ import numpy as np
 from jaxdpro._options import Options
 from jaxdpro.core.points import centred
 from jaxdpro.core.process import make_process
-from jaxdpro.fitting.doubts import CERTAIN
+from jaxdpro.fitting.doubts import margins_of
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.inference.selection import hypothesis_of
 from jaxdpro.runtime.arrays import TINY, basis_of, unit_columns
 
 # A row this close to a limit says next to nothing about any coefficient.
 _EXTREME = 1e-6
+# On columns of unit size, rows that gain less than this in all do so by the solver's tolerance.
+_GAIN = 1e-4
 
 
 class Evidence(NamedTuple):
@@ -56,26 +58,58 @@ def evidence_for(wider: np.ndarray, fitted: Fitted, options: Options) -> Evidenc
     return Evidence(*max(statistics), new.shape[1])
 
 
-def _margins(fitted: Fitted) -> np.ndarray | None:
-    """How near each row's prediction is to a limit that only an infinite coefficient reaches."""
+def _rank_lost(fitted: Fitted) -> int:
+    """How many coefficients rest only on rows that are predicted with near certainty."""
     estimate, model, n = fitted.estimate, fitted.model, fitted.design.n
-    if estimate.probabilities is not None:
-        return np.asarray(estimate.probabilities)[:n].min(1)
-    if model.limits is None or estimate.fitted is None:
-        return None
-    if model.distribution and not model.distribution.counts:  # a normal's tail is that thin
-        return None
-    mean = np.asarray(estimate.fitted)[:n]
-    return np.minimum(mean - model.limits[0], model.limits[1] - mean) / mean.mean()
-
-
-def separation_in(fitted: Fitted) -> np.ndarray:
-    """Counts that are 0 without separation: of coefficients that run off or that rest on extreme
-    rows alone, and of rows that are predicted with certainty.
-    """
-    runaway = 0 if fitted.estimate.runaway is None else np.sum(fitted.estimate.runaway)
-    if (margins := _margins(fitted)) is None:
-        return np.array([runaway, 0, 0])
+    predicted = estimate.fitted if model.limits else estimate.probabilities
+    if predicted is None:
+        return 0
+    margins = margins_of(model, fitted.design.y, np.asarray(predicted)[:n], np.ones(n))
     x = _with_one(fitted.design.regressors)
-    lost = basis_of(x).shape[1] - basis_of(x * (margins > _EXTREME)[:, None]).shape[1]
-    return np.array([runaway, lost, (margins < CERTAIN).sum()])
+    telling = (np.asarray(margins) > _EXTREME).all(1, keepdims=True)
+    return basis_of(x).shape[1] - basis_of(x * telling).shape[1]
+
+
+def _likelihood_cone(fitted: Fitted) -> np.ndarray:
+    """Rows a, such that no row's likelihood falls along a direction d that has every a · d ≥ 0."""
+    model, y = fitted.model, fitted.design.y
+    x = basis_of(_with_one(fitted.design.regressors)) * len(y) ** 0.5
+    if model.limits is not None:
+        low, high = model.limits
+        return np.vstack([x[y > low], -x[y < high]])
+    levels = np.eye(model.levels)
+    if model.ordered:  # a row lies between its level's two cuts
+        below, above = (np.hstack([x, -levels[cut, :-1]]) for cut in (y - 1, y))
+        return np.vstack([below[y > 0], -above[y < model.levels - 1]])
+    against = [(levels[y] - other)[:, 1:, None] * x[:, None] for other in levels]
+    return np.vstack([rows[y != t].reshape(-1, rows[0].size) for t, rows in enumerate(against)])
+
+
+def _is_separated(fitted: Fitted) -> bool:
+    """Whether some row gains along such a direction: a linear program, as Konis (2007) shows."""
+    from scipy.optimize import linprog
+
+    cone = _likelihood_cone(fitted)
+    found = linprog(-cone.sum(0), -cone, np.zeros(len(cone)), bounds=(-1, 1))
+    return not found.success or -found.fun > _GAIN
+
+
+def fits_worse(wider: Fitted, fitted: Fitted) -> bool:
+    """By the mean loss, on the same rows. Under a penalty or GMM there is none to compare."""
+    if wider.estimate.losses is None or wider.penalty.active:
+        return False
+    after, before = (
+        fit.sample.weights @ np.asarray(fit.estimate.losses) for fit in (wider, fitted)
+    )
+    return bool(after > before)
+
+
+def objection_to(wider: Fitted, fitted: Fitted) -> str | None:
+    """Why the search must not step from a fit to a `wider` one, if there is a reason."""
+    flags = (fit.estimate.runaway for fit in (wider, fitted))
+    runaway, before = (0 if flag is None else flag.sum() for flag in flags)
+    if runaway > before:
+        return "A parameter would run off to infinity."
+    if _rank_lost(wider) > _rank_lost(fitted) and _is_separated(wider):
+        return "It would bring separation."
+    return None

@@ -12,9 +12,9 @@ from jaxdpro.data.design import Design
 from jaxdpro.fitting.fitted import Fitted, Recipe, fit_design, make_recipe
 from jaxdpro.inference.conditioning import Variables
 from jaxdpro.inference.diagnosis import Diagnosis, diagnose_on
-from jaxdpro.inference.refinement.drafts import Change, Draft, written
+from jaxdpro.inference.refinement.drafts import Change, Draft, Product, written
 from jaxdpro.inference.refinement.proposals import proposals
-from jaxdpro.inference.refinement.screening import evidence_for, separation_in
+from jaxdpro.inference.refinement.screening import evidence_for, fits_worse, objection_to
 from jaxdpro.inference.terms import Term
 
 # A change is tried if its own score test is this clear. The simplest is preferred that has this
@@ -29,6 +29,11 @@ class Step(NamedTuple):
     draft: Draft
     fitted: Fitted
     diagnosis: Diagnosis
+
+
+def terms_added(steps: list[Step]) -> int:
+    """One for each step, unless a later one has replaced what it added."""
+    return sum(any(map(steps[-1].draft.has, step.change.added)) for step in steps)
 
 
 def recipe_like(recipe: Recipe, design: Design) -> Recipe:
@@ -83,32 +88,37 @@ class Search:
         found.sort(key=lambda one: -min((one[0] / best).max(), _SHARE))
         return [(change, design) for _, change, design in found]
 
-    def _steps(self, draft: Draft, fitted: Fitted, diagnosis: Diagnosis) -> Iterator[Step]:
-        pvalues, before = diagnosis.table["pvalue"], separation_in(fitted)
+    def _steps(self, last: Step, removed: set[Product]) -> Iterator[Step]:
+        """Each widens the model and fits it better, and brings back no term that was `removed`."""
+        _, _, draft, fitted, diagnosis = last
+        pvalues = diagnosis.table["pvalue"]
         named = [t for t, p in zip(diagnosis._terms, pvalues, strict=True) if p <= LEVEL]
         named = [term for term in named if proposals(term, self.variables.names, draft)]
         for term in named[:_MOST_TERMS_TRIED]:
             for change, design in self._asked_for(term, draft, fitted):
                 if (name := written(change.added)) in self.passed_over:
                     continue
+                is_narrower = len(design.columns) <= len(fitted.design.columns)
+                if is_narrower or removed.intersection(change.added):
+                    continue
                 try:
                     wider = self.fit(design)
-                    if (separation_in(wider) > before).any():
-                        raise FitError("It would bring separation.")
-                    yield Step(change, term.name, draft.after(change), wider, self.diagnose(wider))
+                    if objection := objection_to(wider, fitted):
+                        raise FitError(objection)
+                    if not (change.removed and fits_worse(wider, fitted)):
+                        yield Step(
+                            change, term.name, draft.after(change), wider, self.diagnose(wider)
+                        )
                 except (FitError, InputError) as error:
                     self.passed_over[name] = str(error).partition(". ")[0].rstrip(".") + "."
 
     def run(self, draft: Draft, max_terms: int) -> list[Step]:
-        """The first step is the user's own model. No formula is come back to."""
+        """The first step is the user's own model."""
         fitted = self.fit(self.start.design)
         steps = [Step(Change(()), "", draft, fitted, self.diagnose(fitted))]
-        while steps[-1].diagnosis.pvalue <= LEVEL and len(steps) <= max_terms:
-            seen = [set(step.draft.terms) for step in steps]
-            new = (
-                step for step in self._steps(*steps[-1][2:]) if set(step.draft.terms) not in seen
-            )
-            if (step := next(new, None)) is None:
+        while steps[-1].diagnosis.pvalue <= LEVEL and terms_added(steps) < max_terms:
+            removed = {term for step in steps for term in step.change.removed}
+            if (step := next(self._steps(steps[-1], removed), None)) is None:
                 break
             steps.append(step)
         return steps
