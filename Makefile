@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 DEV_VENV ?= $(VENV)-dev
+OLDEST_VENV ?= $(VENV)-oldest
 
-.PHONY: demo test lint wheel benchmark studies
+.PHONY: demo test smoke lint wheel benchmark studies
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/jaxdpro run configs/birthweight.toml --report output/birthweight.html
@@ -10,6 +11,9 @@ demo: $(VENV)/.installed
 
 test: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+smoke: $(OLDEST_VENV)/.installed
+	$(OLDEST_VENV)/bin/pytest tests/test_smoke.py tests/data/test_values.py
 
 lint: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/ruff check .
@@ -47,4 +51,10 @@ $(VENV)/.installed: pyproject.toml
 $(DEV_VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(DEV_VENV)
 	$(DEV_VENV)/bin/pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(OLDEST_VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST_VENV)
+	$(PYTHON) tools/lower_bounds.py > $(OLDEST_VENV)/pins.txt
+	$(OLDEST_VENV)/bin/pip install --quiet --requirement $(OLDEST_VENV)/pins.txt --editable . pytest polars
 	touch $@

@@ -237,7 +237,7 @@ def make_design(
     if data is None and any(map(names_columns, of_x)):
         raise InputError("`x` names columns, so `data` is needed too.")
     rows = rows_of([*of_x, *of_y]) if data is None else frame_rows(data)
-    rows, on_totals = rows.without_totals()
+    rows, on_totals = rows.without_totals(x)
     extras = {
         name: rows.take_one(value, name)
         for name, value in (("weights", weights), ("clusters", clusters))

@@ -124,14 +124,14 @@ def _as_numbers(values: pd.Series, fitted: pd.Series) -> np.ndarray:
 
 def _like(values: pd.Series, fitted: pd.Series, stored: Any) -> Any:
     """New values of a variable that was `fitted`, and that the user's data had `stored` so."""
+    if (levels := levels_of(fitted)) is not None:
+        return _as_levels(values, fitted, levels)
     if quantities.is_single(values) and not quantities.is_single(pd.Series(dtype=stored)):
         values = quantities.as_typed(values)
     if quantities.is_date(values):
         values = quantities.as_dates(values)
         if values.dt.tz is not None and (zone := getattr(stored, "tz", None)) is not None:
             values = values.dt.tz_convert(zone)
-    if (levels := levels_of(fitted)) is not None:
-        return _as_levels(values, fitted, levels)
     return values.array if quantities.is_time(fitted) else _as_numbers(values, fitted)
 
 

@@ -142,9 +142,10 @@ class Rows:
     def keeping(self, keep: np.ndarray) -> "Rows":
         return dataclasses.replace(self, kept=self.kept[keep])
 
-    def without_totals(self) -> tuple["Rows", list[str]]:
-        """All rows but a frame's last, if that holds the totals; and what is to be said of it."""
-        is_total, notes = (False, []) if self.frame is None else find_totals(self.frame)
+    def without_totals(self, x: Any) -> tuple["Rows", list[str]]:
+        """All rows but a last one of totals, in the frame or else in `x`; and a note on that."""
+        table = x if self.frame is None else self.frame
+        is_total, notes = find_totals(table) if isinstance(table, pd.DataFrame) else (False, [])
         return dataclasses.replace(self, kept=self.kept[: len(self.kept) - is_total]), notes
 
     def complete(self, tables: list[pd.DataFrame]) -> tuple[np.ndarray, list[str]]:

@@ -159,7 +159,9 @@ def _effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     def averages(x: np.ndarray, direction: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
         padded = (pad_repeat(array, len(shares)) for array in (x, direction))
         value, gradient = _averages(predict, fitted.estimate.theta, *padded, shares)
-        return np.asarray(value)[row], np.asarray(gradient)[row]
+        mean = np.asarray(value)[0]  # if it is NaN or infinite, its slope may yet come out as 0
+        undefined = np.where(np.isfinite(mean), 0, np.nan)
+        return np.asarray(value)[row] + undefined, np.asarray(gradient)[row] + undefined[:, None]
 
     for change in changes(fitted.design.encoder):
         if isinstance(change, Contrast):
@@ -174,7 +176,7 @@ def _effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
                 yield change.name, effect * np.nan, gradient * np.nan
                 continue
         if not np.isfinite(effect).all():
-            warn([f"{change.name!r} has no marginal effect: on some row it is not finite."])
+            warn([f"{change.name!r} has no marginal effect: the model has none on some rows."])
         yield change.name, effect, gradient
 
 

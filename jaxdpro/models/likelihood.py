@@ -71,11 +71,15 @@ class Likelihood(Wrapper):
             raise InputError(
                 f"`distribution` must return an object with `log_prob`, not {type(made).__name__}."
             )
-        in_support = getattr(getattr(made, "support", None), "check", None)  # NumPyro's
+        support = getattr(made, "support", None)  # NumPyro's
+        in_support = getattr(support, "check", None)
         try:
             log = made.log_prob(y)
-        except (TypeError, IndexError):
+        except (TypeError, IndexError) as error:
             if self.outcome != "count":
+                if getattr(support, "is_discrete", False):
+                    name = type(made).__name__
+                    raise InputError(f"{name} is of whole numbers. Set counts=True.") from error
                 raise
             log = made.log_prob(jnp.asarray(y, int))  # it looks y up in a table of probabilities
         return log if in_support is None else jnp.where(in_support(y), log, -jnp.inf)

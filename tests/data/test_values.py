@@ -159,7 +159,9 @@ def test_a_row_of_totals_is_not_data(label, first, tmp_path):
 
 def test_a_last_row_that_only_may_be_a_total_stays_with_a_note():
     data = DATA[["w", "level"]].astype(float)
-    assert design("w ~ level", pd.concat([data, data.sum().to_frame("Total").T])).n == 250
+    whole = pd.concat([data, data.sum().to_frame("Total").T])
+    assert design("w ~ level", whole).n == 250
+    assert make_design(None, None, whole.w, whole[["level"]], discrete=False).n == 250
     for last, words in ((data.sum().to_frame(), "holds"), (data.mean().to_frame("Total"), "Total")):
         found = design("w ~ level", pd.concat([data, last.T]))
         assert (found.n, words in found.notes[0]) == (251, True)

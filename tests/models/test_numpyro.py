@@ -21,6 +21,8 @@ def test_a_distribution_that_looks_up_its_outcome_gets_an_integer():
     assert_allclose(fit.theta, right.theta, atol=1e-5)
     assert fit.loglik == pytest.approx(right.loglik)
     assert 0.01 < jd.spec_test(fit).pvalue <= 1
+    with pytest.raises(jd.InputError, match="Set counts=True"):
+        jd.fit(jd.Likelihood(ordered, np.array([0, 0, 0, -1, 1])), "level ~ a + b + c", DATA)
 
 
 def test_a_mean_that_is_not_a_number_is_never_conditioned_on():
@@ -35,6 +37,8 @@ def test_a_mean_that_is_not_a_number_is_never_conditioned_on():
         jd.spec_test(fit, kernel="propensity")
     with pytest.warns(jd.JaxdproWarning, match="NaN or infinite for 250 complete"):
         fit.predict(x)
+    with pytest.warns(jd.JaxdproWarning, match="'x1' has no marginal effect"):
+        assert fit.marginal_effects().isna().all(axis=None)
     with pytest.warns(jd.JaxdproWarning, match="1 of 1 tests failed.*Cauchy"):
         batch = jd.spec_test_batch(model, y[None], x[None], kernel="propensity", n_boot=19)
     assert np.isnan(batch.pvalues).all()
