@@ -125,7 +125,7 @@ class Encoder:
                     "fit. A function of yours reads a variable that has changed since. Fit the "
                     "model again."
                 )
-        self._refuse_dependent(self._columns_of_all_rows)
+        self._refuse_dependent(self._dependent_columns)
 
     def _refuse_dependent(self, columns: np.ndarray) -> None:
         if columns.any():
@@ -147,7 +147,7 @@ class Encoder:
         return sorted(rows)
 
     @functools.cached_property
-    def _columns_of_all_rows(self) -> np.ndarray:
+    def _dependent_columns(self) -> np.ndarray:
         """Such as age.rank(): a fitted row gets other values when it is alone."""
         differs = np.zeros(len(self.columns), bool)
         for row in self._telling_rows:

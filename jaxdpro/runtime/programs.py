@@ -31,22 +31,22 @@ _OF_THIS_PROCESS = re.compile(r"custom_call @\w*(callback|hybrid)")
 _LOADED: dict[Hashable, Compiled] = {}
 _UNDER_WAY: dict[Hashable, threading.Lock] = {}
 # Once JAX has opened its cache, it goes on reading it even if the setting is taken back.
-_JAX_HAS_READ_ITS_CACHE = threading.Event()
+_JAX_HAS_USED_ITS_CACHE = threading.Event()
 
 
-def _note_a_read(event: str, **details: Any) -> None:
-    if event.endswith("compilation_cache/cache_hits"):
-        _JAX_HAS_READ_ITS_CACHE.set()
+def _note_a_use(event: str, **details: Any) -> None:
+    if event.endswith(("compilation_cache/cache_hits", "compilation_cache/cache_misses")):
+        _JAX_HAS_USED_ITS_CACHE.set()
 
 
-jax.monitoring.register_event_listener(_note_a_read)
+jax.monitoring.register_event_listener(_note_a_use)
 
 
 def _jax_caches() -> bool:
     """Whether JAX's cache is in use. A program from it lacks its machine code if stored again."""
     settings = jax.config.values
     is_on = settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]
-    return bool(is_on) or _JAX_HAS_READ_ITS_CACHE.is_set()
+    return bool(is_on) or _JAX_HAS_USED_ITS_CACHE.is_set()
 
 
 @functools.cache

@@ -116,7 +116,7 @@ def test_a_study_that_runs_here_gives_the_same_on_a_cluster(client):
 
     def sample(key):
         y, x = designs.logit(100, 2)[1](key)
-        x = x + jax.random.bernoulli(key, shares, x.shape)
+        x = (x + jax.random.bernoulli(key, shares, x.shape)).astype("float32")
         return y, jax.pure_callback(squash, x, x)
 
     with jax.threefry_partitionable(False):

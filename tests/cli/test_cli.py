@@ -114,7 +114,7 @@ def test_predictions_lead_with_their_misfit():
     )
     text = run("run", "p.toml").stdout
     assert (
-        text.index("5 folds") < text.index("Size of the misfit") < text.index("Double-projection")
+        text.index("Size of the misfit") < text.index("5 folds") < text.index("Double-projection")
     )
     fit = jd.from_predictions(DATA.t, 1 / (1 + np.exp(-DATA.a)), DATA[["a", "b", "c"]])
     (found,) = results(*TEST, "--predicted", "p", "--no-misfit")["results"]

@@ -170,9 +170,9 @@ def test_the_result(fit):
     result = jd.spec_test(fit)
     for alpha in (result.pvalue, result.pvalue - 0.001):
         assert (result.statistic > result.critical_value(alpha)) == (result.pvalue <= alpha)
-    assert all(
-        words in " ".join(str(result).split()) for words in ("no proof", "calibrate=True", "100%")
-    )
+    assert all(words in " ".join(str(result).split()) for words in ("no proof", "calibrate=True"))
+    several = jd.spec_test(jd.fit(jd.OrderedLogit(), "level ~ a + b + c", frame()))
+    assert ["Each equation's share" in str(one) for one in (result, several)] == [False, True]
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["pvalue"] == result.pvalue
     assert result.plot().axes[0].lines[-1].get_xdata()[0] == result.statistic
 

@@ -91,6 +91,15 @@ def test_the_approximation_takes_as_many_equations_at_a_time_as_fit(monkeypatch)
         traced_run()
 
 
+def test_exact_draws_of_many_equations_are_counted(monkeypatch):
+    generator = np.random.default_rng(0)
+    t, x = generator.integers(30, size=20_000), generator.normal(size=20_000)
+    fit = jd.from_predictions(t, np.full((20_000, 30), 1 / 30), x)
+    monkeypatch.setattr(memory, "memory_bytes", lambda: 5e7)
+    with pytest.raises(jd.InputError, match=r"Drawing 30 equation\(s\) on 20,480 rows needs"):
+        jd.spec_test(fit)
+
+
 def test_columns_are_not_padded_where_each_level_would_multiply_them():
     def parameters(levels):
         binding = bind(jd.MultinomialLogit(), np.zeros(1, int), ["x"], range(levels))

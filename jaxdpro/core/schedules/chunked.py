@@ -17,7 +17,7 @@ from jaxdpro.core.quadratic_forms import FeatureKernels, Form, Pooling
 from jaxdpro.runtime.arrays import AnyArray
 from jaxdpro.runtime.compiling import on_cpu, tuned_jit
 from jaxdpro.runtime.machine import across_devices, in_threads, threads
-from jaxdpro.runtime.memory import device_share, halving
+from jaxdpro.runtime.memory import device_share, halving, require_memory
 from jaxdpro.runtime.padding import pad_zeros
 
 _FEATURES_AT_ONCE = 128
@@ -116,7 +116,16 @@ def sharded_columns(
     (equations, rows, k), devices = process.directions.shape, jax.local_device_count()
     count = count or _chunk_size(rows * max(equations // 4, 1))
     step = 64 if rows <= 1024 else 16 if rows <= 2**15 else 1  # so that a new term compiles nothing
-    directions, loadings = (pad_zeros(part, step * -(-k // step), 2) for part in process[1:3])
+    width = step * -(-k // step)
+    # Two rounds in flight fill the gaps between matrix products, unless memory is the concern.
+    workers = min(threads(), 2) if rows <= 2**17 else 1
+    column = 8.0 * equations * rows  # bytes; the process has 2 k + 1 of them, and a copy
+    require_memory(
+        column * (4 * width + 2 + 2 * count * workers),
+        f"Drawing {equations:,} equation(s) on {rows:,} rows",
+        'Use method="approximate", or a sample of the rows.',
+    )
+    directions, loadings = (pad_zeros(part, width, 2) for part in process[1:3])
     process = process._replace(directions=directions, loadings=loadings)
     process, pooling, tiles = jax.device_put((process, pooling, list(map(_tiled, forms))))
 
@@ -129,8 +138,6 @@ def sharded_columns(
 
     def in_chunks_of(size: int) -> QuadraticForms:
         rounds, parts = range(0, columns, size * devices), []
-        # Two rounds in flight fill the gaps between matrix products, unless memory is the concern.
-        workers = min(threads(), 2) if rows <= 2**17 else 1
         for part in in_threads(functools.partial(run, size), rounds, workers):
             parts.append(part)
             advance(1 / len(rounds))
