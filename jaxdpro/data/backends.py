@@ -37,7 +37,7 @@ def _of_polars(column: Any) -> pd.Series:
         return pd.Series(pd.Categorical(column.to_list(), order, ordered=True), name=name)
     if dtype.is_integer():
         size = max(-(column.min() or 0), column.max() or 0)
-        if size > LARGEST_EXACT and (column.null_count() or "128" in str(dtype)):
+        if "128" in str(dtype) or (size > LARGEST_EXACT and column.null_count()):
             return pd.Series(column.to_list(), dtype=object, name=name)
     values = pd.Series(column.to_numpy(), name=name)
     if (zone := getattr(dtype, "time_zone", None)) is not None:
@@ -51,10 +51,19 @@ def _of_arrow(column: pd.Series) -> pd.Series:
     cells = pyarrow.array(column.array)
     if pyarrow.types.is_nested(cells.type):
         return pd.Series(np.full(len(column), Nested()), column.index, name=column.name)
-    values = cells.to_pandas(date_as_object=False, integer_object_nulls=has_long_integers(column))
+    are_long = pyarrow.types.is_integer(cells.type) and has_long_integers(column)
+    values = cells.to_pandas(date_as_object=False, integer_object_nulls=are_long)
     values = values.set_axis(column.index).rename(column.name)
     values.attrs = column.attrs
     return values
+
+
+def as_column(values: Any) -> Any:
+    """One of a dict of columns. pandas would turn a list of integers and None into floats."""
+    if isinstance(values, list | tuple):
+        cells = pd.Series(values, dtype=object)
+        return cells.to_numpy() if has_long_integers(cells) else values
+    return as_pandas(values)
 
 
 def _is_arrow(dtype: Any) -> bool:

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, listed, unknown
 from jaxdpro.data import quantities
-from jaxdpro.data.backends import Nested, as_pandas, has_long_integers
+from jaxdpro.data.backends import Nested, as_column, as_pandas, has_long_integers
 
 _NUMBER_LIKE = re.compile(r"[-+]?(?=[.,]?\d)[\d.,' ]+([eE][-+]?\d+)?")
 # More distinct numbers than this in a text column are measurements, not the codes of a factor.
@@ -25,7 +25,7 @@ _QUANTITY_LIKE = re.compile(r"\W{0,3}\d[\d.,]* ?[^\d\s+]{0,3}|\d+[-/.]\w+[-/.]\d
 
 def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, Mapping):
-        columns = {name: as_pandas(values) for name, values in data.items()}
+        columns = {name: as_column(values) for name, values in data.items()}
         try:
             data = pd.DataFrame(columns)
         except ValueError as error:

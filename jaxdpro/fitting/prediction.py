@@ -176,7 +176,8 @@ def _effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
                 yield change.name, effect * np.nan, gradient * np.nan
                 continue
         if not np.isfinite(effect).all():
-            warn([f"{change.name!r} has no marginal effect: the model has none on some rows."])
+            why = "a prediction, or a slope of the model's own function, is NaN or infinite"
+            warn([f"{change.name!r} has no marginal effect: on some rows {why}."])
         yield change.name, effect, gradient
 
 

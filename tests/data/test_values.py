@@ -76,7 +76,15 @@ def test_pandas_arrow_polars_and_parquet_give_the_same_fit(seed, tmp_path):
             design("y ~ record", form)
 
 
-@pytest.mark.parametrize("kind", [pl.DataFrame, lambda c: pd.DataFrame(c, dtype=object)])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        dict,
+        pl.DataFrame,
+        lambda c: pl.DataFrame(c).cast(pl.Int128),
+        lambda c: pd.DataFrame(c, dtype=object),
+    ],
+)
 def test_long_identifiers_stay_distinct_in_a_formula(kind):
     data = kind({"y": list(range(7)), "home": [None, *(LONG + row // 2 for row in range(6))]})
     assert design("y ~ C(home)", data).x.sum(0).tolist() == [2, 2]

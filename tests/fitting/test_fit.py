@@ -120,13 +120,20 @@ def test_failed_fits_are_named():
             jd.fit(model, y=X[:, 1] > 0, x=X)
 
 
+def network(theta, x):
+    return jax.nn.sigmoid(jnp.tanh(x @ theta["w"] + theta["b"]) @ theta["v"])
+
+
+def test_a_saturated_network_that_does_not_converge_is_advised_a_penalty():
+    start = np.random.default_rng(0).normal(size=(5, 4))
+    model = jd.Propensity(network, {"w": 1e5 * start[:3], "b": 1e5 * start[3], "v": start[4]})
+    with pytest.raises(jd.FitError, match=r"did not converge.*acts as a step.*penalty"):
+        jd.fit(model, y=Y, x=X, optimizer=optax.sgd(0.0))
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_network_that_saturates_gets_the_same_advice_whether_or_not_it_converges(seed):
     """Its path is chaotic, so which of the two happens differs between processors."""
-
-    def network(theta, x):
-        return jax.nn.sigmoid(jnp.tanh(x @ theta["w"] + theta["b"]) @ theta["v"])
-
     start = 0.3 * np.random.default_rng(seed).normal(size=(5, 4))
     model = jd.Propensity(network, {"w": start[:3], "b": start[3], "v": start[4]})
     with (
