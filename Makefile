@@ -2,15 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 DEV_VENV ?= $(VENV)-dev
 OLDEST_VENV ?= $(VENV)-oldest
+PYTEST = $(DEV_VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test smoke lint wheel benchmark studies
+.PHONY: demo test test-system test-statistical smoke lint wheel benchmark studies
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/jaxdpro run configs/birthweight.toml --report output/birthweight.html
 	@echo "The report is output/birthweight.html" >&2
 
 test: $(DEV_VENV)/.installed
-	$(DEV_VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not (slow or system or statistical)"
+
+test-system: $(DEV_VENV)/.installed
+	$(PYTEST) -m "(slow or system) and not statistical"
+
+test-statistical: $(DEV_VENV)/.installed
+	$(PYTEST) -m statistical
 
 smoke: $(OLDEST_VENV)/.installed
 	$(OLDEST_VENV)/bin/pytest tests/test_smoke.py tests/data/test_values.py
@@ -36,6 +43,7 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.misfit $$study || exit 1; done
 	for study in 'size 600' 'power 300' 'exact 100'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.approximation $$study || exit 1; done
+	$(DEV_VENV)/bin/python -m benchmarks.arcsine
 	$(DEV_VENV)/bin/python -m benchmarks.refinement
 	$(DEV_VENV)/bin/python -m benchmarks.effects
 	for study in linear weak others estimators tests thresholds; do \

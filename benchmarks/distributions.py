@@ -20,9 +20,9 @@ import jaxdpro as jd
 from benchmarks.studies import rates, row
 from configs import distribution_designs as designs
 from jaxdpro._options import Options
-from jaxdpro.fitting.result import inside
-from jaxdpro.inference.margins import margin
-from jaxdpro.inference.scheduling import forget_kernels
+from jaxdpro.core.kernels.base import forget_kernels
+from jaxdpro.fitting.fit import inside
+from jaxdpro.inference.diagnosis.plots import marginal_distribution
 from jaxdpro.models.distributions import components
 
 N, D = 300, 4
@@ -144,7 +144,7 @@ def diagnosis(reps: int) -> None:
                 [found.pvalue, found.table.set_index("term").pvalue["(projection kernel)"]]
             )
             right += [str(advice) in found.advice] * (found.pvalue <= 0.05)
-            shown = margin(inside(fit), Options(n_boot=199, seed=r))
+            shown = marginal_distribution(inside(fit), Options(n_boot=199, seed=r))
             holds.append((np.abs(shown.observed - shown.expected) <= shown.band).all())
         row(name, *rates(pvalues), float(np.mean(right)) if advice else "", float(np.mean(holds)))
 

@@ -19,7 +19,7 @@ from benchmarks import moment_designs as designs
 from benchmarks.moment_designs import Design
 from benchmarks.reference import brant_test
 from benchmarks.studies import rates, row
-from jaxdpro.inference.scheduling import shared_kernels
+from jaxdpro.core.kernels.base import shared_kernels
 
 N = 500
 SHARING = 10

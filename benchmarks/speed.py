@@ -24,9 +24,8 @@ import jaxdpro as jd
 from benchmarks import reference
 from benchmarks.studies import COVARIATES, row
 from configs import designs
-from jaxdpro.core.angles import triples_of
-from jaxdpro.core.schedules.tiling import tile_size
-from jaxdpro.inference.scheduling import forget_kernels
+from jaxdpro.core.kernels.base import forget_kernels, tile_size
+from jaxdpro.core.kernels.half_spaces import triples_of
 
 ROOT = Path(__file__).parents[1]
 FIRST_TEST = """

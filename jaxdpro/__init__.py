@@ -16,13 +16,16 @@ The examples in the docstrings start from:
 """
 
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
 
 from jaxdpro._forks import watch_for_forks as _watch_for_forks
 from jaxdpro._names import HOMES as _HOMES
+from jaxdpro._old_names import OldModules as _OldModules
 from jaxdpro._version import __version__ as __version__
 
 _watch_for_forks()
+_sys.meta_path.append(_OldModules())
 
 if _typing.TYPE_CHECKING:
     from jaxdpro import core as core

@@ -14,7 +14,7 @@ def _homes(file: str) -> dict[str, str]:
     return {alias.name: str(line.module) for line in imports for alias in line.names}
 
 
-_FAMILY_HOMES = _homes("models/families.py")
+_FAMILY_HOMES = _homes("models/families/__init__.py")
 HOMES = _homes("_exports.py") | _FAMILY_HOMES
 
 # The class of each family, by its name on the command line.

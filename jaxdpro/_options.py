@@ -15,7 +15,9 @@ from jaxdpro._errors import InputError, check_choice, check_count
 Levels: TypeAlias = Literal["all", "non_base", "cumulative"]
 LevelWeights: TypeAlias = Literal["equal", "share"] | Sequence[float] | Mapping[Any, float]
 Multipliers: TypeAlias = Literal["rademacher", "mammen", "normal"]
-KernelName: TypeAlias = Literal["projection", "gaussian", "energy", "indicator", "propensity"]
+KernelName: TypeAlias = Literal[
+    "projection", "arcsine", "gaussian", "energy", "indicator", "propensity"
+]
 KernelChoice: TypeAlias = KernelName | Callable[[Any, Any], Any]
 Method: TypeAlias = Literal["auto", "exact", "approximate"]
 Precision: TypeAlias = Literal["float64", "float32"]
@@ -79,16 +81,17 @@ class Options:
         return cls(**{name: arguments[name] for name in FIELDS if name in arguments})
 
     def for_model(self, projection: ProjectionName) -> "Options":
-        """With a model's own projection, unless that is the paper's or the user has chosen one."""
+        """The options with a model's own projection, unless it is the paper's or one is chosen."""
         if self.projection is None and projection != "equation":
             return dataclasses.replace(self, projection=projection)
         return self
 
-    def in_force(self, *unused: str) -> dict[str, Any]:
-        """The options as plain values, less those that a test has no use for."""
+    def in_force(self, *quiet: str) -> dict[str, Any]:
+        """The options as plain values, less any of the `quiet` ones that has its default."""
         import numpy as np
 
-        shown = {k: v for k, v in vars(self).items() if k not in unused and v is not None}
+        unsaid = [name for name in quiet if getattr(self, name) == getattr(Options, name, None)]
+        shown = {k: v for k, v in vars(self).items() if k not in unsaid and v is not None}
         if callable(self.kernel):
             shown["kernel"] = getattr(self.kernel, "__name__", "a function")
         if not isinstance(self.level_weights, str | dict):

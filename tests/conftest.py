@@ -15,7 +15,17 @@ import pytest
 
 import jaxdpro as jd
 
-LONGEST = ("resilience", "influence", "examples_and_docs", "size_and_power", "distributions", "cli")
+LONGEST = (
+    "resilience",
+    "influence",
+    "examples_and_docs",
+    "size_and_power",
+    "distributions",
+    "cli",
+    "golden",
+    "pickles",
+    "large",
+)
 SHORTEST = ("data", "runtime", "report", "core")
 
 
@@ -31,10 +41,13 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_programs(tmp_path_factory):
-    """The workers of one run, and the processes that they start, compile each program once."""
+    """The workers of one run, and the processes that they start, compile each program once.
+
+    TEST_PROGRAMS names a folder that several runs share.
+    """
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "programs"
-    os.environ["JAXDPRO_CACHE"] = str(folder)
+    os.environ["JAXDPRO_CACHE"] = os.environ.get("TEST_PROGRAMS", str(folder))
 
 
 @pytest.fixture(autouse=True)
@@ -58,7 +71,7 @@ def x64():
 @pytest.fixture
 def compilations(monkeypatch):
     """A list that grows by one with each XLA compilation. Meanwhile no program is dropped."""
-    monkeypatch.setattr("jaxdpro.runtime.programs._MOST_MAPS", float("inf"))
+    monkeypatch.setattr("jaxdpro.runtime.compiling._MOST_MAPS", float("inf"))
     monkeypatch.setenv("JAXDPRO_CACHE", "")
     events = []
 
@@ -71,3 +84,14 @@ def compilations(monkeypatch):
     assert events, "the listener hears nothing"
     events.clear()
     return events
+
+
+@pytest.fixture(
+    params=[
+        pytest.param(200, marks=pytest.mark.slow),
+        pytest.param(2000, marks=pytest.mark.statistical),
+    ]
+)
+def reps(request):
+    """A simulation's replications: few for the system tier, and many for the statistical one."""
+    return request.param

@@ -1,6 +1,7 @@
 """One small job for each family and option, whose numbers every release must keep.
 
-`python -m tests.golden FILE` records them with whichever jaxdpro it imports.
+`python -m tests.golden NUMBER FILE` records the jobs of one golden file, with whichever jaxdpro it
+imports.
 """
 
 import json
@@ -17,6 +18,12 @@ import jaxdpro as jd
 from tests.helpers import INIT, flat, frame, iv_data, iv_rho, logit_data, propensity
 
 DATA = frame().assign(school=np.arange(250) // 4)
+DATA["count"] = np.random.default_rng(2).negative_binomial(2, 1 / (1 + np.exp(DATA.a / 2)))
+DATA["positive"] = np.exp(DATA.y / 4)
+DATA["censored"] = DATA.y.clip(lower=0)
+DATA["bent"] = logit_data(departure=lambda x: 1.5 * x[:, 0] * x[:, 1])[0]
+DATA["incomplete"] = DATA.a.where(DATA.index >= 10)
+DATA["score"] = 1 / (1 + np.exp(-0.3 * (DATA.a + DATA.b)))
 
 
 def _line(theta, x):
@@ -146,11 +153,98 @@ JOBS = {
 }
 
 
+def _clustered_iv():
+    y, x = iv_data()
+    return jd.fit(jd.Moments(iv_rho, np.zeros(2)), y=y, x=x, clusters=DATA.school, weights=DATA.w)
+
+
+def _long(**options):
+    """More rows than the approximation has blocks."""
+    t, x = logit_data(n=5000)
+    return jd.fit(jd.Logit(), y=t, x=x, **options)
+
+
+LATER_FITS = {
+    "normal": _fit(jd.Normal(), "y"),
+    "gamma": _fit(jd.Gamma(), "positive"),
+    "tobit": _fit(jd.Tobit(), "censored"),
+    "poisson distribution": _fit(jd.Poisson(distribution=True), "count"),
+    "negative_binomial": _fit(jd.NegativeBinomial(), "count"),
+    "zero_inflated_poisson": _fit(jd.ZeroInflatedPoisson(), "count"),
+    "normal with clusters": _fit(jd.Normal(), "y", clusters="school"),
+    "default instruments": _iv(),
+    "instruments and clusters": _clustered_iv,
+    "wrong": _fit(jd.Logit(), "bent"),
+    "predictions": partial(jd.from_predictions, "t", "score", ["a", "b", "c"], folds=5, data=DATA),
+}
+_ANY_FIT = FITS | LATER_FITS
+_ANY_FIT |= {"long": _long, "long with clusters": partial(_long, clusters=np.arange(5000) // 2)}
+
+
+def _later_test(name, **options):
+    return tested(jd.spec_test(_ANY_FIT[name](), **options))
+
+
+def _later_diagnosis(name, **options):
+    return diagnosed(jd.diagnose(_ANY_FIT[name](), **options))
+
+
+def _later_effects(name, **options):
+    table = jd.treatment_effects(_ANY_FIT[name](), "y", n_boot=19, **options).table
+    return {"estimate": table.estimate, "std_error": table.std_error}
+
+
+def _later_batch(test, **arrays):
+    y, x = (np.stack(part) for part in zip(*map(logit_data, range(10)), strict=True))
+    arrays = {name: np.tile(values, (10, 1)) for name, values in arrays.items()}
+    result = jd.spec_test_batch(jd.Logit(), y, x, seed=3, n_boot=199, test=test, **arrays)
+    return {"statistic": result.statistics, "pvalue": result.pvalues}
+
+
+def _refinement(**options):
+    result = jd.refine(LATER_FITS["wrong"](), **options)
+    return {"pvalue": result.pvalue, "theta": result.fit.theta}
+
+
+_approximate = partial(_later_test, method="approximate")
+_DIAGNOSED = ("wrong", "ordered_logit", "weights and clusters", "default instruments")
+_DIAGNOSED += ("normal", "negative_binomial", "predictions")
+LATER_JOBS = {
+    **{name: lambda make=make: fitted(make()) for name, make in LATER_FITS.items()},
+    **{f"diagnosis: {name}": partial(_later_diagnosis, name) for name in _DIAGNOSED},
+    "diagnosis: approximate": partial(_later_diagnosis, "wrong", method="approximate"),
+    "joint": partial(_later_test, "ordered_logit", projection="joint"),
+    "joint, in two units": partial(_later_test, "mean_variance", projection="joint"),
+    **{
+        f"approximate: {name}": partial(_approximate, name)
+        for name in ("long", "long with clusters", "instruments and clusters", "normal")
+    },
+    **{
+        f"approximate: {kernel}": partial(_approximate, "long", kernel=kernel)
+        for kernel in ("gaussian", "energy", "indicator")
+    },
+    "misfit": lambda: {"table": jd.misfit(LATER_FITS["wrong"]()).table},
+    "misfit with clusters": lambda: {
+        "table": jd.misfit(_fit(jd.Logit(), "bent", clusters="school")()).table
+    },
+    "refine": _refinement,
+    "refine with a holdout": partial(_refinement, holdout=0.3),
+    "effects: clusters": partial(_later_effects, "clusters"),
+    "effects: robust": partial(_later_effects, "logit", trim=0.2, outcome_model=jd.Linear()),
+    "effects: predictions": partial(_later_effects, "predictions", estimand="ato"),
+    "batch of diagnoses": partial(_later_batch, "diagnose"),
+    "batch of link tests": partial(
+        _later_batch, "link_test", weights=DATA.w - 1, clusters=DATA.school
+    ),
+}
+
+
 def numbers(values):
     return {name: np.array(value, float).ravel().tolist() for name, value in values.items()}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jd.JaxdproWarning)
-    lines = (f"{json.dumps(name)}: {json.dumps(numbers(job()))}" for name, job in JOBS.items())
-    Path(sys.argv[1]).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    jobs = {"1": JOBS, "2": LATER_JOBS}[sys.argv[1]]
+    lines = (f"{json.dumps(name)}: {json.dumps(numbers(job()))}" for name, job in jobs.items())
+    Path(sys.argv[2]).write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy.stats import binom
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests/fixtures"
@@ -63,18 +64,39 @@ def flat(theta):
 
 def drawn_multipliers(seed, n, count, kind="rademacher"):
     """The multipliers of draws 0 to count, as the bootstrap sees them."""
-    from jaxdpro.core.bootstrap import FIRST_DRAW
-    from jaxdpro.core.multipliers import multipliers
+    from jaxdpro.core.dependence import independent_multipliers
+    from jaxdpro.execution.exact import FIRST_DRAW
 
     with jax.enable_x64():
         key, start = jax.random.key(seed), jnp.array(FIRST_DRAW)
-        return np.asarray(multipliers(key, kind, jnp.arange(n), start, count, float))
+        return np.asarray(independent_multipliers(key, kind, jnp.arange(n), start, count, float))
 
 
 def assert_size(pvalues):
-    """Within 3.5 Monte Carlo errors of 5%, and as many below one half as above."""
+    """The share at or below 5% is one that an exact test gives 994 times in 1,000.
+
+    That is 1.5% to 9.5% of 200 p-values, and 3.7% to 6.4% of 2,000. With fewer than 200, a test
+    that never rejects could pass. About half must also lie below one half.
+    """
     pvalues = np.asarray(pvalues)
+    count = len(pvalues)
+    assert count >= 200
     assert np.isfinite(pvalues).all()
-    for alpha in (0.05, 0.5):
-        error = np.sqrt(alpha * (1 - alpha) / len(pvalues))
-        assert abs(np.mean(pvalues <= alpha) - alpha) < 3.5 * error
+    low, high = binom.interval(0.994, count, 0.05)
+    rejected = np.sum(pvalues <= 0.05 + 1e-12)
+    assert low <= rejected <= high, f"{rejected / count:.2%} of {count} are at or below 5%"
+    below_half = np.mean(pvalues <= 0.5 + 1e-12)
+    assert abs(below_half - 0.5) < max(1.5 / count**0.5, 0.05), (
+        f"{below_half:.1%} are below one half"
+    )
+
+
+def squared_slopes(theta):
+    return 0.01 * (theta["b"] ** 2).sum()
+
+
+def assert_coverage(covered):
+    """The share of 95% intervals that cover is within a point of one that chance allows."""
+    low, high = np.array(binom.interval(0.994, len(covered), 0.95)) / len(covered)
+    assert len(covered) >= 200
+    assert low - 0.01 <= np.mean(covered) <= min(high + 0.01, 0.999)

@@ -3,12 +3,27 @@
 import ast
 import functools
 import graphlib
+import re
+from pathlib import Path
 
 import pytest
 
 from tests.helpers import ROOT
 
-LAYERS = ["runtime", "core", "models", "data", "report", "fitting", "inference", "batch", "cli"]
+LAYERS = [
+    "runtime",
+    "core",
+    "execution",
+    "models",
+    "data",
+    "io",
+    "report",
+    "fitting",
+    "adapters",
+    "inference",
+    "batch",
+    "cli",
+]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(
         ".__init__"
@@ -87,7 +102,7 @@ def circles_of_imports(sources):
     for module, full in imports(sources):
         graph[module].add(full if full in sources else full.rpartition(".")[0])
     # The top of the package names every module, and imports none until it is asked for.
-    graph["jaxdpro"] = set()
+    graph["jaxdpro"] = graph["jaxdpro.core"] = set()
     try:
         graphlib.TopologicalSorter(graph).prepare()
     except graphlib.CycleError as error:
@@ -96,10 +111,12 @@ def circles_of_imports(sources):
 
 def imports_against_the_layers(sources):
     for module, full in imports(sources):
+        if module == "jaxdpro.core":  # it only names the pure layer, as the top names everything
+            continue
         own, other = package(module), package(full) if full.startswith("jaxdpro") else ""
         if own in LAYERS and other in LAYERS and LAYERS.index(other) > LAYERS.index(own):
             yield module, full
-        if full.startswith("pandas") and own in LAYERS[:3]:
+        if full.startswith("pandas") and own in LAYERS[:4]:
             yield module, full
 
 
@@ -117,10 +134,24 @@ def record_fields_of_any_type(sources):
                 yield module, ast.unparse(field)
 
 
+def several_statements_on_a_line(sources):
+    for module, node in nodes(sources, ast.Assign):
+        if isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple):
+            yield module, ast.unparse(node)
+
+
+def classes_that_share_a_name(sources):
+    """A pickle finds a class by its name, wherever it has been moved."""
+    names = [node.name for _, node in nodes(sources, ast.ClassDef) if not is_private(node.name)]
+    return {name for name in names if names.count(name) > 1}
+
+
 BREACHES = [
+    (several_statements_on_a_line, "core.new", "a, b = 1, 2"),
+    (classes_that_share_a_name, "core.new", "class Design: ..."),
     (private_names_across_packages, "batch.new", "fit._fitted"),
     (private_names_across_packages, "batch.new", "getattr(model, '_spelt')"),
-    (private_names_across_packages, "cli.new", "from jaxdpro.models.bound import _trace"),
+    (private_names_across_packages, "cli.new", "from jaxdpro.models.binding import _Tracer"),
     (branches_on_a_models_class, "fitting.new", "isinstance(given, Moments | Quantile)"),
     (branches_on_a_models_class, "fitting.new", "type(given) is jd.Logit"),
     (branches_on_a_models_class, "fitting.new", "type(model).__name__ == 'Logit'"),
@@ -144,3 +175,16 @@ def test_a_breach_is_caught(rule, module, code):
 
 def test_every_package_has_its_layer():
     assert sorted(path.parent.name for path in ROOT.glob("jaxdpro/*/__init__.py")) == sorted(LAYERS)
+
+
+def test_the_page_names_only_files_and_definitions_that_exist():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    paths = [path.as_posix() for top in ("jaxdpro", "tests") for path in (ROOT / top).rglob("*.py")]
+    placed = re.findall(r"(?:`(\w+)` in )?`([\w/]+\.py)`", page)
+    assert len(placed) > 30
+    for name, file in placed:
+        texts = [Path(path).read_text("utf-8") for path in paths if path.endswith(f"/{file}")]
+        assert any(re.search(rf"^(class |def )?{name}\b", text, re.M) for text in texts), (
+            name,
+            file,
+        )

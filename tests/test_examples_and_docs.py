@@ -3,25 +3,44 @@ import runpy
 
 import pytest
 
+from jaxdpro.inference.specification import verdict
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+# Whether each example's model is rejected at the 5% level.
+REJECTED = {}
+
+
+def verdicts_in(printed):
+    """True for each test that rejects, and False for each that does not."""
+    found = re.findall(
+        r"is (not )?rejected at the 5% level\b[^.(]*\(p-value", " ".join(printed.split())
+    )
+    return [not denial for denial in found]
+
+
+def test_a_verdict_is_told_from_its_denial():
+    assert verdicts_in(f"{verdict('It', 0.01, 999)} {verdict('It', 0.07, 999)}") == [True, False]
 
 
 def code_of(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(path, capsys):
     runpy.run_path(str(path))
     printed = capsys.readouterr().out
-    assert "rejected at the 5% level" in printed
+    assert verdicts_in(printed) == REJECTED.get(path.stem)
     pairs = re.findall(r"(\S+), published (\S+)", printed)
     assert [ours for ours, _ in pairs] == [published for _, published in pairs]
     assert len(pairs) == path.read_text("utf-8").count(", published ")
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.stem)
 def test_a_pages_code_runs_and_prints_what_the_page_shows(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

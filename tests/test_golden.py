@@ -1,4 +1,4 @@
-"""The same job and seed give the numbers that release 1.0.0 gave."""
+"""The same job and seed give the numbers that the releases gave."""
 
 import json
 
@@ -12,14 +12,15 @@ from tests.helpers import FIXTURES, iv_data, iv_rho
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
 RELEASED = json.loads((FIXTURES / "golden-1.json").read_text())
+RELEASED_LATER = json.loads((FIXTURES / "golden-2.json").read_text())
 
 
-def assert_released(name, values, *only):
+def assert_released(name, values, *only, released=RELEASED):
     found = golden.numbers(values)
-    for what in only or RELEASED[name]:
+    for what in only or released[name]:
         # A p-value is a count. The rest may move with the machine's rounding and the solver's stop.
         tolerance = 1e-12 if "pvalue" in what else 1e-4 if name == "float32" else 1e-5
-        assert_allclose(found[what], RELEASED[name][what], rtol=tolerance, err_msg=what)
+        assert_allclose(found[what], released[name][what], rtol=tolerance, err_msg=what)
 
 
 # docs/upgrading.md says how and why these differ. The tests below check what is left of them.
@@ -32,6 +33,13 @@ def test_numbers_are_as_released(name):
     assert_released(name, golden.JOBS[name]())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RELEASED_LATER)
+def test_diagnoses_approximations_and_distributions_are_as_released(name):
+    assert_released(name, golden.LATER_JOBS[name](), released=RELEASED_LATER)
+
+
+@pytest.mark.slow
 def test_moments_of_x_alone_keep_their_test_and_get_the_errors_of_least_squares():
     found = golden.JOBS["moments of x alone"]()
     assert_released("moments of x alone", found, "theta", "statistic", "pvalue", "draws")
@@ -64,7 +72,7 @@ def test_polynomial_instruments_give_the_released_estimate():
     ("name", "fit"), [("diagnose", "logit"), ("diagnose, ordered", "ordered_logit")]
 )
 def test_a_diagnosis_differs_only_as_the_manual_says(name, fit, monkeypatch):
-    home = "jaxdpro.inference.survey"
+    home = "jaxdpro.inference.diagnosis.battery"
     monkeypatch.setattr(f"{home}.with_higher_order", lambda battery, *others: battery)
     monkeypatch.setattr(f"{home}.draw_factors", lambda *arguments: np.ones(0))
     assert_released(name, golden.diagnosed(jd.diagnose(golden.FITS[fit](), projection="equation")))

@@ -9,7 +9,7 @@ import jaxdpro as jd
 from jaxdpro._options import FIELDS, KernelName, choices, help_of
 from jaxdpro.cli import config
 from jaxdpro.cli.main import app
-from jaxdpro.core.kernels import NAMED
+from jaxdpro.core.kernels import KERNELS
 from tests.helpers import ROOT
 
 
@@ -17,10 +17,10 @@ from tests.helpers import ROOT
     ("function", "unused"),
     [
         (jd.spec_test, set()),
-        (jd.link_test, {"kernel"}),
-        (jd.diagnose, {"kernel"}),
-        (jd.refine, {"kernel"}),
-        (jd.single_index_test, {"kernel", "method"}),
+        (jd.link_test, set()),
+        (jd.diagnose, set()),
+        (jd.refine, set()),
+        (jd.single_index_test, {"method"}),
     ],
 )
 def test_a_test_takes_each_option_with_its_type_and_default(function, unused):
@@ -50,4 +50,4 @@ def test_an_option_is_a_flag_a_key_and_a_row_of_the_manual(name):
 
 
 def test_every_kernel_that_can_be_named_exists():
-    assert {*NAMED, "propensity"} == set(choices(KernelName))
+    assert {*KERNELS, "propensity"} == set(choices(KernelName))

@@ -16,7 +16,7 @@ from configs import designs
 from tests import golden
 from tests.helpers import FIXTURES, INIT, frame, propensity
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
+pytestmark = [pytest.mark.system, pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")]
 DATA = frame()
 
 

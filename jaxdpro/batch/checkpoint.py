@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxdpro._errors import InputError, warn
+from jaxdpro._errors import InputError, named_status, status_name, warn
 from jaxdpro._files import check_format_version, write_atomically
-from jaxdpro._status import named_status, status_name
 from jaxdpro.batch.program import Records
 from jaxdpro.batch.study import BLOCK, Block, Study
-from jaxdpro.report.document import plain
+from jaxdpro.report.render import plain
 
 CHECKPOINT_FORMAT = 1
 _KIND = "jaxdpro checkpoint"

@@ -11,18 +11,17 @@ import pandas as pd
 from jaxdpro import _limits
 from jaxdpro._errors import FitError, InputError, JaxdproWarning, unknown, warn
 from jaxdpro._options import LEVEL, Options, TestName
-from jaxdpro.batch.choice import TESTS, check_test
-from jaxdpro.data import frames, parsing
+from jaxdpro.batch.plan import check_test
+from jaxdpro.data import frames
+from jaxdpro.data.formula import parsing
 from jaxdpro.data.rows import Rows, names_columns
 from jaxdpro.fitting.fit import fit
-from jaxdpro.inference.diagnosis import Diagnosis, diagnose, kernel_statistic
-from jaxdpro.inference.link import link_test
-from jaxdpro.inference.specification import spec_test
-from jaxdpro.models.base import Model
-from jaxdpro.models.contract import require_model
-from jaxdpro.report.progress import progress
+from jaxdpro.inference.diagnosis.result import Diagnosis, diagnose, kernel_statistic
+from jaxdpro.inference.specification import link_test, spec_test
+from jaxdpro.models.base import Model, require_model
 from jaxdpro.report.summary import Summary, values_of
-from jaxdpro.runtime.padding import padded_to_at_least
+from jaxdpro.runtime.arrays import padded_to_at_least
+from jaxdpro.runtime.machine import progress
 
 _OF_FIT = list(inspect.signature(fit).parameters)[5:]  # those after the model and the data
 _PER_ROW = ("weights", "clusters", "condition_on")
@@ -96,7 +95,8 @@ def spec_test_by(
         raise unknown("option", name, known)
     n_boot = Options.among(options).n_boot
     check_test(test, options)
-    options = {name: value for name, value in options.items() if name not in TESTS[test].unused}
+    if test == "link_test":
+        options.pop("condition_on", None)
     frame = frames.as_frame(data)
     parsing.parse(formula, frame)
     if not names_columns(by):
@@ -117,7 +117,8 @@ def spec_test_by(
         if options.get(name) is not None and not rows.is_names(options[name])
     }
 
-    groups, results = np.split(np.argsort(numbers, kind="stable"), np.cumsum(sizes)[:-1]), []
+    groups = np.split(np.argsort(numbers, kind="stable"), np.cumsum(sizes)[:-1])
+    results = []
     with progress("Groups") as advance:
         for positions in groups:
             own = {name: table.iloc[positions] for name, table in arrays.items()}

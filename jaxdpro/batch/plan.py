@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -12,10 +12,8 @@ import optax
 import pandas as pd
 
 from jaxdpro import _limits
-from jaxdpro._errors import InputError, unknown
-from jaxdpro._options import FIELDS, Options, TestName
-from jaxdpro._status import REASONS, Status, reasons_with
-from jaxdpro.batch.choice import TESTS, check_test
+from jaxdpro._errors import REASONS, InputError, Status, check_choice, reasons_with, unknown
+from jaxdpro._options import FIELDS, Options, TestName, choices
 from jaxdpro.batch.program import (
     DrawSettings,
     FitSettings,
@@ -25,34 +23,88 @@ from jaxdpro.batch.program import (
     Stack,
     run_stack,
 )
-from jaxdpro.batch.sizing import bytes_of_a_test, sets_per_device
 from jaxdpro.batch.stacks import cluster_codes, usable
-from jaxdpro.core.kernels import is_line
-from jaxdpro.data import treatment
-from jaxdpro.fitting.indexing import refuse_reads_past_the_end
-from jaxdpro.fitting.notes import refuse_too_few_rows
-from jaxdpro.fitting.optimizers import check_optimizer
-from jaxdpro.fitting.penalties import PenaltyChoice, read_penalty
-from jaxdpro.fitting.problem import padded_sample
-from jaxdpro.fitting.steps import check_steps
-from jaxdpro.inference.conditioning import (
+from jaxdpro.data.outcomes import Level, encode_levels, no_order
+from jaxdpro.fitting.checks.functions import check_steps
+from jaxdpro.fitting.fitted import set_up
+from jaxdpro.fitting.penalties import PenaltyChoice
+from jaxdpro.fitting.solver import padded_sample
+from jaxdpro.inference.diagnosis.battery import kernels_of, outline_of
+from jaxdpro.inference.hypothesis import (
     Variables,
     check_conditioning,
     numbered,
     read_kernel,
     refuse_outcome,
+    refuse_propensity_kernel,
+    select,
 )
-from jaxdpro.inference.link import NEEDS_INDEXES
-from jaxdpro.inference.selection import select
-from jaxdpro.inference.survey import outline_of
-from jaxdpro.inference.terms import KERNELS
-from jaxdpro.models.base import Model
-from jaxdpro.models.bound import at_masses, bind
-from jaxdpro.models.contract import has_levels, projection_of, require_model
-from jaxdpro.models.covariates import Layout
-from jaxdpro.runtime.machine import in_threads
-from jaxdpro.runtime.memory import halving
-from jaxdpro.runtime.padding import pad_repeat
+from jaxdpro.inference.specification import NEEDS_INDEXES
+from jaxdpro.models.base import Model, has_levels, projection_of, require_model
+from jaxdpro.models.binding import at_masses
+from jaxdpro.models.pytrees import Layout
+from jaxdpro.runtime.arrays import pad_repeat
+from jaxdpro.runtime.compiling import on_cpu
+from jaxdpro.runtime.machine import (
+    Advance,
+    device_share,
+    halving,
+    in_threads,
+    memory_bytes,
+    require_memory,
+    threads,
+)
+
+TESTS = {"spec_test": "specification tests", "link_test": "link tests", "diagnose": "diagnoses"}
+
+
+def check_test(test: str, given: Mapping[str, Any]) -> None:
+    """Refuse an unknown test, and an option that the test has no use for."""
+    check_choice("test", test, choices(TestName))
+    if test != "spec_test":
+        refuse_propensity_kernel(given.get("kernel", Options.kernel), test)
+    if test == "link_test" and given.get("condition_on") is not None:
+        raise InputError('`condition_on` has no effect with test="link_test". Leave it out.')
+
+
+# A CPU is fastest on what stays in its cache.
+_MOST_ON_A_CPU = 8
+_MOST = 4096
+# The host holds a chunk as drawn, as checked and as filled up, and draws the next ones meanwhile.
+_HOST_COPIES = 8
+
+
+def bytes_of_a_test(
+    n: int, matrices: int, equations: int, scores: int, features: float, draws: int
+) -> float:
+    """The memory that one data set's test takes on the device."""
+    columns = min(draws, 512)
+    return 8.0 * (
+        6 * matrices * n * n
+        + ((2 + 2 * equations) * n + features) * columns
+        + (8 * scores + 3 * features) * n
+        + 16 * draws
+    )
+
+
+def sets_per_device(n: int, on_device: float, on_host: float, budget: float | None) -> int:
+    """How many data sets of these sizes in bytes go to a device in one call.
+
+    It does not depend on how many there are in all.
+    """
+    what = f"An exact test on {n:,} rows"
+    way_out = "Loop over the test instead."
+    devices = jax.local_device_count()
+    in_flight = threads()
+    if on_cpu():
+        require_memory(on_device * in_flight, what, way_out)
+        whole = min(device_share(), memory_bytes() / 2) if budget is None else budget
+        return int(np.clip(whole / (on_device * in_flight * devices), 1, _MOST_ON_A_CPU))
+    require_memory(_HOST_COPIES * on_host * devices, what, way_out, on_device)
+    share = device_share() if budget is None else budget / devices
+    fit_on_host = memory_bytes() / (2 * _HOST_COPIES * on_host * devices)
+    # A power of two stays put as the free memory moves, and so does the compiled program.
+    return 1 << int(np.clip(min(share / on_device, fit_on_host), 1, _MOST)).bit_length() - 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,12 +115,14 @@ class Settings:
     options: Options
     optimizer: optax.GradientTransformation | None = None
     penalty: PenaltyChoice = None
-    order: Sequence[treatment.Level] | None = None
+    order: Sequence[Level] | None = None
     memory_budget: float | None = None
     test: TestName = "spec_test"
 
     def in_force(self) -> dict[str, Any]:
-        return {"test": self.test, **self.options.in_force(*TESTS[self.test].unused)}
+        # Checkpoints of the other tests name no kernel, unless it is not the paper's.
+        quiet = () if self.test == "spec_test" else ("kernel",)
+        return {"test": self.test, **self.options.in_force(*quiet)}
 
 
 def read_settings(model: Model, given: Mapping[str, Any]) -> Settings:
@@ -94,7 +148,8 @@ class Plan:
     """The program's arguments for data like those of `probe`. A cluster's workers get it whole."""
 
     def __init__(self, settings: Settings, probe: Stack, layout: Layout | None = None) -> None:
-        options, good = settings.options, usable(probe)
+        options = settings.options
+        good = usable(probe)
         if not good.any():
             raise InputError(f"No data set can be used. {REASONS[Status.BAD_DATA]}")
         check_test(settings.test, probe._asdict())
@@ -104,59 +159,79 @@ class Plan:
         has_order = True
         if has_levels(settings.model):
             labels = pd.Series(pd.unique(probe.y[good].ravel()))
-            _, self.levels, has_order, _ = treatment.encode(labels, "y", settings.order)
+            _, self.levels, has_order, _ = encode_levels(labels, "y", settings.order)
         if settings.model.outcome == "ordered" and not has_order:
-            raise treatment.no_order("y", self.levels, repr(settings.model))
+            raise no_order("y", self.levels, repr(settings.model))
         self._stand_in = self._encoded(jax.tree.map(lambda leaf: leaf[[good.argmax()]], probe))[0]
         first = jax.tree.map(lambda leaf: leaf[0], self._stand_in)
 
         columns = [f"x{j + 1}" for j in range(d)]
-        binding = bind(settings.model, first.y, columns, self.levels, layout)
-        model, names, self._masses = binding.model, binding.parameter_names, binding.masses
-        refuse_too_few_rows(len(names), n)
+        model, estimation = set_up(
+            settings.model,
+            first.y,
+            first.x,
+            columns,
+            self.levels,
+            layout,
+            settings.optimizer,
+            settings.penalty,
+        )
+        names = model.parameter_names
+        self._masses = model.masses
         if settings.test == "link_test" and model.index is None:
             raise InputError(NEEDS_INDEXES)
-        sample = padded_sample(first.y, first.x, np.ones(n))
-        refuse_reads_past_the_end(binding, sample)
-        check_steps(model, binding.init, sample, names)
-        penalty = read_penalty(settings.penalty, binding)
-        check_optimizer(settings.optimizer, penalty, binding)
+        check_steps(model, model.init, padded_sample(first.y, first.x, np.ones(n)), names)
+        penalty = estimation.penalty
         selection, equations = select(
-            options, binding.equation_names, "y", self.levels, has_order, bool(model.distribution)
+            options, model.equation_names, "y", self.levels, has_order, model.on_one_scale
         )
         variables = Variables(np.asarray(first.x), columns)
         if first.condition_on is not None:
             variables = numbered(first.condition_on, "condition_on")
             refuse_outcome(first.y, variables)
-        points, outline = variables.points(options.standardize), None
-        kernels: tuple[Any, ...] = (read_kernel(options.kernel, points),)
+        points = variables.points(options.standardize)
+        outline = None
         on: Any = "fitted" if options.kernel == "propensity" else "variables"
         if settings.test == "link_test":
-            on, points = "indexes", np.empty((n, model.index.shapes.size))  # type: ignore[union-attr]
+            on = "indexes"
+            indexes = model.index.shapes.size  # type: ignore[union-attr]
+            points = np.random.default_rng(0).normal(size=(n, indexes))  # they are not known yet
         elif settings.test == "diagnose":
-            kernels, outline = (
-                KERNELS,
-                outline_of(model, options, variables.names, columns, equations),
-            )
-        of_fit = binding.init, penalty.for_rows(n), selection, model, settings.optimizer
+            outline = outline_of(model, options, variables.names, columns, equations)
+        kernels = (
+            kernels_of(options, points) if outline else {"": read_kernel(options.kernel, points)}
+        )
+        of_fit = model.init, penalty.for_rows(n), selection, model, settings.optimizer
         self.programs = Programs(
             FitSettings(*of_fit, on, outline is not None),
-            KernelSettings(kernels, options.standardize, options.precision),
+            KernelSettings(tuple(kernels.values()), options.standardize, options.precision),
             DrawSettings(
-                options.seed, options.n_boot, options.calibrate, options.multipliers, outline
+                options.seed,
+                options.n_boot,
+                options.calibrate,
+                options.multipliers,
+                outline,
+                tuple(kernels),
             ),
         )
-        if matrices := sum(on == "fitted" or not is_line(kernel, points) for kernel in kernels):
+        if matrices := sum(
+            on == "fitted" or kernel.rank(points) is None for kernel in kernels.values()
+        ):
             _refuse_many_rows(n, options, settings.test)
-        scores = len(names) * max(len(self.levels), len(binding.equation_names))
+        count = max(len(self.levels), len(model.equation_names))
         needed = bytes_of_a_test(
-            n, matrices, scores, outline.features if outline else 0, options.n_boot
+            n,
+            matrices,
+            count,
+            len(names) * count,
+            outline.features if outline else 0,
+            options.n_boot,
         )
         needed += outline.draws_bytes(options.n_boot) if outline else 0
         on_host = sum(leaf.nbytes for leaf in jax.tree.leaves(self._stand_in))
         self._per_device = sets_per_device(n, needed, on_host, settings.memory_budget)
         self.reasons = reasons_with(model.fault_messages)
-        self.facts = {"model": binding.name, "rows": n, "columns": d}
+        self.facts = {"model": model.name, "rows": n, "columns": d}
         self.facts |= {"penalty": name} if (name := penalty.name(n)) else {}
 
     @property
@@ -180,7 +255,8 @@ class Plan:
     def _tested(self, stack: Stack, per_device: int) -> Records:
         """A chunk that had to be halved stays so for the rest of the batch."""
         self._per_device = min(self._per_device, per_device)
-        size, parts = per_device * jax.local_device_count(), []
+        size = per_device * jax.local_device_count()
+        parts = []
         for first in range(0, len(stack.x), size):
             chunk = jax.tree.map(lambda v, at=first: pad_repeat(v[at : at + size], size), stack)
             parts.append(jax.device_get(run_stack(self.programs, chunk)))
@@ -204,10 +280,10 @@ class Plan:
             )
         )
 
-    def run(
-        self, stack: Stack, workers: int = 1, advance: Callable[[float], None] = lambda share: None
-    ) -> Records:
-        count, size, parts = len(stack.x), self.chunk, []
+    def run(self, stack: Stack, workers: int = 1, advance: Advance = lambda share: None) -> Records:
+        count = len(stack.x)
+        size = self.chunk
+        parts = []
         chunks = (
             jax.tree.map(lambda leaf, first=first: leaf[first : first + size], stack)
             for first in range(0, count, size)

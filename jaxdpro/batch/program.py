@@ -13,26 +13,22 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
+from jaxdpro._errors import Status
 from jaxdpro._options import Multipliers, Precision
-from jaxdpro._status import Status
-from jaxdpro.core.equations import Hypothesis, sampling_of
-from jaxdpro.core.kernels import Kernel, is_line
-from jaxdpro.core.pipeline import Choice, run_test
-from jaxdpro.core.points import centred
-from jaxdpro.core.quadratic_forms import FeatureKernels, Form, KernelMatrix, in_panels, on_a_line
-from jaxdpro.core.schedules.chunked import traced_schedule
-from jaxdpro.core.schedules.tiling import traced_kernel_matrix
-from jaxdpro.core.statistic import Statistics
-from jaxdpro.core.stepdown import overall_pvalue
-from jaxdpro.fitting.doubts import find_doubts
+from jaxdpro.core.dependence import Clusters, Dependence, Independent
+from jaxdpro.core.kernels.base import BuiltKernel, Kernel, QuadraticForm
+from jaxdpro.core.moments import FittedEquations, centred, sampling_of
+from jaxdpro.core.statistic import run_usual_test
+from jaxdpro.execution.exact import in_program
+from jaxdpro.fitting.checks.doubts import find_doubts
 from jaxdpro.fitting.estimate import estimate
 from jaxdpro.fitting.penalties import Penalty
-from jaxdpro.fitting.problem import Sample
-from jaxdpro.inference.conditioning import fitted_points, link_values
-from jaxdpro.inference.selection import Selection
-from jaxdpro.inference.survey import Covariates, Outline, survey
-from jaxdpro.inference.terms import FAMILY_COSTS, KERNELS, Battery
-from jaxdpro.models.bound import BoundModel
+from jaxdpro.fitting.solver import Sample
+from jaxdpro.inference.diagnosis.battery import Covariates, Outline, run_battery
+from jaxdpro.inference.diagnosis.stepdown import overall_pvalue
+from jaxdpro.inference.diagnosis.terms import FAMILY_COSTS
+from jaxdpro.inference.hypothesis import Selection, fitted_points, link_values
+from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime.arrays import AnyArray
 from jaxdpro.runtime.compiling import tuned_jit
 from jaxdpro.runtime.machine import across_devices
@@ -82,13 +78,14 @@ class KernelSettings:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DrawSettings:
-    """With an `outline`, the test is a diagnosis."""
+    """What the bootstrap of a batch is particular to. With an `outline` it is a diagnosis."""
 
     seed: int
     n_boot: int = dataclasses.field(metadata={"static": True})
     calibrate: bool = dataclasses.field(metadata={"static": True})
     multipliers: Multipliers = dataclasses.field(metadata={"static": True})
     outline: Outline | None = dataclasses.field(metadata={"static": True})
+    kernel_names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
 
 class Programs(NamedTuple):
@@ -102,34 +99,42 @@ class Programs(NamedTuple):
 class Untested(NamedTuple):
     """One data set between its fit and its test."""
 
-    hypothesis: Hypothesis
+    hypothesis: FittedEquations
     status: Int[AnyArray, ""]
     doubts: Int[AnyArray, ""]
     covariates: Covariates | None
 
 
-def _units(variables: AnyArray, indexes: AnyArray, present: AnyArray) -> Array:
+def _standardized(variables: AnyArray, indexes: AnyArray, present: AnyArray) -> Array:
     """An index that a single diagnosis would leave out becomes zero, and so has no features."""
     indexes = jnp.where(present[:, None], indexes, 0)
     indexes = jnp.where(jnp.isfinite(indexes).all(0), indexes, 0)
     return jnp.nan_to_num(centred(jnp.hstack([variables, indexes]), present, True))
 
 
-def _fit_one(settings: FitSettings, data: Stack) -> tuple[Untested, tuple[Any, AnyArray]]:
-    model, sampling = (
-        settings.model,
-        sampling_of(jnp.ones(len(data.x)), data.weights, data.clusters),
+def _dependence(data: Stack) -> Dependence:
+    """The units are numbered as in a single fit, which never sees a row of weight zero."""
+    if data.clusters is not None:
+        return Clusters(data.clusters, data.clusters)
+    return Independent(
+        len(data.x), None if data.weights is None else (data.weights > 0).cumsum() - 1
     )
-    sample = Sample(data.y, data.x, sampling.row_weights, sampling.units)
+
+
+def _fit_one(settings: FitSettings, data: Stack) -> tuple[Untested, tuple[Any, AnyArray]]:
+    model = settings.model
+    sampling = sampling_of(jnp.ones(len(data.x)), data.weights, _dependence(data))
+    sample = Sample(data.y, data.x, sampling.row_weights, sampling.dependence)
     fitted = estimate(model, settings.init, sample, settings.penalty, settings.optimizer, False)
     # A NaN can stall a decomposition.
     equations, probabilities = jax.tree.map(
         jnp.nan_to_num, (fitted.equations, fitted.probabilities)
     )
-    variables, covariates = data.x if data.condition_on is None else data.condition_on, None
+    variables = data.x if data.condition_on is None else data.condition_on
+    covariates = None
     if settings.diagnosed:
-        units = _units(variables, link_values(fitted), sampling.present > 0)
-        covariates = Covariates(units, data.x, probabilities)
+        standardized = _standardized(variables, link_values(fitted), sampling.present > 0)
+        covariates = Covariates(standardized, data.x, probabilities)
     untested = Untested(
         settings.selection.hypothesis(equations, sampling, data.y, probabilities),
         fitted.status,
@@ -145,41 +150,34 @@ def _fit_one(settings: FitSettings, data: Stack) -> tuple[Untested, tuple[Any, A
 
 def _kernels_of_one(
     settings: KernelSettings, rows: tuple[Array, Array]
-) -> tuple[list[Form], Array]:
-    """And whether any variable varies."""
+) -> tuple[list[QuadraticForm], Array]:
+    """One data set's kernel matrices, and whether any conditioning variable varies."""
     variables, present = rows
-    points = jnp.asarray(centred(variables, present > 0, settings.standardize), settings.precision)
-
-    def form(kernel: Kernel) -> Form:
-        if is_line(kernel, points):
-            return on_a_line(points[:, 0], present)
-        return in_panels(traced_kernel_matrix(kernel, points, present.astype(points.dtype)))
-
-    return list(map(form, settings.kernels)), (points * present[:, None]).any()
+    points = centred(variables, present > 0, settings.standardize)
+    matrices = [kernel.matrix(points, present, settings.precision) for kernel in settings.kernels]
+    return matrices, jnp.any(points * present[:, None])
 
 
-def _test_one(settings: DrawSettings, data: tuple[Untested, tuple[list[Form], Array]]) -> Records:
-    fitted, (kernels, varies) = data
-
-    def run(hypothesis: Hypothesis, forms: list[Form], choice: Choice | None = None) -> Statistics:
-        dtypes = [form.panels[0].dtype for form in forms if isinstance(form, KernelMatrix)]
-        key = jax.random.key(settings.seed)
-        dtype = dtypes[0] if dtypes else jnp.dtype(float)
-        schedule = traced_schedule(key, settings.multipliers, forms, dtype)
-        return run_test(hypothesis, schedule, settings.n_boot, settings.calibrate, choice)
-
+def _test_one(
+    settings: DrawSettings, data: tuple[Untested, tuple[list[QuadraticForm], Array]]
+) -> Records:
+    fitted, (matrices, varies) = data
+    hypothesis = fitted.hypothesis
+    kernels = [BuiltKernel(matrix) for matrix in matrices]
+    execution = in_program(jax.random.key(settings.seed), settings.multipliers)
     if settings.outline is None or (covariates := fitted.covariates) is None:
-        statistics = run(fitted.hypothesis, kernels)
+        statistics = run_usual_test(
+            hypothesis, kernels, execution, settings.n_boot, settings.calibrate
+        )
         pvalue = statistics.pvalues[0]
     else:
-
-        def of_battery(hypothesis: Hypothesis, battery: Battery) -> Statistics:
-            own = [kernels[KERNELS.index(kernel)] for kernel in battery.kernels]
-            features = [FeatureKernels(of(covariates.units)) for of in battery.features]
-            return run(hypothesis, [*own, *features], battery.choice)
-
-        seen = survey(settings.outline, fitted.hypothesis, covariates, {}, of_battery)
-        statistics, live = seen.statistics, seen.statistics.informative
+        hypothesis = dataclasses.replace(hypothesis, conditioning=covariates.standardized)
+        named = dict(zip(settings.kernel_names, kernels, strict=True))
+        seen = run_battery(
+            settings.outline, hypothesis, covariates, {}, named, execution, settings.n_boot
+        )
+        statistics = seen.statistics
+        live = seen.statistics.informative
         pvalue = overall_pvalue(seen.columns, seen.families, FAMILY_COSTS, seen.general, live)
     status = jnp.where(varies, statistics.status, Status.NOTHING_TO_TEST.value)
     status = jnp.where(fitted.status > 0, fitted.status, status)

@@ -9,10 +9,10 @@ import pandas as pd
 
 from jaxdpro._errors import check_fraction
 from jaxdpro._options import LEVEL_SLACK
-from jaxdpro.batch.choice import TESTS
+from jaxdpro.batch.plan import TESTS
 from jaxdpro.batch.program import Records
-from jaxdpro.fitting.doubts import IN_BRIEF
-from jaxdpro.report.document import Document, Table
+from jaxdpro.fitting.checks.doubts import IN_BRIEF
+from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -105,7 +105,8 @@ class BatchResult(Summary):
 
     @property
     def _notes(self) -> list[str]:
-        statuses, total = self._records.statuses, len(self.failed)
+        statuses = self._records.statuses
+        total = len(self.failed)
         notes = [
             f"{count:,} of {total:,} tests failed and are left out of the rejection rates. {reason}"
             for status, reason in self._reasons.items()
@@ -129,7 +130,7 @@ class BatchResult(Summary):
 
     def _document(self) -> Document:
         return Document(
-            f"Batch of {TESTS[self._options['test']].plural}",
+            f"Batch of {TESTS[self._options['test']]}",
             facts={**self._facts, "data sets": len(self.failed), "failed": int(self.failed.sum())},
             tables=[Table("Rejection rates, with Monte Carlo standard errors", self._rates())],
             options=self._options,

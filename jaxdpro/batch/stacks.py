@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxdpro._errors import InputError
 from jaxdpro.batch.program import Stack
-from jaxdpro.models.covariates import Layout, is_list, is_pytree
+from jaxdpro.models.pytrees import Layout, is_list, is_pytree
 
 
 def read_stack(stack: Stack, discrete: bool) -> tuple[Stack, Layout | None]:
@@ -23,7 +23,8 @@ def read_stack(stack: Stack, discrete: bool) -> tuple[Stack, Layout | None]:
             ) from error
 
     y = jax.tree.map(lambda leaf: array(leaf, "y", discrete), stack.y, is_leaf=is_list)
-    leading, layout = next(iter(jax.tree.leaves(y)), np.empty(0)).shape[:2], None
+    leading = next(iter(jax.tree.leaves(y)), np.empty(0)).shape[:2]
+    layout = None
     if is_pytree(stack.x, leading):
         leaves, structure = jax.tree.flatten(stack.x, is_list)
         leaves = [array(leaf, "x") for leaf in leaves]

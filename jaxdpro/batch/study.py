@@ -1,8 +1,10 @@
-"""A simulation study as a function from replication numbers to results."""
+"""A simulation study as a function from replication numbers to results, run here or on Dask."""
 
+import contextlib
 import copy
 import functools
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +12,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdpro._errors import InputError, unknown
+from jaxdpro._pickles import Unpickler
 from jaxdpro.batch.plan import Plan, Settings
 from jaxdpro.batch.program import Records, Stack
 from jaxdpro.batch.stacks import checksums, read_stack
-from jaxdpro.models.contract import has_levels
-from jaxdpro.models.covariates import Layout
+from jaxdpro.models.base import has_levels
+from jaxdpro.models.pytrees import Layout
 from jaxdpro.runtime.compiling import float64_scope, random_settings, scope_like, tuned_jit
 from jaxdpro.runtime.tracing import Traced
 
@@ -61,7 +64,10 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def _as_one_program(sample: Callable[[Array], Any]) -> Traced | None:
-    """None if it needs a key's value, or draws with NumPy, which a trace would do only once."""
+    """The traced sampler; or None if it needs a key's value, or draws with NumPy.
+
+    A trace would draw with NumPy only once.
+    """
     try:
         traced, again = (Traced(sample, jax.random.key(0)) for _ in range(2))
     except Exception:  # if it fails on a real key as well, the user is told then
@@ -82,10 +88,12 @@ class Study:
     def __init__(self, settings: Settings, sample: Callable[[Array], Any]) -> None:
         if not callable(sample):
             raise InputError("`sample` must be a function from a JAX key to (y, x).")
-        self._seed, self._discrete = settings.options.seed, has_levels(settings.model)
+        self._seed = settings.options.seed
+        self._discrete = has_levels(settings.model)
         self._random = random_settings()
         traced = _as_one_program(sample)
-        self._sample, self._is_traced = traced or sample, traced is not None
+        self._sample = traced or sample
+        self._is_traced = traced is not None
         probe, layout = self._data(0, BLOCK)
         self.repeatable = self._is_traced or _same(self._data(0, 1)[0], self._data(0, 1)[0])
         if _same(
@@ -130,7 +138,7 @@ class Study:
         return jax.tree.map(lambda leaf: leaf[:count], self._data(first, size)[0])
 
     def checksums(self, first: int, count: int) -> dict[str, float]:
-        """Those of the data of `count` replications from `first`, which are not tested."""
+        """Checksums of the data of `count` replications from `first`, without testing them."""
         with scope_like(self._random):
             return checksums(self._replications(first, count))
 
@@ -138,3 +146,67 @@ class Study:
         with scope_like(self._random):
             stack = self._replications(first, count)
             return Block(first, self.plan.run(stack), checksums(stack))
+
+
+_IN_FLIGHT = 2_000
+
+
+@functools.lru_cache(maxsize=4)
+def _study_on_worker(job: bytes) -> Study:
+    """Unpickled once, or each block would bring new functions and compile again."""
+    try:
+        return Unpickler(job).result()
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"A worker cannot load the study: {error}. Your functions come from a module that it "
+            "lacks. Install that there, or send it with client.upload_file."
+        ) from error
+
+
+def _run_block(job: bytes, first: int, count: int) -> Block:
+    return _study_on_worker(job).run_block(first, count)
+
+
+def _pickled(study: Study) -> bytes:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(study)
+    except Exception as error:  # each object that cannot be pickled says so in its own way
+        raise InputError(
+            f"The study cannot be sent to the workers: {error}. The model or `sample` holds an "
+            "object of this process, such as an open file. Give it plain values."
+        ) from error
+
+
+def on_cluster(client: Any, study: Study, blocks: Iterable[tuple[int, int]]) -> Iterator[Block]:
+    """Yield blocks as they finish. Dask runs a lost worker's blocks again elsewhere."""
+    if not hasattr(client, "scheduler_info"):
+        raise InputError("`client` must be a dask.distributed.Client.")
+    from distributed import as_completed
+
+    # As a task, not scattered, the job is sent once and outlives any worker that holds it.
+    job = client.submit(bytes, _pickled(study), pure=False)
+    submitted = (client.submit(_run_block, job, *block, pure=False) for block in blocks)
+    running = as_completed(list(itertools.islice(submitted, _IN_FLIGHT)), loop=client.loop)
+    for future in running:
+        yield future.result()
+        running.update(list(itertools.islice(submitted, 1)))
+
+
+@contextlib.contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    """A client of the scheduler at `address`, or None without an address."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+
+        client = Client(address, timeout=15, set_as_default=False)
+    except ImportError as error:
+        raise InputError("A scheduler needs Dask. Install jaxdpro's `dask` extra.") from error
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {address!r}: {error}") from error
+    with client:
+        yield client

@@ -1,22 +1,233 @@
-"""Read an analysis's data, work through its models, and sum them up."""
+"""An analysis: read its data, make a chapter for each model, and sum them up."""
 
+import dataclasses
+import functools
 import warnings
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxdpro import datasets
 from jaxdpro._errors import FitError, InputError, check_choice, listed, warn
-from jaxdpro.cli.chapters import Chapter, chapters_of
+from jaxdpro._options import LEVEL, Estimand, Options
+from jaxdpro.adapters.predictions import fit_predictions
+from jaxdpro.batch.groups import spec_test_by
 from jaxdpro.cli.config import Analysis
-from jaxdpro.cli.jobs import checked_job
-from jaxdpro.data.files import read_data
-from jaxdpro.data.filters import filter_rows
-from jaxdpro.inference.scheduling import shared_kernels
-from jaxdpro.report.document import Document, Table
+from jaxdpro.cli.jobs import Job, checked_job
+from jaxdpro.core.kernels.base import shared_kernels
+from jaxdpro.data.design import Design, make_design
+from jaxdpro.data.formula.filters import filter_rows
+from jaxdpro.fitting.fit import Fit, fit, inside
+from jaxdpro.inference.diagnosis.result import diagnose
+from jaxdpro.inference.effects.result import treatment_effects
+from jaxdpro.inference.misfit.result import misfit, rounded
+from jaxdpro.inference.refinement.result import Refinement, refine
+from jaxdpro.inference.specification import can_reject, spec_test, verdict
+from jaxdpro.io.files import read_data
+from jaxdpro.models.base import name_of
+from jaxdpro.report.guide import AFTER_A_SEARCH
 from jaxdpro.report.page import Findings, Part
-from jaxdpro.report.render import show, show_pvalue
+from jaxdpro.report.render import Document, Table, show, show_pvalue
+from jaxdpro.report.summary import Summary, document_of, values_of
+
+
+@dataclasses.dataclass
+class Chapter:
+    """One model's part of a report, its `row` in the summary, and its `values` in a result file."""
+
+    name: str
+    parts: list[Part] = dataclasses.field(default_factory=list)
+    values: dict[str, Any] = dataclasses.field(default_factory=dict)
+    row: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def add(self, key: str, result: Summary, *plots: Any) -> None:
+        self.parts.append(Part(document_of(result), plots, key))
+        self.values[key] = values_of(result)
+
+    def judge(self, pvalue: float, n_boot: int, by: str) -> None:
+        judged = {"verdict": _judged(pvalue, n_boot), "pvalue": pvalue}
+        self.row |= judged
+        self.values["overall"] = {**judged, "by": by}
+
+
+def _judged(pvalue: float, n_boot: int) -> str:
+    if pd.isna(pvalue) or not can_reject(n_boot):
+        return "no test"
+    return "rejected" if pvalue <= LEVEL else "not rejected"
+
+
+def _without_verdict(part: Part, sentence: str) -> Part:
+    """A chapter has one verdict, so its other tests give only their p-values."""
+    return part._replace(document=dataclasses.replace(part.document, verdict=sentence))
+
+
+def _by_group(job: Job, frame: pd.DataFrame) -> Chapter:
+    table = spec_test_by(
+        job.model, job.keys.formula, frame, job.keys.by or [], **job.of_fit, **job.of_test
+    )
+    if table["pvalue"].isna().all():
+        raise InputError(f"No group could be tested. In the first: {table['reason'].iloc[0]}")
+    options = Options.among(job.of_test).in_force()
+    groups = (
+        table.iloc[:, : table.columns.get_loc("n")]
+        .astype(str)
+        .fillna("missing")
+        .agg(", ".join, axis=1)
+    )
+    remarks = table["reason"].fillna(table["notes"])
+    rejected = int((table["adjusted_pvalue"] <= LEVEL).sum())
+    document = Document(
+        "Specification tests by group",
+        f"After Holm's adjustment the model is rejected at the 5% level in {rejected:,} of "
+        f"{table['pvalue'].count():,} groups. Not rejecting is no proof of the specification.",
+        {"model": name_of(job.model), "formula": job.keys.formula},
+        [Table("Groups", table.drop(columns=["reason", "notes"]))],
+        options,
+        [f"{group}: {text}" for group, text in zip(groups, remarks, strict=True) if pd.notna(text)],
+    )
+    row = {"verdict": f"rejected in {rejected:,} of {table['pvalue'].count():,} groups"}
+    return Chapter(job.name, [Part(document)], {"groups": table, "options": options}, row)
+
+
+def _fitted(job: Job, frame: pd.DataFrame) -> Fit:
+    keys = job.keys
+    if keys.predicted is None:
+        return fit(job.model, keys.formula, frame, **job.of_fit)
+    sampling = keys.model_dump(include={"weights", "clusters", "order"})
+
+    def read(discrete: bool | None) -> Design:
+        return make_design(keys.formula, frame, None, None, discrete=discrete, **sampling)
+
+    return fit_predictions(read, keys.predicted, keys.folds)
+
+
+def _add_misfit(chapter: Chapter, job: Job, fitted: Fit) -> None:
+    try:
+        found = misfit(fitted, seed=job.seed, condition_on=job.of_test["condition_on"])
+    except InputError as error:  # it is given unasked, so it must not end the run
+        warn(notes := [f"There is no estimate of the misfit: {error}"])
+        chapter.parts.append(Part(Document("Size of the misfit", notes=notes)))
+        return
+    chapter.add("misfit", found, found.plot)
+    size = rounded(found.estimate) if found.estimate else "none found"
+    chapter.row |= {"misfit": size, "at least": rounded(found.lower)}
+
+
+def _add_marginal_effects(chapter: Chapter, fitted: Fit) -> None:
+    with warnings.catch_warnings(record=True) as caught:
+        effects = fitted.marginal_effects()
+    chapter.values["marginal_effects"] = frame = effects.reset_index()
+    warn(notes := [str(warning.message) for warning in caught])
+    on = effects.columns.name or "the prediction"
+    table = Table(f"Average effects on {on}, with 95% intervals", frame)
+    chapter.parts.append(Part(Document("Marginal effects", tables=[table], notes=notes)))
+
+
+def _add_effects(chapter: Chapter, job: Job, fitted: Fit) -> None:
+    keys = job.keys
+    effects = treatment_effects(
+        fitted,
+        keys.outcome,
+        estimand=cast(Estimand, keys.estimand),
+        n_boot=keys.effects_n_boot,
+        seed=job.seed,
+        reference=keys.reference,
+        tau=keys.tau,
+        trim=cast(Any, keys.trim),
+        outcome_model=job.outcome_model,
+    )
+    plots = [functools.partial(effects.plot, kind) for kind in ("overlap", "balance")]
+    chapter.add("effects", effects, *plots)
+    how = [f"{keys.estimand.upper()} on {keys.outcome}"]
+    how += ["doubly robust"] * (job.outcome_model is not None)
+    how += [f"{effects.n_trimmed:,} rows trimmed"] * (keys.trim is not None)
+    chapter.row |= {"effects": effects.table.reset_index(), "estimand": ", ".join(how)}
+
+
+def _whole(name: str, job: Job, fitted: Fit) -> Chapter:
+    """The verdict comes first: the diagnosis's if there is one, which allows for all that it tries.
+
+    A learner is never exactly right, so its misfit comes even before that.
+    """
+    keys = job.keys
+    chapter = Chapter(name)
+    test = spec_test(fitted, **job.of_test)
+    chapter.values = values_of(test)
+    chapter.row = {"rows": fitted.n}
+    of_test = Part(document_of(test), [test.plot], "test")
+    if keys.diagnose or keys.refine:  # a refinement starts from one, and must not contradict this
+        diagnosis = diagnose(fitted, **job.of_diagnosis())
+        chapter.add("diagnosis", diagnosis, diagnosis.plot)
+        chapter.judge(diagnosis.pvalue, job.n_boot, "diagnosis")
+        chapter.row["test alone"] = alone = show_pvalue(test.pvalue)
+        of_test = _without_verdict(
+            of_test,
+            f"This test alone has the p-value {alone}. The verdict is that of the diagnosis, which "
+            "looks in more directions and allows for them all.",
+        )
+    else:
+        chapter.judge(test.pvalue, job.n_boot, "test")
+    chapter.parts.append(of_test)
+    if keys.misfit:
+        _add_misfit(chapter, job, fitted)
+        if keys.predicted is not None:
+            chapter.parts.insert(0, chapter.parts.pop())
+    chapter.add("fit", fitted)
+    if keys.marginal_effects:
+        _add_marginal_effects(chapter, fitted)
+    if keys.outcome is not None:
+        _add_effects(chapter, job, fitted)
+    return chapter
+
+
+def _refined(job: Job, fitted: Fit, found: Refinement) -> Chapter:
+    """The chapter of a refined model.
+
+    Its verdict is the refinement's own, since its tests on all rows follow a search.
+    """
+    design = inside(fitted).design  # so that both are judged on the same columns
+    columns = job.keys.condition_on or pd.DataFrame(design.x, design.rows.labels, design.columns)
+    on_fitted = job.of_test.get("kernel") == "propensity"
+    job = dataclasses.replace(
+        job, of_test=job.of_test | ({} if on_fitted else {"condition_on": columns})
+    )
+    chapter = _whole(f"{job.name}, refined", job, found.fit)
+    rows = "held out" if job.keys.holdout else "searched"
+    chapter.judge(found.pvalue, job.n_boot, f"diagnosis, on the rows {rows}")
+    chapter.row["verdict"] += f" ({rows})"
+    for place, part in enumerate(chapter.parts):
+        if part.kind in ("test", "misfit", "diagnosis"):
+            title = f"{part.document.title}, after a search"
+            notes = part.document.notes
+            marked = dataclasses.replace(part.document, title=title, notes=[*notes, AFTER_A_SEARCH])
+            part = part._replace(document=marked)
+            chapter.parts[place] = part if part.kind == "misfit" else _without_verdict(part, "")
+    sentence = f"On the rows {rows}, the diagnosis of the refined model gives no p-value."
+    if pd.notna(found.pvalue):
+        sentence = verdict(f"On the rows {rows}, the refined model", found.pvalue, job.n_boot)
+    chapter.parts.insert(0, Part(Document("Verdict", sentence)))
+    return chapter
+
+
+def chapters_of(job: Job, frame: pd.DataFrame) -> list[Chapter]:
+    """The model's own; and its refinement's, whose values are stored within the first's."""
+    if job.keys.by:
+        return [_by_group(job, frame)]
+    fitted = _fitted(job, frame)
+    chapter = _whole(job.name, job, fitted)
+    if not job.keys.refine:
+        return [chapter]
+    limits = job.keys.model_dump(include={"max_terms", "holdout"})
+    found = refine(fitted, **limits, **job.of_diagnosis("condition_on"))
+    chapter.add("refinement", found)
+    if found.steps.empty:
+        return [chapter]
+    refined = _refined(job, fitted, found)
+    chapter.values["refined"] = refined.values
+    return [chapter, refined]
+
 
 _COLUMNS = ["model", "rows", "verdict", "p-value", "test alone", "misfit", "at least"]
 _COLUMNS += ["contrast", "effect", "95% interval"]
@@ -51,7 +262,7 @@ def _read_frame(config: Analysis, base: Path) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _effect_cells(effect: dict[str, float]) -> dict[str, str]:
-    """To the second digit of the standard error."""
+    """An effect and its interval as text, to the second digit of the standard error."""
     places = max(1 - int(np.floor(np.log10(effect["std_error"] or 1))), 0)
     estimate, lower, upper = (f"{effect[k]:,.{places}f}" for k in ("estimate", "lower", "upper"))
     return {"effect": estimate, "95% interval": f"{lower} to {upper}"}
@@ -59,7 +270,8 @@ def _effect_cells(effect: dict[str, float]) -> dict[str, str]:
 
 def _summary(chapters: list[Chapter], source: str, notes: list[str]) -> Document:
     """A row for each model, and one more for each further contrast."""
-    rows, estimands = [], {}  # type: ignore[var-annotated]
+    rows = []
+    estimands = {}  # type: ignore[var-annotated]
     for chapter in chapters:
         own = {"model": chapter.name, **chapter.row}
         if "pvalue" in own:
@@ -85,7 +297,8 @@ def _summary(chapters: list[Chapter], source: str, notes: list[str]) -> Document
 def analyse(config: Analysis, base: Path) -> Findings:
     frame, notes = _read_frame(config, base)
     jobs = [checked_job(keys, frame, base) for keys in config.models]
-    chapters, results = [], []
+    chapters = []
+    results = []
     with shared_kernels():
         for job in jobs:
             try:

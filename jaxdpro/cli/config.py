@@ -139,7 +139,7 @@ def _validated(kind: type[Analysis | Studies], values: Mapping[str, Any]) -> Ana
 
 
 def load(path: Path) -> Analysis | Studies:
-    from jaxdpro.data.decoding import decode
+    from jaxdpro.io.decoding import decode
 
     try:
         values = tomllib.loads(decode(path.read_bytes(), None)[0])

@@ -10,8 +10,9 @@ from jaxdpro._errors import InputError, check_choice
 from jaxdpro._options import Estimand, Options, check_draws, choices
 from jaxdpro.cli import loading
 from jaxdpro.cli.config import ModelKeys
-from jaxdpro.data import frames, parsing
-from jaxdpro.inference.augmentation import OutcomeModel
+from jaxdpro.data import frames
+from jaxdpro.data.formula import parsing
+from jaxdpro.inference.effects.augmentation import OutcomeModel
 from jaxdpro.models.base import Model
 
 # A key that would be ignored without another, and keys that cannot go together.
@@ -24,6 +25,10 @@ _EXCLUDES = {
     "by": ("diagnose", "outcome", "marginal_effects", "refine", "predicted"),
     "predicted": ("model", "penalty", "marginal_effects", "refine"),
 }
+
+
+# With one of these kernels or a function, a config has always been diagnosed under the paper's.
+_FOR_THE_TEST_ALONE = ("gaussian", "energy", "indicator", "propensity")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,8 +51,12 @@ class Job:
     def n_boot(self) -> int:
         return Options.among(self.of_test).n_boot
 
-    def without(self, *names: str) -> dict[str, Any]:
-        return {name: value for name, value in self.of_test.items() if name not in names}
+    def of_diagnosis(self, *unused: str) -> dict[str, Any]:
+        """The test's options for a diagnosis or a refinement, less the `unused` ones."""
+        kernel = self.of_test.get("kernel")
+        if callable(kernel) or kernel in _FOR_THE_TEST_ALONE:
+            unused = (*unused, "kernel")
+        return {name: value for name, value in self.of_test.items() if name not in unused}
 
 
 def _penalty(text: str | None) -> Any:
@@ -61,16 +70,17 @@ def _penalty(text: str | None) -> Any:
 def _refuse_clashes(keys: ModelKeys) -> None:
     given = {key for key, value in keys.model_dump(exclude_defaults=True).items() if value != []}
     for needed, others in _NEEDS.items():
-        for key in [] if needed in given else [key for key in others if key in given]:
-            raise InputError(f"`{key}` has no effect without `{needed}`.")
+        if needed not in given and (stray := sorted(given.intersection(others), key=others.index)):
+            raise InputError(f"`{stray[0]}` has no effect without `{needed}`.")
     for first, others in _EXCLUDES.items():
-        for key in [key for key in others if key in given] if first in given else []:
-            way_out = ", or use `filter`" * (first == "by")
-            raise InputError(f"`{first}` cannot go with `{key}`. Leave one out{way_out}.")
+        if first in given and (clashing := sorted(given.intersection(others), key=others.index)):
+            way_out = ", or use `filter`" if first == "by" else ""
+            raise InputError(f"`{first}` cannot go with `{clashing[0]}`. Leave one out{way_out}.")
 
 
 def _outcome_model(keys: ModelKeys, base: Path) -> OutcomeModel:
-    name, formula = keys.outcome_model, keys.outcome_formula
+    name = keys.outcome_model
+    formula = keys.outcome_formula
     if name is None:
         return formula
     if formula is None and ".py" not in name and not set(name).isdisjoint("~+("):
@@ -94,5 +104,6 @@ def checked_job(keys: ModelKeys, frame: pd.DataFrame, base: Path) -> Job:
         raise InputError(f"The outcome {keys.outcome!r} is also in the formula. Take it out.")
     _refuse_clashes(keys)
     of_fit = keys.model_dump(include={"weights", "clusters", "order"})
-    of_fit["penalty"], options["condition_on"] = _penalty(keys.penalty), keys.condition_on
+    of_fit["penalty"] = _penalty(keys.penalty)
+    options["condition_on"] = keys.condition_on
     return Job(keys, model, _outcome_model(keys, base), of_fit, options)

@@ -11,8 +11,7 @@ from typing import Any
 import jaxdpro
 from jaxdpro._errors import InputError, unknown
 from jaxdpro._names import FAMILIES
-from jaxdpro.models.base import Model
-from jaxdpro.models.contract import require_model
+from jaxdpro.models.base import Model, require_model
 from jaxdpro.runtime.compiling import float64_scope
 
 
@@ -29,7 +28,8 @@ def _run_file(path: Path, modified: int) -> dict[str, Any]:
 
 
 def load(reference: str, base: Path) -> Any:
-    path, name = file_of(reference, base), reference.rpartition(":")[2]
+    path = file_of(reference, base)
+    name = reference.rpartition(":")[2]
     if path is None:
         raise InputError(f"{reference!r} must have the form FILE.py:NAME.")
     try:

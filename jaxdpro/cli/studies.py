@@ -12,14 +12,14 @@ import pandas as pd
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, check_count, warn
-from jaxdpro.batch.cluster import connected
 from jaxdpro.batch.plan import read_settings
 from jaxdpro.batch.results import BatchResult
 from jaxdpro.batch.simulation import simulate
+from jaxdpro.batch.study import connected
 from jaxdpro.cli import loading
 from jaxdpro.cli.config import Studies
-from jaxdpro.report.document import Document, Table
 from jaxdpro.report.page import Findings, Part
+from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import values_of
 
 

@@ -1,93 +1,115 @@
-"""The projection M = I - G (HᵀG)⁺ Hᵀ off the scores, safe at any rank and with fixed shapes."""
+"""The projection M, which takes out of the residuals what the parameters can explain."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float
 
-from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import AnyArray, each, product, row_blocks
-
-_TALL = 2**15
-# Up to this condition number, one pass leaves a basis orthonormal to twelve digits.
-_WELL_CONDITIONED = 1e4
+from jaxdpro.core.dependence import Dependence
+from jaxdpro.core.moments import Equations, EstimationEffect, FittedEquations
+from jaxdpro.runtime.arrays import AnyArray, each, namespace_of, product
+from jaxdpro.runtime.linalg import orthonormal_basis, pseudo_inverse
 
 
-class Projection(NamedTuple):
-    """M = I - left @ right.T, for each equation."""
+class Projection(Protocol):
+    """A linear map with MG = 0. It is a pytree, so that a compiled program can take it."""
+
+    def apply(self, columns: Float[AnyArray, "equations n draws"]) -> AnyArray:
+        """M times each of the columns."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ScoreProjection:
+    """M = I - G (HᵀG)⁺ Hᵀ, held as I - left @ right.T for each equation.
+
+    The `joint` one is that of the equations stacked into one.
+    """
 
     left: Float[AnyArray, "equations n p"]
     right: Float[AnyArray, "equations n p"]
+    joint: bool = dataclasses.field(metadata={"static": True})
+
+    def apply(self, columns: AnyArray) -> AnyArray:
+        coordinates = product(self.right.mT, columns)
+        return columns - product(self.left, coordinates.sum(0) if self.joint else coordinates)
 
 
-def _cutoff(array: AnyArray) -> float:
-    """Relative size below which a singular value is rounding noise."""
-    return float(jnp.finfo(array.dtype).eps) ** (2 / 3)
+def project_off_scores(equations: Equations) -> ScoreProjection:
+    """The equations' M, at any rank. Without instruments it is the paper's least squares."""
+    scores = equations.scores
+    instruments = equations.instruments
+    count, n, p = scores.shape
+    shape = (1, count * n, p) if equations.joint else scores.shape
+    left = right = each(orthonormal_basis, scores.reshape(shape))
+    if instruments is not None and scores.size:
+        right = each(orthonormal_basis, instruments.reshape(shape))
+        left = product(left, each(pseudo_inverse, product(right.mT, left)))
+    return ScoreProjection(left.reshape(scores.shape), right.reshape(scores.shape), equations.joint)
 
 
-def column_norms(columns: Float[AnyArray, "... n p"]) -> Float[Any, "... p"]:
-    """Lengths to divide by: 1 for a column of zeros."""
-    xp = columns.__array_namespace__()
-    norms = xp.sqrt(xp.einsum("...np,...np->...p", columns, columns))
-    return xp.where(norms > 0, norms, 1)
+class SingleIndexProjection(NamedTuple):
+    """M (I - Wᵀ), or without `debias` M - Wᵀ, which also allows for a link that W has estimated."""
+
+    off_scores: Projection
+    smoother: Float[AnyArray, "n n"]
+    debias: bool
+
+    def apply(self, columns: AnyArray) -> AnyArray:
+        smooth = product(self.smoother.T, columns)
+        return self.off_scores.apply(columns - self.debias * smooth) - (1 - self.debias) * smooth
 
 
-def _tall_basis(columns: np.ndarray) -> np.ndarray:
-    """The same a block of rows at a time, which stays in the cache and needs no second copy."""
-    for _ in range(2):  # the second time restores what ill-conditioned columns lose
-        factors = [linalg.triangular_factor(columns[at]) for at in row_blocks(len(columns))]
-        norms = column_norms(square := linalg.triangular_factor(np.vstack(factors)))
-        _, values, directions = linalg.svd(square / norms)
-        kept = np.where(values <= _cutoff(columns) * values[0], np.inf, values)
-        columns = columns @ (directions.T / kept / norms[:, None])
-        if values[0] < _WELL_CONDITIONED * kept.min():
-            break
-    return columns
+class Process(NamedTuple):
+    """The projected residual process w(V) = M (V∘e + G Σᵢ Vᵢψᵢ), and how its V is drawn.
 
-
-def orthonormal_basis(columns: Float[AnyArray, "n p"]) -> Float[Any, "n p"]:
-    """A basis of the columns' span, whatever their units, filled up with columns of zeros."""
-    if not columns.size:
-        return columns
-    if isinstance(columns, np.ndarray) and len(columns) > _TALL:
-        return _tall_basis(columns)
-    basis, values, _ = linalg.svd(columns / column_norms(columns))
-    return basis * (values > _cutoff(columns) * values[0])
-
-
-def _pseudo_inverse(matrix: Float[AnyArray, "p p"]) -> Float[AnyArray, "p p"]:
-    left, values, right = linalg.svd(matrix)
-    kept = matrix.__array_namespace__().where(values > _cutoff(matrix) * values[0], values, np.inf)
-    return product(right.T / kept, left.T)
-
-
-def without_noise(scores: Float[AnyArray, "equations n p"]) -> Float[AnyArray, "equations n p"]:
-    """Zero a column that is rounding error beside the same parameter's other equations.
-
-    Scaled to unit length it would pass for a score. The equations must have the same units.
+    Where G is a function of x alone there is no `estimation_effect`, and w is the paper's M (V∘e).
     """
-    xp = scores.__array_namespace__()
-    norms = xp.linalg.norm(scores, axis=1, keepdims=True)
-    return scores * (norms > 10 * xp.finfo(scores.dtype).eps * norms.max(0))
+
+    residuals: Float[AnyArray, "equations n"]
+    estimation_effect: EstimationEffect | None
+    projection: Projection
+    dependence: Dependence
 
 
-def make_projection(
-    scores: Float[AnyArray, "equations n p"],
-    instruments: Float[AnyArray, "equations n p"] | None = None,
-    joint: bool = False,
-) -> Projection:
-    """M for scores G and instruments H. Without H it is the paper's least-squares projection.
+def process_of(equations: Equations, projection: Projection, dependence: Dependence) -> Process:
+    return Process(equations.residuals, equations.estimation_effect, projection, dependence)
 
-    The `joint` one is that of the equations stacked into one, cut up again.
+
+class LinearForm(NamedTuple):
+    """The projected residuals as a function of the multipliers: V∘e - directions @ loadings.T @ V.
+
+    It shows each row's own part in them, so sums over the rows can be taken before any draw.
     """
-    if joint:
-        stacked = (1, scores.shape[0] * scores.shape[1], scores.shape[2])
-        whole = make_projection(*jax.tree.map(lambda a: a.reshape(stacked), (scores, instruments)))
-        return Projection(*(part.reshape(scores.shape) for part in whole))
-    left = each(orthonormal_basis, scores)
-    if instruments is None or not scores.size:
-        return Projection(left, left)
-    right = each(orthonormal_basis, instruments)
-    return Projection(product(left, each(_pseudo_inverse, product(right.mT, left))), right)
+
+    residuals: Float[AnyArray, "equations n"]
+    directions: Float[AnyArray, "equations n k"]
+    loadings: Float[AnyArray, "equations n k"]
+
+    def contributions(self, features: Float[AnyArray, "n q"]) -> Float[Any, "equations n q"]:
+        """Each row's term in featuresᵀ w: what its multiplier is multiplied by."""
+        explained = self.loadings @ (self.directions.mT @ features)
+        return self.residuals[..., None] * features - explained
+
+
+def linear_form(process: Process) -> LinearForm:
+    """The projected residuals of `quadratic_forms`, written out as a linear function of V."""
+    residuals, effect, projection, _ = process
+    assert isinstance(projection, ScoreProjection), "only a projection of low rank has this form"
+    xp = namespace_of(residuals)
+    directions = projection.left
+    loadings = projection.right * residuals[..., None]
+    if projection.joint:
+        loadings = xp.broadcast_to(loadings.sum(0), loadings.shape)
+    if effect is not None:
+        directions = xp.concatenate([directions, -projection.apply(effect.scores)], 2)
+        influence = xp.broadcast_to(effect.influence, effect.scores.shape)
+        loadings = xp.concatenate([loadings, influence], 2)
+    return LinearForm(residuals, directions, loadings)
+
+
+def linear_form_of(equations: FittedEquations) -> LinearForm:
+    """The `linear_form` of a fit's equations, projected off their own scores."""
+    projection = project_off_scores(equations)
+    return linear_form(process_of(equations, projection, equations.sampling.dependence))

@@ -1,25 +1,55 @@
-"""From quadratic forms to statistics, calibrated draws and p-values, in NumPy or JAX."""
+"""Sant'Anna and Song's statistic and its multiplier bootstrap, from the test's four objects.
 
-from collections.abc import Callable
-from typing import NamedTuple
+    equations -> projection -> w -> kernel -> statistic
+                     ^
+                 dependence (draws V)
 
+A single test, a batch and the pure layer all call `run_test`. They differ only in its `Execution`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, Protocol
+
+import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
-from jaxdpro._status import Status
-from jaxdpro.core.bootstrap import FIRST_DRAW, QuadraticForms
-from jaxdpro.core.process import Process
-from jaxdpro.runtime.arrays import AnyArray, ratio
-
-Evaluate = Callable[[Process, int], QuadraticForms]  # the first so many columns of the bootstrap
+from jaxdpro._errors import Status
+from jaxdpro.core.dependence import Dependence, QuadraticForms, SquaredLength
+from jaxdpro.core.kernels.base import Kernel, QuadraticForm
+from jaxdpro.core.moments import Equations, FittedEquations
+from jaxdpro.core.projection import Process, Projection, process_of, project_off_scores
+from jaxdpro.runtime.arrays import AnyArray, column_sums, namespace_of, ratio
 
 # A draw this close to the statistic, in relative terms, differs by rounding and counts as equal.
 _TIE = 1e-10
 # The share of wᵀKw that rounding can leave when the scores span all of K, by the kernel's dtype.
-_NOISE_IN_FLOAT64, _NOISE_IN_FLOAT32 = 1e-11, 1e-6
-# Enough columns to place the likeness of clusters within a few percent.
-_LIKENESS_COLUMNS = 256
+_NOISE_IN_FLOAT64 = 1e-11
+_NOISE_IN_FLOAT32 = 1e-6
+
+
+# Enough draws to place a kernel's intracluster correlation within a few percent.
+_PROBE_DRAWS = 252
+
+
+class Computation(NamedTuple):
+    """Which computation ran, and how finely."""
+
+    name: Literal["exact", "approximate"]
+    distinct_rows: int
+    landmarks: int | None = None
+    anchors: int | None = None
+    half_spaces: int | None = None
+
+    def __str__(self) -> str:
+        if self.name == "exact":
+            return f"exact, on {self.distinct_rows:,} distinct rows"
+        sizes = {"half-spaces": self.half_spaces, "landmarks": self.landmarks}
+        sizes |= {"anchors": self.anchors}
+        parts = " and ".join(f"{size:,} {name}" for name, size in sizes.items() if size)
+        return f"approximate, with {parts} for {self.distinct_rows:,} distinct rows"
 
 
 class Statistics(NamedTuple):
@@ -29,11 +59,13 @@ class Statistics(NamedTuple):
         parts: each equation's part of each statistic.
         draws: the bootstrap draws.
         informative: false where a statistic and its draws are rounding noise.
+        computation: which one ran, unless it was inside the caller's own program.
     """
 
     parts: Float[AnyArray, "equations statistics"]
     draws: Float[AnyArray, "statistics n_boot"]
     informative: Bool[AnyArray, " statistics"]
+    computation: Computation | None = None
 
     @property
     def observed(self) -> Float[AnyArray, " statistics"]:
@@ -56,54 +88,144 @@ class Statistics(NamedTuple):
         return xp.where(xp.isfinite(self.draws).all(), empty, Status.KERNEL_NOT_FINITE.value)
 
 
-def cluster_likeness(
-    evaluate: Evaluate, probe: Process, present: Float[AnyArray, " n"]
-) -> Float[AnyArray, "equations statistics 1"]:
-    """λ: how alike each kernel finds the rows of a cluster, from 0 if unrelated to 1 if equal.
+class PartialSums(NamedTuple):
+    """Statistics that each sum only some of the equations.
 
-    wᵀKw is about proportional to (1 - λ) · row norm + λ · cluster norm. Two runs on a `probe`,
-    whose residuals are all 1, with signs by row and by cluster, solve for λ without the outcome.
+    Attributes:
+        kernels: for each, which of the kernels' statistics it takes.
+        equations: 1 for the equations that it sums.
+        trusts_variance: whether its draws take the model's variances. If not, a wrong variance is
+            no evidence for it.
     """
-    xp = present.__array_namespace__()
-    rows, clusters = (
-        QuadraticForms(*(part[..., FIRST_DRAW:].mean(-1).reshape(len(part), -1) for part in forms))
-        for forms in (
-            evaluate(probe._replace(units=(present > 0).cumsum() - 1), _LIKENESS_COLUMNS),
-            evaluate(probe, _LIKENESS_COLUMNS),
-        )
-    )
-    growth = ratio(clusters.values, rows.values)
-    room = clusters.cluster_norms - clusters.row_norms
-    room = room - growth * (rows.cluster_norms - rows.row_norms)
-    return xp.clip(ratio(growth * rows.row_norms - clusters.row_norms, room), 0, 1)[..., None]
+
+    kernels: Int[AnyArray, " statistics"]
+    equations: Float[AnyArray, "equations statistics"]
+    trusts_variance: Bool[AnyArray, " statistics"]
 
 
-def squared_lengths(
-    forms: QuadraticForms, likeness: Float[AnyArray, "equations statistics 1"] | None
-) -> Float[AnyArray, "equations statistics columns"]:
-    """|w|², by which a draw is rescaled: (1 - λ) Σᵢ wᵢ² + λ Σ_c (Σ_{i∈c} wᵢ)²."""
-    if likeness is None:
-        return forms.row_norms[:, None]
-    return (1 - likeness) * forms.row_norms[:, None] + likeness * forms.cluster_norms[:, None]
+class Bootstrapped(NamedTuple):
+    """The `quadratic_forms` of the data and of their draws.
+
+    Attributes:
+        observed: one column, whose multipliers are all 1.
+        unprojected: a few draws of V∘e itself, which show how large wᵀKw is before the projection.
+        drawn: a column for each draw.
+    """
+
+    observed: QuadraticForms
+    unprojected: QuadraticForms
+    drawn: QuadraticForms
 
 
-def cramer_von_mises(
-    values: Float[AnyArray, "equations statistics columns"],
-    lengths: Float[AnyArray, "equations statistics columns"] | None,
-    kernel_dtype: DTypeLike,
+class Bootstrap(Protocol):
+    """Kernels that are ready to be used, in some `precision`, with a source of multipliers."""
+
+    precision: DTypeLike
+    computation: Computation | None
+
+    def __call__(self, process: Process, n_boot: int, centred: bool = True) -> Bootstrapped:
+        """Evaluate `quadratic_forms`. The residuals are `centred` unless they are a probe's."""
+
+
+# How the work is cut up. It makes the kernels ready for the points that are conditioned on.
+Execution = Callable[[Sequence[Kernel], Any], Bootstrap]
+
+
+def quadratic_forms(
+    process: Process, kernel: QuadraticForm, multipliers: Array, projected: AnyArray
+) -> QuadraticForms:
+    """wᵀKw and the length of w = M (V∘e + G Σᵢ Vᵢψᵢ), for each column V of the multipliers.
+
+    A column that is not `projected` has w = V∘e.
+    """
+    e, estimation_effect, projection, dependence = process
+    perturbed = e[..., None] * multipliers
+    effect = 0 if estimation_effect is None else estimation_effect.of(multipliers)
+    w = jnp.where(projected, projection.apply(perturbed + effect), perturbed)
+
+    def of_equation(w: Float[Array, "n draws"]) -> QuadraticForms:
+        totals = dependence.totals(w)
+        return QuadraticForms(kernel(w), column_sums(w**2)[None], column_sums(totals**2)[None])
+
+    return jax.lax.map(of_equation, w)
+
+
+def run_test(
+    equations: Equations,
+    projection: Projection,
+    kernels: Sequence[Kernel],
+    dependence: Dependence,
+    execution: Execution,
+    n_boot: int,
+    calibrate: bool,
+    sums: PartialSums | None = None,
 ) -> Statistics:
-    """Sum a(t) · wᵀKw / n² over the equations, with each draw rescaled to the length of w.
+    """CvM = Σ_t a(t) · wᵀKw / n² with w = M e, and its draws with w = M (V∘e), for each kernel.
 
-    Without `lengths` the draws are the paper's.
+    `calibrate` rescales each draw to the length of the observed w. Without it they are the paper's.
     """
-    xp = values.__array_namespace__()
-    noise = _NOISE_IN_FLOAT64 if kernel_dtype == jnp.float64 else _NOISE_IN_FLOAT32
-    unprojected = xp.abs(values[..., 1:FIRST_DRAW]).mean(-1).sum(0)
-    projected = xp.abs(values[..., FIRST_DRAW:]).mean(-1).sum(0)
-    if lengths is not None:
-        values = values * ratio(lengths[..., :1], lengths)
-    draws = values[..., FIRST_DRAW:].sum(0)
+    bootstrap = execution(kernels, equations.conditioning)
+    observed, unprojected, drawn = bootstrap(process_of(equations, projection, dependence), n_boot)
+    n = equations.present.sum()
+    a = equations.weights(observed.row_norms[:, 0, 0])[:, None, None]
+
+    statistic = a * observed.values / n**2
+    draws = a * drawn.values / n**2
+    if calibrate:
+        length = _squared_length(equations, dependence, bootstrap, a)
+        draws = draws * ratio(length(observed), length(drawn))
+
+    scale = a * unprojected.values / n**2
+    if sums is not None:
+        statistic, draws, scale = (
+            values[:, sums.kernels] * sums.equations[..., None]
+            for values in (statistic, draws, scale)
+        )
+    if calibrate and equations.variance_ratios is not None:
+        # Skewed residuals have a small mean square just when their sum is low, and would reject.
+        trusted = True if sums is None else sums.trusts_variance[:, None]
+        draws = draws * (1 + (equations.variance_ratios[:, None, None] - 1) * trusted)
+    informative = _is_informative(statistic, draws, scale, bootstrap.precision)
+    return Statistics(statistic[..., 0], draws.sum(0), informative, bootstrap.computation)
+
+
+def run_usual_test(
+    equations: FittedEquations,
+    kernels: Sequence[Kernel],
+    execution: Execution,
+    n_boot: int,
+    calibrate: bool,
+    sums: PartialSums | None = None,
+) -> Statistics:
+    """`run_test` off the equations' own scores and under their own dependence."""
+    projection = project_off_scores(equations)
+    dependence = equations.sampling.dependence
+    return run_test(equations, projection, kernels, dependence, execution, n_boot, calibrate, sums)
+
+
+def _squared_length(
+    equations: Equations, dependence: Dependence, bootstrap: Bootstrap, a: AnyArray
+) -> SquaredLength:
+    """|w|² as the dependence measures it: for each equation, or for a joint system as a whole."""
+
+    def probe(tried: Dependence) -> QuadraticForms:
+        ones = equations.without_outcomes()
+        process = process_of(ones, project_off_scores(ones), tried)
+        forms = bootstrap(process, _PROBE_DRAWS, centred=False).drawn
+        return QuadraticForms(*(part.mean(-1, keepdims=True) for part in forms))
+
+    length = dependence.squared_length(probe, equations.present)
+    return (lambda forms: (a * length(forms)).sum(0)) if equations.joint else length
+
+
+def _is_informative(
+    statistic: AnyArray, draws: AnyArray, unprojected: AnyArray, precision: DTypeLike
+) -> Bool[AnyArray, " statistics"]:
+    """Whether the projection has left more than rounding error. Each array is by equation."""
+    xp = namespace_of(draws)
+    noise = _NOISE_IN_FLOAT64 if precision == jnp.float64 else _NOISE_IN_FLOAT32
+    size = xp.abs(draws).mean(-1).sum(0)
+    is_left = size > noise * xp.abs(unprojected).mean(-1).sum(0)
     # Under a kernel that is a multiple of the identity, rescaled draws all equal the statistic.
-    varies = xp.abs(draws - values[..., :1].sum(0)).max(1) > noise * projected
-    informative = (projected > noise * unprojected) & varies & xp.isfinite(values).all((0, 2))
-    return Statistics(values[..., 0], draws, informative)
+    gaps = xp.abs(draws.sum(0) - statistic.sum(0))
+    return is_left & (gaps.max(1) > noise * size) & xp.isfinite(gaps).all(1)

@@ -1,1 +1,1 @@
-"""Files, formulas and frames to checked arrays; the bundled data set."""
+"""Frames, formulas and arrays to a checked design; and the bundled data set."""

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import InputError, listed
-from jaxdpro.data import frames, quantities
+from jaxdpro.data import frames
 from jaxdpro.data.encoding import Encoder, levels_of
+from jaxdpro.data.frames import is_single
 
 # A formula's transforms are NumPy, so their slope is a central difference. A step of this share of
 # the variable's size balances rounding against curvature, and leaves about ten digits.
@@ -17,9 +18,11 @@ _STEP = 1e-5
 # Near zero the step shrinks with the value, for log(v), down to this share of the spread.
 _SMALLEST_SIZE = 1e-3
 # Where a quotient has not settled, the step is cut by this factor, up to so many times.
-_CUT, _MOST_CUTS = 8, 4
+_CUT = 8
+_MOST_CUTS = 4
 # Two quotients agree within this share of their size, or this share of a typical one.
-_SETTLED, _NEGLIGIBLE = 1e-3, 1e-5
+_SETTLED = 1e-3
+_NEGLIGIBLE = 1e-5
 # At a jump, the change keeps this share of its size when the step is cut.
 _JUMP = 0.99
 # A number that enters by steps alone is taken as a factor if it has no more values than this.
@@ -73,7 +76,7 @@ def _range(values: np.ndarray) -> tuple[float, float]:
 
 
 def _quotient(encoder: Encoder, place: int, values: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """Within the variable's range, outside which a spline is not defined."""
+    """A central difference of x in a variable, within its range, where a spline is defined."""
     up, down = (np.clip(values + move, *_range(values)) for move in (step, -step))
     change = _matrix_with(encoder, place, up) - _matrix_with(encoder, place, down)
     return np.nan_to_num(change / (up - down)[:, None])  # a value that is filled in has no slope
@@ -87,7 +90,8 @@ def _derivative(encoder: Encoder, place: int, values: np.ndarray) -> tuple[np.nd
     negligible = _NEGLIGIBLE * np.ptp(encoder.x, axis=0) / spread
     unsettled = np.ones(slope.shape, bool)
     for cut in range(1, _MOST_CUTS + 1):
-        finer, coarser = _quotient(encoder, place, values, step / _CUT**cut), slope
+        finer = _quotient(encoder, place, values, step / _CUT**cut)
+        coarser = slope
         unsettled &= np.abs(finer - coarser) > _SETTLED * np.abs(coarser) + negligible
         slope = np.where(unsettled, finer, coarser)
         if not unsettled.any():
@@ -98,7 +102,8 @@ def _derivative(encoder: Encoder, place: int, values: np.ndarray) -> tuple[np.nd
 
 
 def _slope(encoder: Encoder, place: int) -> Slope:
-    name, columns = str(encoder.variables.columns[place]), np.array(encoder.columns)
+    name = str(encoder.variables.columns[place])
+    columns = np.array(encoder.columns)
     values = encoder.variables.iloc[:, place].to_numpy(float)
     if not np.nanstd(values):
         return Slope(name, None, f"{name!r} does not vary, so it has no marginal effect.")
@@ -129,7 +134,7 @@ def _slope(encoder: Encoder, place: int) -> Slope:
 def changes(encoder: Encoder) -> Iterator[Slope | Contrast]:
     """A slope for each number, and a contrast for each level of a factor but its base."""
     encoder.refuse_unless_repeatable()
-    singles = [name for name, values in encoder.variables.items() if quantities.is_single(values)]
+    singles = [name for name, values in encoder.variables.items() if is_single(values)]
     if singles:  # another library computed in float32, which a small step would drown in
         variables = encoder.variables.astype(dict.fromkeys(singles, float))
         encoder = dataclasses.replace(encoder, variables=variables)

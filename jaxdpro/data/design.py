@@ -1,6 +1,7 @@
-"""Everything that a fit reads, as checked arrays."""
+"""Everything that a fit reads, as checked arrays; and later inputs, read on the same rows."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,37 +11,25 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxdpro._errors import InputError
-from jaxdpro.core.equations import Sampling, sampling_of
-from jaxdpro.data import frames, treatment
-from jaxdpro.data.backends import as_pandas
-from jaxdpro.data.encoding import Encoder, pytree_encoder, table_encoder
-from jaxdpro.data.missing import missing_by_design
-from jaxdpro.data.outcomes import outcome_numbers
-from jaxdpro.data.pytrees import flat_table
-from jaxdpro.data.rows import Rows, frame_rows, names_columns, rows_of
-from jaxdpro.data.treatment import Control, Level, Order
-from jaxdpro.models.covariates import is_list, is_pytree
-from jaxdpro.runtime.padding import pad_zeros
+from jaxdpro.core.dependence import Clusters, Dependence, Independent
+from jaxdpro.core.moments import Sampling, sampling_of
+from jaxdpro.data import frames
+from jaxdpro.data.encoding import Encoder, flat_table, pytree_encoder, table_encoder
+from jaxdpro.data.frames import as_pandas
+from jaxdpro.data.outcomes import (
+    Control,
+    Level,
+    Order,
+    describe_treatment,
+    encode_levels,
+    outcome_numbers,
+)
+from jaxdpro.data.rows import Rows, frame_rows, missing_by_design, names_columns, rows_of
+from jaxdpro.models.pytrees import is_list, is_pytree
+from jaxdpro.runtime.arrays import pad_zeros
 
 # Where it is left open, a numeric outcome with no more values than this is taken as a treatment.
 _MOST_NUMERIC_LEVELS = 10
-
-
-class Predictions(NamedTuple):
-    """What a learner outside predicts for a design's rows.
-
-    Attributes:
-        values: (n, levels) probabilities, or (n, 1) means.
-        folds: how many there are, if they were cross-fitted.
-    """
-
-    values: np.ndarray
-    folds: int | None
-    fold_of: np.ndarray | None
-
-    def keeping(self, keep: np.ndarray) -> "Predictions":
-        fold_of = None if self.fold_of is None else self.fold_of[keep]
-        return Predictions(self.values[keep], self.folds, fold_of)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,14 +40,13 @@ class Design:
     encoder: Encoder
     outcome: str
     rows: Rows
+    dependence: Dependence
     levels: tuple[Level, ...] = ()
     has_order: bool = True
     control: Control | None = None
     weights: np.ndarray | None = None
-    clusters: np.ndarray | None = None  # numbered from 0
     formula: str | None = None
     notes: tuple[str, ...] = ()
-    predictions: Predictions | None = None
 
     @property
     def x(self) -> np.ndarray:
@@ -79,12 +67,9 @@ class Design:
         return len(self.x)
 
     def sampling(self, size: int) -> Sampling:
-        """The rows' weights and clusters, padded to `size` rows."""
-        rows, weights, clusters = (
-            None if array is None else pad_zeros(array, size)
-            for array in (np.ones(self.n), self.weights, self.clusters)
-        )
-        return sampling_of(np.asarray(rows), weights, clusters)
+        """The rows' weights and dependence, padded to `size` rows."""
+        weights = None if self.weights is None else pad_zeros(self.weights, size)
+        return sampling_of(pad_zeros(np.ones(self.n), size), weights, self.dependence.padded(size))
 
     @property
     def unit_weights(self) -> np.ndarray:
@@ -93,7 +78,13 @@ class Design:
 
     @property
     def cluster_count(self) -> int | None:
-        return None if self.clusters is None else int(self.clusters.max()) + 1
+        groups = self.dependence.groups
+        return None if groups is None else int(groups.max()) + 1
+
+    @property
+    def independent_units(self) -> tuple[int, str]:
+        """How many there are, and what a message calls them."""
+        return (self.n, "rows") if self.cluster_count is None else (self.cluster_count, "clusters")
 
     def treatment_facts(self, control: Level | None = None) -> dict[str, Any]:
         """Which level is treated, as every result says it."""
@@ -102,7 +93,7 @@ class Design:
         control = self.control.level if control is None else control
         facts = {
             "levels of the treatment": list(self.levels),
-            "treated": treatment.describe(self.outcome, self.levels, control),
+            "treated": describe_treatment(self.outcome, self.levels, control),
         }
         if len(self.levels) == 2 and control == self.levels[1]:
             facts["modelled"] = f"the probability that {self.outcome} = {control!r}"
@@ -118,20 +109,14 @@ class Design:
             encoder=self.encoder.keeping(keep),
             rows=self.rows.keeping(keep),
             weights=None if self.weights is None else self.weights[keep],
-            clusters=None
-            if self.clusters is None
-            else cluster_codes(pd.Series(self.clusters[keep])),
+            dependence=self.dependence.keeping(keep),
             notes=(*self.notes, *notes),
-            predictions=self.predictions and self.predictions.keeping(keep),
         )
 
 
-def cluster_codes(labels: pd.Series) -> np.ndarray:
+def _clusters(labels: pd.Series) -> Clusters:
     frames.refuse_missing(labels, "clusters")
-    codes, found = pd.factorize(labels)
-    if len(found) < 2:
-        raise InputError("`clusters` has a single cluster. The bootstrap needs many.")
-    return codes
+    return Clusters.of(pd.factorize(labels)[0])
 
 
 def _rounding_notes(labels: pd.Series) -> list[str]:
@@ -170,7 +155,7 @@ class _Inputs(NamedTuple):
 def _usable_rows(
     rows: Rows, tables: list[pd.DataFrame], outcomes: pd.DataFrame, extras: dict[str, pd.Series]
 ) -> tuple[np.ndarray, list[str]]:
-    """Those with no missing value and a weight above zero."""
+    """Which rows have no missing value and a weight above zero, and notes on the others."""
     keep, notes = rows.complete([*tables, *(values.to_frame() for values in extras.values())])
     notes += (by_design := list(missing_by_design(outcomes)))
     if by_design and rows.frame is None:
@@ -184,13 +169,14 @@ def _usable_rows(
 
 
 def _of_formula(formula: str, rows: Rows, extras: dict[str, pd.Series]) -> _Inputs:
-    from jaxdpro.data import formulas, parsing
+    from jaxdpro.data.formula import parsing
+    from jaxdpro.data.formula.evaluation import evaluate, needed
 
     parsed = parsing.parse(formula, rows.frame)
-    table = formulas.needed(parsed, rows)
+    table = needed(parsed, rows)
     of_outcome = table.loc[:, table.columns.isin(parsing.columns_in(parsed.left))]
     keep, notes = _usable_rows(rows, [table], of_outcome, extras)
-    found = formulas.evaluate(parsed, rows.keeping(keep))
+    found = evaluate(parsed, rows.keeping(keep))
     keep[keep] = found.keep
     return _Inputs(keep, notes + found.dropped, found.encoder, [found.outcomes], None, found.order)
 
@@ -209,7 +195,7 @@ def _of_arrays(y: Any, x: Any, is_tree: bool, rows: Rows, extras: dict[str, pd.S
 
 
 def is_column(node: Any) -> bool:
-    """Where a pytree of outcomes ends. Unlike x, it may be a list of arrays."""
+    """Whether a pytree of outcomes ends at this node. Unlike x, it may be a list of arrays."""
     return isinstance(node, list) and all(np.isscalar(item) or item is None for item in node)
 
 
@@ -251,13 +237,15 @@ def make_design(
         raise InputError("The formula already orders the outcome's levels. Leave out `order`.")
     given = inputs.order if order is None else Order(order)
     outcome, notes = _read_outcome(inputs.outcomes, inputs.structure, discrete, given)
+    dependence: Dependence = Independent(int(inputs.keep.sum()))
     if clusters is not None:
+        dependence = _clusters(extras["clusters"][inputs.keep])
         notes += _rounding_notes(extras["clusters"][inputs.keep])
     return Design(
         encoder=inputs.encoder,
         rows=rows.keeping(inputs.keep),
         weights=None if weights is None else _sampling_weights(extras["weights"][inputs.keep]),
-        clusters=None if clusters is None else cluster_codes(extras["clusters"][inputs.keep]),
+        dependence=dependence,
         formula=formula,
         notes=(*on_totals, *inputs.notes, *inputs.encoder.notes, *notes),
         **outcome,
@@ -286,13 +274,14 @@ def _read_outcome(
         labels = isinstance(frames.tidy(first, outcome).dtype, pd.CategoricalDtype)
         discrete = labels or first.nunique() <= _MOST_NUMERIC_LEVELS
     if discrete:
-        codes, levels, has_order, control = treatment.encode(first, outcome, order and order.levels)
+        codes, levels, has_order, control = encode_levels(first, outcome, order and order.levels)
         has_order &= order is None or order.ranked or len(levels) == 2
         fields = {"levels": levels, "has_order": has_order, "control": control}
         return {"y": codes, "outcome": outcome, **fields}, []
     if order is not None:
         raise InputError("`order` is for the levels of a treatment, and this model has none.")
-    values, notes = [], []
+    values = []
+    notes = []
     for table in tables:
         read = [outcome_numbers(column, name) for name, column in table.items()]
         columns = np.column_stack([numbers for numbers, _ in read])
@@ -300,3 +289,108 @@ def _read_outcome(
         notes += [note for _, of_column in read for note in of_column]
     y = values[0] if structure is None else structure.unflatten(values)
     return {"y": y, "outcome": outcome}, notes
+
+
+class LaterInput(NamedTuple):
+    """Numbers for those of a design's rows on which none is missing.
+
+    Attributes:
+        values: a row for each row that is kept.
+        names: of the columns.
+        keep: which of the design's rows those are.
+        dropped: what is to be said of the others.
+        notes: on how the values were read.
+    """
+
+    values: np.ndarray
+    names: list[str]
+    keep: np.ndarray
+    dropped: list[str]
+    notes: list[str]
+
+
+def _moves_with(outcome: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Which columns rank the rows just as the outcome does, or in reverse."""
+    order = np.argsort(outcome)
+    steps = np.sign(np.diff(outcome[order]))
+    signs = (np.sign(np.diff(column[order])) for column in columns.T)
+    return np.array([steps.any() and ((s == steps).all() or (s == -steps).all()) for s in signs])
+
+
+def _as_covariate(design: Design, values: np.ndarray, keep: np.ndarray) -> list[str]:
+    """The covariates that are this outcome, in any units."""
+    variables = design.encoder.variables.select_dtypes(["number", "bool"])
+    names = [*map(str, variables.columns), *design.columns]
+    same = [_moves_with(values, x[keep]) for x in (variables.to_numpy(float), design.x)]
+    return list(itertools.compress(names, np.concatenate(same)))
+
+
+def _also_a_covariate(name: str) -> InputError:
+    return InputError(
+        f"The outcome {name!r} is also a covariate, so weighting would balance its effect "
+        "away. Take it out of the model."
+    )
+
+
+def read_outcome(design: Design, outcome: Any) -> LaterInput:
+    column = design.rows.take_one(outcome, "outcome")
+    encoder = design.encoder
+    if isinstance(outcome, str):
+        name = frames.find(design.rows.frame, outcome)
+        if name in encoder.variables.columns:
+            raise _also_a_covariate(name)
+    keep, dropped = design.rows.complete([column.to_frame()])
+    values, notes = outcome_numbers(column[keep], column.name)
+    for name in _as_covariate(design, values, keep)[:1]:
+        if encoder.named:
+            raise _also_a_covariate(name)
+        notes.append(f"The outcome is the covariate {name!r}, so its effect only shows imbalance.")
+    return LaterInput(values, [str(column.name)], keep, dropped, notes)
+
+
+def _named_columns(design: Design, names: list[str]) -> pd.DataFrame:
+    """The frame's columns, or else the design's own."""
+    frame = design.rows.frame
+    own = pd.DataFrame(design.x, design.rows.labels, design.columns)
+    in_frame = [frame is not None and name in frame for name in names]
+    for name in itertools.compress(names, in_frame):
+        frames.refuse_marked(frame, name)
+    columns = {
+        name: frames.column(own, name).array
+        if frame is None or (name in own and not found)
+        else design.rows.take_one(name, "condition_on").array
+        for name, found in zip(names, in_frame, strict=True)
+    }
+    return pd.DataFrame(columns, design.rows.labels)
+
+
+def read_formula(design: Design, text: str) -> tuple[LaterInput, Encoder]:
+    """The right side of a formula, on a design that has a frame."""
+    from jaxdpro.data.formula import parsing
+    from jaxdpro.data.formula.evaluation import evaluate, needed
+
+    rows = design.rows
+    parsed = parsing.parse(text, rows.frame, outcome=False)
+    keep, dropped = rows.complete([needed(parsed, rows)])
+    found = evaluate(parsed, rows.keeping(keep))
+    keep[keep] = found.keep
+    dropped = dropped + found.dropped
+    encoder = found.encoder
+    return LaterInput(encoder.x, encoder.columns, keep, dropped, list(encoder.notes)), encoder
+
+
+def read_conditioning(design: Design, given: Any) -> LaterInput:
+    """Column names, the right side of a formula, or an array. None stands for the design's x."""
+    rows = design.rows
+    if given is None:
+        return LaterInput(design.x, design.columns, np.ones(design.n, bool), [], [])
+    frame = rows.frame
+    if frame is not None and isinstance(given, str) and given not in (*frame, *design.columns):
+        return read_formula(design, given)[0]
+    if names_columns(given):
+        table = _named_columns(design, [given] if isinstance(given, str) else list(given))
+    else:
+        table = rows.take(given, "condition_on")
+    keep, dropped = rows.complete([table])
+    encoder = table_encoder(table[keep])
+    return LaterInput(encoder.x, encoder.columns, keep, dropped, list(encoder.notes))

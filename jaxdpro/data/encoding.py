@@ -2,15 +2,21 @@
 
 import dataclasses
 import functools
+import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from jaxdpro._errors import InputError, listed
 from jaxdpro.data import frames
-from jaxdpro.models.covariates import Layout
+from jaxdpro.data.frames import as_pandas
+from jaxdpro.data.rows import names_columns
+from jaxdpro.models.pytrees import Layout, is_list
 
 # A row encoded alone may differ from itself among the others by this much of a column's size.
 # It allows for a transformer that works in float32.
@@ -116,7 +122,7 @@ class Encoder:
         return listed(np.array(self.columns)[columns].tolist())
 
     def refuse_unless_repeatable(self) -> None:
-        """To be asked before other rows go through `matrix` or `encode`."""
+        """Raise unless other rows can go through `matrix` or `encode`."""
         if self.runs_users_code:
             changed = self._differing(self.matrix(self.variables), self.x)
             if changed.any():
@@ -167,16 +173,18 @@ def _extremes(values: pd.Series) -> Iterator[int]:
 
 
 def pytree_encoder(table: pd.DataFrame, layout: Layout) -> Encoder:
-    """For the leaves of a pytree, which reach the model as they are, so none can be a factor."""
+    """An encoder for a pytree's leaves. They reach the model as they are, so none is a factor."""
     numbers = {j: frames.numbers(values, name) for j, (name, values) in enumerate(table.items())}
     encoder = table_encoder(pd.DataFrame(numbers).set_axis(table.columns, axis=1))
     return dataclasses.replace(encoder, layout=layout)
 
 
 def table_encoder(table: pd.DataFrame, named: bool = True) -> Encoder:
-    """For columns that are given as they are, with no formula."""
+    """An encoder for columns that are given as they are, with no formula."""
     frames.refuse_many_columns(table.shape[1])
-    tidied, names, notes = [], [], []
+    tidied = []
+    names = []
+    notes = []
     for name, values in table.items():
         frames.refuse_missing(values, name)
         tidied.append(frames.tidy(values, name))
@@ -196,3 +204,98 @@ def table_encoder(table: pd.DataFrame, named: bool = True) -> Encoder:
     variables = variables.set_axis(table.columns, axis=1)
     stored = tuple(table.dtypes)
     return Encoder(variables, dummy_matrix, x, names, named, notes=tuple(notes), stored=stored)
+
+
+def flat_table(x: PyTree, take: Callable[[Any, str], pd.DataFrame]) -> tuple[pd.DataFrame, Layout]:
+    """All leaves side by side. `take(leaf, name)` reads the rows of a vector or a matrix."""
+    leaves, structure = jax.tree_util.tree_flatten_with_path(x, is_list)
+    if not leaves:
+        raise InputError("`x` holds no covariates.")
+    tables = []
+    shapes = []
+    for path, leaf in leaves:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        leaf = as_pandas(leaf)
+        if names_columns(leaf) or isinstance(leaf, pd.DataFrame):
+            tables.append(take(leaf, name))
+            shapes.append(() if isinstance(leaf, str) else tables[-1].shape[1:])
+            continue
+        shapes.append(np.shape(leaf)[1:])
+        table = take(np.reshape(leaf, (len(leaf), -1)) if len(shapes[-1]) > 1 else leaf, name)
+        places = (list(place) for place in np.ndindex(shapes[-1]))
+        tables.append(table.set_axis([f"{name}{place or ''}" for place in places], axis=1))
+    return pd.concat(tables, axis=1), Layout(structure, tuple(shapes))
+
+
+# A factor's column as formulaic and patsy name it, such as region[T.north] or C(dose, Poly).Linear.
+_CODED = re.compile(r"(?P<factor>[^(\[:]+(?:\((?:(?!\):).)*?\))?)(?:\[(?:(?!\]:).)*\]|\.\w+)")
+
+
+class _Factor(NamedTuple):
+    """A coded factor: each row's level from 0 in `cells`, and its first column's `place`."""
+
+    name: str
+    cells: np.ndarray
+    place: int
+
+
+def _by_name(encoder: Encoder) -> Iterator[_Factor]:
+    """The factors that a formula has coded, by any contrasts."""
+    places = defaultdict(list)
+    for place, column in enumerate(encoder.columns):
+        if coded := _CODED.fullmatch(column):
+            places[coded["factor"]].append(place)
+    for name, own in places.items():
+        cells = pd.DataFrame(encoder.x[:, own]).groupby(list(range(len(own)))).ngroup().to_numpy()
+        if cells.max() == len(own):  # a spline has far more distinct rows than columns
+            yield _Factor(name, cells, own[0])
+
+
+def _by_value(encoder: Encoder, dummies: dict[bytes, int]) -> Iterator[_Factor]:
+    """The categorical variables that have a dummy for all levels but one, as from a Pipeline."""
+    for name, values in encoder.variables.select_dtypes("category").items():
+        cells, levels = pd.factorize(values, use_na_sentinel=False)
+        if 1 < len(levels) <= len(dummies) + 1:
+            places = [dummies.get((cells == cell).tobytes()) for cell in range(len(levels))]
+            if places.count(None) == 1:
+                yield _Factor(str(name), cells, min(at for at in places if at is not None))
+
+
+def _labels(cells: np.ndarray, variables: pd.DataFrame) -> list[str] | None:
+    """Each cell's value of a variable that divides the rows in just that way, if there is one."""
+    firsts = np.unique(cells, return_index=True)[1]
+    for _, values in variables.items():
+        codes, found = pd.factorize(values)
+        if len(found) == len(firsts) and np.array_equal(codes[firsts][cells], codes):
+            return [str(frames.plain_label(label)) for label in values.iloc[firsts]]
+    return None
+
+
+def with_base_levels(encoder: Encoder) -> tuple[np.ndarray, list[str]]:
+    """x and its names, with a dummy for each level that lacks one, before its factor's columns.
+
+    A factor of two levels gains none, since that would only mirror the other.
+    """
+    x = encoder.x
+    names = np.array(encoder.columns, object)
+    is_dummy = ((x == 0) | (x == 1)).all(0)
+    dummies = {(x[:, j] == 1).tobytes(): int(j) for j in np.flatnonzero(is_dummy)}
+    places = []
+    added = []
+    columns = []
+    for name, cells, place in [*_by_name(encoder), *_by_value(encoder, dummies)]:
+        if cells.max() < 2:
+            continue
+        labels = _labels(cells, encoder.variables)
+        lacking = [cell for cell in np.unique(cells) if (cells == cell).tobytes() not in dummies]
+        for cell in lacking:
+            unnamed = "base" if len(lacking) == 1 else f"level {cell + 1}"
+            places.append(place)
+            added.append(f"{name}[{labels[cell] if labels else unnamed}]")
+            columns.append(cells == cell)
+            dummies[columns[-1].tobytes()] = place
+    if not places:
+        return x, encoder.columns
+    return np.insert(x, places, np.column_stack(columns), 1), np.insert(
+        names, places, added
+    ).tolist()

@@ -1,5 +1,11 @@
-"""A frame's columns: found by name, and read as numbers or factors."""
+"""A frame's columns, from any library: found by name, and read as numbers or factors.
 
+Polars and Arrow-backed columns become NumPy-backed pandas ones here. Their own conversion, which
+narwhals also calls, needs pyarrow and turns whole numbers next to a null into floats. That would
+merge long identifiers.
+"""
+
+import datetime
 import json
 import re
 import unicodedata
@@ -11,8 +17,174 @@ import pandas as pd
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, listed, unknown
-from jaxdpro.data import quantities
-from jaxdpro.data.backends import Nested, as_column, as_pandas, has_long_integers
+
+# Up to this size, float64 holds every whole number.
+LARGEST_EXACT = 2**53
+
+
+class Nested:
+    """Stands for the cells of a column of lists or records, which is refused only if it is used."""
+
+
+def has_long_integers(values: pd.Series) -> bool:
+    """Whether a column holds whole numbers that float64 would round."""
+    if pd.api.types.infer_dtype(values) != "integer" or (present := values.dropna()).empty:
+        return False
+    return max(-int(present.min()), int(present.max())) > LARGEST_EXACT
+
+
+def _is_polars(value: object) -> bool:
+    return type(value).__module__.partition(".")[0] == "polars"
+
+
+def _of_polars(column: Any) -> pd.Series:
+    dtype = column.dtype
+    name = column.name
+    if dtype.is_nested():
+        return pd.Series(np.full(len(column), Nested()), name=name)
+    if type(dtype).__name__ == "Enum":
+        order = dtype.categories.to_list()
+        return pd.Series(pd.Categorical(column.to_list(), order, ordered=True), name=name)
+    if dtype.is_integer():
+        size = max(-(column.min() or 0), column.max() or 0)
+        if "128" in str(dtype) or (size > LARGEST_EXACT and column.null_count()):
+            return pd.Series(column.to_list(), dtype=object, name=name)
+    values = pd.Series(column.to_numpy(), name=name)
+    if (zone := getattr(dtype, "time_zone", None)) is not None:
+        return values.dt.tz_localize("UTC").dt.tz_convert(zone)
+    return values
+
+
+def _of_arrow(column: pd.Series) -> pd.Series:
+    import pyarrow
+
+    cells = pyarrow.array(column.array)
+    if pyarrow.types.is_nested(cells.type):
+        return pd.Series(np.full(len(column), Nested()), column.index, name=column.name)
+    are_long = pyarrow.types.is_integer(cells.type) and has_long_integers(column)
+    values = cells.to_pandas(date_as_object=False, integer_object_nulls=are_long)
+    values = values.set_axis(column.index).rename(column.name)
+    values.attrs = column.attrs
+    return values
+
+
+def as_column(values: Any) -> Any:
+    """One of a dict of columns. pandas would turn a list of integers and None into floats."""
+    if isinstance(values, list | tuple):
+        cells = pd.Series(values, dtype=object)
+        return cells.to_numpy() if has_long_integers(cells) else values
+    return as_pandas(values)
+
+
+def _is_arrow(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype)
+
+
+def as_pandas(value: Any) -> Any:
+    """A frame or a series in the form that this library reads. Anything else is left as it is."""
+    if _is_polars(value):
+        value = value.collect() if hasattr(value, "collect") else value
+        if not hasattr(value, "get_columns"):
+            return _of_polars(value)
+        return pd.DataFrame({column.name: _of_polars(column) for column in value.get_columns()})
+    if isinstance(value, pd.Series) and _is_arrow(value.dtype):
+        return _of_arrow(value)
+    if isinstance(value, pd.DataFrame) and any(map(_is_arrow, value.dtypes)):
+        value = value.copy(deep=False)
+        for place in np.flatnonzero(list(map(_is_arrow, value.dtypes))):
+            value.isetitem(place, _of_arrow(value.iloc[:, place]).array)
+    return value
+
+
+_EPOCH = np.datetime64("1970-01-01", "s")
+_DAY = np.timedelta64(1, "D")
+_DATES = ("date", "datetime", "datetime64")
+_SPANS = ("timedelta", "timedelta64")
+# Powers of ten up to this one are exact in float64.
+_EXACT_POWER = 22
+
+
+def _kind(values: pd.Series) -> str:
+    """pandas' word for what a column holds. A categorical's dates are its levels."""
+    return pd.api.types.infer_dtype(values)
+
+
+def is_date(values: pd.Series) -> bool:
+    return _kind(values) in _DATES
+
+
+def is_time(values: pd.Series) -> bool:
+    """Whether a column holds dates, durations or times of day."""
+    return _kind(values) in (*_DATES, *_SPANS, "time")
+
+
+def _since_midnight(time: Any) -> Any:
+    if not isinstance(time, datetime.time):
+        return pd.NaT
+    return datetime.datetime.combine(datetime.date.min, time, None) - datetime.datetime.min
+
+
+def _without_zone(date: Any) -> Any:
+    if pd.isna(date):
+        return None
+    return date.replace(tzinfo=None) if isinstance(date, datetime.datetime) else date
+
+
+def as_dates(values: pd.Series) -> pd.Series:
+    """Python's dates in pandas' own type. Nanoseconds would reach only from 1677 to 2262.
+
+    They keep their time zone if they share one, and are otherwise each on their own clock.
+    """
+    if values.dtype != object:
+        return values
+    clock = np.array(list(map(_without_zone, values)), "datetime64[us]")
+    dates = pd.Series(clock, values.index, name=values.name)
+    zones = {getattr(date, "tzinfo", None) for date in values.dropna()}
+    if len(zones) > 1 or zones <= {None}:
+        return dates
+    return pd.to_datetime(values, utc=True).dt.tz_convert(zones.pop())
+
+
+def days(values: pd.Series) -> pd.Series:
+    """Dates as days since 1970-01-01 on their own clock, and durations as days."""
+    if is_date(values):
+        spans = as_dates(values).dt.tz_localize(None).to_numpy() - _EPOCH
+    else:
+        spans = pd.to_timedelta(values.map(_since_midnight) if _kind(values) == "time" else values)
+    return pd.Series(np.asarray(spans) / _DAY, values.index, name=values.name)
+
+
+def dates(values: pd.Series) -> pd.Series:
+    """The inverse of `days`, to the millisecond, which float64 keeps."""
+    spans = (values.to_numpy(float) * (_DAY / np.timedelta64(1, "ms"))).round().astype("m8[ms]")
+    return pd.Series(_EPOCH + spans, values.index, name=values.name)
+
+
+def as_labels(dates: pd.Series) -> pd.Series:
+    """Dates as text. Unlike pandas' own, a date's label does not depend on the other dates."""
+    labels = {date: str(date).removesuffix(" 00:00:00") for date in dates.dropna().unique()}
+    return dates.astype(object).map(labels).astype(object)
+
+
+def is_single(values: pd.Series) -> bool:
+    return pd.api.types.is_float_dtype(values) and values.dtype.itemsize == 4
+
+
+def as_typed(values: pd.Series) -> pd.Series:
+    """A column in float64, with the float32 nearest to a short decimal taken as that decimal.
+
+    A stored 0.2 is 0.200000003, which would pass `> 0.2`.
+    """
+    wide = values.to_numpy(float, na_value=np.nan)
+    found = wide.copy()
+    with np.errstate(all="ignore"):
+        whole_digits = np.floor(np.log10(np.abs(wide))) + 1
+        for digits in (8, 7, 6):
+            scale = 10.0 ** np.clip(digits - whole_digits, 0, _EXACT_POWER)
+            short = np.round(wide * scale) / scale
+            found = np.where(short.astype(np.float32) == wide, short, found)
+    return pd.Series(found, values.index, name=values.name)
+
 
 _NUMBER_LIKE = re.compile(r"[-+]?(?=[.,]?\d)[\d.,' ]+([eE][-+]?\d+)?")
 # More distinct numbers than this in a text column are measurements, not the codes of a factor.
@@ -165,8 +337,8 @@ def tidy(values: pd.Series, name: object, *, factor: bool = False) -> pd.Series:
     """
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
-    if quantities.is_time(values):
-        return quantities.days(values)
+    if is_time(values):
+        return days(values)
     if has_long_integers(values):
         return values.astype(object).infer_objects()
     if is_text(values):
@@ -186,8 +358,8 @@ def tidy(values: pd.Series, name: object, *, factor: bool = False) -> pd.Series:
 
 def reading_notes(values: pd.Series, tidied: pd.Series, name: object) -> list[str]:
     """What is to be said of a column that is a covariate as it stands, and of its tidied form."""
-    if quantities.is_time(values):
-        start = " since 1970-01-01" if quantities.is_date(values) else ""
+    if is_time(values):
+        start = " since 1970-01-01" if is_date(values) else ""
         return [f"{name!r} enters as a number of days{start}."]
     if not is_text(values) or tidied.dtype != "category":
         return []

@@ -8,12 +8,19 @@ import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import InputError, listed
-from jaxdpro.data import frames, quantities
-from jaxdpro.data.backends import as_pandas, has_long_integers
-from jaxdpro.data.encoding import Encoder, levels_of
-from jaxdpro.data.pytrees import flat_table
+from jaxdpro.data import frames
+from jaxdpro.data.encoding import Encoder, flat_table, levels_of
+from jaxdpro.data.frames import (
+    as_dates,
+    as_pandas,
+    as_typed,
+    has_long_integers,
+    is_date,
+    is_single,
+    is_time,
+)
 from jaxdpro.data.rows import as_table, rows_of
-from jaxdpro.models.covariates import is_list
+from jaxdpro.models.pytrees import is_list
 
 
 def _with_offset(encoder: Encoder, data: pd.DataFrame) -> pd.DataFrame:
@@ -46,7 +53,8 @@ def _has_our_names(data: pd.DataFrame, names: list[Any]) -> bool:
 
 def _without_constant(encoder: Encoder, table: pd.DataFrame) -> pd.DataFrame:
     """A matrix like x may have the column of ones that statsmodels asks for."""
-    names, ones = list(map(str, encoder.variables.columns)), np.flatnonzero((table == 1).all())
+    names = list(map(str, encoder.variables.columns))
+    ones = np.flatnonzero((table == 1).all())
     if encoder.constant is not None:
         ones = ones[ones == encoder.constant]
     count = len(names) - encoder.offset
@@ -68,7 +76,8 @@ def _without_constant(encoder: Encoder, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _variables_in(encoder: Encoder, data: Any) -> pd.DataFrame:
-    data, names = as_pandas(data), list(encoder.variables.columns)
+    data = as_pandas(data)
+    names = list(encoder.variables.columns)
     if encoder.layout is not None and not isinstance(data, pd.DataFrame):
         table, layout = flat_table(data, rows_of(jax.tree.leaves(data, is_list)).take)
         if layout != encoder.layout:
@@ -110,13 +119,17 @@ def _as_levels(values: pd.Series, fitted: pd.Series, levels: list[Any]) -> Any:
 
 
 def _as_numbers(values: pd.Series, fitted: pd.Series) -> np.ndarray:
-    """In the fitted kind of number, where that loses nothing; or in float32, as a source had it."""
+    """A new column in the fitted kind of number, where that loses nothing.
+
+    It is rounded to float32 if that is how a source had it.
+    """
     if has_long_integers(values) and values.notna().all():
         return frames.tidy(values, fitted.name).to_numpy()
-    numbers, present = np.full(len(values), np.nan), values.notna().to_numpy()
+    numbers = np.full(len(values), np.nan)
+    present = values.notna().to_numpy()
     if present.any():
         numbers[present] = frames.numbers(values[present], fitted.name)
-    if quantities.is_single(fitted):
+    if is_single(fitted):
         return numbers.astype(np.float32)
     is_whole = (numbers == numbers.round()).all() and not has_long_integers(fitted)
     return numbers.astype(np.int64) if fitted.dtype.kind in "iu" and is_whole else numbers
@@ -126,23 +139,25 @@ def _like(values: pd.Series, fitted: pd.Series, stored: Any) -> Any:
     """New values of a variable that was `fitted`, and that the user's data had `stored` so."""
     if (levels := levels_of(fitted)) is not None:
         return _as_levels(values, fitted, levels)
-    if quantities.is_single(values) and not quantities.is_single(pd.Series(dtype=stored)):
-        values = quantities.as_typed(values)
-    if quantities.is_date(values):
-        values = quantities.as_dates(values)
+    if is_single(values) and not is_single(pd.Series(dtype=stored)):
+        values = as_typed(values)
+    if is_date(values):
+        values = as_dates(values)
         if values.dt.tz is not None and (zone := getattr(stored, "tz", None)) is not None:
             values = values.dt.tz_convert(zone)
-    return values.array if quantities.is_time(fitted) else _as_numbers(values, fitted)
+    return values.array if is_time(fitted) else _as_numbers(values, fitted)
 
 
 def read_new_rows(encoder: Encoder, data: Any) -> tuple[np.ndarray, np.ndarray]:
     """x for the complete rows of a new frame or array, and which rows those are."""
     encoder.refuse_unless_repeatable()
-    table, fitted = _variables_in(encoder, data), encoder.variables
+    table = _variables_in(encoder, data)
+    fitted = encoder.variables
     complete = (table.notna().to_numpy() | fitted.columns.isin(encoder.may_be_missing)).all(axis=1)
     if not complete.any():
         return encoder.x[:0], complete
-    table, stored = table[complete], encoder.stored or tuple(table.dtypes)
+    stored = encoder.stored or tuple(table.dtypes)
+    table = table[complete]
     columns = {j: _like(table.iloc[:, j], fitted.iloc[:, j], kind) for j, kind in enumerate(stored)}
     variables = pd.DataFrame(columns, table.index).set_axis(fitted.columns, axis=1)
     return encoder.encode(variables), complete

@@ -1,7 +1,8 @@
 """Keep every input lined up with the user's rows while some of those rows are left out."""
 
 import dataclasses
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,61 @@ import pandas as pd
 
 from jaxdpro._errors import InputError, warn
 from jaxdpro.data import frames
-from jaxdpro.data.backends import as_pandas
-from jaxdpro.data.totals import find_totals
+from jaxdpro.data.frames import as_pandas
+
+_LABEL = re.compile(
+    r"(?:(?:grand|column|overall) )?(?:total(?:s|e|es|en|t)?|totaal|sums?|summe|suma|somme"
+    r"|gesamt(?:summe|ergebnis)?|insgesamt|итого|合計|合计|总计)(?: \w+| ?\(.*\))?:?",
+    re.IGNORECASE,
+)
+# A total may miss its column's sum by this share of it, as when the cells above it are rounded.
+_ROUNDING = 1e-3
+# With no label, so many columns must hold their sums, which one could do by chance.
+_FEWEST_SUMS = 2
+_FEWEST_ROWS = 3
+
+
+def is_label(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(_LABEL.fullmatch(cell.strip()))
+
+
+def _own_label(frame: pd.DataFrame) -> str | None:
+    """The last row's word for a total, unless other rows have it too, as a firm's name."""
+    labels = (frame.index.get_level_values(level) for level in range(frame.index.nlevels))
+    for values in (*labels, *(values for _, values in frame.items())):
+        if is_label(last := values.array[-1]) and values.isin([last]).sum() == 1:
+            return last.strip()
+    return None
+
+
+def _sums_held(frame: pd.DataFrame) -> int:
+    """How many columns end in the sum of their other rows, which is larger than any of those."""
+    count = 0
+    for values in (values for _, values in frame.items() if values.dtype.kind in "fiu"):
+        numbers = values.to_numpy(float, na_value=np.nan)
+        above = numbers[:-1]
+        total = numbers[-1]
+        with np.errstate(all="ignore"):
+            is_sum = abs(np.nansum(above) - total) <= _ROUNDING * abs(total)
+            count += bool(is_sum and not (abs(above) >= abs(total)).any())
+    return count
+
+
+def find_totals(frame: pd.DataFrame, label: str | None = None) -> tuple[bool, list[str]]:
+    """Whether the last row is one of totals, and a note if it is or may be.
+
+    `label` is the row's word for a total, if that has been taken out of its cell.
+    """
+    if len(frame) < _FEWEST_ROWS:
+        return False, []
+    label = label or _own_label(frame)
+    sums = _sums_held(frame)
+    if label is not None and sums:
+        return True, [f"The last row, {label!r}, holds the sums of the others, and was left out."]
+    if label is None and sums < _FEWEST_SUMS:
+        return False, []
+    sign = "holds the sums of the others" if label is None else f"is labelled {label!r}"
+    return False, [f"The last row {sign}, and was taken as data. If it is not, remove it."]
 
 
 def as_table(value: Any, what: str) -> pd.DataFrame:
@@ -92,7 +146,8 @@ class Rows:
         return slice(None) if len(table) == len(self.kept) else self.kept
 
     def _by_label(self, table: pd.DataFrame, what: str) -> np.ndarray | slice:
-        given, labels = table.index, self.labels
+        given = table.index
+        labels = self.labels
         as_long = len(given) in (len(self.index), len(labels))
         if as_long:
             places = self._by_position(table, what)
@@ -175,7 +230,7 @@ def frame_rows(data: Any) -> Rows:
 
 
 def rows_of(inputs: list[Any]) -> Rows:
-    """As many rows as the first input has, with the labels of the first that has any."""
+    """The rows of some arrays: as many as the first has, labelled by the first that has labels."""
     first = as_pandas(inputs[0]) if inputs else []
     shape = getattr(first, "shape", ())
     count = shape[0] if shape else len(as_table(first, "x"))
@@ -185,3 +240,28 @@ def rows_of(inputs: list[Any]) -> Rows:
         if isinstance(value, pd.Series | pd.DataFrame) and len(value) == count:
             return Rows(value.index, np.arange(count), True)
     return Rows(pd.RangeIndex(count), np.arange(count), False)
+
+
+# Fewer missing values than this may share another outcome's value by chance.
+_FEWEST_MISSING = 10
+
+
+def missing_by_design(outcomes: pd.DataFrame) -> Iterator[str]:
+    """A sentence for each outcome that is missing at one value of another, and mostly so there."""
+    columns = [values for _, values in outcomes.items()]
+    for values in columns:
+        absent = values.isna().to_numpy()
+        if absent.sum() < _FEWEST_MISSING:
+            continue
+        for other in columns:
+            there = other[absent].unique()
+            if len(there) != 1 or pd.isna(there[0]) or other.nunique() < 2:
+                continue
+            if 2 * absent.sum() >= (other == there[0]).sum():
+                yield (
+                    f"{values.name!r} is missing on {absent.sum():,} of {len(absent):,} rows, all "
+                    f"of them where {other.name!r} is {frames.plain_label(there[0])!r}. If that is "
+                    "by design, the model needs those rows: fill the value with 0, and mask it in "
+                    "your function with jnp.where."
+                )
+                break

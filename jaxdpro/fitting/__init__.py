@@ -1,1 +1,1 @@
-"""Estimation with optax, the `Fit`, and adapters for models fitted elsewhere."""
+"""Estimation with optax, and the `Fit`."""

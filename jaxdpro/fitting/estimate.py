@@ -1,38 +1,45 @@
 """The whole fit as one pure function, in which failure is a value."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxdpro._status import Status, codes_of, priority
-from jaxdpro.core.equations import Equations
-from jaxdpro.core.projection import orthonormal_basis
-from jaxdpro.fitting.estimators.base import Evaluation, Objective
-from jaxdpro.fitting.estimators.choice import estimator_of
-from jaxdpro.fitting.estimators.first_stage import FirstStage
-from jaxdpro.fitting.estimators.influence import with_influence
-from jaxdpro.fitting.estimators.instruments import Polynomials, no_polynomials
-from jaxdpro.fitting.estimators.search import solve_on_fewest_instruments
-from jaxdpro.fitting.floors import floors_of, solve_above
+from jaxdpro._errors import Status, codes_of, priority
+from jaxdpro.core.dependence import Dependence
+from jaxdpro.core.moments import ModelEquations
+from jaxdpro.fitting.checks.runaway import runaway_parameters
+from jaxdpro.fitting.estimators.base import Estimator, Evaluation, FirstStage, MeanLoss, Problem
+from jaxdpro.fitting.estimators.gmm import (
+    GMM,
+    Polynomials,
+    ScoreEquations,
+    instrument_basis,
+    no_polynomials,
+    solve_on_fewest_instruments,
+)
+from jaxdpro.fitting.estimators.influence import sandwich, with_influence
+from jaxdpro.fitting.estimators.losses import CheckLoss, MaximumLikelihood
 from jaxdpro.fitting.penalties import Penalty, penalized
-from jaxdpro.fitting.problem import Problem, Sample
-from jaxdpro.fitting.runaway import runaway_parameters
-from jaxdpro.fitting.solver import Solution, solve, solve_gently
-from jaxdpro.models.bound import BoundModel
-from jaxdpro.runtime.arrays import TINY, AnyArray, ratio
+from jaxdpro.fitting.solver import (
+    Objective,
+    Sample,
+    Solution,
+    solve,
+)
+from jaxdpro.models.binding import BoundModel
+from jaxdpro.runtime.arrays import TINY, AnyArray
+from jaxdpro.runtime.compiling import tuned_jit
+from jaxdpro.runtime.linalg import orthonormal_basis
 
 # The multiples of a start that are tried when the loss overflows there.
 _SHRINKAGES = (1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 0)
 # A level whose every row is predicted this well is separated from the others.
 _PERFECT_PREDICTION = 1e-4
-# Residuals below this share of the terms that they are the difference of are rounding error.
-_EXACT_FIT = 1e-11
 
 
 class Estimate(NamedTuple):
@@ -53,7 +60,7 @@ class Estimate(NamedTuple):
     status: Int[AnyArray, ""]
     at_optimum: Bool[AnyArray, ""]
     distance: Float[AnyArray, ""]
-    equations: Equations
+    equations: ModelEquations
     first_stage: FirstStage | None
     polynomials: Polynomials | None
     runaway: Bool[AnyArray, " p"] | None
@@ -64,6 +71,22 @@ class Estimate(NamedTuple):
     indexes: Float[AnyArray, "n indexes"] | None
     steps: Float[AnyArray, "n 2"] | None
     at_floor: Bool[AnyArray, " p"] | None
+
+
+def estimator_of(
+    problem: Problem, polynomials: Polynomials | None = None, strength: FirstStage | None = None
+) -> Estimator:
+    """The estimator that the model asks for. The other arguments complete GMM's."""
+    model = problem.model
+    if model.quantile_level is not None:
+        return CheckLoss(model.quantile_level)
+    if model.transforms is not None:
+        return MaximumLikelihood()
+    if model.loss is not None:
+        return MeanLoss()
+    if model.scores is not None:
+        return ScoreEquations()
+    return GMM(instrument_basis(problem, polynomials), strength)
 
 
 def _finite_start(problem: Problem, objective: Objective, start: Array) -> Array:
@@ -81,7 +104,10 @@ def _finite_start(problem: Problem, objective: Objective, start: Array) -> Array
 def treatment_faults(
     problem: Problem, probabilities: Float[Array, "n levels"], can_stretch: Array | bool = False
 ) -> dict[Status, Array]:
-    """`can_stretch` says that if every row is on its own side, a steeper θ always fits better."""
+    """Whether a level is absent, and whether the levels are separated.
+
+    `can_stretch` says that if every row is on its own side, a steeper θ always fits better.
+    """
     observed = problem.sample.y[:, None] == jnp.arange(probabilities.shape[1])
     errors = jnp.where(problem.present[:, None], jnp.abs(observed - probabilities), 0).max(0)
     on_own_sides = errors.max() < 0.5
@@ -91,7 +117,7 @@ def treatment_faults(
     }
 
 
-def _explained(problem: Problem, equations: Equations) -> Float[Array, " equations"]:
+def _explained(problem: Problem, equations: ModelEquations) -> Float[Array, " equations"]:
     root = jnp.sqrt(problem.shares)
     scores = equations.scores if equations.instruments is None else equations.instruments
 
@@ -102,23 +128,20 @@ def _explained(problem: Problem, equations: Equations) -> Float[Array, " equatio
     return jax.vmap(of_equation, 1)(jnp.asarray(equations.residuals), jnp.asarray(scores))
 
 
-def of_predictions(sample: Sample, has_levels: bool) -> Estimate:
-    """For a sample whose x holds the predictions themselves, in NumPy."""
-    given, levels = np.asarray(sample.x), sample.x.shape[1]
-    observed = sample.y[:, None] == np.arange(levels) if has_levels else sample.y[:, None]
-    tested = slice(int(levels == 2), None)
-    residuals = (observed - given)[:, tested]
-    absent = dict.fromkeys(Estimate._fields)
-    return Estimate(**absent)._replace(  # type: ignore[arg-type]
-        theta=np.zeros(0),
-        status=np.array(Status.OK.value),
-        at_optimum=np.array(True),
-        distance=np.zeros(()),
-        equations=Equations(residuals, np.zeros((*residuals.shape, 0))),
-        fitted=given if levels > 2 else given[:, -1],
-        probabilities=given if has_levels else None,
-        indexes=given[:, tested],
-    )
+def _faults(problem: Problem, theta: Array, found: Evaluation) -> dict[int, Array]:
+    """Whether each fault of the estimator's, of the scores, and of the model's own has occurred."""
+    model = problem.model
+    scores = found.equations.scores
+    faults: dict[int, Array] = dict(found.faults.items())
+    faults[Status.NOT_FINITE] |= ~jnp.isfinite(scores).all()
+    faults[Status.FLAT] = jnp.all(scores == 0) & (theta.size > 0)
+    if model.fault_messages:
+        own = [problem.by_row(model.faults, theta), found.row_faults]
+        by_row = jnp.hstack([part for part in own if part is not None])
+        holding = (by_row & problem.present[:, None]).any(0)
+        for code, holds in zip(codes_of(model.fault_messages), holding, strict=True):
+            faults[code] = holds | faults.get(code, False)
+    return faults
 
 
 def estimate(
@@ -134,77 +157,49 @@ def estimate(
 
     An `init` that is `near` the estimate takes the place of the model's own start.
     """
-    problem, nonlinear = Problem(model, init, sample), not model.linear_indexes
+    problem = Problem(model, init, sample)
+    nonlinear = not model.linear_indexes
     start = init if given or near else model.start(init, sample.y, sample.x, sample.weights)
     start = ravel_pytree(start)[0].astype(float)
 
-    def objective_on(polynomials: Polynomials | None) -> Objective:
-        estimator = estimator_of(problem, polynomials)
-        return penalized(estimator.objective(problem), penalty, problem.unravel)
-
     def solve_on(polynomials: Polynomials | None, start: Array) -> Solution:
-        objective = objective_on(polynomials)
-        if nonlinear and not given:
+        estimator = estimator_of(problem, polynomials)
+        objective = penalized(estimator.objective(problem), penalty, problem.unravel)
+        options: dict[str, Any] = {"optimizer": optimizer, "l1": penalty.l1, "nonlinear": nonlinear}
+        if given:
+            return solve(problem, objective, start, move=False, **options)
+        if nonlinear:
             start = _finite_start(problem, objective, start)
-        solve_from = functools.partial(
-            solve_gently if nonlinear and model.distribution and not given else solve,
-            problem,
-            objective,
-            optimizer=optimizer,
-            l1=penalty.l1,
-            nonlinear=nonlinear,
-            move=not given,
-        )
-        if given or np.isinf(floors := floors_of(model, len(start))).all():
-            return solve_from(start)
-        return solve_above(
-            floors, start, lambda at: objective.value(at, None, problem.shares), solve_from
-        )
+        return estimator.minimize(problem, objective, start, **options)
 
     polynomials = no_polynomials(problem, True) if model.instruments == "polynomial" else None
+    strength = None
     if model.instruments == "fewest":
-        solution, polynomials = solve_on_fewest_instruments(problem, start, solve_on, given)
+        solution, polynomials, strength, _ = solve_on_fewest_instruments(
+            problem, start, solve_on, given
+        )
     else:
         solution = solve_on(polynomials, start)
-    theta, estimator = solution.theta, estimator_of(problem, polynomials)
-    if (transforms := problem.transforms(theta)) is None:
-        residuals, jacobian = problem.residuals(theta), problem.jacobian(theta)
-        evaluation = estimator.evaluate(problem, theta, jacobian)
-    else:
-        residuals, jacobian = transforms.residuals, transforms.scores
-        ratios = ratio(problem.shares @ transforms.variances, problem.shares @ residuals**2)
-        evaluation = Evaluation(Equations(residuals, jacobian, variance_ratios=ratios), {})
-    equations, of_estimator, first_stage = evaluation
+    theta = solution.theta
+    estimator = estimator_of(problem, polynomials, strength)
+    found = estimator.evaluate(problem, theta)
+    equations = found.equations
     if model.scores_may_depend_on_y:
         equations = with_influence(problem, estimator, theta, equations)
-    runaway = None
+    runaway = explained = None
     if nonlinear and not given and theta.size:
-        runaway = runaway_parameters(problem, objective_on(polynomials), start, theta)
+        objective = penalized(estimator.objective(problem), penalty, problem.unravel)
+        runaway = runaway_parameters(problem, objective, start, theta, estimator.onward)
+    if given or penalty.active:
+        explained = _explained(problem, equations) * (penalty.active | ~solution.converged)
     probabilities = problem.of_x(model.probabilities, theta)
-
-    faults: dict[int, Array] = {
-        Status.NOT_FINITE: ~(jnp.isfinite(residuals).all() & jnp.isfinite(equations.scores).all()),
-        Status.FLAT: jnp.all(equations.scores == 0) & (theta.size > 0),
-        Status.NOT_CONVERGED: ~solution.converged & (not given),
-    }
-    faults.update(of_estimator.items())
+    faults = _faults(problem, theta, found)
+    faults[Status.NOT_CONVERGED] = ~solution.converged & (not given)
     if given:
         faults.pop(Status.UNIDENTIFIED, None)
-    if model.fault_messages:
-        own = [problem.by_row(model.faults, theta), transforms and transforms.faults]
-        by_row = jnp.hstack([part for part in own if part is not None])
-        holds = (by_row & problem.present[:, None]).any(0)
-        faults.update(zip(codes_of(model.fault_messages), holds, strict=True))
     if probabilities is not None:
         can_stretch = (model.linear_indexes | ~solution.converged) & (not penalty.active)
         faults.update(treatment_faults(problem, probabilities, can_stretch).items())
-    elif transforms is None:
-        terms = problem.rms(jnp.abs(jacobian) @ jnp.abs(theta))
-        exact = problem.rms(residuals) <= _EXACT_FIT * terms + 10 * TINY**0.5
-        faults[Status.PERFECT_FIT] = exact.any()
-    explained = None
-    if given or penalty.active:
-        explained = _explained(problem, equations) * (penalty.active | ~solution.converged)
     ranked = sorted(faults, key=priority)
     return Estimate(
         theta=problem.unravel(theta),
@@ -212,7 +207,7 @@ def estimate(
         at_optimum=solution.converged,
         distance=solution.distance,
         equations=equations,
-        first_stage=first_stage,
+        first_stage=found.first_stage,
         polynomials=polynomials,
         runaway=runaway,
         explained=explained,
@@ -220,6 +215,22 @@ def estimate(
         fitted=problem.of_x(model.predict, theta),
         probabilities=probabilities,
         indexes=problem.of_x(model.index, theta),
-        steps=transforms and jnp.stack([transforms.lower, transforms.upper], 1),
-        at_floor=transforms and theta <= floors_of(model, len(theta)),
+        steps=found.steps,
+        at_floor=found.at_floor,
     )
+
+
+@functools.partial(tuned_jit, static=("model",), runs_once=True)
+def covariance(
+    model: BoundModel,
+    theta: PyTree,
+    sample: Sample,
+    penalty: Penalty,
+    equations: ModelEquations,
+    polynomials: Polynomials | None,
+    dependence: Dependence,
+) -> tuple[Float[AnyArray, "p p"], Bool[Array, " p"]]:
+    """The `sandwich` of the model's own estimator, at its estimate."""
+    problem = Problem(model, theta, sample)
+    estimator = estimator_of(problem, polynomials)
+    return sandwich(problem, estimator, ravel_pytree(theta)[0], equations, penalty, dependence)

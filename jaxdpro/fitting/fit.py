@@ -1,18 +1,230 @@
-"""Fit a model to the user's data, and say plainly if that fails."""
+"""`fit`, and the `Fit` that every question is asked of."""
 
+import dataclasses
+import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
+import jax
+import numpy as np
 import optax
+import pandas as pd
 from jaxtyping import PyTree
 
-from jaxdpro._errors import warn
+from jaxdpro._errors import InputError, check_fraction, warn
+from jaxdpro.core.moments import without_noise
 from jaxdpro.data.design import make_design
-from jaxdpro.fitting.fitted import fit_design, make_recipe
+from jaxdpro.fitting.fitted import Fitted, fit_design, set_up_for
 from jaxdpro.fitting.penalties import PenaltyChoice
-from jaxdpro.fitting.result import Fit
-from jaxdpro.models.base import Model
-from jaxdpro.models.contract import has_levels, require_model
+from jaxdpro.fitting.prediction import average_effects, predictions_for
+from jaxdpro.models.base import Model, has_levels, require_model
+from jaxdpro.models.pytrees import flatten
+from jaxdpro.report.render import Document, Table
+from jaxdpro.report.summary import Summary
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Summary):
+    """A fitted model. `fit`, `from_statsmodels`, `from_sklearn` and `from_predictions` make one.
+
+    It is fixed when it is made: later changes to the data, or to anything that the model's
+    functions read, do not reach it.
+
+    Example:
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
+        >>> fit.residuals.shape, fit.scores.shape, fit.covariance.shape
+        ((250, 1), (250, 1, 4), (4, 4))
+    """
+
+    _fitted: Fitted
+
+    @property
+    def theta(self) -> PyTree:
+        """A copy of the parameters, in the structure of the model's `init`."""
+        theta = self._fitted.estimate.theta
+        reported = self._fitted.estimation.reported
+        return jax.tree.map(
+            np.array, theta if reported is None else reported.coefficients.of(theta)
+        )
+
+    @property
+    def fitted(self) -> np.ndarray | None:
+        """Probabilities, means or quantiles for the rows in use. None for `Moments`."""
+        fitted = self._fitted.estimate.fitted
+        return None if fitted is None else np.array(fitted[: self.n])
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """e, (n, T), without any sampling weights. A binary treatment has one equation."""
+        return np.array(self._fitted.estimate.equations.residuals[: self.n])
+
+    @property
+    def scores(self) -> np.ndarray:
+        """G = ∂e/∂θ, (n, T, p), with the parameters in the order of `table`.
+
+        Where it depends on the outcome, as with an endogenous regressor, `core.cvm_test` also needs
+        `instruments`. `spec_test` allows for that by itself.
+        """
+        scores = np.array(self._fitted.estimate.equations.scores[: self.n])
+        if (reported := self._fitted.estimation.reported) is not None:
+            scores = scores @ np.linalg.pinv(reported.coefficients.matrix)
+        if not self.levels:
+            return scores
+        return np.asarray(without_noise(scores.swapaxes(0, 1))).swapaxes(0, 1)
+
+    @property
+    def loglik(self) -> float | None:
+        """The log-likelihood, weighted and without any penalty. None if the model has none."""
+        return self._fitted.loglik
+
+    @property
+    def converged(self) -> bool:
+        """Whether θ is usable. A fit that does not converge raises `FitError` instead."""
+        return int(self._fitted.estimate.status) == 0
+
+    @property
+    def n(self) -> int:
+        """The number of rows in use."""
+        return self._fitted.design.n
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows left out for a missing value or a weight of zero."""
+        return len(self._fitted.design.rows.index) - self.n
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        """The treatment's levels, in the model's order. Empty for other outcomes."""
+        return self._fitted.design.levels
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings that the fit raised."""
+        return self._fitted.notes
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """θ's sandwich covariance A⁻¹BA⁻¹ (HC0); with G clusters, theirs times G / (G - 1).
+
+        It is NaN for a parameter that the data do not determine, after a lasso, and for a given θ
+        that is not the optimum.
+        """
+        matrix, determined = self._fitted.sandwich
+        labels = self._fitted.names
+        if (reported := self._fitted.estimation.reported) is not None:
+            change = reported.coefficients.matrix
+            labels = reported.names
+            matrix = change @ matrix @ change.T
+            determined = np.abs(change) @ ~determined == 0
+        names = pd.Index(labels, name="parameter")
+        return pd.DataFrame(
+            np.where(determined & determined[:, None], matrix, np.nan), names, names
+        )
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The coefficients by name, with standard errors from `covariance` and normal p-values."""
+        from scipy.special import ndtr
+
+        covariance = self.covariance
+        estimates = flatten(self.theta)
+        errors = np.sqrt(np.diag(covariance))
+        z = estimates / np.where(errors > 0, errors, np.nan)
+        return pd.DataFrame(
+            {"estimate": estimates, "std_error": errors, "z": z, "pvalue": 2 * ndtr(-np.abs(z))},
+            covariance.index,
+        )
+
+    def predict(self, data: Any) -> np.ndarray:
+        """Predict for new rows, through the fitted formula's own knots, centres and levels.
+
+        A summary in the formula, such as `age.mean()`, keeps the value that it had in the fit.
+
+        Args:
+            data: a frame with the model's variables, or an array with them in order.
+
+        Returns:
+            An array like `fitted`, with NaN for a row that has a missing value.
+
+        Raises:
+            InputError: for a level that the fit never saw, or a model that makes no predictions.
+
+        Example:
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ scale(mage) + medu", births)
+            >>> bool(np.allclose(fit.predict(births.head(3)), fit.fitted[:3]))
+            True
+        """
+        return predictions_for(self._fitted, data)
+
+    def marginal_effects(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Each variable's average effect on the prediction m, through all of its terms.
+
+        For a number v it is the mean of ∂m/∂v over the fit's rows, with their sampling weights.
+        For a factor, or a True/False column, it is the mean of m(level) - m(base). A column of 0
+        and 1 is a number unless the formula has C() around it. Errors are by the delta method.
+
+        Args:
+            alpha: the intervals cover with probability 1 - alpha.
+
+        Returns:
+            `estimate`, `std_error`, `lower` and `upper`, for each variable and each thing that the
+            model predicts. For a binary treatment, the columns' name says whose probability that
+            is. An effect that the data do not determine is NaN, with a warning.
+
+        Example:
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + I(mage**2) + C(fbaby)", births)
+            >>> list(fit.marginal_effects().index)
+            ['mage', 'fbaby[T.1]']
+        """
+        return average_effects(self._fitted, check_fraction("alpha", alpha))
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, copies: object) -> Self:
+        return self
+
+    def _document(self) -> Document:
+        fitted = self._fitted
+        loglik = {} if self.loglik is None else {"log-likelihood": f"{self.loglik:.3f}"}
+        kind = "sandwich" if fitted.design.cluster_count is None else "clustered sandwich"
+        table = Table(f"Coefficients, with {kind} standard errors", self.table.reset_index())
+        return Document(
+            f"{fitted.title} of {fitted.design.outcome}",
+            facts=fitted.facts() | loglik,
+            tables=[table] if fitted.names else [],
+            notes=fitted.all_notes,
+        )
+
+    def _values(self) -> dict[str, Any]:
+        design = self._fitted.design
+        facts = self._fitted.facts()
+        return {
+            "model": facts["model"],
+            "formula": design.formula,
+            "n": self.n,
+            "n_dropped": self.n_dropped,
+            "levels": self.levels,
+            "treated": facts.get("treated"),
+            "weighted": design.weights is not None,
+            "clusters": design.cluster_count,
+            "penalty": facts.get("penalty"),
+            **{re.sub("[- ]", "_", k.lower()): v for k, v in self._fitted.identification().items()},
+            "loglik": self.loglik,
+            "converged": self.converged,
+            "coefficients": self.table.reset_index(),
+            "notes": self.notes,
+        }
+
+
+def inside(fit: object) -> Fitted:
+    """What a user's `Fit` holds."""
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"Expected a Fit, not {type(fit).__name__}. Make one with fit, from_statsmodels, "
+            "from_sklearn or from_predictions."
+        )
+    return fit._fitted
 
 
 def fit(
@@ -65,7 +277,7 @@ def fit(
     design = make_design(
         formula, data, y, x, discrete=discrete, weights=weights, clusters=clusters, order=order
     )
-    recipe = make_recipe(model, design, theta=theta, optimizer=optimizer, penalty=penalty)
-    fitted = fit_design(recipe, design)
+    bound, estimation = set_up_for(design, model, theta=theta, optimizer=optimizer, penalty=penalty)
+    fitted = fit_design(bound, estimation, design)
     warn(fitted.notes)
     return Fit(fitted)

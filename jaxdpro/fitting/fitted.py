@@ -1,49 +1,52 @@
-"""A fit as the library itself sees it. `Fit` is its public face."""
+"""A fit as the library itself sees it, and the steps that make one. `Fit` is its public face."""
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 import optax
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
-from jaxdpro._errors import InputError, warn
-from jaxdpro._status import Status
-from jaxdpro.core.equations import Sampling
-from jaxdpro.data.design import Design, Predictions
-from jaxdpro.data.later import LaterInput
-from jaxdpro.data.treatment import Level, no_order
-from jaxdpro.fitting import notes as wording
-from jaxdpro.fitting.covariance import sandwich
-from jaxdpro.fitting.estimate import Estimate, of_predictions
-from jaxdpro.fitting.indexing import refuse_reads_past_the_end
-from jaxdpro.fitting.labels import parameter_labels
-from jaxdpro.fitting.leakage import prediction_notes
-from jaxdpro.fitting.optimizers import check_optimizer
-from jaxdpro.fitting.penalties import (
-    Penalty,
-    PenaltyChoice,
-    PenaltyRule,
-    read_penalty,
+from jaxdpro._errors import InputError, Status, warn
+from jaxdpro.core.moments import Sampling
+from jaxdpro.data.design import Design, LaterInput
+from jaxdpro.data.outcomes import Level, no_order
+from jaxdpro.fitting.checks.doubts import (
+    added_instruments,
+    aliased_columns,
+    column_notes,
+    doubt_notes,
+    raise_failure,
+    refuse_too_few_rows,
+    source_notes,
 )
-from jaxdpro.fitting.problem import Sample, padded_sample
-from jaxdpro.fitting.running import solved
-from jaxdpro.fitting.steps import check_steps
-from jaxdpro.fitting.widening import widening_of
-from jaxdpro.models.base import Model
-from jaxdpro.models.bound import Binding, BoundModel, at_masses, bind
-from jaxdpro.models.contract import has_distribution
-from jaxdpro.models.glm import Coefficients
-from jaxdpro.models.offsets import with_offset
-from jaxdpro.models.parameters import as_parameters, flatten, unflatten
-from jaxdpro.report.guide import CROSS_FITTED, NEVER_EXACT
+from jaxdpro.fitting.checks.functions import (
+    check_optimizer,
+    check_steps,
+    parameter_labels,
+    refuse_reads_past_the_end,
+)
+from jaxdpro.fitting.estimate import Estimate
+from jaxdpro.fitting.penalties import Penalty, PenaltyChoice, PenaltyRule, read_penalty
+from jaxdpro.fitting.running import covariance_of, solved
+from jaxdpro.fitting.solver import Sample, padded_sample
+from jaxdpro.models.base import Model, OfX, has_distribution
+from jaxdpro.models.binding import BoundModel, at_masses, bind, with_offset
+from jaxdpro.models.pytrees import Layout, as_parameters, flatten, unflatten
 from jaxdpro.runtime.compiling import float64_scope
-from jaxdpro.runtime.memory import require_memory
-from jaxdpro.runtime.padding import padded_size
+
+
+class Coefficients(NamedTuple):
+    """A linear index's coefficients, where they are not the parameters that were estimated."""
+
+    shift: np.ndarray
+    matrix: Float[np.ndarray, "coefficients p"]
+
+    def of(self, theta: PyTree) -> PyTree:
+        return self.shift + (self.matrix @ theta).reshape(self.shift.shape)
 
 
 class Reported(NamedTuple):
@@ -54,23 +57,21 @@ class Reported(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Recipe:
+class Estimation:
     """How θ is obtained: enough to obtain it again on other rows.
 
     Attributes:
+        given_penalty: the user's own argument, from which a wider model's penalty can be made.
         theta: if given, it is used as it is.
         source: the outside estimator that gave `theta`.
-        family, given_penalty: the user's own arguments, from which a wider model can be made.
     """
 
-    binding: Binding
-    theta: PyTree
-    optimizer: optax.GradientTransformation | None
-    penalty: PenaltyRule
-    source: str | None
-    reported: Reported | None = None
-    family: Model | None = None
+    optimizer: optax.GradientTransformation | None = None
+    penalty: PenaltyRule = dataclasses.field(default_factory=PenaltyRule)
     given_penalty: PenaltyChoice = None
+    theta: PyTree = None
+    source: str | None = None
+    reported: Reported | None = None
 
 
 def _given_theta(theta: PyTree, template: PyTree) -> PyTree:
@@ -88,83 +89,148 @@ def _given_theta(theta: PyTree, template: PyTree) -> PyTree:
     return unflatten(flatten(given), template)
 
 
-def make_recipe(
-    model: Model,
+@float64_scope()
+def set_up(
+    family: Model,
+    y: PyTree,
+    x: np.ndarray,
+    columns: Sequence[str],
+    levels: Sequence[Level],
+    layout: Layout | None,
+    optimizer: Any,
+    penalty: PenaltyChoice,
+) -> tuple[BoundModel, Estimation]:
+    """Check a model and its arguments against some data, and trace every function among them.
+
+    A single fit and a batch both start here.
+    """
+    model = bind(family, y, columns, levels, layout)
+    refuse_too_few_rows(len(model.parameter_names), len(x))
+    if not model.built_in:
+        refuse_reads_past_the_end(model, y, x)
+    rule = read_penalty(penalty, model)
+    if optimizer is not None:
+        check_optimizer(optimizer, rule, model)
+    return model, Estimation(optimizer, rule, penalty)
+
+
+def set_up_for(
     design: Design,
+    family: Model,
     *,
     theta: PyTree = None,
     optimizer: Any = None,
-    penalty: Any = None,
+    penalty: PenaltyChoice = None,
     source: str | None = None,
-) -> Recipe:
-    """Check the user's arguments against the data, and trace every function among them."""
-    if model.outcome == "ordered" and not design.has_order:
-        raise no_order(design.outcome, design.levels, repr(model))
-    if model.linear_indexes and not design.encoder.intercept:
-        raise InputError(f"{model!r} always has an intercept. Take `0 +` or `- 1` out.")
-    if has_distribution(model) and np.ptp(jax.tree.leaves(design.y)[0]) == 0:
+) -> tuple[BoundModel, Estimation]:
+    """`set_up` for a design, which may have an offset, and for a θ that may be given."""
+    encoder = design.encoder
+    if family.outcome == "ordered" and not design.has_order:
+        raise no_order(design.outcome, design.levels, repr(family))
+    if family.linear_indexes and not encoder.intercept:
+        raise InputError(f"{family!r} always has an intercept. Take `0 +` or `- 1` out.")
+    if has_distribution(family) and np.ptp(jax.tree.leaves(design.y)[0]) == 0:
         raise InputError(f"There is nothing to test: {design.outcome!r} has only one value.")
-    encoder, family = design.encoder, copy.copy(model)
-    if encoder.offset and (source is None or model.linear_indexes):  # an adapter's index adds it
-        model = with_offset(model)
-    binding = bind(model, design.y, design.columns, design.levels, encoder.layout)
-    rule = read_penalty(penalty, binding)
-    check_optimizer(optimizer, rule, binding)
-    given = None if theta is None else _given_theta(theta, binding.init)
-    return Recipe(binding, given, optimizer, rule, source, None, family, penalty)
+    if encoder.offset and (source is None or family.linear_indexes):  # an adapter's index adds it
+        family = with_offset(family)
+    model, estimation = set_up(
+        family,
+        design.y,
+        design.x,
+        design.columns,
+        design.levels,
+        encoder.layout,
+        optimizer,
+        penalty,
+    )
+    given = None if theta is None else _given_theta(theta, model.init)
+    return model, dataclasses.replace(estimation, theta=given, source=source)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fitted:
-    """A model, its data and its estimate. `sample`, `sampling` and `estimate` have padded rows."""
+    """A model, its data and its estimate. `sample`, `sampling` and `estimate` have padded rows.
 
-    recipe: Recipe
+    An adapter whose fit is of another kind overrides what differs.
+
+    Attributes:
+        notes: the warnings that the fit raised.
+        title: what a summary calls it.
+        rounding: how far its probabilities may have been moved before they reached us.
+        effect_caveats: what the draws of its treatment effects leave out.
+    """
+
+    model: BoundModel
+    estimation: Estimation
     design: Design
     sample: Sample
-    sampling: Sampling
-    penalty: Penalty
     estimate: Estimate
     names: Sequence[str]
     loglik: float | None
     notes: tuple[str, ...]
 
+    title: ClassVar[str] = "Fit"
+    rounding: ClassVar[float] = 0.0
+    effect_caveats: ClassVar[tuple[str, ...]] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields and the covariance, so that a loaded fit's table needs no function."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return fields | {"sandwich": self.sandwich}
+
+    @functools.cached_property
+    def sampling(self) -> Sampling:
+        return self.design.sampling(len(self.sample.x))
+
     @property
-    def model(self) -> BoundModel:
-        return self.recipe.binding.model
+    def folds(self) -> str | None:
+        """In words, how many folds its predictions were cross-fitted in."""
+        return None
+
+    @property
+    def penalty(self) -> Penalty:
+        return self.estimation.penalty.for_rows(self.design.n)
 
     @property
     def all_notes(self) -> tuple[str, ...]:
         """The warnings, and what a reader of any result should know without being warned."""
-        if (predictions := self.design.predictions) is None:
-            return self.notes
-        return (*self.notes, NEVER_EXACT, *[CROSS_FITTED] * bool(predictions.folds))
+        return self.notes
 
     @functools.cached_property
     def has_aliased_columns(self) -> bool:
         design = self.design
-        return bool(wording.aliased_columns(design.regressors, design.encoder.intercept).any())
+        return bool(aliased_columns(design.regressors, design.encoder.intercept).any())
 
     @functools.cached_property
     def sandwich(self) -> tuple[np.ndarray, np.ndarray]:
         """θ's covariance, and which parameters the data determine. NaN where there is none."""
         size = len(self.names)
-        is_smooth = self.penalty.l1 is None and not self.recipe.penalty.unknown
+        is_smooth = self.penalty.l1 is None and not self.estimation.penalty.unknown
         if not (is_smooth and self.estimate.at_optimum and size):
             return np.full((size, size), np.nan), np.zeros(size, bool)
-        found, clustered = self.estimate, self.design.clusters is not None
-        wider = widening_of(self.recipe.binding, len(self.sample.x), self.penalty)
-        arguments = wider.arguments(found.theta, self.sample, self.penalty)
-        arguments += (wider.equations(found.equations), found.polynomials, clustered)
-        with float64_scope():
-            matrix, determined = jax.device_get(sandwich(wider.model, *arguments))
-        return wider.picked(wider.picked(matrix).T).T, wider.picked(determined)
+        return covariance_of(
+            self.model, self.estimate, self.sample, self.penalty, self.sampling.dependence
+        )
+
+    def predictor(self) -> OfX:
+        """The function that predicts for other rows."""
+        if self.model.predict is None:
+            raise InputError(
+                f"{self.model.name} makes no predictions. Write the model as a Regression, or as a "
+                "Model with `predict`."
+            )
+        return self.model.predict
+
+    def own_advice(self, term: str | None) -> str | None:
+        """Any advice that replaces a diagnosis's own, given the specific term that leads it."""
+        return None
 
     def identification(self) -> dict[str, Any]:
         """GMM's instruments and first stage, which is left out if they span the Jacobian."""
         if (strength := self.estimate.first_stage) is None:
             return {}
-        named = ["1", *self.design.columns, *wording.added_instruments(self.estimate, self.design)]
-        own = self.recipe.binding.instruments_name
+        named = ["1", *self.design.columns, *added_instruments(self.estimate, self.design)]
+        own = self.model.instruments_name
         statistics = {"first-stage F": strength.statistic, "effective F": strength.effective}
         finite = {name: float(value) for name, value in statistics.items() if np.isfinite(value)}
         return {"instruments": named if own is None else [own], **finite}
@@ -173,85 +239,71 @@ class Fitted:
         """What every result made from this fit says about it."""
         design = self.design
         facts = {
-            "model": self.recipe.source or self.recipe.binding.name,
+            "model": self.estimation.source or self.model.name,
             "formula": design.formula,
             **design.treatment_facts(control),
             "rows": design.n,
             "rows dropped": len(design.rows.index) - design.n or None,
             "weighted": design.weights is not None or None,
             "clusters": design.cluster_count,
-            "penalty": self.recipe.penalty.name(design.n),
-            "cross-fitted in": wording.folds_of(design),
-            "theta": None if self.recipe.theta is None else "given",
+            "penalty": self.estimation.penalty.name(design.n),
+            "cross-fitted in": self.folds,
+            "theta": None if self.estimation.theta is None else "given",
             **self.identification(),
         }
         return {name: value for name, value in facts.items() if value is not None}
 
-    def beside(self, later: LaterInput) -> "Fitted":
+    def with_input(self, later: LaterInput) -> "Fitted":
         """The same fit with a later input's notes, less the rows on which that is missing."""
-        again = self
-        if not later.keep.all():
-            recipe = self.recipe
-            if recipe.source and self.estimate.at_optimum and not recipe.penalty.unknown:
-                start = dataclasses.replace(recipe.binding, init=recipe.theta)
-                recipe = dataclasses.replace(recipe, binding=start, theta=None)
-            how = "fitted again on" if recipe.theta is None else "kept at its given theta for"
-            then = [] if self.design.predictions else [f"The model was {how} the rest."]
-            note = " ".join([*later.dropped, *then])
-            again = fit_design(recipe, self.design.keeping(later.keep, [note]))
+        again = self if later.keep.all() else self.on_rows(later.keep, " ".join(later.dropped))
         notes = tuple(dict.fromkeys([*again.notes, *later.notes]))
         warn(note for note in notes if note not in self.notes)
         return again if notes == again.notes else dataclasses.replace(again, notes=notes)
 
-
-def _of_predictions(recipe: Recipe, design: Design, given: Predictions) -> Fitted:
-    sample = padded_sample(design.y, given.values, design.unit_weights, design.clusters)
-    result, sampling = of_predictions(sample, bool(design.levels)), design.sampling(len(sample.x))
-    unweighted = result._replace(probabilities=None)  # no coefficient can run off
-    doubts = wording.doubt_notes(recipe.binding.model, unweighted, design, sample, sampling, [])
-    notes, loglik = (*design.notes, *prediction_notes(design, given), *doubts), None
-    if design.levels and (own := given.values[np.arange(design.n), design.y]).all():
-        loglik = float((np.log(own) * (1 if design.weights is None else design.weights)).sum())
-    return Fitted(recipe, design, sample, sampling, Penalty(), result, [], loglik, notes)
+    def on_rows(self, keep: np.ndarray, why: str) -> "Fitted":
+        """The fit on some of its rows, with a note that starts with `why`."""
+        model = self.model
+        estimation = self.estimation
+        if estimation.source and self.estimate.at_optimum and not estimation.penalty.unknown:
+            model = dataclasses.replace(model, init=estimation.theta)
+            estimation = dataclasses.replace(estimation, theta=None)
+        how = "fitted again on" if estimation.theta is None else "kept at its given theta for"
+        design = self.design.keeping(keep, [f"{why} The model was {how} the rest."])
+        return fit_design(model, estimation, design)
 
 
 @float64_scope()
-def fit_design(recipe: Recipe, design: Design) -> Fitted:
+def fit_design(model: BoundModel, estimation: Estimation, design: Design) -> Fitted:
     """Estimate θ, or raise why not. It leaves warning the user to its caller."""
-    if design.predictions is not None:
-        return _of_predictions(recipe, design, design.predictions)
-    binding, given = recipe.binding, recipe.theta is not None
-    model, size = binding.model, len(binding.parameter_names)
-    design = dataclasses.replace(design, y=at_masses(design.y, binding.masses))
-    wording.refuse_too_few_rows(size, design.n)
-    penalty, rows = recipe.penalty.for_rows(design.n), padded_size(design.n)
-    computed = widening_of(binding, rows, penalty, recipe.optimizer).parameters
-    require_memory(
-        40.0 * rows * computed * binding.equations,
-        f"Differentiating {size:,} parameters on {design.n:,} rows",
-        "Use fewer parameters, or a sample of the rows.",
-    )
-    aliased = wording.aliased_columns(design.regressors, design.encoder.intercept)
+    design = dataclasses.replace(design, y=at_masses(design.y, model.masses))
+    refuse_too_few_rows(len(model.parameter_names), design.n)
+    penalty = estimation.penalty.for_rows(design.n)
+    aliased = aliased_columns(design.regressors, design.encoder.intercept)
     aliased = np.pad(aliased, (0, int(design.encoder.offset)))
-    zeroed = model.linear_indexes and not given and not penalty.active
+    zeroed = model.linear_indexes and estimation.theta is None and not penalty.active
     x = np.where(aliased, 0.0, design.x) if zeroed and aliased.any() else design.x
-    sample = padded_sample(design.y, x, design.unit_weights, design.clusters)
-    refuse_reads_past_the_end(binding, sample)
-    result = solved(binding, sample, penalty, recipe.optimizer, recipe.theta)
-    names = parameter_labels(binding, result, sample)
-    may_be_a_step = result.status == Status.OK or Status.FLAT <= result.status <= max(Status)
-    saturated = check_steps(model, result.theta, sample, names) if may_be_a_step else []
-    wording.raise_failure(model, result, design, saturated)
+    sample = padded_sample(design.y, x, design.unit_weights)
     sampling = design.sampling(len(sample.x))
+    if model.instruments is not None:
+        sample = sample._replace(dependence=sampling.dependence)
+    result = solved(model, sample, penalty, estimation.optimizer, estimation.theta)
+    names: Sequence[str] = model.parameter_names
+    saturated = []
+    if not model.built_in:
+        names = parameter_labels(model, result, sample)
+        if result.status == Status.OK or Status.FLAT <= result.status <= max(Status):
+            saturated = check_steps(model, result.theta, sample, names)
+    raise_failure(model, result, design, saturated)
     notes = (
         *design.notes,
         *saturated,
-        *wording.column_notes(design, aliased, zeroed),
-        *wording.doubt_notes(model, result, design, sample, sampling, names),
-        *wording.source_notes(recipe.source, recipe.penalty.unknown, result),
+        *column_notes(design, aliased, zeroed),
+        *doubt_notes(model, result, design, sample, sampling, names),
+        *source_notes(estimation.source, estimation.penalty.unknown, result),
     )
     loglik = None
     if result.losses is not None:
         weights = np.ones(design.n) if design.weights is None else design.weights
-        loglik = binding.log_likelihood(np.asarray(result.losses)[: design.n], design.y, weights)
-    return Fitted(recipe, design, sample, sampling, penalty, result, names, loglik, notes)
+        losses = np.asarray(result.losses)[: design.n]
+        loglik = model.family.log_likelihood(losses, design.y, weights)
+    return Fitted(model, estimation, design, sample, result, names, loglik, notes)

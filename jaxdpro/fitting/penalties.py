@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxdpro._errors import InputError, check_choice, unknown
-from jaxdpro.fitting.estimators.base import Objective
-from jaxdpro.models.bound import Binding
+from jaxdpro.fitting.solver import Objective
+from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import AnyArray
 from jaxdpro.runtime.tracing import Traced
@@ -136,7 +136,7 @@ class PenaltyRule:
         return self.function_name if self.shrinkage is None else repr(self._shrinkage(n))
 
 
-def read_penalty(given: Any, binding: Binding) -> PenaltyRule:
+def read_penalty(given: Any, model: BoundModel) -> PenaltyRule:
     """The bare names "ridge" and "lasso" have strength 1/n."""
     if given is None:
         return PenaltyRule()
@@ -146,20 +146,21 @@ def read_penalty(given: Any, binding: Binding) -> PenaltyRule:
         check_choice("penalty", given[0], ("ridge", "lasso"))
         given = (ridge if given[0] == "ridge" else lasso)(given[1])
     if isinstance(given, Shrinkage):
-        shrunk, names = binding.penalized.copy(), binding.parameter_names
+        shrunk = model.penalized.copy()
+        names = model.parameter_names
         for name in given.exclude:
             matches = [name in (full, full.partition("[")[0]) for full in names]
-            for places, by_column in binding.named_by_column.items():
+            for places, by_column in model.named_by_column.items():
                 if name in by_column:
                     matches[places[by_column.index(name)]] = True
             if not any(matches):
-                raise unknown("parameter", name, chain(*binding.named_by_column.values(), names))
+                raise unknown("parameter", name, chain(*model.named_by_column.values(), names))
             shrunk[np.array(matches)] = 0
         return PenaltyRule(given, shrunk, per_row)
     if not callable(given):
         raise InputError("`penalty` must be ridge(...), lasso(...) or a function of theta.")
     try:
-        function = Traced(given, binding.init)
+        function = Traced(given, model.init)
     except Exception as error:
         raise InputError(f"The function `penalty` failed on theta: {error}") from error
     if getattr(function.shapes, "shape", None) != ():

@@ -11,16 +11,15 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxdpro._errors import InputError, listed, warn
-from jaxdpro.core.projection import column_norms
+from jaxdpro._errors import listed, warn
 from jaxdpro.data.changes import Contrast, changes
 from jaxdpro.data.new_rows import read_new_rows
 from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.models.bound import OfX
+from jaxdpro.models.base import OfX
 from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import row_blocks
+from jaxdpro.runtime.arrays import pad_repeat, padded_size, row_blocks
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
-from jaxdpro.runtime.padding import pad_repeat, padded_size
+from jaxdpro.runtime.linalg import column_norms
 
 # A direction of θ is flat if its singular value is below this share of the largest.
 _FLAT = 1e-10
@@ -63,70 +62,56 @@ def _gradients(predict: OfX, parameters: PyTree, x: Float[Array, "n d"]) -> Arra
 
 
 @float64_scope()
-def gradients(fitted: Fitted) -> Float[np.ndarray, "n outputs p"]:
-    """Of the fitted values in θ, on the padded rows."""
-    return np.asarray(_gradients(_predictor(fitted), fitted.estimate.theta, fitted.sample.x))
-
-
-def _predictor(fitted: Fitted) -> OfX:
-    if fitted.design.predictions is not None:
-        raise InputError(
-            "This fit holds predictions for its own rows, and no model to make others. Use the "
-            "learner itself."
-        )
-    if fitted.model.predict is None:
-        raise InputError(
-            f"{fitted.recipe.binding.name} makes no predictions. Write the model as a Regression, "
-            "or as a Model with `predict`."
-        )
-    return fitted.model.predict
+def prediction_gradients(fitted: Fitted) -> Float[np.ndarray, "n outputs p"]:
+    """The gradients of the fitted values in θ, on the padded rows."""
+    return np.asarray(_gradients(fitted.predictor(), fitted.estimate.theta, fitted.sample.x))
 
 
 @float64_scope()
-def on_rows(fitted: Fitted, x: np.ndarray) -> np.ndarray:
-    return np.asarray(_on_rows(_predictor(fitted), fitted.estimate.theta, x))
+def predictions_on(fitted: Fitted, x: np.ndarray) -> np.ndarray:
+    return np.asarray(_on_rows(fitted.predictor(), fitted.estimate.theta, x))
 
 
 def _gradient_blocks(fitted: Fitted, x: np.ndarray) -> Iterator[Float[np.ndarray, "n outputs p"]]:
     for rows in (x[at] for at in row_blocks(len(x))):
         padded = pad_repeat(rows, padded_size(len(rows)))
-        yield np.asarray(_gradients(_predictor(fitted), fitted.estimate.theta, padded))[: len(rows)]
+        yield np.asarray(_gradients(fitted.predictor(), fitted.estimate.theta, padded))[: len(rows)]
 
 
 class _Flat(NamedTuple):
-    """The directions of θ that change no fitted value, with each parameter in its own `units`."""
+    """The directions of θ that change no fitted value, with each parameter on its own scale."""
 
-    units: Float[np.ndarray, " p"]
+    scales: Float[np.ndarray, " p"]
     directions: Float[np.ndarray, "p flat"]
 
     def moves(self, gradients: Float[np.ndarray, "... p"]) -> np.ndarray:
         """Whether they change a quantity with these gradients, which is then not estimable."""
-        scaled = gradients / self.units
+        scaled = gradients / self.scales
         along = np.linalg.norm(scaled @ self.directions, axis=-1)
         return along > _ESTIMABLE * np.linalg.norm(scaled, axis=-1)
 
 
 def _flat_directions(fitted: Fitted) -> _Flat | None:
-    """There are none to mind in a θ that the user gave."""
+    """The directions of θ that the data leave open. A θ that the user gave has none to mind."""
     size = len(fitted.names)
-    if not size or (fitted.recipe.theta is not None and fitted.recipe.source is None):
+    if not size or (fitted.estimation.theta is not None and fitted.estimation.source is None):
         return None
     root = np.zeros((size, size))
     for block in _gradient_blocks(fitted, fitted.design.x):
         root = linalg.triangular_factor(np.vstack([root, np.nan_to_num(block).reshape(-1, size)]))
-    units = column_norms(root)
-    _, values, directions = linalg.svd(root / units)
-    return _Flat(units, directions[values <= _FLAT * values[0]].T)
+    scales = column_norms(root)
+    _, values, directions = linalg.svd(root / scales)
+    return _Flat(scales, directions[values <= _FLAT * values[0]].T)
 
 
 @float64_scope()
-def predictions(fitted: Fitted, data: Any) -> np.ndarray:
-    _predictor(fitted)  # its refusal comes before any about the data
+def predictions_for(fitted: Fitted, data: Any) -> np.ndarray:
+    fitted.predictor()  # its refusal comes before any about the data
     x, complete = read_new_rows(fitted.design.encoder, data)
     result = np.full((len(complete), *np.asarray(fitted.estimate.fitted).shape[1:]), np.nan)
     if not len(x):
         return result
-    result[complete] = found = on_rows(fitted, pad_repeat(x, padded_size(len(x))))[: len(x)]
+    result[complete] = found = predictions_on(fitted, pad_repeat(x, padded_size(len(x))))[: len(x)]
     if undefined := int((~np.isfinite(found)).reshape(len(x), -1).any(1).sum()):
         warn([f"The model's prediction is NaN or infinite for {undefined:,} complete row(s)."])
     if fitted.has_aliased_columns and (flat := _flat_directions(fitted)) is not None:
@@ -141,10 +126,8 @@ def predictions(fitted: Fitted, data: Any) -> np.ndarray:
 
 def _prefixes(fitted: Fitted) -> list[str]:
     """What sets a variable's rows apart when the model predicts several things."""
-    shape, names = (
-        np.asarray(fitted.estimate.fitted).shape[1:],
-        fitted.recipe.binding.equation_names,
-    )
+    shape = np.asarray(fitted.estimate.fitted).shape[1:]
+    names = fitted.model.equation_names
     if not shape:
         return [""]
     labels = fitted.design.levels or names
@@ -153,8 +136,10 @@ def _prefixes(fitted: Fitted) -> list[str]:
 
 def _effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Each variable's name, its effect on each prediction, and the gradients of those in θ."""
-    predict, weights = _predictor(fitted), fitted.sample.weights
-    shares, x = weights / weights.sum(), fitted.design.x
+    predict = fitted.predictor()
+    weights = fitted.sample.weights
+    shares = weights / weights.sum()
+    x = fitted.design.x
 
     def averages(x: np.ndarray, direction: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
         padded = (pad_repeat(array, len(shares)) for array in (x, direction))
@@ -166,7 +151,8 @@ def _effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     for change in changes(fitted.design.encoder):
         if isinstance(change, Contrast):
             level, base = (averages(at, 0 * x, 0) for at in (change.at_level, change.at_base))
-            effect, gradient = level[0] - base[0], level[1] - base[1]
+            effect = level[0] - base[0]
+            gradient = level[1] - base[1]
         else:
             effect, gradient = averages(
                 x, 0 * x if change.direction is None else change.direction, 1
@@ -182,14 +168,18 @@ def _effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
 
 
 @float64_scope()
-def marginal_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
+def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
     from scipy.special import ndtri
 
-    _predictor(fitted)
-    (covariance, determined), prefixes = fitted.sandwich, _prefixes(fitted)
+    fitted.predictor()
+    covariance, determined = fitted.sandwich
+    prefixes = _prefixes(fitted)
     may_be_flat = fitted.has_aliased_columns or not determined.all()
     flat = _flat_directions(fitted) if may_be_flat else None
-    names, estimates, variances, undetermined = [], [], [], []
+    names = []
+    estimates = []
+    variances = []
+    undetermined = []
     for name, effect, gradient in _effects(fitted):
         is_lost = flat is not None and flat.moves(gradient).any()
         undetermined += [name] * bool(is_lost)
@@ -201,14 +191,15 @@ def marginal_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
         then = "The penalty decides it." if fitted.penalty.active else "It is NaN."
         start = f"The data do not determine the effect of {listed(undetermined)}"
         warn([f"{start}, {_WHY_NOT_ESTIMABLE}. {then}"])
-    estimate, error = np.array(estimates), np.sqrt(np.maximum(variances, 0))
-    margin = ndtri(1 - alpha / 2) * error
+    estimate = np.array(estimates)
+    error = np.sqrt(np.maximum(variances, 0))
+    half_width = ndtri(1 - alpha / 2) * error
     table = pd.DataFrame(
         {
             "estimate": estimate,
             "std_error": error,
-            "lower": estimate - margin,
-            "upper": estimate + margin,
+            "lower": estimate - half_width,
+            "upper": estimate + half_width,
         },
         pd.Index(names, name="variable"),
     )

@@ -10,18 +10,86 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxdpro.core.projection import column_norms
-from jaxdpro.fitting.estimators.base import Objective
-from jaxdpro.fitting.problem import WeightedRows
-from jaxdpro.fitting.proximal import lasso_step
+from jaxdpro.core.dependence import Dependence
 from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.arrays import AnyArray, pad_repeat, pad_zeros, padded_size
+from jaxdpro.runtime.linalg import column_norms
+
+_SWEEPS = 300
+# The Hessian has a unit diagonal. This much more keeps it invertible with collinear columns.
+_RIDGE = 1e-12
+# A squared step, a loss in the objective and a step length that are no more than rounding.
+_NO_STEP = 1e-24
+_NO_LOSS = 1e-14
+_SHORTEST = 1e-12
+
+
+def _sweep(point: Array, hessian: Array, linear: Array, l1: Array) -> Array:
+    """Soft-threshold each coordinate in turn, for ½ uᵀHu + linear · u + l1 · |u|, diag H = 1."""
+
+    def update(j: Array, point: Array) -> Array:
+        target = point[j] - hessian[j] @ point - linear[j]
+        return point.at[j].set(jnp.sign(target) * jnp.maximum(jnp.abs(target) - l1[j], 0))
+
+    return jax.lax.fori_loop(0, len(point), update, point)
+
+
+def _minimise_quadratic(start: Array, hessian: Array, linear: Array, l1: Array) -> Array:
+    """Sweeps find the zeros; a Newton move on the rest spares them correlated columns' crawl."""
+
+    def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        point = _sweep(state[0], hessian, linear, l1)
+        free = (point != 0) | (l1 == 0)
+        slope = (hessian @ point + linear + l1 * jnp.sign(point)) * free
+        block = hessian * free * free[:, None] + jnp.diag(jnp.where(free, _RIDGE, 1))
+        move = -linalg.solve(block, slope)
+        to_zero = jnp.where((l1 > 0) & (move * point < 0), -point / move, jnp.inf)
+        length = jnp.minimum(to_zero.min(), 1)
+        point = jnp.where(to_zero <= length, 0, point + length * move)
+        change = point - state[0]
+        return point, change @ hessian @ change, state[2] + 1
+
+    state = (start, jnp.array(jnp.inf), jnp.array(0))
+    return jax.lax.while_loop(lambda s: (s[1] > _NO_STEP) & (s[2] < _SWEEPS), iterate, state)[0]
+
+
+def lasso_step(
+    function: Callable[[Array], Array],
+    theta: Float[Array, " p"],
+    value: Array,
+    gradient: Float[Array, " p"],
+    root: Float[Array, "p p"],
+    l1: Float[Array, " p"],
+) -> tuple[Array, Array, Array]:
+    """The next θ, the fall in function + l1 · |θ|, and the squared length of the full step."""
+    norms = column_norms(root)
+    hessian = (root / norms).T @ (root / norms)
+    linear = gradient / norms - hessian @ (theta * norms)
+    target = _minimise_quadratic(theta * norms, hessian, linear, l1 / norms) / norms
+    before = value + l1 @ jnp.abs(theta)
+
+    def towards(length: Array) -> Array:
+        return target + (1 - length) * (theta - target)  # exact zeros at length 1
+
+    def gain(length: Array) -> Array:
+        return before - function(towards(length)) - l1 @ jnp.abs(towards(length))
+
+    length = jax.lax.while_loop(
+        lambda length: ~(gain(length) >= -_NO_LOSS) & (length > _SHORTEST),
+        lambda length: length / 2,
+        jnp.array(1.0),
+    )
+    return towards(length), gain(length), ((root @ (target - theta)) ** 2).sum()
+
 
 # Squared distances in standard errors: where the solver stops, and what counts as converged.
-_AIM, _CONVERGED = 1e-15, 1e-2
+_AIM = 1e-15
+_CONVERGED = 1e-2
 _EARLY = 1e-4  # where `solve_gently` stops
 # Kinks and flat valleys stop any gradient method short. Within a standard error of the optimum, θ
 # is still root-n consistent, which is all that the test asks of it.
@@ -35,7 +103,57 @@ _FLAT = 1e-11
 _DAMPING = 1e-4
 # A round that gains less log-likelihood than this is idle. After so many rounds a non-linear model
 # must gain the larger amount, since it may creep along a valley for ever.
-_GAIN, _LATE_GAIN, _LATE_ROUND = 1e-10, 1e-3, 20
+_GAIN = 1e-10
+_LATE_GAIN = 1e-3
+_LATE_ROUND = 20
+
+
+class Sample(NamedTuple):
+    """The rows that a model is fitted on. Those of weight zero are padding.
+
+    Only GMM's first stage reads their `dependence`. Other fits leave it out, and share a program.
+    """
+
+    y: PyTree
+    x: Float[AnyArray, "n d"]
+    weights: Float[AnyArray, " n"]
+    dependence: Dependence | None = None
+
+
+def padded_sample(y: PyTree, x: AnyArray, weights: AnyArray) -> Sample:
+    size = padded_size(len(x))
+    y, x = jax.tree.map(lambda leaf: pad_repeat(leaf, size), (y, x))
+    return Sample(y, x, pad_zeros(np.asarray(weights), size))
+
+
+class WeightedRows:
+    """A sample's shares and θ's structure, inside a traced program."""
+
+    def __init__(self, template: PyTree, sample: Sample) -> None:
+        self.sample = sample
+        self.unravel = ravel_pytree(template)[1]
+        self.present = jnp.asarray(sample.weights) > 0
+        self.n = self.present.sum()
+        self.shares = jnp.asarray(sample.weights) / sample.weights.sum()
+
+
+class Objective(NamedTuple):
+    """What the solver minimises, a round at a time.
+
+    Attributes:
+        tuning: of θ and the round's number: what is held fixed within a round, such as GMM's
+            weighting matrix or a smoothing width.
+        value: of θ, the tuning and the rows' shares.
+        hessian_root: of θ and the tuning: R, with RᵀR close to the Hessian.
+        scale: of θ and the tuning: n · value / scale is like a log-likelihood.
+        warmup_rounds: how many rounds pass before the tuning is the final one.
+    """
+
+    tuning: Callable[[Array, Array], PyTree]
+    value: Callable[[Array, PyTree, Array], Array]
+    hessian_root: Callable[[Array, PyTree], Array]
+    scale: Callable[[Array, PyTree], Array]
+    warmup_rounds: int = 0
 
 
 class Solution(NamedTuple):
@@ -152,7 +270,8 @@ def solve(
         return Solution(start, jnp.zeros(()), jnp.array(True))
 
     def one_round(state: _Round) -> _Round:
-        theta, number = state.theta, state.number
+        theta = state.theta
+        number = state.number
         tuning = objective.tuning(theta, number)
         scale = objective.scale(theta, tuning)
 
@@ -195,7 +314,8 @@ def solve(
                 aim / problem.n / 10,
                 ~done,
             )
-            moved, gain = place(best), value - lowest
+            moved = place(best)
+            gain = value - lowest
         progress = problem.n * gain > jnp.where(
             nonlinear & (number >= _LATE_ROUND), _LATE_GAIN, _GAIN
         )
@@ -213,7 +333,7 @@ def solve(
     return Solution(end.theta, end.distance, converged)
 
 
-def solve_gently(
+def solve_with_newton_finish(
     problem: WeightedRows, objective: Objective, start: Array, **options: Any
 ) -> Solution:
     """Stop early, and end with one Newton step: exact at an optimum, and short where there is none.
@@ -224,10 +344,8 @@ def solve_gently(
     if options.get("l1") is not None or not start.size:
         return solution
     theta = solution.theta
-    whitener, tuning = (
-        curvature_at(objective, theta).whitener(),
-        objective.tuning(theta, jnp.array(0)),
-    )
+    whitener = curvature_at(objective, theta).whitener()
+    tuning = objective.tuning(theta, jnp.array(0))
 
     def value(step: Array) -> Array:
         return objective.value(theta + whitener @ step, tuning, problem.shares)
@@ -237,3 +355,38 @@ def solve_gently(
     before, gradient = jax.value_and_grad(value)(origin)
     step = -vectors @ (gradient @ vectors / jnp.where(values > _DAMPING, values, jnp.inf))
     return solution._replace(theta=jnp.where(value(step) <= before, theta + whitener @ step, theta))
+
+
+# Shares of the way from the floor to the starting value. The first is just off the floor.
+_TRIALS = (1e-12, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.6, 0.9, 1)
+
+
+def solve_above(
+    floors: np.ndarray,
+    start: Array,
+    value: Callable[[Array], Array],
+    solve: Callable[[Array], Solution],
+) -> Solution:
+    """Solve at the floors first; then, if leaving them gains, from the best point that does.
+
+    Descent from there cannot come back to a floor, where it would stick. The two passes are a loop
+    so that the solver is compiled once.
+    """
+    bounded = np.isfinite(floors)
+    base = np.where(bounded, floors, 0)
+    raised = base + np.array(_TRIALS)[:, None] * (start - base)
+
+    def one_pass(state: tuple[Array, Array, Solution, Array]) -> tuple[Array, ...]:
+        number = state[0]
+        solution = solve(state[1])
+        theta = jnp.maximum(solution.theta, floors)
+        trials = jnp.vstack([jnp.where(bounded, raised, theta), start])
+        values = jnp.nan_to_num(jax.lax.map(value, trials), nan=jnp.inf)
+        slopes = jax.grad(value)(trials[0])
+        gains = (bounded & (slopes < 0)).any() | (values[1:].min() < value(theta))
+        again = (number == 0) & (gains | ~solution.converged)
+        return number + 1, trials[values.argmin()], solution._replace(theta=theta), again  # type: ignore[return-value]
+
+    nothing = Solution(start, jnp.zeros(()), jnp.array(False))
+    state = (jnp.array(0), jnp.where(bounded, base, start), nothing, jnp.array(True))
+    return jax.lax.while_loop(lambda state: state[-1], one_pass, state)[2]  # type: ignore[arg-type]

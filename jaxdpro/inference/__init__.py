@@ -1,1 +1,1 @@
-"""One file a question: specification, link, single index, diagnosis, effects."""
+"""The questions that are asked of a fit, each in a file or a folder of its own."""

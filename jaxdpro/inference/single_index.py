@@ -1,33 +1,134 @@
 """Does one index, with any link, explain the outcome? Section 5.3 of the paper."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 
 from jaxdpro import _limits
 from jaxdpro._errors import FitError, InputError, warn
-from jaxdpro._options import Levels, LevelWeights, Multipliers, Options, Precision, ProjectionChoice
-from jaxdpro.core import kernels
-from jaxdpro.core.equations import Equations, Hypothesis
-from jaxdpro.core.pipeline import run_test
-from jaxdpro.core.process import Process, loadings_of, make_process
+from jaxdpro._options import (
+    KernelChoice,
+    Levels,
+    LevelWeights,
+    Multipliers,
+    Options,
+    Precision,
+    ProjectionChoice,
+)
+from jaxdpro.core.dependence import Independent
+from jaxdpro.core.kernels.base import shared_kernels
+from jaxdpro.core.moments import ModelEquations
+from jaxdpro.core.projection import Projection, SingleIndexProjection, project_off_scores
+from jaxdpro.core.statistic import Statistics, run_test
 from jaxdpro.data.design import Design, make_design
-from jaxdpro.fitting import notes as wording
-from jaxdpro.fitting.problem import padded_sample
-from jaxdpro.inference import smoothing
-from jaxdpro.inference.conditioning import Variables
-from jaxdpro.inference.result import Context, SpecResult, first_statistic
-from jaxdpro.inference.scheduling import make_schedule
-from jaxdpro.inference.selection import select
-from jaxdpro.models.parameters import as_parameters
-from jaxdpro.runtime.compiling import float64_scope
-from jaxdpro.runtime.padding import pad_repeat
+from jaxdpro.execution.choice import on_local_devices
+from jaxdpro.fitting.checks.doubts import aliased_columns, column_notes, rare_level_notes
+from jaxdpro.fitting.solver import Objective, Sample, Solution, WeightedRows, padded_sample, solve
+from jaxdpro.inference.hypothesis import Variables, read_kernel, refuse_propensity_kernel, select
+from jaxdpro.inference.specification import Context, SpecResult, computation_of, first_statistic
+from jaxdpro.models.pytrees import as_parameters
+from jaxdpro.runtime.arrays import TINY, pad_repeat
+from jaxdpro.runtime.compiling import float64_scope, tuned_jit
+
+# The search stops a hundredth of a standard error from the optimum: each step costs n².
+_AIM = 1e-4
+_WIDTHS = np.geomspace(0.15, 1.5, 11)  # times sd(index) · n^(-1/5)
+
+
+class Smooth(NamedTuple):
+    smoother: Float[Array, "n n"]  # W, the leave-one-out Nadaraya–Watson matrix
+    density: Float[Array, " n"]  # f
+    residuals: Float[Array, "n equations"]  # y - μ
+    scores: Float[Array, "n equations d"]  # μ′ · (x - E[x | index])
+
+
+def smooth(sample: Sample, theta: Float[Array, " d"], width: Array) -> Smooth:
+    """Leave-one-out Gaussian kernel estimates along the index.
+
+    x has unit covariance, so the index has unit variance.
+    """
+    index = jnp.asarray(sample.x) @ theta / jnp.linalg.norm(theta)
+    present = sample.weights > 0
+    gaps = (index[:, None] - index) / width
+    others = present & ~jnp.eye(len(index), dtype=bool)
+    # Heights are relative to the nearest neighbour's, so an isolated row has no 0/0.
+    nearest = jax.lax.stop_gradient(jnp.where(others, gaps**2, jnp.inf).min(1))
+    heights = jnp.exp(jnp.where(others, nearest[:, None] - gaps**2, -jnp.inf) / 2)
+    totals = heights.sum(1)
+    smoother = heights / totals[:, None]
+    density = totals * jnp.exp(-nearest / 2) / ((present.sum() - 1) * width * jnp.sqrt(2 * jnp.pi))
+    link = smoother @ sample.y
+    tilted = smoother * gaps / width
+    slope = tilted.sum(1, keepdims=True) * link - tilted @ sample.y
+    scores = slope[:, :, None] * (sample.x - smoother @ sample.x)[:, None]
+    return Smooth(smoother, density, sample.y - link, scores)
+
+
+def _loss(sample: Sample, theta: Array, width: Array) -> Array:
+    squares = (smooth(sample, theta, width).residuals ** 2).sum(1)
+    return squares @ sample.weights / sample.weights.sum()
+
+
+def _least_squares(sample: Sample, start: Array, width: Array) -> tuple[Solution, Array]:
+    """Ichimura's semiparametric least squares, at a fixed bandwidth."""
+    problem = WeightedRows(start, sample)
+
+    def root(theta: Array, tuning: None) -> Array:
+        scores = smooth(sample, theta, width).scores * jnp.sqrt(problem.shares)[:, None, None]
+        across = jnp.eye(len(theta)) - jnp.outer(theta, theta) / (theta @ theta)
+        return scores.reshape(-1, len(theta)) @ across / jnp.linalg.norm(theta)
+
+    objective = Objective(
+        lambda theta, number: None,
+        lambda theta, tuning, shares: _loss(sample, theta, width) / 2,
+        root,
+        lambda theta, tuning: _loss(sample, theta, width) + TINY,
+    )
+    solution = solve(problem, objective, start, nonlinear=True, aim=_AIM)
+    return solution, _loss(sample, solution.theta, width)
+
+
+smooth_at = tuned_jit(smooth)
+_loss_at = tuned_jit(_loss)
+_least_squares_from = tuned_jit(_least_squares)
+
+
+def cross_validated_width(sample: Sample, theta: np.ndarray) -> float:
+    widths = _WIDTHS * sample.weights.sum() ** -0.2
+    return float(min(widths, key=lambda width: float(_loss_at(sample, theta, width))))
+
+
+def _starts(y: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
+    """Least squares first; then principal Hessian directions, which find a U-shaped link."""
+    y = y - y.mean(0)
+    slopes = x.T @ y / len(x)
+    starts = [np.linalg.svd(slopes)[0][:, 0]]
+    for rest in (y - x @ slopes).T[:3]:
+        vectors = np.linalg.eigh(x.T @ (rest[:, None] * x))[1]
+        starts += [vectors[:, 0], vectors[:, -1]]
+    others = np.random.default_rng(0).normal(size=(12, x.shape[1]))
+    return starts + list(others / np.linalg.norm(others, axis=1, keepdims=True))
+
+
+def estimate_index(sample: Sample) -> tuple[np.ndarray, bool]:
+    """A unit vector θ, and whether the search converged."""
+    n = int(sample.weights.sum())
+    width = np.float64(0.7 * n**-0.2)
+    starts = _starts(sample.y[:n], np.asarray(sample.x[:n]))
+    best = int(np.argmin([_loss_at(sample, start, width) for start in starts]))
+    runs = [_least_squares_from(sample, starts[which], width) for which in sorted({0, best})]
+    theta = np.asarray(min(runs, key=lambda run: float(run[1]))[0].theta)
+    width = np.float64(min(max(cross_validated_width(sample, theta), width / 2), 1.2 * width))
+    solution = jax.device_get(_least_squares_from(sample, theta / np.linalg.norm(theta), width)[0])
+    return solution.theta / np.linalg.norm(solution.theta), bool(solution.converged)
+
 
 _FEWEST_VALUES = 16  # a covariate with fewer distinct values counts as discrete
 _FEWEST_ROWS = 50
@@ -91,22 +192,6 @@ def automatic_bandwidth(cross_validated: float, n: int) -> float:
     return float(np.clip(cross_validated, 0.6 * n**-0.3, 1.2 * n**-0.3))
 
 
-def _with_link_effect(smoother: np.ndarray, debias: bool, hypothesis: Hypothesis) -> Process:
-    """Widen M to M(I - Wᵀ), or to M - Wᵀ, to allow for the estimated link."""
-    process = make_process(hypothesis)
-    basis, residuals = np.asarray(process.directions), np.asarray(process.residuals)
-    shape = (len(basis), *smoother.shape)
-    right = basis - smoother @ basis if debias else basis
-    loadings = (
-        loadings_of(right, residuals, hypothesis.joint),
-        loadings_of(np.broadcast_to(np.eye(len(smoother)), shape), residuals, joint=False),
-    )
-    return process._replace(
-        directions=np.concatenate([basis, np.broadcast_to(smoother.T, shape)], axis=2),
-        loadings=np.concatenate(loadings, axis=2),
-    )
-
-
 @float64_scope()
 def single_index_test(
     formula: str | None = None,
@@ -128,6 +213,7 @@ def single_index_test(
     multipliers: Multipliers = "rademacher",
     precision: Precision = "float64",
     projection: ProjectionChoice = None,
+    kernel: KernelChoice = "projection",
 ) -> SingleIndexResult:
     """Test E[y | x] = μ(xᵀθ) for some θ and some smooth link μ.
 
@@ -139,7 +225,7 @@ def single_index_test(
     Args:
         formula, data, y, x, order: as for `fit`.
         n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, precision,
-            projection: as for `spec_test`.
+            projection, kernel: as for `spec_test`.
         theta: the index's coefficients. Left out, they are estimated by semiparametric least
             squares.
         bandwidth: in standard deviations of the index; automatic if left out.
@@ -157,12 +243,13 @@ def single_index_test(
         1.0
     """
     options = Options.among({**locals(), "method": "exact"})
+    refuse_propensity_kernel(kernel, "single_index_test")
     if bandwidth is not None and not (isinstance(bandwidth, Real) and 0 < bandwidth < np.inf):
         raise InputError(f"bandwidth must be a positive number, not {bandwidth!r}.")
     design = make_design(formula, data, y, x, discrete=discrete, order=order)
     given = None if theta is None else _given_direction(theta, design.columns)
     _refuse_unsuitable(design, np.ones(len(design.columns), bool) if given is None else given != 0)
-    aliased = wording.aliased_columns(design.x)
+    aliased = aliased_columns(design.x)
     if (~aliased).sum() < 2:
         raise InputError("There is nothing to test: with one covariate, every model has one index.")
 
@@ -173,7 +260,7 @@ def single_index_test(
     outcomes = np.eye(count)[design.y][:, int(count == 2) :] if count else design.y[:, None]
     sample = padded_sample(outcomes, white, np.ones(design.n))
     if given is None:
-        direction, converged = smoothing.estimate_index(sample)
+        direction, converged = estimate_index(sample)
         if not converged:
             raise FitError(
                 "The search for the index did not converge. Pass an estimate as `theta`."
@@ -181,28 +268,34 @@ def single_index_test(
         given = np.zeros(len(aliased))
         given[~aliased] = np.linalg.solve(triangle, direction)
     direction = white.T @ centred @ given
-    width = bandwidth or automatic_bandwidth(
-        smoothing.cross_validated_width(sample, direction), design.n
-    )
+    width = bandwidth or automatic_bandwidth(cross_validated_width(sample, direction), design.n)
 
-    smooth = jax.device_get(smoothing.smooth_at(sample, direction, np.float64(width)))
+    smoothed = jax.device_get(smooth_at(sample, direction, np.float64(width)))
     across = np.linalg.svd(direction[:, None])[0][:, 1:]  # θ has no scale, so d - 1 scores
-    equations = Equations(
-        smooth.residuals * smooth.density[:, None],
-        smooth.scores @ across * smooth.density[:, None, None],
+    equations = ModelEquations(
+        smoothed.residuals * smoothed.density[:, None],
+        smoothed.scores @ across * smoothed.density[:, None, None],
     )
     selection, names = select(options, ["mean"], design.outcome, design.levels, design.has_order)
     rows = len(sample.x)
     hypothesis = selection.hypothesis(equations, design.sampling(rows), pad_repeat(design.y, rows))
     points = Variables(design.x, design.columns).varying().points(standardize)
-    schedule, method = make_schedule(options, rows, points, [kernels.projection])
-    widened = schedule._replace(
-        project=functools.partial(_with_link_effect, smooth.smoother, debias)
-    )
-    statistics = run_test(hypothesis, widened, options.n_boot, calibrate)
-    if not debias:
-        statistics = statistics._replace(parts=run_test(hypothesis, schedule, 1, calibrate).parts)
+    hypothesis = dataclasses.replace(hypothesis, conditioning=points)
+    kernels = [read_kernel(kernel, points)]
+    off_scores = project_off_scores(hypothesis)
 
+    def run(projection: Projection, draws: int) -> Statistics:
+        execution = on_local_devices(options)
+        return run_test(
+            hypothesis, projection, kernels, Independent(rows), execution, draws, calibrate
+        )
+
+    with shared_kernels():
+        statistics = run(
+            SingleIndexProjection(off_scores, smoothed.smoother, bool(debias)), options.n_boot
+        )
+        if not debias:
+            statistics = statistics._replace(parts=run(off_scores, 1).parts)
     unit = given / np.linalg.norm(given) * np.sign(given[np.flatnonzero(given)[0]])
     facts = {
         "outcome": design.outcome,
@@ -212,11 +305,13 @@ def single_index_test(
     }
     notes = (
         *design.notes,
-        *wording.column_notes(design, aliased, zeroed=theta is None),
-        *wording.rare_level_notes(design),
+        *column_notes(design, aliased, zeroed=theta is None),
+        *rare_level_notes(design),
     )
     warn(notes)
-    shown = {**options.in_force("kernel", "method"), "bandwidth": round(width, 4), "debias": debias}
+    shown = {**options.in_force("kernel"), "bandwidth": round(width, 4), "debias": debias}
+    del shown["method"]
+    method = computation_of(statistics)
     context = Context("Single-index test", "The single-index model", facts, shown, method, notes)
     fields = first_statistic(statistics, names)
     return SingleIndexResult(*fields, context, pd.Series(unit, design.columns, name="theta"), width)

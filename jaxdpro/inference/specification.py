@@ -1,8 +1,15 @@
-"""Is the model correctly specified?"""
+"""Is the model correctly specified, and is its link? The tests that have one statistic."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pandas as pd
+
+from jaxdpro._errors import REASONS, InputError, check_fraction
 from jaxdpro._options import (
+    LEVEL,
     KernelChoice,
     Levels,
     LevelWeights,
@@ -12,21 +19,183 @@ from jaxdpro._options import (
     Precision,
     ProjectionChoice,
 )
-from jaxdpro.core.pipeline import run_test
+from jaxdpro.core.statistic import Computation, Statistics, run_usual_test
+from jaxdpro.execution.choice import on_local_devices
+from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.fitting.result import Fit, inside
-from jaxdpro.inference.conditioning import (
+from jaxdpro.inference.hypothesis import (
     Variables,
     check_conditioning,
     conditioning_variables,
     fitted_points,
+    hypothesis_of,
     numbered,
     read_kernel,
+    refuse_propensity_kernel,
 )
-from jaxdpro.inference.result import Context, SpecResult, first_statistic
-from jaxdpro.inference.scheduling import make_schedule
-from jaxdpro.inference.selection import hypothesis_of
+from jaxdpro.report.guide import NO_PROOF
+from jaxdpro.report.render import Document, Table, show_pvalue
+from jaxdpro.report.summary import Summary
 from jaxdpro.runtime.compiling import float64_scope
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# alpha · (B + 1) is meant to be whole where rounding leaves it this far below a whole number.
+_WHOLE = 1e-9
+
+
+def can_reject(n_boot: int) -> bool:
+    return 1 / (n_boot + 1) <= LEVEL
+
+
+def verdict(subject: str, pvalue: float, n_boot: int) -> str:
+    """A plain sentence. Not rejecting is never put as proof that the model is right."""
+    shown = f"p-value {show_pvalue(pvalue)}"
+    if not can_reject(n_boot):
+        return (
+            f"With {n_boot} draws the test cannot reject at the 5% level ({shown}). Raise n_boot."
+        )
+    if pvalue <= LEVEL:
+        return f"{subject} is rejected at the 5% level ({shown}): the data are at odds with it."
+    near = ", though it is at 10%" if pvalue <= 0.1 else ""
+    return f"{subject} is not rejected at the 5% level{near} ({shown}). {NO_PROOF}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Context:
+    """What was tested, and how."""
+
+    title: str
+    subject: str
+    facts: Mapping[str, Any]
+    options: Mapping[str, Any]
+    computation: Computation
+    notes: tuple[str, ...]
+
+    def document(self, sentence: str, tables: list[Table], **facts: Any) -> Document:
+        shown = {**facts, **self.facts, "computed": str(self.computation)}
+        return Document(self.title, sentence, shown, tables, self.options, self.notes)
+
+    def values(self) -> dict[str, Any]:
+        return {
+            "test": self.title,
+            "n": self.facts["rows"],
+            "method": self.computation.name,
+            "resolution": {k: v for k, v in self.computation._asdict().items() if k != "name"},
+            "details": self.facts,
+            "options": self.options,
+            "notes": self.notes,
+        }
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SpecResult(Summary):
+    """A specification test.
+
+    Attributes:
+        statistic: the Cramér–von Mises statistic.
+        pvalue: (1 + #{draws ≥ statistic}) / (n_boot + 1).
+        draws: the bootstrap draws of the statistic.
+        by_equation: each equation's part of the statistic, by name.
+
+    Example:
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
+        >>> result = jd.spec_test(fit)
+        >>> bool(result.by_equation.sum() == result.statistic)
+        True
+    """
+
+    statistic: float
+    pvalue: float
+    draws: np.ndarray
+    by_equation: pd.Series
+    _context: Context
+
+    @property
+    def method(self) -> str:
+        """The computation that ran: "exact" or "approximate"."""
+        return self._context.computation.name
+
+    def critical_value(self, alpha: float = 0.05) -> float:
+        """The value that the statistic must exceed for the p-value to be at most `alpha`.
+
+        Args:
+            alpha: the level.
+
+        Returns:
+            The ⌊alpha · (n_boot + 1)⌋-th largest draw, or infinity if there are too few.
+
+        Example:
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
+            >>> result = jd.spec_test(fit)
+            >>> result.critical_value(0.01) > result.critical_value(0.05)
+            True
+        """
+        rank = int(check_fraction("alpha", alpha) * (len(self.draws) + 1) + _WHOLE)
+        return float(np.sort(self.draws)[-rank]) if rank else np.inf
+
+    def plot(self) -> "Figure":
+        """The bootstrap distribution, with the statistic marked.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
+            >>> result = jd.spec_test(fit)
+            >>> result.plot().axes[0].get_ylabel()
+            'Density'
+        """
+        from jaxdpro.report.figures import bootstrap_distribution
+
+        return bootstrap_distribution(
+            self.draws, self.statistic, self.critical_value(), self.pvalue
+        )
+
+    def _verdict(self) -> str:
+        return verdict(self._context.subject, self.pvalue, len(self.draws))
+
+    def _document(self) -> Document:
+        parts = self.by_equation.reset_index()
+        parts["share"] = [f"{share:.0%}" for share in self.by_equation / (self.statistic or 1)]
+        return self._context.document(
+            self._verdict(),
+            [Table("Each equation's share of the statistic", parts)] * (len(parts) > 1),
+            statistic=f"{self.statistic:.6g}",
+            **{"p-value": show_pvalue(self.pvalue)},
+        )
+
+    def _values(self) -> dict[str, Any]:
+        return {
+            "statistic": self.statistic,
+            "pvalue": self.pvalue,
+            "verdict": self._verdict(),
+            "by_equation": self.by_equation.to_dict(),
+            "critical_values": {alpha: self.critical_value(alpha) for alpha in (0.1, 0.05, 0.01)},
+            **self._context.values(),
+        }
+
+
+def raise_if_empty(statistics: Statistics) -> None:
+    if status := int(statistics.status):
+        raise InputError(REASONS[status])
+
+
+def computation_of(statistics: Statistics) -> Computation:
+    assert statistics.computation is not None, "a single test says how it was computed"
+    return statistics.computation
+
+
+def first_statistic(
+    statistics: Statistics, equations: list[str]
+) -> tuple[float, float, np.ndarray, pd.Series]:
+    """The leading fields of a `SpecResult`."""
+    raise_if_empty(statistics)
+    index = pd.Index(equations, name="equation")
+    parts = pd.Series(statistics.parts[:, 0], index, name="statistic")
+    draws = np.asarray(statistics.draws[0])
+    return float(statistics.observed[0]), float(statistics.pvalues[0]), draws, parts
 
 
 def spec_test(
@@ -66,8 +235,9 @@ def spec_test(
         multipliers: "rademacher", "mammen" or "normal".
         condition_on: column names, the right side of a formula, or an array. By default, the
             model's own columns.
-        kernel: "projection", "gaussian", "energy", "indicator", "propensity", or a positive
-            semi-definite JAX function of two rows, which it gets centred and standardised.
+        kernel: "projection", the paper's; "arcsine", which is much like it and far cheaper;
+            "gaussian", "energy", "indicator" or "propensity"; or a positive semi-definite JAX
+            function of two rows, which it gets centred and standardised.
         method: "exact", "approximate", or "auto", which is exact up to 5,000 distinct rows.
         precision: "float64", or "float32" for the kernel and its quadratic forms.
         projection: "equation" projects each equation off its own scores, as the paper does.
@@ -84,7 +254,8 @@ def spec_test(
         >>> result.method, result.draws.shape
         ('exact', (999,))
     """
-    fitted, options = inside(fit), Options.among(locals())
+    fitted = inside(fit)
+    options = Options.among(locals())
     check_conditioning(kernel, condition_on)
     if kernel == "propensity":
         variables = numbered(fitted_points(fitted.estimate)[: fit.n], "fitted value")
@@ -100,12 +271,68 @@ def conditional_test(
     fitted: Fitted, variables: Variables, options: Options, title: str, subject: str
 ) -> SpecResult:
     """The test of a fit, conditional on `variables`."""
-    options = options.for_model(fitted.recipe.binding.projection)
-    (hypothesis, equations), variables = hypothesis_of(fitted, options), variables.varying()
+    options = options.for_model(fitted.model.projection)
+    hypothesis, equations = hypothesis_of(fitted, options)
+    variables = variables.varying()
     points = variables.points(options.standardize)
     kernel = read_kernel(options.kernel, points)
-    schedule, computation = make_schedule(options, len(fitted.sample.x), points, [kernel])
-    statistics = run_test(hypothesis, schedule, options.n_boot, options.calibrate)
+    hypothesis = dataclasses.replace(hypothesis, conditioning=points)
+    statistics = run_usual_test(
+        hypothesis, [kernel], on_local_devices(options), options.n_boot, options.calibrate
+    )
     facts = {**fitted.facts(), "conditioned on": variables.names}
-    context = Context(title, subject, facts, options.in_force(), computation, fitted.all_notes)
+    context = Context(
+        title, subject, facts, options.in_force(), computation_of(statistics), fitted.all_notes
+    )
     return SpecResult(*first_statistic(statistics, equations), context)
+
+
+NEEDS_INDEXES = (
+    "link_test needs the model's indexes. Declare them, as in "
+    "Propensity(q, init, index=lambda theta, x: x @ theta['b'])."
+)
+
+
+def link_test(
+    fit: Fit,
+    *,
+    n_boot: int = 999,
+    seed: int = 0,
+    standardize: bool = True,
+    calibrate: bool = True,
+    levels: Levels = "all",
+    level_weights: LevelWeights = "equal",
+    multipliers: Multipliers = "rademacher",
+    method: Method = "auto",
+    precision: Precision = "float64",
+    projection: ProjectionChoice = None,
+    kernel: KernelChoice = "projection",
+) -> SpecResult:
+    """Test E[residual | fitted indexes] = 0: `spec_test` with its kernel built on the indexes.
+
+        CvM = Σ_t a(t) · wᵀKw / n²,    K the kernel of the indexes
+
+    It is strong against a wrong link, and blind to a departure that the indexes do not see. Your
+    own model must declare its indexes with `index=`.
+
+    Args:
+        fit: the fitted model.
+        n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, method, precision,
+            projection, kernel: as for `spec_test`.
+
+    Returns:
+        The statistic, its p-value and the bootstrap draws.
+
+    Example:
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
+        >>> result = jd.link_test(fit)
+        >>> list(result.by_equation.index)
+        ['smoker = 1']
+    """
+    fitted = inside(fit)
+    options = Options.among(locals())
+    refuse_propensity_kernel(kernel, "link_test")
+    if fitted.estimate.indexes is None:
+        raise InputError(NEEDS_INDEXES)
+    indexes = numbered(fitted.estimate.indexes[: fit.n], "index")
+    return conditional_test(fitted, indexes, options, "Link test", "The link")

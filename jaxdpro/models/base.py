@@ -1,6 +1,7 @@
-"""The contract that every model meets."""
+"""The contract that every model meets, and the check that a model does meet it."""
 
 import abc
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
@@ -9,11 +10,52 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxdpro._options import ProjectionName
-from jaxdpro.models.older_hooks import accept_older_hooks
+from jaxdpro._errors import REASONS, InputError, Status, check_choice, listed
+from jaxdpro._options import ProjectionName, choices
+from jaxdpro.models.pytrees import as_parameters, flatten
+
+_RENAMED = {
+    "_log_probabilities": "log_probabilities",
+    "_predict": "predict",
+    "_residuals": "residuals",
+    "_loss": "loss",
+    "_stabilized": "curvature",
+    "_loglik": "log_likelihood",
+    "_index": "index",
+}
+_PUBLIC = {*_RENAMED.values(), "initial", "start"}
+_WITHOUT_A_TWIN = ("_zeros", "_accepts", "_check", "_slopes", "_parameter_names", "_equation_names")
+
+
+def accept_older_hooks(family: type) -> None:
+    """Give the public names to a subclass that uses the private ones alone."""
+    own = dict(vars(family))
+    users = [vars(c) for c in family.__mro__ if not c.__module__.startswith("jaxdpro.")]
+    if any(members.keys() & _PUBLIC and "_has_older_hooks" not in members for members in users):
+        return  # its private names are its own helpers
+    if not own.keys() & {*_RENAMED, "_start", "_binary"}:
+        return
+    if unused := sorted(own.keys() & _WITHOUT_A_TWIN):
+        raise InputError(
+            f"{family.__name__} overrides {listed(unused)}, which nothing calls. Write it with the "
+            "methods of jaxdpro.Model."
+        )
+    family._has_older_hooks = True  # type: ignore[attr-defined]
+    for old in own.keys() & _RENAMED:
+        setattr(family, _RENAMED[old], own[old])
+    if "_start" in own:
+        family.start = lambda self, theta, y, x, weights: own["_start"](self, theta, y, weights)  # type: ignore[attr-defined]
+    for flag, outcome in (("_binary", "binary"), ("_ordered", "ordered")):
+        if own.get(flag):
+            family.outcome = outcome  # type: ignore[attr-defined]
+
 
 Outcome: TypeAlias = Literal["number", "any", "binary", "levels", "ordered", "continuous", "count"]
 Instruments: TypeAlias = Literal["linear", "polynomial"] | Callable[[PyTree], PyTree] | None
+
+
+OfX = Callable[[PyTree, Array], Any]
+OfRow = Callable[[PyTree, PyTree, Array], Any]
 
 
 class Model(abc.ABC):
@@ -187,3 +229,149 @@ class Model(abc.ABC):
         If one holds for any row, `fit` raises it as an `InputError`, and a batch flags it.
         """
         return {}
+
+
+# How far rounding may take a probability outside [0, 1], and their sum from 1 in float32.
+_RANGE_SLACK = 1e-9
+_SUM_SLACK = 1e-6
+
+
+class TreatmentModel(Model):
+    """A generalised propensity score P(T = t | x), estimated by maximum likelihood.
+
+    Give `initial` and `log_probabilities`. The residuals are 1(T = t) - P(T = t | x), and
+    `treatment_effects` takes the fit. Set `outcome` to "binary" or "ordered" if the model is.
+
+    Example:
+        >>> class Cauchit(jd.TreatmentModel):
+        ...     outcome = "binary"
+        ...
+        ...     def initial(self, columns, levels):
+        ...         return {"a": 0.0, "b": np.zeros(columns)}
+        ...
+        ...     def log_probabilities(self, theta, x):
+        ...         angle = jnp.arctan(theta["a"] + x @ theta["b"])
+        ...         return jnp.log(0.5 + jnp.array([-angle, angle]) / jnp.pi)
+        >>> jd.fit(Cauchit(), "smoker ~ mage + medu + nprenatal", births).levels
+        (0, 1)
+    """
+
+    outcome: Outcome = "levels"
+    likelihood = True
+
+    @abc.abstractmethod
+    def log_probabilities(self, theta: PyTree, x: Array) -> Float[Array, " levels"]:
+        """log P(T = t | x) for every level, the base included."""
+
+    def probabilities(self, theta: PyTree, x: Array) -> Float[Array, " levels"]:
+        """P(T = t | x) for every level."""
+        return jnp.exp(self.log_probabilities(theta, x))
+
+    def predict(self, theta: PyTree, x: Array) -> Array:
+        probabilities = self.probabilities(theta, x)
+        return probabilities[1] if self.outcome == "binary" else probabilities
+
+    def residuals(self, theta: PyTree, y: Array, x: Array) -> Array:
+        probabilities = self.probabilities(theta, x)
+        residuals = (y == jnp.arange(len(probabilities))) - probabilities
+        return residuals[1:] if len(residuals) == 2 else residuals  # the other is its mirror image
+
+    def loss(self, theta: PyTree, y: Array, x: Array) -> Array:
+        logs = self.log_probabilities(theta, x)
+        return -jnp.where(y == jnp.arange(len(logs)), logs, 0).sum()
+
+    def curvature(self, theta: PyTree, y: Array, x: Array) -> Array:
+        return 2 * jnp.exp(self.log_probabilities(theta, x) / 2)
+
+
+def improper(probabilities: Array) -> dict[str, Array]:
+    """The faults of numbers that should be probabilities."""
+    return {
+        REASONS[Status.NOT_PROBABILITIES]: jnp.abs(probabilities - 0.5) > 0.5 + _RANGE_SLACK,
+        REASONS[Status.NOT_SUMMING_TO_ONE]: jnp.abs(probabilities.sum() - 1) > _SUM_SLACK,
+    }
+
+
+def level_shares(y: Array, weights: Array, levels: int) -> Float[Array, " levels"]:
+    return weights @ jax.nn.one_hot(y, levels, dtype=weights.dtype) / weights.sum()
+
+
+def require_model(model: object) -> Model:
+    if isinstance(model, type) and issubclass(model, Model):
+        raise InputError(f"Pass a model, not its class: {model.__name__}(...).")
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a model such as Logit() or Propensity(q, init), not {type(model).__name__}."
+        )
+    check_choice("outcome", model.outcome, choices(Outcome))
+    check_choice("projection", model.projection, choices(ProjectionName))
+    if has_levels(model) != isinstance(model, TreatmentModel):
+        raise InputError(
+            f"{model!r} has outcome={model.outcome!r}. A model of a treatment's levels, and no "
+            "other, must subclass TreatmentModel."
+        )
+    _refuse_stale_loss(type(model))
+    return model
+
+
+def _refuse_stale_loss(family: type) -> None:
+    """A built-in family writes its loss for its own predictions, not for a subclass's."""
+
+    def owner(method: str) -> type:
+        return next((parent for parent in family.__mro__ if method in vars(parent)), Model)
+
+    of_loss = owner("loss")
+    if of_loss.__module__.startswith("jaxdpro.") and getattr(of_loss, "linear_indexes", False):
+        for method in ("predict", "probabilities", "log_probabilities"):
+            if not owner(method).__module__.startswith("jaxdpro."):
+                raise InputError(
+                    f"{family.__name__} overrides `{method}`, and would still be fitted by the "
+                    f"`loss` of {of_loss.__name__.lstrip('_')}. Subclass Model or TreatmentModel."
+                )
+
+
+def has_levels(model: Model) -> bool:
+    return model.outcome in ("binary", "levels", "ordered")
+
+
+def has_distribution(model: Model) -> bool:
+    return model.outcome in ("continuous", "count")
+
+
+def projection_of(model: Model) -> ProjectionName:
+    """A distribution's equations share one θ, and apart they would hide most departures."""
+    return "joint" if has_distribution(model) else model.projection
+
+
+def takes_any_columns(model: Model, columns: int, levels: int) -> bool:
+    """Whether θ grows with x."""
+    now, wider = (flatten(as_parameters(model.initial(d, levels))) for d in (columns, columns + 1))
+    return wider.size > now.size
+
+
+def name_of(model: Model) -> str:
+    return repr(model).removesuffix("()")
+
+
+def _is_setting(value: object) -> bool:
+    if isinstance(value, Model):
+        return is_built_in(value)
+    if isinstance(value, dict | tuple):
+        return all(map(_is_setting, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, int | float | str | None)
+
+
+def is_built_in(model: Model) -> bool:
+    """Whether the model is one of our families, holding no function or array of anyone's."""
+    ours = type(model).__module__.startswith("jaxdpro.") and model.linear_indexes
+    return ours and all(map(_is_setting, vars(model).values()))
+
+
+def holds_users_code(value: object) -> bool:
+    """Whether a model, or any part of one, is a class or a function that is not ours or JAX's."""
+    if not (callable(value) or isinstance(value, Model)):
+        return False
+    package = str(getattr(value, "__module__", "")).partition(".")[0]
+    if package == "jaxdpro":
+        return any(map(holds_users_code, vars(value).values()))
+    return package != "jax" or isinstance(value, functools.partial)

@@ -17,7 +17,9 @@ from jaxdpro.report.escape import figure as literal
 from jaxdpro.report.render import show_pvalue
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-_BLUE, _RED, _GREY = "#0072B2", "#D55E00", "#666666"
+_BLUE = "#0072B2"
+_RED = "#D55E00"
+_GREY = "#666666"
 _COLOURS = (_BLUE, _RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MOST_COVARIATES = 25
 # A level is rare if under this share of the rows take it, or do not.
@@ -77,7 +79,7 @@ class ResidualPath(NamedTuple):
 def quantile_plot(
     levels: np.ndarray, observed: np.ndarray, expected: np.ndarray, band: np.ndarray, axes: Axes
 ) -> None:
-    """Less its diagonal, beside which the band of a large sample could not be seen."""
+    """A quantile plot less its diagonal, next to which a large sample's band could not be seen."""
     axes.fill_between(expected, -band, band, color=_BLUE, alpha=0.2, linewidth=0)
     axes.axhline(0, color=_GREY, linewidth=0.6)
     axes.plot(expected, levels - observed, color=_RED)
@@ -95,17 +97,16 @@ def rootogram(
     axes: Axes,
 ) -> None:
     """Bars hang from the expected frequencies, so that one which fits ends in the band."""
-    places, top = np.arange(len(firsts)), np.sqrt(rows * expected)
+    places = np.arange(len(firsts))
+    top = np.sqrt(rows * expected)
     low, high = (top - np.sqrt(rows * np.maximum(expected + move, 0)) for move in (band, -band))
     axes.bar(places, -np.sqrt(rows * observed), 0.7, top, color=_RED, alpha=0.55)
     axes.bar(places, high - low, 1, low, color=_BLUE, alpha=0.2)
     axes.plot(places, top, ".-", color=_GREY, linewidth=1)
     axes.axhline(0, color=_GREY, linewidth=0.6)
     ends = [*(f"–{b - 1:,.0f}" * int(b > a + 1) for a, b in pairwise(firsts)), "+"]
-    labels, step = (
-        [f"{a:,.0f}{end}" for a, end in zip(firsts, ends, strict=True)],
-        -(-len(places) // (6 if firsts[-1] < 30 else 3)),
-    )
+    labels = [f"{a:,.0f}{end}" for a, end in zip(firsts, ends, strict=True)]
+    step = -(-len(places) // (6 if firsts[-1] < 30 else 3))
     axes.set_xticks(places[::step], labels[::step], fontsize="small")
     axes.set(xlabel=literal(outcome), ylabel="√frequency")
     axes.use_sticky_edges = False
@@ -115,7 +116,7 @@ def rootogram(
 def residual_paths(
     paths: Sequence[ResidualPath], first: Callable[[Axes], None] | None = None
 ) -> Figure:
-    """`first` draws a panel before them."""
+    """A panel of cumulative residuals for each path, after one that `first` draws."""
     count = len(paths) + (first is not None)
     figure, panels = _panels(count, 3.4 if count > 1 else 6, 3.2)
     if first is not None:
@@ -140,16 +141,17 @@ def mean_residuals(
     equation: str,
     probability: str | None,
 ) -> Figure:
-    """Each profile has the labels and positions of one axis or two, the means and their margins.
+    """Mean residuals along one variable or two, with a panel for each profile.
 
+    A profile has the labels and positions of its axes, the means, and their half-widths.
     The axis with the label `probability`, if there is one, holds a treatment's fitted values.
     """
     figure, panels = _panels(len(profiles), 4.2 if len(profiles) > 1 else 6, 3.3)
-    for axes, (labels, positions, means, margins) in zip(panels, profiles, strict=True):
+    for axes, (labels, positions, means, half_widths) in zip(panels, profiles, strict=True):
         axes.set_xlabel(literal(labels[0]))
         if len(labels) == 1:
             axes.axhline(0, color=_GREY, linewidth=0.6)
-            axes.errorbar(positions[0], means, margins, fmt="o", color=_RED, ecolor=_BLUE, ms=4)
+            axes.errorbar(positions[0], means, half_widths, fmt="o", color=_RED, ecolor=_BLUE, ms=4)
             axes.set_ylabel("Mean residual, with 95% interval")
             inside = ((positions[0] > 0) & (positions[0] < 1)).all()
             if labels == [probability] and inside and _is_rare(positions[0].mean()):
@@ -190,7 +192,8 @@ def overlap(
     shown = [1 - reference] if len(levels) == 2 else range(len(levels))
     figure, panels = _panels(len(shown), 3.6 if len(shown) > 1 else 6, 2.8)
     for axes, t in zip(panels, shown, strict=True):
-        values, rare = probabilities[:, t], _is_rare(np.mean(codes == t))
+        values = probabilities[:, t]
+        rare = _is_rare(np.mean(codes == t))
         if rare:
             values = logit(values.clip(_LEAST_SHOWN, 1 - _LEAST_SHOWN))
         edges = np.histogram_bin_edges(values, 30)

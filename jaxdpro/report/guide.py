@@ -30,7 +30,7 @@ HELD_FIXED = (
 
 
 class Topic(NamedTuple):
-    """`caveats` are said only if a result has said them."""
+    """A paragraph of a report's guide. Its `caveats` are said only if a result has said them."""
 
     heading: str
     text: str

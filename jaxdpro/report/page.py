@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 from jaxdpro._version import __version__
 from jaxdpro.report import escape, render
-from jaxdpro.report.document import Document, versioned
 from jaxdpro.report.guide import CAVEATS, guide_to
+from jaxdpro.report.render import Document, versioned
 
 
 class Part(NamedTuple):
@@ -24,7 +24,8 @@ Chapters = Sequence[tuple[str, Sequence[Part]]]
 
 
 def _image(plot: Callable[[], Any]) -> dict[str, Any]:
-    figure, stream = plot(), io.BytesIO()
+    figure = plot()
+    stream = io.BytesIO()
     figure.set_dpi(144)
     figure.get_layout_engine().execute(figure)
     figure.set_layout_engine(None)  # or saving would draw it twice
@@ -47,7 +48,8 @@ def _without_repeats(chapters: Chapters, keep_first: bool) -> tuple[Chapters, se
         return text.strip()
 
     def shortened(document: Document, earlier: list[Document]) -> Document:
-        facts, options = document.facts.items(), document.options.items()
+        facts = document.facts.items()
+        options = document.options.items()
         notes = (note for note in document.notes if all(note not in e.notes for e in earlier))
         is_repeat = any(all(item in e.options.items() for item in options) for e in earlier)
         return dataclasses.replace(
@@ -100,7 +102,7 @@ class Findings(NamedTuple):
         return "\n".join(map(render.markdown, documents))
 
     def latex(self) -> str:
-        """Each table stands alone, since it will be moved."""
+        """The findings as LaTeX. Each table stands alone, since it will be moved."""
         return "\n".join(map(render.latex, [self.summary.document, *_documents(self.chapters)]))
 
     def json(self) -> str:

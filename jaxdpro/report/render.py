@@ -1,15 +1,54 @@
-"""Write a document as text, Markdown, LaTeX or an HTML fragment."""
+"""What a result has to say, and that written out as text, Markdown, LaTeX or an HTML fragment."""
 
+import dataclasses
 import itertools
+import math
 import textwrap
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxdpro._version import __version__
 from jaxdpro.report import escape
-from jaxdpro.report.document import Document
+
+RESULT_FORMAT = 1
+
+
+class Table(NamedTuple):
+    caption: str
+    frame: pd.DataFrame
+
+
+@dataclasses.dataclass(frozen=True)
+class Document:
+    title: str
+    verdict: str = ""
+    facts: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    tables: Sequence[Table] = ()
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+
+def plain(value: Any) -> Any:
+    """Lists, dicts, text and finite numbers only, as strict JSON needs. NaN becomes None."""
+    if isinstance(value, pd.DataFrame):
+        return plain(value.to_dict("records"))
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def versioned(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {"format_version": RESULT_FORMAT, "jaxdpro_version": __version__, **plain(values)}
+
 
 _WIDTH = 88
 _WIDEST_CELL = 44  # characters; a longer text, such as a formula, is wrapped

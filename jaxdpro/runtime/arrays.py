@@ -1,7 +1,9 @@
-"""For code that runs on NumPy arrays in a single test, and on traced ones in a batch."""
+"""Helpers that take NumPy arrays or traced ones, and padding to a few sizes that programs share."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +13,6 @@ AnyArray: TypeAlias = jax.Array | np.ndarray
 
 # Added to a divisor that may be zero. No data are small enough to notice it.
 TINY = 1e-300
-# A direction in which columns of unit length reach less than this is rounding error.
-_SPANNED = 1e-7
 _BLOCK = 8192
 
 
@@ -22,7 +22,7 @@ def row_blocks(rows: int) -> list[slice]:
 
 
 def pieces(values: AnyArray, size: int) -> list[slice]:
-    """Of the first axis, to bound the host's memory. A traced program takes it whole."""
+    """Slices of the first axis, which bound the host's memory. A traced program takes it whole."""
     if isinstance(values, np.ndarray):
         return [slice(first, first + size) for first in range(0, len(values), size)]
     return [slice(None)]
@@ -46,7 +46,7 @@ def product(left: AnyArray, right: AnyArray) -> Any:
 
 
 def column_sums(values: AnyArray) -> Any:
-    """Of a matrix. As a product it is several times as fast as XLA's own sum on a CPU."""
+    """A matrix's column sums, as a product, which on a CPU is faster than XLA's own sum."""
     return product(namespace_of(values).ones(len(values), values.dtype), values)
 
 
@@ -59,24 +59,80 @@ def each(function: Callable[..., Any], *stacks: AnyArray) -> Any:
 
 
 def group_sums(values: AnyArray, groups: AnyArray, count: int) -> AnyArray:
-    """The sum of a vector's values within each of `count` groups, numbered from 0."""
-    if isinstance(values, np.ndarray):
+    """The sum of a vector's values, or of a matrix's rows, in each of `count` groups."""
+    if not isinstance(values, np.ndarray):
+        return jax.ops.segment_sum(values, groups, count)
+    if values.ndim == 1:
         return np.bincount(groups, values, count)
-    return jax.ops.segment_sum(values, groups, count)
-
-
-def unit_columns(columns: np.ndarray) -> np.ndarray:
-    """Each of length 1, or 0."""
-    return columns / np.linalg.norm(columns, axis=0).clip(TINY)
-
-
-def basis_of(columns: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of columns that had unit length, without what is rounding error."""
-    left, values, _ = np.linalg.svd(columns, full_matrices=False)
-    return left[:, values > _SPANNED]
+    sums = [np.bincount(groups, column, count) for column in values.T]
+    return np.reshape(sums, (values.shape[1], count)).T
 
 
 def ratio(top: AnyArray, bottom: AnyArray) -> AnyArray:
     """top / bottom, and 0 where the bottom is not positive."""
     xp = top.__array_namespace__()
     return top / xp.where(bottom > 0, bottom, xp.inf)
+
+
+_SMALLEST_SIZE = contextvars.ContextVar("smallest_size", default=128)
+# Past this, a padded copy of the data costs more than compiling does.
+_MOST_PADDED = 2**21
+
+
+def padded_size(rows: int) -> int:
+    """Round a row count up to one of four sizes per doubling, so that programs are reused."""
+    if rows > _MOST_PADDED:
+        return rows
+    step = 1 << max(rows.bit_length() - 3, 6)
+    return max(-(-rows // step) * step, _SMALLEST_SIZE.get())
+
+
+def padded_width(columns: int) -> int:
+    """Round a column count up, so that a model with one more term seldom needs a new program."""
+    return 16 * max(-(-columns // 16), 1)
+
+
+@contextlib.contextmanager
+def padded_to_at_least(rows: int) -> Iterator[None]:
+    """Let every smaller problem share the programs compiled for `rows` rows."""
+    token = _SMALLEST_SIZE.set(padded_size(rows))
+    try:
+        yield
+    finally:
+        _SMALLEST_SIZE.reset(token)
+
+
+def pad_zeros(array: AnyArray, size: int, axis: int = 0) -> np.ndarray:
+    """The array filled up with zeros along an axis. It is no copy if it has that size already."""
+    if array.shape[axis] == size:
+        return np.asarray(array)
+    padded = np.zeros((*array.shape[:axis], size, *array.shape[axis + 1 :]), array.dtype)
+    padded[(slice(None),) * axis + (slice(array.shape[axis]),)] = array
+    return padded
+
+
+def pad_repeat(array: AnyArray, size: int) -> np.ndarray:
+    """Pad with real rows, on which a user's function is known to be finite."""
+    array = np.asarray(array)
+    return array if len(array) == size else array[np.arange(size) % len(array)]
+
+
+class Distinct(NamedTuple):
+    rows: np.ndarray
+    counts: np.ndarray
+    inverse: np.ndarray  # rows[inverse] gives the original rows back
+
+
+def distinct_rows(x: np.ndarray) -> Distinct:
+    """The distinct rows, rarest first, in an order that does not depend on the order of `x`."""
+    rows = np.ascontiguousarray(x + 0.0)  # -0.0 becomes 0.0, so that bytes can be compared
+    keys = rows.view(np.dtype((np.void, rows.itemsize * rows.shape[1]))).ravel()
+    _, first, index, counts = np.unique(
+        keys, return_index=True, return_inverse=True, return_counts=True
+    )
+    order = np.argsort(counts, kind="stable")
+    return Distinct(rows[first[order]], counts[order], np.argsort(order)[index])
+
+
+def with_intercept(columns: AnyArray) -> Any:
+    return namespace_of(columns).column_stack([np.ones(len(columns)), columns])

@@ -11,7 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from jaxdpro.runtime.arrays import AnyArray, namespace_of, product, row_blocks
 from jaxdpro.runtime.compiling import on_cpu
 
 
@@ -48,3 +50,62 @@ svd = _decomposition("svd", full_matrices=False)
 triangular_factor = _decomposition("qr", mode="r")
 eigh = _decomposition("eigh")
 solve = _decomposition("solve")
+
+
+_TALL = 2**15
+# Up to this condition number, one pass leaves a basis orthonormal to twelve digits.
+_WELL_CONDITIONED = 1e4
+
+
+def _cutoff(array: AnyArray) -> float:
+    """Relative size below which a singular value is rounding noise."""
+    return float(jnp.finfo(array.dtype).eps) ** (2 / 3)
+
+
+def column_norms(columns: Float[AnyArray, "... n p"]) -> Float[Any, "... p"]:
+    """Lengths to divide by: 1 for a column of zeros."""
+    xp = columns.__array_namespace__()
+    norms = xp.sqrt(xp.einsum("...np,...np->...p", columns, columns))
+    return xp.where(norms > 0, norms, 1)
+
+
+def _tall_basis(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis by tall-skinny QR, which needs no second copy of the columns."""
+    for _ in range(2):  # the second time restores what ill-conditioned columns lose
+        factors = [triangular_factor(columns[at]) for at in row_blocks(len(columns))]
+        norms = column_norms(square := triangular_factor(np.vstack(factors)))
+        _, values, directions = svd(square / norms)
+        kept = np.where(values <= _cutoff(columns) * values[0], np.inf, values)
+        columns = columns @ (directions.T / kept / norms[:, None])
+        if values[0] < _WELL_CONDITIONED * kept.min():
+            break
+    return columns
+
+
+def orthonormal_basis(columns: Float[AnyArray, "n p"], negligible: float | None = None) -> Any:
+    """An orthonormal basis of the columns' span, filled up with columns of zeros.
+
+    By default the columns' units do not matter, and only rounding error is left out. With
+    `negligible` they are taken as they are, and a direction shorter than that is left out.
+    """
+    if not columns.size:
+        return columns
+    if negligible is not None:
+        basis, values, _ = svd(columns)
+        return basis * (values > negligible)
+    if isinstance(columns, np.ndarray) and len(columns) > _TALL:
+        return _tall_basis(columns)
+    basis, values, _ = svd(columns / column_norms(columns))
+    return basis * (values > _cutoff(columns) * values[0])
+
+
+def reduced_basis(columns: np.ndarray, negligible: float | None = None) -> np.ndarray:
+    """The `orthonormal_basis` without its columns of zeros, so that its width is the rank."""
+    basis = orthonormal_basis(columns, negligible)
+    return basis[:, basis.any(0)]
+
+
+def pseudo_inverse(matrix: Float[AnyArray, "p p"]) -> Float[AnyArray, "p p"]:
+    left, values, right = svd(matrix)
+    kept = namespace_of(matrix).where(values > _cutoff(matrix) * values[0], values, np.inf)
+    return product(right.T / kept, left.T)

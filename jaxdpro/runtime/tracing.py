@@ -6,18 +6,62 @@ is traced once, holds its own copy of every constant, and is equal only to one t
 same.
 """
 
+import dataclasses
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxdpro._errors import InputError
-from jaxdpro.runtime.compiling import float64_scope
-from jaxdpro.runtime.indexing import READS, run_marked
+from jaxdpro.runtime.compiling import float64_scope, random_settings, scope_like
+
+READS = ("dynamic_slice", "gather")
+
+
+def _read(step: Any, values: Sequence[Any], marker: Array) -> Array:
+    """What the step reads, with `marker` added wherever it is out of range."""
+    result = step.primitive.bind(*values, **step.params)
+    source, *starts = values
+    if step.primitive.name == "dynamic_slice":
+        room = jnp.array(jnp.shape(source)) - jnp.array(step.params["slice_sizes"])
+        outside = ((jnp.array(starts) < 0) | (jnp.array(starts) > room)).any()
+    elif step.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+        filling = {**step.params, "mode": jax.lax.GatherScatterMode.FILL_OR_DROP, "fill_value": 1}
+        outside = step.primitive.bind(jnp.zeros(jnp.shape(source)), *starts, **filling) > 0
+    else:  # the user has said what such an index means
+        return result
+    if not jnp.issubdtype(result.dtype, jnp.number):
+        return result
+    return result + (outside * marker).astype(result.dtype)
+
+
+def run_marked(program: Any, arguments: Sequence[Any], marker: Array) -> list[Any]:
+    """The program's results. Loops and branches inside it run as they are."""
+    jaxpr = getattr(program, "jaxpr", program)
+    known = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
+    known.update(zip(jaxpr.invars, arguments, strict=True))
+
+    def value_of(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else known[atom]
+
+    for step in jaxpr.eqns:
+        values = list(map(value_of, step.invars))
+        name = step.primitive.name
+        called = step.params.get("jaxpr" if name in ("jit", "pjit") else "call_jaxpr")
+        if called is not None:
+            results = run_marked(called, values, marker)
+        elif name in READS:
+            results = [_read(step, values, marker)]
+        else:
+            results = step.primitive.bind(*values, **step.params)
+            results = results if step.primitive.multiple_results else [results]
+        known.update(zip(step.outvars, results, strict=True))
+    return list(map(value_of, jaxpr.outvars))
 
 
 def _programs_in(value: Any) -> Iterator[Any]:
@@ -102,21 +146,26 @@ class Traced:
 
     Attributes:
         shapes: the shapes and dtypes of what it returns.
-        lasting_digest: what its programs are known by on disk. It is None unless the function is
-            `built_in`, since nothing of a user's is stored.
+        digest: of all that it computes, under this version of JAX.
     """
 
     @float64_scope()
-    def __init__(self, function: Callable[..., Any], *args: PyTree, built_in: bool = False) -> None:
-        self._function, self._args = function, args
+    def __init__(self, function: Callable[..., Any], *args: PyTree) -> None:
+        self._function = function
+        self._args = args
+        self._random = random_settings()
         program, self.shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
         self._program, digest = _fixed(program)
         forward = self._derivative_rules("custom_jvp", _forward)
-        self._digest = digest + forward + str(jax.tree.structure((args, self.shapes)))
+        self.digest = digest + forward + str(jax.tree.structure((args, self.shapes)))
         # A call to Python is known by its identity alone, which means nothing to another process.
         callbacks = [step.params["callback"] for step in self.steps() if "callback" in step.params]
-        self._identity = (self._digest, self._derivative_rules("custom_vjp", _backward), *callbacks)
-        self.lasting_digest = self._digest if built_in else None
+        self._identity = (
+            self.digest,
+            self._derivative_rules("custom_vjp", _backward),
+            self._random,
+            *callbacks,
+        )
 
     def _derivative_rules(self, kind: str, differentiate: Callable[..., Any]) -> str:
         """A custom derivative is traced on its first use. Use it now, and digest it too."""
@@ -148,31 +197,40 @@ class Traced:
         return run_marked(self._program, jax.tree.leaves(args), marker)[0]
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._identity == other._identity
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A program cannot be pickled, so its function is, and is checked against the digest."""
-        built_in = self.lasting_digest is not None
-        return _traced_again, (self._function, self._args, self._digest, built_in)
+        return traced_again, (self._function, self._args, self.digest, self._random)
 
 
-def _refuse_changed(*args: PyTree) -> Any:
-    raise InputError(
-        "Your function does not compute here what it computed when it was first used. It reads a "
-        "variable that has changed or is missing, or JAX is of another version. Give it its "
-        "values as arguments, with functools.partial, and start again."
-    )
+@dataclasses.dataclass(frozen=True)
+class Untraced:
+    """Stands for a function that was stored, and has not been seen to compute what it did."""
+
+    digest: str | None
+
+    def __call__(self, *args: PyTree) -> Any:
+        raise InputError(
+            "Your function does not compute here what it computed when it was first used. It reads "
+            "a variable that has changed or is missing, or JAX or Python is of another version. "
+            "Give it its values as arguments, with functools.partial, and start again."
+        )
 
 
-def _traced_again(
-    function: Callable[..., Any], args: tuple[PyTree, ...], digest: str, built_in: bool = False
+def traced_again(
+    function: Callable[..., Any],
+    args: tuple[PyTree, ...],
+    digest: str,
+    random: tuple[str, bool] | None = None,
 ) -> Callable[..., Any]:
-    """A built-in function reads no variable of the user's, so it serves under any JAX."""
+    """The `random` settings decide what a traced program draws, but are not in its text."""
     try:
-        again = Traced(function, *args, built_in=built_in)
+        with scope_like(random or random_settings()):
+            again = Traced(function, *args)
     except Exception:  # it is the user's code, in another process
-        return _refuse_changed
-    return again if built_in or again._digest == digest else _refuse_changed
+        return Untraced(digest)
+    return again if again.digest == digest else Untraced(digest)

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,17 @@ from statsmodels.stats.multitest import multipletests
 
 import jaxdpro as jd
 from configs import designs
+from jaxdpro._options import Options
+from jaxdpro.batch.plan import Plan, read_settings
+from jaxdpro.core.kernels import KERNELS
+from jaxdpro.core.kernels.base import in_panels
+from jaxdpro.core.kernels.half_spaces import sums_below, wedge_sums
+from jaxdpro.core.projection import Process, project_off_scores
+from jaxdpro.execution.exact import Pooling, apply_form, pooled_columns
+from jaxdpro.fitting.fit import inside
+from jaxdpro.inference.effects.result import make_task
+from jaxdpro.inference.effects.weighting import Refitting, Roots, draw_many
+from jaxdpro.inference.hypothesis import hypothesis_of
 from tests.helpers import frame, logit_data
 
 Y, X = (np.stack(part) for part in zip(*map(logit_data, range(10)), strict=True))
@@ -30,6 +42,7 @@ def test_equals_a_loop_and_flags_failures():
     assert batch.rejection_rate(0.5) == np.mean([result.pvalue <= 0.5 for result in loop])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Dropped 6 rows")
 def test_weights_clusters_and_options_equal_a_loop_under_a_small_budget():
     weights, clusters = 1 + X[..., 0] ** 2, np.tile(np.arange(250) // 3, (10, 1))
@@ -108,21 +121,12 @@ def test_refusals():
 
 
 def test_the_programs_lower_for_cuda_without_host_callbacks(x64, monkeypatch):
-    from jaxdpro._options import Options
     from jaxdpro.batch import program as batch
-    from jaxdpro.batch.plan import Plan, read_settings
-    from jaxdpro.core.angles import wedge_sums
-    from jaxdpro.core.process import make_process
-    from jaxdpro.core.quadratic_forms import Pooling, in_panels
-    from jaxdpro.core.schedules.chunked import apply_form, pooled_columns
-    from jaxdpro.core.schedules.sketches import sums_below
-    from jaxdpro.fitting.result import inside
-    from jaxdpro.inference import effects, ipw
-    from jaxdpro.inference.selection import hypothesis_of
 
     fit = inside(jd.fit(jd.Logit(), y=Y[0], x=X[0]))
-    process = make_process(hypothesis_of(fit, Options())[0])
-    task = jax.device_put(effects.make_task(fit, X[0, :, 0], 0, np.ones(1))[0])
+    tested = hypothesis_of(fit, Options())[0]
+    process = Process(tested.residuals, None, project_off_scores(tested), fit.sampling.dependence)
+    task = jax.device_put(make_task(fit, X[0, :, 0], 0, np.ones(1))[0])
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     plan, starts = Plan(read_settings(jd.Logit(), {}), batch.Stack(Y, X)), np.zeros(1, int)
 
@@ -140,11 +144,10 @@ def test_the_programs_lower_for_cuda_without_host_callbacks(x64, monkeypatch):
         (jd.core.projection_kernel, X[0]),
         (lambda side: wedge_sums(side, side, side, side[0], side[0], False), np.eye(8)),
         (chunk, np.eye(256)),
+        (lambda x: KERNELS["arcsine"].traced(x, jnp.ones(len(x))), X[0]),
         (sums_below, X[0], X[1].T, np.ones((2, 3, 4)), np.ones((2, 4))),
         (
-            lambda b: ipw.draw_many(
-                b, 0, task, ipw.Roots(np.eye(4), None), ipw.Method("qte", fit.model)
-            ),
+            lambda b: draw_many(b, 0, task, Roots(np.eye(4), None), Refitting("qte", fit.model)),
             np.arange(4),
         ),
     ]

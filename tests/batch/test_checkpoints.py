@@ -45,6 +45,7 @@ def test_other_data_are_refused(sample, words, tmp_path):
     assert [json.loads(line)["first"] for line in path.read_text().splitlines()[1:]] == [0, 32, 64]
 
 
+@pytest.mark.slow
 def test_a_file_without_checksums_is_told_apart_by_its_pvalues(tmp_path):
     path = shutil.copy(FIXTURES / "checkpoint-1.jsonl", tmp_path / "study.jsonl")
     with pytest.raises(jd.InputError, match="now gives other results"):

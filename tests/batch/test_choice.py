@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdpro as jd
 from configs import designs
-from jaxdpro.batch import plan
+from jaxdpro.batch.program import run_stack
 from tests.helpers import FIXTURES, frame
 
 DESIGN = designs.logit(100, 2, designs.bend)
@@ -55,15 +55,15 @@ def test_the_checkpoint_records_the_test(tmp_path):
 def test_refusals():
     with pytest.raises(jd.InputError, match="link_test"):
         study("link")
-    with pytest.raises(jd.InputError, match="`kernel` has no effect"):
-        study("diagnose", kernel="gaussian")
+    with pytest.raises(jd.InputError, match="is for spec_test"):
+        study("diagnose", kernel="propensity")
     own = jd.Propensity(lambda theta, x: jax.nn.sigmoid(x @ theta), np.zeros(2))
     with pytest.raises(jd.InputError, match="index"):
         jd.simulate(own, DESIGN[1], reps=2, test="link_test")
 
 
 def test_a_chunk_is_halved_until_it_fits(monkeypatch):
-    expected, sizes, run_stack = study("link_test", 20).pvalues, [], plan.run_stack
+    expected, sizes = study("link_test", 20).pvalues, []
 
     def small_device(programs, stack):
         sizes.append(len(stack.x))
@@ -72,6 +72,6 @@ def test_a_chunk_is_halved_until_it_fits(monkeypatch):
         found = run_stack(programs, jax.tree.map(lambda v: np.concatenate([v] * 4), stack))
         return jax.tree.map(lambda v: v[:2], found)
 
-    monkeypatch.setattr(plan, "run_stack", small_device)
+    monkeypatch.setattr("jaxdpro.batch.plan.run_stack", small_device)
     assert_array_equal(study("link_test", 20).pvalues, expected)
     assert set(sizes) == {8, 4, 2}

@@ -22,6 +22,8 @@ from configs import designs
 from jaxdpro.cli.main import app
 from tests.helpers import FIXTURES, ROOT
 
+pytestmark = pytest.mark.system
+
 STUDY = "jd.simulate(*designs.logit(100, 2), reps=1600, n_boot=99, checkpoint={!r})"
 START = (
     "import json, jaxdpro as jd; from configs import designs; from tests.helpers import "

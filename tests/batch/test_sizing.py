@@ -6,10 +6,10 @@ import jax
 import pytest
 
 import jaxdpro as jd
-from jaxdpro.batch.sizing import sets_per_device
-from jaxdpro.core.schedules.chunked import _chunk_size
-from jaxdpro.core.schedules.tiling import tile_size
-from jaxdpro.runtime import memory
+from jaxdpro.batch.plan import sets_per_device
+from jaxdpro.core.kernels.base import tile_size
+from jaxdpro.execution.exact import _chunk_size
+from jaxdpro.runtime.machine import halving, require_memory
 
 
 @pytest.fixture
@@ -37,9 +37,9 @@ def test_host_arrays_are_judged_by_the_hosts_memory(state):
     state(80e9, host=1e9)
     assert sets_per_device(1000, 30e6, 5e6, None) == 8
     state(1e9)
-    memory.require_memory(30e9, "It", "", on_device=0.5e9)
+    require_memory(30e9, "It", "", on_device=0.5e9)
     with pytest.raises(jd.InputError, match=r"2\.0 GB of memory, and the device has free 1\.0"):
-        memory.require_memory(30e9, "It", "", on_device=2e9)
+        require_memory(30e9, "It", "", on_device=2e9)
 
 
 def test_tiles_and_columns(state):
@@ -57,5 +57,5 @@ def test_halving_answers_no_other_error_and_stops_at_one():
             raise error
 
         with pytest.raises(type(error)):
-            memory.halving(attempt, 4)
+            halving(attempt, 4)
         assert sizes == expected

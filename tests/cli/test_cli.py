@@ -47,6 +47,7 @@ def test_flags_reach_the_library():
     assert found["statistic"] == pytest.approx(expected.statistic)
 
 
+@pytest.mark.slow
 def test_the_joint_projection_and_marginal_effects():
     flags = "--model ordered_logit --projection joint --marginal-effects --report r.html"
     (found,) = results("test", "data.csv", "level ~ a + b + c", *flags.split())["results"]
@@ -57,6 +58,7 @@ def test_the_joint_projection_and_marginal_effects():
     assert "Marginal effects" in Path("r.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_diagnosed_report_has_one_verdict_which_comes_before_the_coefficients():
     noise = np.random.default_rng(0).normal(size=250)
     DATA.assign(y=0.6 * np.cos(4 * DATA.c) + noise).to_csv("data.csv", index=False)
@@ -80,6 +82,7 @@ def test_a_long_formula_is_wrapped():
     assert r"{lp{0.70\linewidth}}" in Path("r.tex").read_text()
 
 
+@pytest.mark.slow
 def test_misfit_refinement_and_effects_reach_a_report_that_explains_each_once():
     data = DATA.assign(t=logit_data(departure=lambda x: 1.5 * x[:, 0] * x[:, 1])[0])
     data.to_csv("data.csv", index=False)
@@ -98,6 +101,7 @@ def test_misfit_refinement_and_effects_reach_a_report_that_explains_each_once():
             assert page.count(words) == 1, words
 
 
+@pytest.mark.slow
 def test_the_flags_of_a_doubly_robust_effect():
     flags = "--outcome y --estimand ato --trim 0.05,0.9 --outcome-model linear --effects-n-boot 19"
     (found,) = results(*TEST, *flags.split(), "--outcome-formula", "a + b + w")["results"]
@@ -126,6 +130,7 @@ def test_too_few_clusters_for_a_misfit_do_not_end_the_run():
     assert (ran.exit_code, "no estimate of the misfit" in ran.stderr) == (0, True)
 
 
+@pytest.mark.slow
 def test_a_whole_distribution_and_its_settings():
     flags = ["--model", "poisson", "--distribution", "--diagnose", "--report", "r.html"]
     (found,) = results("test", "data.csv", "w ~ a + b + c", *flags)["results"]
@@ -269,7 +274,7 @@ def test_help_does_not_import_jax(flags):
 def test_a_terminal_gets_a_progress_bar():
     ours, theirs = pty.openpty()
     code = (
-        "import time\nfrom jaxdpro.report.progress import progress\nwith progress('Kernel') as "
+        "import time\nfrom jaxdpro.runtime.machine import progress\nwith progress('Kernel') as "
         "step:\n time.sleep(0.4); step(0.5)"
     )
     subprocess.run(

@@ -6,14 +6,13 @@ from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from benchmarks.reference import vectorised_kernel
-from jaxdpro._options import Multipliers, choices
-from jaxdpro.core.equations import Equations, Hypothesis, Sampling
-from jaxdpro.core.process import make_process
-from jaxdpro.core.quadratic_forms import FeatureKernels, Pooling
-from jaxdpro.core.schedules.chunked import sharded_columns
-from jaxdpro.core.schedules.sketches import of_features
-from jaxdpro.core.schedules.streamed import streamed_columns
-from jaxdpro.core.stepdown import step_down
+from jaxdpro._options import Multipliers, Options, choices
+from jaxdpro.core.dependence import Clusters
+from jaxdpro.core.kernels.base import FeatureKernel
+from jaxdpro.core.moments import FittedEquations, Influence, ModelEquations, Sampling
+from jaxdpro.core.projection import process_of, project_off_scores
+from jaxdpro.execution.choice import on_local_devices
+from jaxdpro.inference.diagnosis.stepdown import step_down
 from tests.helpers import assert_size, drawn_multipliers
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -80,19 +79,24 @@ def test_multipliers_have_the_right_moments(kind):
     assert np.abs(np.triu(np.corrcoef(draws.T), 1)).max() < 0.25
 
 
-@pytest.mark.parametrize("kind", ["rademacher", "mammen"])
-def test_draws_depend_on_neither_chunk_size_nor_streaming(kind):
-    clusters = np.arange(40) // 4
-    process = make_process(
-        Hypothesis(Equations(E, G, H), Sampling(np.ones(40), None, clusters), None, np.ones(2))
+@pytest.mark.parametrize(("law", "joint"), [("rademacher", False), ("mammen", True)])
+@pytest.mark.parametrize("influence", [None, Influence(H[:, 0] / 40, np.eye(2, 3) == 0)])
+def test_draws_depend_on_neither_chunk_size_nor_streaming(law, joint, influence, monkeypatch):
+    sampling = Sampling(np.ones(40), None, Clusters.of(np.arange(40) // 4))
+    equations = FittedEquations(
+        ModelEquations(E, G, H, influence), sampling, None, np.ones(2), joint=joint
     )
-    forms, pooling = [FeatureKernels(K[None, :5])], Pooling(np.arange(40), np.ones(40, int))
-    sketch = of_features(lambda rows: rows.T[None], K[:1, :5])
-    expected = sharded_columns(3, kind, forms, pooling, process, 70, count=128)
-    for other in (
-        sharded_columns(3, kind, forms, pooling, process, 70, count=7),
-        streamed_columns(3, kind, [sketch], K[:5].T, process, 70),
-    ):
+
+    def bootstrapped(method, chunk):
+        monkeypatch.setattr("jaxdpro.execution.exact._chunk_size", lambda rows: chunk)
+        execution = on_local_devices(Options(seed=3, multipliers=law, method=method))
+        bootstrap = execution([FeatureKernel(lambda rows: rows.T[None])], K[:, :5])
+        return jax.tree.leaves(
+            bootstrap(process_of(equations, project_off_scores(equations), sampling.dependence), 66)
+        )
+
+    expected = bootstrapped("exact", 128)
+    for other in (bootstrapped("exact", 7), bootstrapped("approximate", 128)):
         for ours, theirs in zip(other, expected, strict=True):
             assert_allclose(ours, theirs, rtol=1e-9)
 
@@ -108,3 +112,13 @@ def test_step_down_is_exact_for_exchangeable_columns():
         assert (np.diff(adjusted[order]) >= 0).all()
         overall.append(adjusted.min())
     assert_size(overall)
+
+
+def test_the_check_of_size_can_fail_on_either_side():
+    def with_rejections(count, of):
+        return np.r_[np.full(count, 0.01), np.linspace(0.06, 1, of - count)]
+
+    assert_size(with_rejections(10, 200))
+    for count, of in ((0, 200), (20, 200), (70, 2000), (130, 2000), (5, 100)):
+        with pytest.raises(AssertionError):
+            assert_size(with_rejections(count, of))

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from benchmarks.reference import triple_loop, vectorised_kernel
-from jaxdpro.core.angles import arcsin
-from jaxdpro.core.quadratic_forms import LineKernel, in_panels
+from jaxdpro.core.kernels import KERNELS
+from jaxdpro.core.kernels.base import in_panels
+from jaxdpro.core.kernels.half_spaces import arcsin
 
 pytestmark = pytest.mark.usefixtures("x64")
 RANDOM = np.random.default_rng(0)
@@ -97,9 +98,9 @@ def test_arcsin():
 
 def test_forms_equal_the_plain_quadratic_form():
     x, marks = CASES["one column"], np.random.default_rng(3).normal(size=(1030, 2))
-    _, ranks, counts = np.unique(x[:, 0], return_inverse=True, return_counts=True)
+    line = KERNELS["projection"].matrix(jnp.asarray(x), jnp.ones(len(x)), float)
     few = marks[:14]
-    assert_allclose(LineKernel(ranks, counts)(few)[0], np.diag(few.T @ triple_loop(x) @ few))
+    assert_allclose(line(few)[0], np.diag(few.T @ triple_loop(x) @ few))
     matrix = np.cos(np.subtract.outer(marks[:, 0], marks[:, 0]))
     assert_allclose(in_panels(matrix)(jnp.asarray(marks))[0], np.diag(marks.T @ matrix @ marks))
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxdpro as jd
 from jaxdpro.data.design import make_design
-from jaxdpro.data.filters import filter_rows
+from jaxdpro.data.formula.filters import filter_rows
 from tests.helpers import write_xls
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")

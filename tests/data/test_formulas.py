@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdpro as jd
 from jaxdpro.data.design import make_design
-from jaxdpro.data.filters import filter_rows
+from jaxdpro.data.formula.filters import filter_rows
 from jaxdpro.data.new_rows import read_new_rows
 from tests.helpers import frame
 

@@ -19,6 +19,7 @@ def of_tree(theta, x):
 MODEL = jd.Propensity(of_tree, INIT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x", "data"),
     [
@@ -49,6 +50,7 @@ def test_leaves_are_named_and_a_built_in_family_takes_them_side_by_side():
     assert_allclose(as_tuple.theta, as_rows.theta)
 
 
+@pytest.mark.slow
 def test_in_a_batch():
     batch = jd.spec_test_batch(
         MODEL, DATA.t.to_numpy()[None], {k: v[None] for k, v in TREE.items()}, n_boot=199

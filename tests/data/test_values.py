@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdpro as jd
 from jaxdpro.data.design import make_design
-from jaxdpro.data.filters import filter_rows
+from jaxdpro.data.formula.filters import filter_rows
 from tests.helpers import frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
@@ -137,6 +137,7 @@ def test_each_stata_format_gives_a_column_its_own_labels(version, tmp_path):
     assert jd.read_data(tmp_path / "d.dta").iloc[1].tolist() == [1, "yes", "high"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [0.1, 0.7, np.log(2)])
 def test_rows_at_a_limit_that_float32_has_rounded_are_censored(limit):
     y, x = DATA.y.clip(lower=limit).to_numpy(), DATA[["a", "b", "c"]].to_numpy()

@@ -10,8 +10,8 @@ from sklearn.tree import DecisionTreeClassifier
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import jaxdpro as jd
-from jaxdpro.fitting.result import inside
-from jaxdpro.models.glm import Variance
+from jaxdpro.adapters.base import Variance
+from jaxdpro.fitting.fit import inside
 from tests.helpers import frame
 
 DATA = frame()
@@ -86,6 +86,7 @@ def test_each_familys_loss_is_half_its_deviance(family, variance, x64):
     assert_allclose(variance.half_deviance(y, mean), family.resid_dev(y, mean) ** 2 / 2, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "contrast"),
     [([False, True], "True vs False"), (["untreated", "treated"], "treated vs untreated")],
@@ -116,6 +117,7 @@ def test_statsmodels_penalties():
     assert ridge.table.std_error.isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "outcome"),
     [

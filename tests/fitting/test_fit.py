@@ -16,6 +16,7 @@ Y, X = logit_data()
 SLOPE = 1.0
 
 
+@pytest.mark.slow
 def test_a_users_function_converges_on_raw_units_from_a_bad_start():
     age = 40 + 10 * X[:, 1]
     raw = np.column_stack([30_000 + 20_000 * X[:, 0], age, age**2])
@@ -44,6 +45,7 @@ def test_any_optimizer_and_a_given_theta():
         jd.fit(jd.Logit(), y=Y, x=X, theta=[2, -1, 0, 0])
 
 
+@pytest.mark.slow
 def test_a_changed_global_is_not_served_from_the_cache(monkeypatch):
     model = jd.Regression(lambda theta, x: SLOPE * x @ theta, np.zeros(3))
     before = jd.fit(model, y=Y, x=X).theta
@@ -51,6 +53,7 @@ def test_a_changed_global_is_not_served_from_the_cache(monkeypatch):
     assert_allclose(jd.fit(model, y=Y, x=X).theta, before / 2)
 
 
+@pytest.mark.slow
 def test_penalties_match_scikit_learn():
     theirs = LogisticRegression(C=1 / (0.05 * 250), tol=1e-12).fit(X, Y)
     for penalty in (jd.ridge(0.05), lambda theta: 0.025 * (theta[1:] ** 2).sum()):

@@ -138,6 +138,7 @@ def _batch():
     return jd.spec_test_batch(jd.Logit(), y, x, n_boot=199)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

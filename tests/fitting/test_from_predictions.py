@@ -36,10 +36,13 @@ def test_it_is_the_test_with_no_scores(x64):
         fit.predict(X)
 
 
-def test_true_predictions_stand_and_overconfident_ones_fall():
-    outcomes = np.random.default_rng(0).random((120, 250)) < TRUTH.to_numpy()
-    test = lambda y, p: jd.spec_test(jd.from_predictions(y, p, X), n_boot=199).pvalue  # noqa: E731
-    assert_size([test(y, TRUTH) for y in outcomes])
+def test_true_predictions_stand_and_overconfident_ones_fall(reps):
+    outcomes = np.random.default_rng(0).random((reps, 250)) < TRUTH.to_numpy()
+
+    def test(y, p, r):
+        return jd.spec_test(jd.from_predictions(y, p, X), n_boot=199, seed=r).pvalue
+
+    assert_size([test(y, TRUTH, r) for r, y in enumerate(outcomes)])
     bold = expit(1.2 * X.sum(axis=1))
     fits = [jd.from_predictions(y, bold, X) for y in outcomes[:10]]
     assert np.mean(["too confident" in jd.diagnose(fit).advice for fit in fits]) >= 0.8

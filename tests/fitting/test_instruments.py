@@ -41,6 +41,7 @@ def both(data, outcome, endogenous, controls, instruments, weights=None, cluster
     return ours, model.fit(**how)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "study",
     [
@@ -121,6 +122,7 @@ def _through_a_square(seed):
     return {"y": y["y"] + 2 * x[:, 1] ** 2, "p": y["p"] + x[:, 1] ** 2}, x
 
 
+@pytest.mark.slow
 def test_one_polynomial_is_added_where_x_itself_says_nothing_in_a_fit_and_a_batch():
     y, x = _through_a_square(0)
     with pytest.warns(jd.JaxdproWarning, match=r"added to the instruments: x2\*\*2\. "):
@@ -134,6 +136,7 @@ def test_one_polynomial_is_added_where_x_itself_says_nothing_in_a_fit_and_a_batc
     assert batch.pvalues == pytest.approx([result.pvalue for result in loop])
 
 
+@pytest.mark.slow
 def test_with_too_few_moments_as_few_polynomials_as_will_do():
     def rho(theta, y, x):
         return y["y"] - theta[0] - theta[1] * y["p"] - theta[2] * y["p"] ** 2

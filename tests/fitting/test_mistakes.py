@@ -56,6 +56,7 @@ def test_parameters_that_run_off_together():
         jd.fit(model, y=dose + 0.02 * dose**2 + noise, x=dose)
 
 
+@pytest.mark.slow
 def test_an_outcome_that_is_missing_by_design():
     model = jd.Moments(lambda t, y, x: jnp.array([y[0] - t[0], y[0] * (y[1] - t[1])]), [0.5, 0.0])
     data = DATA.assign(y=DATA.y.where(DATA.t == 1))
@@ -67,6 +68,7 @@ def test_an_outcome_that_is_missing_by_design():
     assert jd.fit(model, "t + y ~ a + b + c", data.fillna(0)).n == 250
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean", "right", "names"),
     [

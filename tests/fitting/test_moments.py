@@ -10,12 +10,14 @@ Y, X = iv_data()
 IV = jd.Moments(iv_rho, np.zeros(2))
 
 
+@pytest.mark.slow
 def test_a_jacobian_of_x_alone_gives_the_papers_projection():
     moments = jd.Moments(lambda theta, y, x: y - theta[0] - x @ theta[1:], np.zeros(4))
     ours, linear = (jd.spec_test(jd.fit(model, y=Y["y"], x=X)) for model in (moments, jd.Linear()))
     assert_allclose(ours.draws, linear.draws, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_known_score_gives_the_instrumental_variables_estimate():
     model = jd.Moments(iv_rho, np.zeros(2), score=lambda theta, x: -jnp.array([1, x.sum()]))
     fit = jd.fit(model, y=Y, x=X)
@@ -27,6 +29,7 @@ def test_a_known_score_gives_the_instrumental_variables_estimate():
     )
 
 
+@pytest.mark.slow
 def test_no_equation_drowns_another():
     def rho(theta, y, x):
         return y - theta[:2] - theta[2:] * x[0]
@@ -45,6 +48,7 @@ def _below(theta, y, x):
     return (y <= theta[0] + x @ theta[1:]) - 0.5
 
 
+@pytest.mark.slow
 def test_a_step_needs_a_score():
     with pytest.raises(jd.InputError, match=r"score=.*Quantile"):
         jd.fit(jd.Moments(_below, np.zeros(4)), y=Y["y"], x=X)
@@ -60,12 +64,14 @@ def test_a_step_needs_a_score():
     ).all()
 
 
+@pytest.mark.slow
 def test_weak_instruments_are_named_beside_a_given_theta():
     y, x = iv_data(strength=0.1)
     with pytest.warns(jd.JaxdproWarning, match="weakly"):
         jd.fit(IV, y=y, x=x, theta=[1, 2])
 
 
+@pytest.mark.slow
 def test_two_estimators_statistics_approach_each_other():
     def mean(theta, x):
         return jnp.exp(theta[0] + theta[1] * x[0])

@@ -31,6 +31,7 @@ TERMS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_rows_predicted_one_at_a_time_equal_rows_predicted_together(seed):
     generator = np.random.default_rng(seed)

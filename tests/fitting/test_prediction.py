@@ -23,6 +23,7 @@ NEW = MROZ.sample(40, random_state=0).assign(age=lambda f: f.age + 3)
 DATA = frame()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "outcome", "theirs"),
     [
@@ -207,12 +208,14 @@ def test_what_cannot_be_predicted_is_named(right, new, message):
         jd.fit(jd.Linear(), f"y ~ {right}", DATA).predict(new)
 
 
+@pytest.mark.slow
 def test_moments_make_no_predictions():
     y, x = iv_data()
     with pytest.raises(jd.InputError, match="makes no predictions"):
         jd.fit(jd.Moments(iv_rho, np.zeros(2)), y=y, x=x).predict(pd.DataFrame(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "outcome"),
     [(jd.Logit(), "t"), (jd.OrderedLogit(), "level"), (jd.MultinomialLogit(), "level")],

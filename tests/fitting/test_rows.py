@@ -11,10 +11,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import jaxdpro as jd
-from jaxdpro.data.design import make_design
-from jaxdpro.data.later import read_outcome
+from jaxdpro.data.design import make_design, read_outcome
 from jaxdpro.data.new_rows import read_new_rows
-from jaxdpro.fitting.result import inside
+from jaxdpro.fitting.fit import inside
 from tests.helpers import frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
@@ -70,6 +69,7 @@ def answers(fit, later):
     return test.statistic, effects.table.estimate.item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("maker", MAKERS)
 def test_the_order_and_labels_of_the_rows_change_nothing(maker):
     expected = answers(MAKERS["formula"](DATA), DATA)
@@ -125,5 +125,5 @@ def test_every_series_among_the_inputs_is_matched_by_label():
 def test_an_adapters_clusters_are_matched_by_label():
     data = CHANGES["with holes"](DATA)
     fit = jd.from_statsmodels(smf.logit(FORMULA, data).fit(disp=0), clusters=data.w.sort_index())
-    assert_array_equal(inside(fit).design.clusters, pd.factorize(data.dropna().w)[0])
+    assert_array_equal(inside(fit).design.dependence.groups, pd.factorize(data.dropna().w)[0])
     assert fit.n_dropped == 30

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdpro as jd
-from jaxdpro.fitting import widening
 from tests.helpers import flat
 
 RANDOM = np.random.default_rng(0)
@@ -17,6 +16,7 @@ DATA = pd.DataFrame(RANDOM.normal(size=(200, 3)), columns=["a", "b", "c"]).assig
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "formula"),
     [
@@ -28,13 +28,14 @@ DATA = pd.DataFrame(RANDOM.normal(size=(200, 3)), columns=["a", "b", "c"]).assig
 )
 def test_each_layout_of_theta(model, formula, monkeypatch):
     wide = jd.fit(model, formula, DATA)
-    monkeypatch.setattr(widening, "_MOST_ROWS", 0)
+    monkeypatch.setattr("jaxdpro.fitting.running._MOST_ROWS", 0)
     plain = jd.fit(model, formula, DATA)
     assert_allclose(flat(wide.theta), flat(plain.theta), rtol=1e-6)
     pd.testing.assert_frame_equal(wide.table, plain.table, rtol=1e-5)
     assert_allclose(*(jd.spec_test(fit, n_boot=19).draws for fit in (wide, plain)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_function_said_to_be_linear_is_not_taken_for_a_family():
     estimates = []
     for scale in (1, 2):

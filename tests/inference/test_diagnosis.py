@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxdpro as jd
-from jaxdpro.inference.higher_order import higher_order
+from jaxdpro.inference.diagnosis.higher_order import higher_order
 from tests.helpers import frame, iv_data, iv_rho, logit_data
 
 
@@ -28,6 +28,7 @@ def test_names_the_term(departure, term, advice):
     assert np.abs(axes.lines[1].get_ydata()).max() > band.max()
 
 
+@pytest.mark.slow
 def test_fifty_covariates_exactly_and_approximately():
     generator = np.random.default_rng(0)
     x = generator.normal(size=(500, 50))
@@ -83,6 +84,7 @@ def test_a_few_rows_with_no_event_are_no_evidence():
     assert table.pvalue["x3"] > 0.2
 
 
+@pytest.mark.slow
 def test_moments_have_no_link():
     y, x = iv_data()
     y["y"] = y["y"] + x[:, 1] ** 2

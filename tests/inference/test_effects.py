@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 import jaxdpro as jd
-from jaxdpro.fitting.result import inside
-from jaxdpro.inference import effects, ipw
-from tests.helpers import frame
+from jaxdpro.fitting.fit import inside
+from jaxdpro.inference.effects.result import make_task
+from tests.helpers import assert_coverage, frame
 
 DATA = frame()
 FORMULA = "t ~ a + b + c"
@@ -43,16 +43,16 @@ def test_each_draw_refits_on_whole_clusters_with_their_weights(x64):
     fit = jd.fit(jd.Logit(), FORMULA, DATA, weights="w", clusters=clusters)
     result = jd.treatment_effects(fit, "y", n_boot=3, seed=4)
     assert result.table.estimate.item() == pytest.approx(weighted_difference(DATA, DATA.w))
-    task = effects.make_task(inside(fit), DATA.y.to_numpy(), 0, np.array([0.5]))[0]
+    task = make_task(inside(fit), DATA.y.to_numpy(), 0, np.array([0.5]))[0]
     for b, draw in enumerate(result.draws[:, 0]):
-        weights = np.asarray(ipw.resample(jax.random.fold_in(jax.random.key(4), b), task))[
-            DATA.y.rank().astype(int) - 1
-        ]
+        times = task.dependence.resample(jax.random.fold_in(jax.random.key(4), b))
+        weights = np.asarray(times * task.weights)[DATA.y.rank().astype(int) - 1]
         times = (weights / DATA.w * DATA.w.mean()).round(9).groupby(clusters)
         assert (times.nunique().max(), times.first().sum()) == (1, 50)
         assert draw == pytest.approx(weighted_difference(DATA, weights), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_quantiles_references_and_balance():
     fit = jd.fit(jd.MultinomialLogit(), "level ~ a + b + c", DATA)
     result = jd.treatment_effects(
@@ -74,12 +74,12 @@ def test_quantiles_references_and_balance():
     )
 
 
-def test_intervals_cover():
+def test_intervals_cover(reps):
     tables = (
         jd.treatment_effects(jd.fit(jd.Logit(), FORMULA, frame(2 * s)), "y", n_boot=99).table
-        for s in range(150)
+        for s in range(reps)
     )
-    assert 0.89 <= np.mean([table.lower.item() <= 1 <= table.upper.item() for table in tables]) < 1
+    assert_coverage([table.lower.item() <= 1 <= table.upper.item() for table in tables])
 
 
 def test_failures_extreme_weights_and_missing_outcomes_are_reported():

@@ -13,9 +13,10 @@ from sklearn.preprocessing import OneHotEncoder
 from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 import jaxdpro as jd
-from jaxdpro.fitting.result import inside
-from jaxdpro.inference import effects, ipw
-from tests.helpers import frame
+from jaxdpro.fitting.fit import inside
+from jaxdpro.inference.effects.result import make_task
+from jaxdpro.inference.effects.weighting import jitter
+from tests.helpers import assert_coverage, frame
 
 BIRTHS = jd.datasets.birthweight().head(250).rename(columns={"smoker": "t", "bweight": "y"})
 RIGHT, DATA = "mage + medu + nprenatal", frame()
@@ -43,28 +44,32 @@ def by_statsmodels(data, estimand="ate", trim=(0, 1), outcome_model=None, weight
 
 
 def test_each_draw_refits_both_models_and_trims_again(x64, monkeypatch):
-    monkeypatch.setattr(effects, "ramps_for", lambda floors, *others: 0 * floors)  # so no jitter
+    monkeypatch.setattr(
+        "jaxdpro.inference.effects.result.ramps_for", lambda floors, *others: 0 * floors
+    )  # so no jitter
     fit = jd.fit(jd.Logit(), f"t ~ {RIGHT}", BIRTHS)
     result = jd.treatment_effects(fit, "y", n_boot=3, **ALL)
     assert result.table.estimate.item() == pytest.approx(by_statsmodels(BIRTHS, **ALL))
     assert result.n_trimmed == (fit.fitted < 0.05).sum() == result.overlap.trimmed.sum() > 0
-    task, _, rows = effects.make_task(inside(fit), BIRTHS.y.to_numpy(float), 0, np.ones(1))
+    task, rows = make_task(inside(fit), BIRTHS.y.to_numpy(float), 0, np.ones(1))
     for b, draw in enumerate(result.draws[:, 0]):
-        times = np.bincount(rows, ipw.resample(jax.random.fold_in(jax.random.key(0), b), task))
+        times = np.bincount(
+            rows, task.weights * task.dependence.resample(jax.random.fold_in(jax.random.key(0), b))
+        )
         data = BIRTHS.loc[np.repeat(BIRTHS.index, times.astype(int))]
         assert draw == pytest.approx(by_statsmodels(data, **ALL), abs=0.5)
 
 
 def test_the_jitter_of_trimming_is_the_formula():
     fit = jd.fit(jd.Logit(), "t ~ a + b + c", DATA)
-    task, cells, _ = effects.make_task(inside(fit), DATA.y.to_numpy(), 0, np.ones(1))
+    task, _ = make_task(inside(fit), DATA.y.to_numpy(), 0, np.ones(1))
     task, p = task._replace(floors=np.array([0.0, 0.3]), ramps=np.array([0.0, 0.2])), fit.fitted
 
     def effect(kept):
         arms = (kept * DATA.t / p, kept * (1 - DATA.t) / (1 - p))
         return np.average(DATA.y, weights=arms[0]) - np.average(DATA.y, weights=arms[1])
 
-    found = ipw.jitter(np.column_stack([1 - p, p])[cells], task, "ate", None)
+    found = jitter(task.probabilities, task, "ate", None)
     assert found.item() == pytest.approx(
         effect(p >= 0.3) - effect(np.interp(p, [0.2, 0.4], [0, 1]))
     )
@@ -74,7 +79,8 @@ def test_the_jitter_of_trimming_is_the_formula():
 def no_draws(monkeypatch):
     """Each kind of bootstrap is a program to compile, and these tests are of the estimates."""
     monkeypatch.setattr(
-        ipw, "bootstrap_effects", lambda m, task, n, *_: np.ones((n, len(task.others)))
+        "jaxdpro.inference.effects.result.bootstrap_effects",
+        lambda m, task, n, *_: np.ones((n, len(task.others))),
     )
 
 
@@ -136,10 +142,10 @@ def test_overlap_weights_balance_a_logit_exactly_and_extend_to_several_levels(no
     )
 
 
-def test_intervals_cover():
-    fits = (jd.fit(jd.Logit(), "t ~ a + b + c", frame(2 * seed)) for seed in range(50))
+def test_intervals_cover(reps):
+    fits = (jd.fit(jd.Logit(), "t ~ a + b + c", frame(2 * seed)) for seed in range(reps))
     tables = [jd.treatment_effects(fit, "y", n_boot=63, **ALL).table for fit in fits]
-    assert np.mean([table.lower.item() <= 1 <= table.upper.item() for table in tables]) >= 0.85
+    assert_coverage([table.lower.item() <= 1 <= table.upper.item() for table in tables])
 
 
 @pytest.mark.parametrize(
@@ -161,6 +167,7 @@ def test_refusals(options, words):
         jd.treatment_effects(jd.fit(jd.Logit(), "t ~ a + b + c", DATA), "y", **options)
 
 
+@pytest.mark.slow
 def test_a_pair_bounds_the_treated_level_however_the_labels_sort():
     data = DATA.assign(arm=np.where(DATA.t, "treated", "untreated"))
     options = {"trim": (0.02, 0.7), "n_boot": 19}
@@ -173,6 +180,7 @@ def test_a_pair_bounds_the_treated_level_however_the_labels_sort():
     assert found.plot("overlap").axes[0].get_xlabel() == "Fitted probability of level treated"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_scores_that_were_clipped_at_the_threshold_are_not_trimmed(dtype):
     scores = (1 / (1 + np.exp(-DATA.a - DATA.b))).clip(0.1, 0.9).astype("float32").astype(dtype)
@@ -181,6 +189,7 @@ def test_scores_that_were_clipped_at_the_threshold_are_not_trimmed(dtype):
         assert jd.treatment_effects(fit, DATA.y, trim=0.1, n_boot=19).n_trimmed == 0
 
 
+@pytest.mark.slow
 def test_an_outcome_model_keeps_an_offset_that_is_zero_in_one_arm():
     data = DATA.assign(years=np.where(DATA.t, DATA.w + 1.0, 1), visits=DATA.level + DATA.w)
     fit, means = jd.fit(jd.Logit(), "t ~ a + b + c", data), []
@@ -200,6 +209,7 @@ def _from_a_pipeline(data):
     return jd.from_sklearn(make_pipeline(columns, LogisticRegression()).fit(x, data.t), x, data.t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "name"),
     [

@@ -35,6 +35,7 @@ def found(fit, **options):
     return [result.statistic, *result.draws]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True])
 def test_two_stage_least_squares(weighted):
     y, x = drawn(IV).values()
@@ -47,6 +48,7 @@ def test_two_stage_least_squares(weighted):
     assert_allclose(found(fit), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"penalty": jd.ridge(0.01)}, {"theta": [0.1, 1, 1, 0.9]}])
 def test_a_penalised_or_given_theta_takes_a_step_that_is_exact_for_a_linear_model(options):
     plain, other = (jd.spec_test(jd.fit(IV.model, **drawn(IV), **more)) for more in ({}, options))
@@ -54,6 +56,7 @@ def test_a_penalised_or_given_theta_takes_a_step_that_is_exact_for_a_linear_mode
     assert np.corrcoef(other.draws, plain.draws)[0, 1] > 0.9
 
 
+@pytest.mark.slow
 def test_maximum_likelihood():
     y, x = drawn(DURATION).values()
     fit, (time, event) = jd.fit(DURATION.model, y=y, x=x), y.T
@@ -68,6 +71,7 @@ def test_maximum_likelihood():
     assert fit.notes == ()
 
 
+@pytest.mark.slow
 def test_a_loss_with_no_hessian_takes_a_step_to_gmm():
     def rho(theta, y, x):
         return y[0] * jnp.exp(-theta[0] - theta[1] * x[0]) - 1
@@ -83,6 +87,7 @@ def test_a_loss_with_no_hessian_takes_a_step_to_gmm():
     assert_allclose(found(fit), transcription(x, e, scores, influence), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_approximation_has_the_same_influence():
     fit = jd.fit(IV.model, **drawn(IV))
     exact, approximate = (jd.spec_test(fit, method=method) for method in ("exact", "approximate"))
@@ -99,9 +104,9 @@ def test_the_approximation_has_the_same_influence():
     ],
     ids=["IV with controls", "Weibull and its link", "clusters", "autoregression"],
 )
-def test_size_coverage_and_power(design, tests):
-    *pvalues, covered, _ = replicate(design, 200, 0, *tests).T
+def test_size_coverage_and_power(reps, design, tests):
+    *pvalues, covered, _ = replicate(design, reps, 0, *tests).T
     for of_one_test in pvalues:
         assert_size(of_one_test)
-    assert (len(covered), covered.mean()) == (200, pytest.approx(0.95, abs=0.05))
+    assert (len(covered), covered.mean()) == (reps, pytest.approx(0.95, abs=0.05))
     assert (replicate(design, 20, 3, *tests)[:, :-2] <= 0.05).mean(0).min() > 0.5

@@ -83,8 +83,8 @@ def pvalues(reps, wrong):
         yield joint.pvalue, jd.diagnose(fit, **options).pvalue, brant_test(**data)
 
 
-def test_size_and_power_beside_brants_test():
-    for column in np.transpose(list(pvalues(100, 0))):
+def test_size_and_power_beside_brants_test(reps):
+    for column in np.transpose(list(pvalues(reps, 0))):
         assert_size(column)
     joint, diagnosis, brant = np.mean(np.array(list(pvalues(40, 0.3))) <= 0.05, axis=0)
     assert min(joint, diagnosis) > brant - 0.15 > 0.5

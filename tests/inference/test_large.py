@@ -14,9 +14,12 @@ from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from benchmarks.reference import logit_probabilities
-from jaxdpro.core.bootstrap import FIRST_DRAW
-from jaxdpro.core.process import Process
-from jaxdpro.core.schedules import sketches, streamed
+from jaxdpro._options import Options
+from jaxdpro.core.dependence import Clusters, Independent
+from jaxdpro.core.kernels.base import FeatureKernel
+from jaxdpro.core.projection import Process, ScoreProjection
+from jaxdpro.execution.choice import on_local_devices
+from jaxdpro.execution.streamed import BLOCKS, _dealt
 from tests.helpers import ROOT, assert_size, drawn_multipliers, logit_data
 
 
@@ -24,21 +27,23 @@ from tests.helpers import ROOT, assert_size, drawn_multipliers, logit_data
 def test_block_sums_equal_the_formula_row_by_row(rows_per_unit, x64):
     generator, n = np.random.default_rng(0), 5000
     e, points = generator.normal(size=(2, n)), generator.normal(size=(n, 3))
-    directions, loadings = generator.normal(size=(2, 2, n, 4)) / 50
+    left, right = generator.normal(size=(2, 2, n, 4)) / 50
     units = generator.permutation(n) // rows_per_unit
-    process = Process(e, directions, loadings, units, None if rows_per_unit == 1 else units)
-    sketch = sketches.of_features(lambda rows: rows.T[None], points[:1])
-    found = streamed.streamed_columns(7, "normal", [sketch], points, process, FIRST_DRAW + 5)
-    blocks = streamed._dealt(units, streamed.BLOCKS, 7)
-    v = np.c_[np.ones(n), drawn_multipliers(7, streamed.BLOCKS, 5, "normal")[blocks]]
-    w = e[..., None] * v - directions @ (loadings.mT @ v)
+    dependence = Independent(n, units) if rows_per_unit == 1 else Clusters(units, units)
+    execution = on_local_devices(Options(seed=7, multipliers="normal", method="approximate"))
+    bootstrap = execution([FeatureKernel(lambda rows: rows.T[None])], points)
+    found = bootstrap(Process(e, None, ScoreProjection(left, right, False), dependence), 5)
+    blocks = _dealt(units, BLOCKS, 7)
+    v = np.c_[np.ones(n), drawn_multipliers(7, BLOCKS, 5, "normal")[blocks]]
+    w = e[..., None] * v - left @ (right.mT @ (e[..., None] * v))
     by_unit = np.zeros_like(w)
     np.add.at(by_unit, (slice(None), units), w)
-    expected = ((points.T @ w) ** 2).sum(1)[:, None], (w**2).sum(1), (by_unit**2).sum(1)
-    for ours, literal in zip(found, expected, strict=True):
-        assert_allclose(np.delete(ours, range(1, FIRST_DRAW), -1), literal, rtol=1e-9)
+    expected = ((points.T @ w) ** 2).sum(1), (w**2).sum(1), (by_unit**2).sum(1)
+    for observed, drawn, literal in zip(found.observed, found.drawn, expected, strict=True):
+        assert_allclose(np.concatenate([observed, drawn], 2)[:, 0], literal, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_sorted_frame_has_the_same_statistic_and_like_draws():
     y, x = logit_data(n=12_000)
     plain, in_order = (
@@ -50,11 +55,11 @@ def test_a_sorted_frame_has_the_same_statistic_and_like_draws():
     assert in_order.pvalue == pytest.approx(plain.pvalue, abs=0.08)
 
 
-def test_size_with_many_clusters_to_a_block(monkeypatch):
-    monkeypatch.setattr(streamed, "BLOCKS", 128)
-    monkeypatch.setattr(sketches, "HALF_SPACES", 256)
+def test_size_with_many_clusters_to_a_block(reps, monkeypatch):
+    monkeypatch.setattr("jaxdpro.execution.streamed.BLOCKS", 128)
+    monkeypatch.setattr("jaxdpro.core.kernels.half_spaces.HALF_SPACES", 256)
     pvalues, clusters = [], np.arange(1500) // 3
-    for seed in range(200):
+    for seed in range(reps):
         generator = np.random.default_rng(seed)
         own, shared = generator.normal(size=(2, 1500, 4))
         values = own + shared[clusters]
@@ -63,6 +68,7 @@ def test_size_with_many_clusters_to_a_block(monkeypatch):
     assert_size(pvalues)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rare", [False, True], ids=["plain", "a dummy that the sample misses"])
 def test_a_fit_that_starts_from_a_sample_ends_at_the_maximum(rare, monkeypatch):
     monkeypatch.setattr("jaxdpro.fitting.running._PILOT_FROM", 1000)
@@ -81,6 +87,7 @@ jd.spec_test(jd.fit(jd.Logit(), y=y, x=x), n_boot=1_000_000)
 """
 
 
+@pytest.mark.system
 def test_a_long_job_shows_progress_and_hears_ctrl_c():
     ours, theirs = pty.openpty()
     environment, shown = os.environ | {"TERM": "xterm"}, b""

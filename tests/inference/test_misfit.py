@@ -5,8 +5,8 @@ import pytest
 from scipy.special import expit
 
 import jaxdpro as jd
-from jaxdpro.inference.misfit.measure import TRAINING, measure, split_at_random
-from jaxdpro.inference.misfit.targets import Target
+from jaxdpro.core.dependence import Clusters
+from jaxdpro.inference.misfit.measure import TRAINING, Split, Target, measure
 from tests.helpers import frame, iv_data, iv_rho, logit_data
 
 DATA = frame()
@@ -33,7 +33,10 @@ def test_the_ratio_and_its_bound_equal_a_literal_transcription():
         generator.uniform(1, 3, 400),
         np.arange(400) // 5,
     )
-    e, split = f + generator.normal(size=400), split_at_random(weights, clusters, 1)
+    e, split = (
+        f + generator.normal(size=400),
+        Split(weights, clusters, Clusters.of(clusters).random_ranks(1) % 4),
+    )
     assert (split.quarter.reshape(80, 5).std(1) == 0).all()
 
     def ratio(w):
@@ -73,9 +76,9 @@ def test_a_large_sample_with_outliers():
     assert result.estimate == pytest.approx(rms(mean), rel=0.25)
 
 
-def test_the_bound_is_seldom_above_zero_for_a_true_model():
-    fits = (jd.fit(jd.Logit(), y=y, x=x) for y, x in map(logit_data, range(45)))
-    assert np.mean([jd.misfit(fit).lower > 0 for fit in fits]) <= 0.07
+def test_the_bound_is_seldom_above_zero_for_a_true_model(reps):
+    fits = (jd.fit(jd.Logit(), y=y, x=x) for y, x in map(logit_data, range(reps)))
+    assert np.mean([jd.misfit(fit).lower > 0 for fit in fits]) <= 0.05
 
 
 def test_copies_of_a_row_in_one_cluster_are_not_learnt_from_each_other():
@@ -112,6 +115,7 @@ def test_it_is_in_the_outcomes_units_and_counts_a_wrong_theta():
     assert jd.misfit(given).estimate == pytest.approx(1, rel=0.15)
 
 
+@pytest.mark.slow
 def test_several_equations():
     y, x = iv_data()
     result = jd.misfit(

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdpro as jd
-from jaxdpro.inference.scheduling import shared_kernels
+from jaxdpro.core.kernels.base import shared_kernels
 from tests.helpers import COVARIATES
 
 MODELS = {
@@ -23,6 +23,7 @@ def fits(births):
         }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "levels", "standardize", "statistic", "pvalue"),
     [
@@ -47,6 +48,7 @@ def test_statistics_and_pvalues(fits, name, levels, standardize, statistic, pval
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "estimates", "errors"),
     [

@@ -9,12 +9,10 @@ import statsmodels.formula.api as smf
 
 import jaxdpro as jd
 from jaxdpro._options import Options
-from jaxdpro.fitting.result import inside
-from jaxdpro.inference.refinement.drafts import Draft
-from jaxdpro.inference.refinement.proposals import proposals
-from jaxdpro.inference.refinement.screening import _is_separated, objection_to
-from jaxdpro.inference.refinement.search import Search, terms_added
-from jaxdpro.inference.terms import Term
+from jaxdpro.fitting.fit import inside
+from jaxdpro.inference.diagnosis.terms import Term
+from jaxdpro.inference.refinement.drafts import Draft, proposals
+from jaxdpro.inference.refinement.search import Search, _is_separated, objection_to, terms_added
 from tests.helpers import INIT, frame, logit_data, propensity
 
 DATA = frame()
@@ -48,14 +46,14 @@ def test_a_spline_takes_the_place_of_its_line_and_predicts_past_the_data():
     assert np.isfinite(result.fit.predict(data.assign(a=9.0))).all()
 
 
-def test_true_models_are_left_alone():
+def test_true_models_are_left_alone(reps):
     fits = [
         jd.fit(jd.Linear(), FORMULA, DATA.assign(y=y))
-        for y in np.random.default_rng(0).normal(size=(40, 250))
+        for y in np.random.default_rng(0).normal(size=(reps, 250))
     ]
     results = [jd.refine(fit, n_boot=199) for fit in fits]
     same = [r.fit is fit and r.formula == FORMULA for r, fit in zip(results, fits, strict=True)]
-    assert np.mean(same) >= 0.85
+    assert np.mean(same) >= 0.9
 
 
 def test_a_factor_enters_whole_on_the_same_rows_with_their_weights_and_clusters():
@@ -109,6 +107,7 @@ def test_the_check_of_separation_tells_a_cell_with_one_exception(model, outcome,
     assert not _is_separated(inside(jd.fit(model, f"{outcome} ~ a + b + cell", data)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_each_step_widens_the_model_and_only_standing_terms_are_counted(seed):
@@ -184,6 +183,7 @@ def test_each_proposal_is_a_formula_of_full_rank(right, columns, first, last):
     assert np.linalg.matrix_rank(x) == x.shape[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "options", "words"),
     [

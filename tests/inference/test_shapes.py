@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import jaxdpro as jd
 from configs import distribution_designs as designs
 from jaxdpro._options import Options
-from jaxdpro.fitting.result import inside
-from jaxdpro.inference.margins import margin
+from jaxdpro.fitting.fit import inside
+from jaxdpro.inference.diagnosis.plots import marginal_distribution
 from tests.helpers import assert_size
 
 X = np.random.default_rng(0).normal(size=(250, 3))
@@ -33,9 +33,9 @@ def inflated(g):
 @pytest.mark.parametrize(
     ("true", "wrong"), [("normal", "skewed_errors"), ("poisson", "overdispersed")]
 )
-def test_size_and_power_in_a_batch(true, wrong):
+def test_size_and_power_in_a_batch(reps, true, wrong):
     model, sample = getattr(designs, true)(250, 3)
-    study = jd.simulate(model, sample, reps=320, n_boot=199)
+    study = jd.simulate(model, sample, reps=max(reps, 320), n_boot=199)
     assert_size(study.pvalues)
     with jax.enable_x64():
         y, x = jax.jit(sample)(jax.random.fold_in(jax.random.key(0), 0))
@@ -96,6 +96,7 @@ def test_zeros_that_are_neither_seen_nor_expected_are_not_blamed():
     assert not diagnosis.table.term.str.contains("zeros").any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "true", "wrong", "title"),
     [
@@ -105,7 +106,7 @@ def test_zeros_that_are_neither_seen_nor_expected_are_not_blamed():
 )
 def test_the_plot_and_its_band(model, true, wrong, title):
     def holds(fit):
-        shown = margin(inside(fit), Options(n_boot=199))
+        shown = marginal_distribution(inside(fit), Options(n_boot=199))
         return (np.abs(shown.observed - shown.expected) <= shown.band).all()
 
     assert sum(holds(fitted(model, true, seed)) for seed in range(30)) >= 25
@@ -119,7 +120,7 @@ def test_a_rootogram_has_the_fitted_frequencies():
     from scipy.stats import poisson
 
     fit = fitted(POISSON, inflated)
-    shown, y = margin(inside(fit), Options()), inflated(np.random.default_rng(1))
+    shown, y = marginal_distribution(inside(fit), Options()), inflated(np.random.default_rng(1))
     assert_allclose(shown.expected[:4], poisson.pmf(np.arange(4), fit.fitted[:, None]).mean(0))
     assert_allclose([shown.observed[0], shown.expected.sum()], [np.mean(y == 0), 1])
 

@@ -59,9 +59,11 @@ def test_a_u_shaped_links_index_is_found():
     assert_allclose(jd.single_index_test(**sample(2, lambda v, x: v**2)).theta, 3**-0.5, atol=0.06)
 
 
-def test_size():
-    samples = (sample(seed, lambda v, x: v + np.tanh(2 * v)) for seed in range(100))
-    assert_size([jd.single_index_test(**data, n_boot=199).pvalue for data in samples])
+def test_size(reps):
+    samples = (sample(seed, lambda v, x: v + np.tanh(2 * v)) for seed in range(reps))
+    assert_size(
+        [jd.single_index_test(**data, n_boot=199, seed=r).pvalue for r, data in enumerate(samples)]
+    )
 
 
 def test_treatments_and_refusals():

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import jaxdpro as jd
 from benchmarks.reference import logit_test, vectorised_kernel
-from jaxdpro.inference import scheduling
+from jaxdpro.core.kernels.half_spaces import HalfSpaceKernel
 from tests.helpers import INIT, assert_size, drawn_multipliers, frame, logit_data, propensity
 
 Y, X = logit_data()
@@ -129,7 +129,7 @@ def test_float32_and_the_approximation_stay_close(fit):
 
 
 def test_large_samples_are_approximated_or_refused(monkeypatch):
-    monkeypatch.setattr("jaxdpro.runtime.memory.memory_bytes", lambda: 4e9)
+    monkeypatch.setattr("jaxdpro.runtime.machine.memory_bytes", lambda: 4e9)
     y, x = logit_data(n=16_000, departure=lambda x: 0.3 * x[:, 0] * x[:, 1])
     fit = jd.fit(jd.Logit(), y=y, x=x)
     with pytest.raises(jd.InputError, match=r"GB of memory.*approximate"):
@@ -186,10 +186,10 @@ def test_link_test_is_the_test_on_the_index(fit):
         jd.link_test(jd.fit(jd.Propensity(propensity, INIT), y=Y, x=X))
 
 
-def test_size_of_the_link_test_and_the_diagnosis():
+def test_size_of_the_link_test_and_the_diagnosis(reps):
     """Ten fits in a row share their covariates, and so their kernels."""
-    covariates = (logit_data(r // 10)[1] for r in range(200))
-    errors = np.random.default_rng(200).logistic(size=(200, 250))
+    covariates = (logit_data(r // 10)[1] for r in range(reps))
+    errors = np.random.default_rng(200).logistic(size=(reps, 250))
     fits = [
         jd.fit(jd.Logit(), y=e < 0.4 * x.sum(1), x=x)
         for x, e in zip(covariates, errors, strict=True)
@@ -199,8 +199,8 @@ def test_size_of_the_link_test_and_the_diagnosis():
 
 
 def test_a_small_kernel_is_kept_for_the_same_rows_alone(monkeypatch):
-    made, compute = [], scheduling.kernel_matrix
-    monkeypatch.setattr(scheduling, "kernel_matrix", lambda *a: made.append(1) or compute(*a))
+    made, compute = [], HalfSpaceKernel.on_host
+    monkeypatch.setattr(HalfSpaceKernel, "on_host", lambda *a: made.append(1) or compute(*a))
     y, x = logit_data(seed=77)
     fits = [jd.fit(jd.Logit(), y=y, x=rows) for rows in (x, x, x**3, x)]
     first, again, other, last = (jd.spec_test(fit).statistic for fit in fits)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdpro as jd
-from jaxdpro.data import treatment
+from jaxdpro.data.outcomes import encode_levels
 from tests.helpers import frame
 
 DATA, FORMULA = frame(), "t ~ a + b + c"
@@ -32,16 +32,16 @@ def att(data, outcome="y", formula=FORMULA, reference=None, **options):
 )
 def test_a_guess_from_text_is_sensible_and_doubted(untreated, treated):
     for values in (labels := pd.Series([treated, untreated]), labels.astype("category")):
-        control = treatment.encode(values, "t").control
+        control = encode_levels(values, "t").control
         assert control.level == untreated
         assert f"{untreated!r} was taken as the untreated" in control.doubt
 
 
 def test_an_order_that_was_given_is_kept():
     coded = pd.Series(pd.Categorical(["Yes", "No"], ["Yes", "No"], ordered=True))
-    level, doubt = treatment.encode(coded, "t").control
+    level, doubt = encode_levels(coded, "t").control
     assert (level, "'No' may be meant" in doubt) == ("Yes", True)
-    assert treatment.encode(coded, "t", ["Yes", "No"]).control == ("Yes", None)
+    assert encode_levels(coded, "t", ["Yes", "No"]).control == ("Yes", None)
 
 
 def test_the_effect_for_the_treated_and_its_words():

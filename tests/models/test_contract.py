@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from jaxdpro.models.index import SingleIndex, linear_index
+from jaxdpro.models.propensity import Discrete
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
@@ -14,8 +16,6 @@ import jaxdpro as jd
 from jaxdpro._names import FAMILIES
 from jaxdpro.cli.loading import read_model
 from jaxdpro.cli.main import app
-from jaxdpro.models.index import SingleIndex, linear_index
-from jaxdpro.models.propensity import Discrete
 from tests.helpers import ROOT, flat, frame, iv_data, iv_rho, logit_data
 
 DATA = frame()
@@ -41,6 +41,7 @@ class OwnLogit(jd.TreatmentModel):
         return {"A covariate is implausible.": jnp.abs(x) > 50}
 
 
+@pytest.mark.slow
 def test_a_subclass_gives_the_built_in_familys_results():
     own, built_in = (jd.fit(model, FORMULA, DATA) for model in (OwnLogit(), jd.Logit()))
     assert_allclose(own.covariance, built_in.covariance, rtol=1e-6)
@@ -76,6 +77,7 @@ def test_a_subclass_in_the_users_file_on_the_command_line(tmp_path):
     assert found["pvalue"] == jd.spec_test(jd.fit(jd.Logit(), FORMULA, DATA)).pvalue
 
 
+@pytest.mark.slow
 def test_residuals_alone_are_estimated_as_moments_are():
     class Demand(jd.Model):
         outcome = "any"

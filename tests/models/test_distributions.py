@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxdpro as jd
-from jaxdpro.fitting.result import inside
-from jaxdpro.models import negative_binomial
+from jaxdpro.fitting.fit import inside
 from jaxdpro.models.distributions import components, counts
+from jaxdpro.models.families.distributions import negative_binomial_log_probability
 from tests.helpers import frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
@@ -68,6 +68,7 @@ def test_fractional_logit_against_statsmodels():
     assert_allclose(fit.loglik, theirs.llf + constants.sum())
 
 
+@pytest.mark.slow
 def test_normal_and_gamma_against_statsmodels():
     ols, normal = (
         smf.ols("y" + RIGHT, WAGES).fit(cov_type="HC0"),
@@ -85,6 +86,7 @@ def test_normal_and_gamma_against_statsmodels():
     assert_allclose(gamma.loglik, glm.model.loglike(glm.params, scale=1 / shape))
 
 
+@pytest.mark.slow
 def test_zero_inflated_against_statsmodels_and_through_its_adapter():
     theirs = sm.ZeroInflatedPoisson.from_formula("y" + RIGHT, VISITS).fit(
         disp=0, gtol=1e-6, maxiter=999
@@ -100,6 +102,7 @@ def test_zero_inflated_against_statsmodels_and_through_its_adapter():
     assert_allclose(jd.spec_test(adapted).statistic, jd.spec_test(fit).statistic, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nb2", "nb1"])
 def test_the_negative_binomial_adapter(method):
     source = smf.negativebinomial("y" + RIGHT, VISITS, loglike_method=method)
@@ -109,6 +112,7 @@ def test_the_negative_binomial_adapter(method):
     assert fit.notes == ()
 
 
+@pytest.mark.slow
 def test_tobit_against_the_published_table():
     """Wooldridge's Tobit of Mroz's married women's hours, as Stata prints it."""
     formula = "hours ~ nwifeinc + educ + exper + expersq + age + kidslt6 + kidsge6"
@@ -148,7 +152,7 @@ def test_large_counts_are_summed_in_strides(x64):
     y = (means + np.sqrt(means) * np.array([1, -2, 0.3, 0, 2])).round()
 
     def logs(theta, count):
-        return negative_binomial.log_probability(count, theta[0], theta[1])
+        return negative_binomial_log_probability(count, theta[0], theta[1])
 
     thetas = np.column_stack([np.log(means), alphas])
     found = jax.jit(jax.vmap(lambda theta, y: counts.transforms(logs, theta, y)))(thetas, y)
@@ -183,6 +187,7 @@ def test_a_censored_outcomes_scores_are_the_slope_of_its_equations():
     assert not fit.notes
 
 
+@pytest.mark.slow
 def test_numpyro_gives_the_test_of_the_built_in_family():
     def gamma(theta, x):
         return numpyro.Gamma(jnp.exp(theta["s"]), jnp.exp(theta["s"] - line(theta, x)))
@@ -210,6 +215,7 @@ class WithoutItsConstant:
         return jax.scipy.special.ndtr(y - self.mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "outcome", "message"),
     [
@@ -241,6 +247,7 @@ def test_a_boundary_is_a_fit_with_a_note(model):
     assert_allclose(jd.spec_test(fit).statistic, jd.spec_test(poisson).statistic, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_users_dispersion_that_runs_off_is_a_fit_with_a_note():
     def mixed(theta, x):
         return numpyro.NegativeBinomial2(jnp.exp(line(theta, x)), jnp.exp(theta["s"]))
@@ -266,6 +273,7 @@ def test_ties_and_heaps(y, is_tied):
     assert ("ties or heaps" in " ".join(jd.fit(jd.Normal(), y=y, x=X).notes)) == is_tied
 
 
+@pytest.mark.slow
 def test_an_offset_and_a_row_with_a_dummy_of_its_own():
     data = DATA.assign(alone=DATA.index == 7)
     shifted = jd.fit(jd.Normal(), "y ~ a + alone + offset(c)", data)

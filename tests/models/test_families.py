@@ -41,6 +41,7 @@ def test_estimates_loglik_and_standard_errors(model, outcome, theirs):
     assert fit.loglik == pytest.approx(expected.llf, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "link"), [(jd.OrderedLogit(), "logit"), (jd.OrderedProbit(), "probit")]
 )
@@ -56,6 +57,7 @@ def test_ordered(model, link):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [0.25, 0.5])
 def test_quantile(tau):
     fit = jd.fit(jd.Quantile(tau), f"huswage ~ {RIGHT}", MROZ)
@@ -70,6 +72,7 @@ def test_quantile(tau):
     assert_allclose(fit.theta, theirs.params, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_quantile_standard_errors_match_their_limit():
     x, errors = np.random.default_rng(0).normal(size=(2, 8000))
     limit = np.sqrt(0.25 * 0.75 / 8000) / stats.norm.pdf(stats.norm.ppf(0.25))
@@ -84,6 +87,7 @@ def _mean_variance(p):
     return stats.norm.logpdf(MROZ.hushrs, X @ p[5:], np.exp(X @ p[:5] / 2)).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "outcome", "loglik"),
     [(jd.HetProbit(), "inlf", _het_probit), (jd.MeanVariance(), "hushrs", _mean_variance)],

@@ -12,6 +12,7 @@ from tests.helpers import frame
 DATA = frame()
 
 
+@pytest.mark.slow
 def test_a_distribution_that_looks_up_its_outcome_gets_an_integer():
     def ordered(theta, x):
         return distributions.OrderedLogistic(x @ theta[:3], theta[3:])
@@ -25,6 +26,7 @@ def test_a_distribution_that_looks_up_its_outcome_gets_an_integer():
         jd.fit(jd.Likelihood(ordered, np.array([0, 0, 0, -1, 1])), "level ~ a + b + c", DATA)
 
 
+@pytest.mark.slow
 def test_a_mean_that_is_not_a_number_is_never_conditioned_on():
     def cauchy(theta, x):
         return distributions.Cauchy(theta[0] + theta[1] * x[0], jnp.exp(theta[2]))

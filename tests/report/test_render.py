@@ -1,7 +1,7 @@
 import pandas as pd
 
 from jaxdpro.report import render
-from jaxdpro.report.document import Document, Table, plain
+from jaxdpro.report.render import Document, Table, plain
 
 HOSTILE = "<script>\x1b[31m|$\\input{x}_%"
 TABLE = Table(HOSTILE, pd.DataFrame({HOSTILE: [HOSTILE], "pvalue": [1e-9]}))

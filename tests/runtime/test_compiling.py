@@ -12,8 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdpro as jd
-from jaxdpro.runtime import fingerprints, programs, store
-from jaxdpro.runtime.compiling import tuned_jit
+from jaxdpro.runtime.compiling import _path, read_stored, tuned_jit, write_stored
 from tests.helpers import ROOT, logit_data
 
 SCRIPT = """
@@ -47,7 +46,7 @@ scaled.__module__ = "jaxdpro.as_if"  # only the library's own functions are stor
 
 def in_a_new_run(by=1.0):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(programs, "_LOADED", {})
+        patch.setattr("jaxdpro.runtime.compiling._LOADED", {})
         return np.asarray(tuned_jit(scaled, static=("by",))(np.ones(2), by))[0]
 
 
@@ -57,16 +56,18 @@ def run_script(**variables):
     return subprocess.check_output(command, cwd=ROOT, env=environment, text=True).splitlines()
 
 
+@pytest.mark.system
 def test_a_script_that_is_run_again_compiles_nothing_and_prints_the_same(tmp_path):
     (first, compiled), (second, again) = (run_script(JAXDPRO_CACHE=str(tmp_path)) for _ in range(2))
     assert (second, again) == (first, "0")
     assert int(compiled) > 0
 
 
+@pytest.mark.system
 def test_it_stands_aside_for_the_cache_of_jax_even_once_that_is_unset(tmp_path):
     code = """
 import jax, numpy as np
-from jaxdpro.core.schedules.sketches import _sums_below
+from jaxdpro.core.kernels.half_spaces import _sums_below
 shapes = (4, 2), (3, 4), (1, 2, 5), (1, 5)
 _sums_below(*map(np.ones, shapes))
 jax.config.update("jax_compilation_cache_dir", None)
@@ -94,6 +95,7 @@ class Line(NamedTuple):
     b: float
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("init", [Line(0.0, 1.0), (0.0, 1.0)], ids=["own class", "tuple"])
 def test_nothing_of_a_users_is_stored_or_shared(init, folder):
     grid, x = np.linspace(-4, 4, 200), logit_data()[1][:, :1]
@@ -123,14 +125,14 @@ def test_a_file_that_cannot_be_trusted_is_compiled_again(harm, folder, compilati
 def test_another_users_file_is_not_run(folder, compilations, monkeypatch):
     in_a_new_run()
     (path,) = folder.iterdir()
-    monkeypatch.setattr(store, "_path", lambda within, key: path)
+    monkeypatch.setattr("jaxdpro.runtime.compiling._path", lambda within, key: path)
     monkeypatch.setattr(os, "getuid", lambda: path.stat().st_uid + 1)
     assert (in_a_new_run(), len(compilations)) == (1, 2)
 
 
 def test_another_version_has_programs_of_its_own(folder, compilations, monkeypatch):
     in_a_new_run()
-    monkeypatch.setattr(fingerprints, "installation", lambda: "another")
+    monkeypatch.setattr("jaxdpro.runtime.compiling.installation", lambda: "another")
     assert (in_a_new_run(), len(compilations)) == (1, 2)
 
 
@@ -150,12 +152,12 @@ def test_a_folder_that_cannot_be_written_is_no_error(folder, compilations, monke
 
 def test_the_folder_is_bounded_and_other_files_stay(folder, monkeypatch):
     (folder / "notes.txt").write_text("mine")
-    monkeypatch.setattr(store, "MOST_BYTES", 4500)
+    monkeypatch.setattr("jaxdpro.runtime.compiling.MOST_BYTES", 4500)
     for age, key in enumerate("abcde"):
-        store.write(folder, key, bytes(1000))
-        os.utime(store._path(folder, key), (age, age))
-        store.read(folder, "a")
-    assert [key for key in "abcde" if store.read(folder, key)] == list("acde")
+        write_stored(folder, key, bytes(1000))
+        os.utime(_path(folder, key), (age, age))
+        read_stored(folder, "a")
+    assert [key for key in "abcde" if read_stored(folder, key)] == list("acde")
     assert (folder / "notes.txt").read_text() == "mine"
 
 
@@ -190,13 +192,13 @@ def test_one_more_column_compiles_nothing(compilations):
 
 def test_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):
     traces = []
-    monkeypatch.setattr(programs, "_LOADED", {})
-    monkeypatch.setattr(programs, "_COUNT_EVERY", 1)
-    monkeypatch.setattr(programs, "_MOST_MAPS", np.inf)
+    monkeypatch.setattr("jaxdpro.runtime.compiling._LOADED", {})
+    monkeypatch.setattr("jaxdpro.runtime.compiling._COUNT_EVERY", 1)
+    monkeypatch.setattr("jaxdpro.runtime.compiling._MOST_MAPS", np.inf)
     shifted = tuned_jit(lambda v, by: (traces.append(by), v + by)[1], static=("by",))
     for by in (1, 2, 1):
         shifted(np.zeros(2), by)
-    monkeypatch.setattr(programs, "_MOST_MAPS", 0)
+    monkeypatch.setattr("jaxdpro.runtime.compiling._MOST_MAPS", 0)
     assert [shifted(np.zeros(2), by)[0] for by in (2, 3, 1)] == [2, 3, 1]
     assert traces == [1, 2, 3, 1]
 

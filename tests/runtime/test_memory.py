@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from jaxdpro.fitting.penalties import Penalty
-from jaxdpro.fitting.widening import widening_of
-from jaxdpro.models.bound import bind
-from jaxdpro.runtime import memory
+from jaxdpro.fitting.running import widening_of
+from jaxdpro.models.binding import bind
+from jaxdpro.runtime.machine import cgroup_limits, memory_bytes, require_memory
 
 STEP = "slurm/uid_7/job_42/step_0"
 
@@ -46,18 +46,18 @@ def test_the_tightest_control_group_counts(files, tmp_path):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert min(memory.cgroup_limits(tmp_path)) == 2000
+    assert min(cgroup_limits(tmp_path)) == 2000
 
 
 def test_ulimit_counts_what_is_already_mapped():
-    before, free = resource.getrlimit(resource.RLIMIT_AS), memory.memory_bytes()
+    before, free = resource.getrlimit(resource.RLIMIT_AS), memory_bytes()
     with open("/proc/self/statm") as stream:
         mapped = int(stream.read().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (mapped + int(free / 2), before[1]))
     try:
-        assert memory.memory_bytes() == pytest.approx(free / 2, rel=0.2)
+        assert memory_bytes() == pytest.approx(free / 2, rel=0.2)
         with pytest.raises(jd.InputError, match="this process may use"):
-            memory.require_memory(0.8 * free, "It", "")
+            require_memory(0.8 * free, "It", "")
     finally:
         resource.setrlimit(resource.RLIMIT_AS, before)
 
@@ -65,9 +65,10 @@ def test_ulimit_counts_what_is_already_mapped():
 def test_the_hosts_memory_is_read_where_there_is_no_sysconf(monkeypatch):
     monkeypatch.delattr(os, "sysconf")
     monkeypatch.setattr(psutil, "virtual_memory", lambda: types.SimpleNamespace(total=3e6))
-    assert memory.memory_bytes() == 3e6
+    assert memory_bytes() == 3e6
 
 
+@pytest.mark.slow
 def test_the_approximation_takes_as_many_equations_at_a_time_as_fit(monkeypatch):
     generator = np.random.default_rng(0)
     t, x = generator.integers(6, size=2500), generator.normal(size=(2500, 3))
@@ -82,11 +83,11 @@ def test_the_approximation_takes_as_many_equations_at_a_time_as_fit(monkeypatch)
             tracemalloc.stop()
 
     together, peak = traced_run()
-    monkeypatch.setattr(memory, "memory_bytes", lambda: 2e8)
+    monkeypatch.setattr("jaxdpro.runtime.machine.memory_bytes", lambda: 2e8)
     apart, lower_peak = traced_run()
     assert_allclose(apart, together, rtol=1e-5)
     assert lower_peak < 2e8 < peak
-    monkeypatch.setattr(memory, "memory_bytes", lambda: 5e7)
+    monkeypatch.setattr("jaxdpro.runtime.machine.memory_bytes", lambda: 5e7)
     with pytest.raises(jd.InputError, match="The approximate test on 2,500 rows needs about"):
         traced_run()
 
@@ -95,14 +96,14 @@ def test_exact_draws_of_many_equations_are_counted(monkeypatch):
     generator = np.random.default_rng(0)
     t, x = generator.integers(30, size=20_000), generator.normal(size=20_000)
     fit = jd.from_predictions(t, np.full((20_000, 30), 1 / 30), x)
-    monkeypatch.setattr(memory, "memory_bytes", lambda: 5e7)
+    monkeypatch.setattr("jaxdpro.runtime.machine.memory_bytes", lambda: 5e7)
     with pytest.raises(jd.InputError, match=r"Drawing 30 equation\(s\) on 20,480 rows needs"):
         jd.spec_test(fit)
 
 
 def test_columns_are_not_padded_where_each_level_would_multiply_them():
     def parameters(levels):
-        binding = bind(jd.MultinomialLogit(), np.zeros(1, int), ["x"], range(levels))
-        return widening_of(binding, 8192, Penalty()).parameters
+        model = bind(jd.MultinomialLogit(), np.zeros(1, int), ["x"], range(levels))
+        return widening_of(model, 8192, Penalty()).wide.init.size
 
     assert (parameters(3), parameters(30)) == (2 * 17, 29 * 2)

@@ -1,35 +1,124 @@
-"""What every estimator provides."""
+"""A model and a sample as functions of one flat θ, and what every estimator provides."""
 
+import abc
+import copy
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxdpro._status import Status
-from jaxdpro.core.equations import Equations
-from jaxdpro.fitting.estimators.first_stage import FirstStage
-from jaxdpro.fitting.problem import Problem
+from jaxdpro._errors import EXACT_FIT, Status
+from jaxdpro.core.moments import ModelEquations
+from jaxdpro.fitting.solver import Objective, Sample, Solution, WeightedRows, solve, triangular
+from jaxdpro.models.binding import BoundModel
+from jaxdpro.runtime.arrays import TINY, AnyArray
+
+_LONG = 2**16
+_LONG_BLOCK = 4096
 
 
-class Objective(NamedTuple):
-    """What the solver minimises, a round at a time.
+# A change in the Jacobian below this share of its largest value is rounding error.
+_UNCHANGED = 1e-10
+
+
+class Problem(WeightedRows):
+    """A model on a weighted sample, inside a traced program."""
+
+    def __init__(self, model: BoundModel, template: PyTree, sample: Sample) -> None:
+        super().__init__(template, sample)
+        self.model = model
+
+    def by_row(self, function: Callable[..., Any] | None, theta: Array) -> Any:
+        """A function of (θ, y, x) on every row; None if the model has no such function."""
+        if function is None:
+            return None
+        return jax.vmap(function, (None, 0, 0))(self.unravel(theta), self.sample.y, self.sample.x)
+
+    def of_x(self, function: Callable[..., Any] | None, theta: Array) -> Any:
+        """A function of (θ, x) on every row; None if the model has no such function."""
+        if function is None:
+            return None
+        return jax.vmap(function, (None, 0))(self.unravel(theta), self.sample.x)
+
+    def residuals(self, theta: Array) -> Float[Array, "n equations"]:
+        return self.by_row(self.model.residuals, theta)
+
+    def jacobian(self, theta: Array) -> Float[Array, "n equations p"]:
+        return jax.jacfwd(self.residuals)(theta)
+
+    def of_x_alone(self, theta: Array, jacobian: Array) -> Bool[Array, "equations p"]:
+        """Which columns of the Jacobian stay as they are when every row has the first one's y."""
+        same_y = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf[0], leaf.shape), self.sample.y)
+        other = Problem(self.model, self.unravel(theta), self.sample._replace(y=same_y))
+        change = jnp.abs(jacobian - other.jacobian(theta)).max(0)
+        return change <= _UNCHANGED * jnp.abs(jacobian).max(0)
+
+    @property
+    def is_long(self) -> bool:
+        return len(self.shares) > _LONG
+
+    def in_blocks(self, function: Callable[["Problem"], Array]) -> Array:
+        """The function of each block of rows, stacked. A sample that is not long is one block."""
+        if not self.is_long:
+            return function(self)[None]
+
+        def of_block(first: Array) -> Array:
+            start = jnp.minimum(first, len(self.shares) - _LONG_BLOCK)
+            block = copy.copy(self)
+            block.sample, block.present, shares = jax.tree.map(
+                lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, _LONG_BLOCK),
+                (self.sample, self.present, self.shares),
+            )
+            # The last block overlaps the one before it.
+            block.shares = shares * (start + jnp.arange(_LONG_BLOCK) >= first)
+            return function(block)
+
+        return jax.lax.map(of_block, np.arange(0, len(self.shares), _LONG_BLOCK))
+
+    def rms(self, values: Float[Array, "n k"]) -> Float[Array, " k"]:
+        """Weighted root mean squares, kept above zero so that they can divide."""
+        return jnp.sqrt(self.shares @ values**2 + TINY)
+
+    def stacked(self, jacobian: Float[Array, "n equations p"]) -> Float[Array, "rows p"]:
+        """R, with RᵀR the weighted mean of JᵀJ."""
+        weighted = jnp.sqrt(self.shares)[:, None, None] * jacobian
+        return weighted.reshape(len(jacobian) * jacobian.shape[1], jacobian.shape[2])
+
+
+# Montiel Olea and Pflueger's (2013) critical value for one instrument: above this effective F, the
+# estimate's bias is under a tenth of its worst case. More instruments need less, so it is safe.
+STRONG = 23.1
+
+
+class FirstStage(NamedTuple):
+    """The first stage of the combination of parameters that the instruments say least about.
 
     Attributes:
-        tuning: of θ and the round's number: what is held fixed within a round, such as GMM's
-            weighting matrix or a smoothing width.
-        value: of θ, the tuning and the rows' shares.
-        hessian_root: of θ and the tuning: R, with RᵀR close to the Hessian.
-        scale: of θ and the tuning: n · value / scale is like a log-likelihood.
-        warmup_rounds: how many rounds pass before the tuning is the final one.
+        statistic: Cragg and Donald's statistic over its degrees of freedom. With one endogenous
+            regressor it is the usual F of the excluded instruments. It is infinite if the
+            instruments span the Jacobian.
+        effective: Montiel Olea and Pflueger's F, which allows for heteroskedasticity and clusters.
+        freedom: the number of moments, less that of parameters, plus 1.
+        has_estimate: false if the moments leave that combination quite undetermined.
     """
 
-    tuning: Callable[[Array, Array], PyTree]
-    value: Callable[[Array, PyTree, Array], Array]
-    hessian_root: Callable[[Array, PyTree], Array]
-    scale: Callable[[Array, PyTree], Array]
-    warmup_rounds: int = 0
+    statistic: Float[AnyArray, ""]
+    effective: Float[AnyArray, ""]
+    freedom: Int[AnyArray, ""]
+    has_estimate: Bool[AnyArray, ""]
+
+    @property
+    def is_weak(self) -> Bool[AnyArray, ""]:
+        return (self.statistic < STRONG) | (self.effective < STRONG)
+
+    @property
+    def is_within_chance(self) -> Bool[AnyArray, ""]:
+        """Whether irrelevant instruments would do as well, at about the 0.5% level."""
+        critical = 1 + (3 * (2 * self.freedom) ** 0.5 + 2) / self.freedom
+        return (self.statistic < critical) | (self.effective < critical)
 
 
 class Evaluation(NamedTuple):
@@ -39,11 +128,16 @@ class Evaluation(NamedTuple):
         equations: what is tested.
         faults: whether each of its own ways to fail has occurred.
         first_stage: how well the instruments identify θ, if there are any.
+        steps, at_floor: a distribution's, as in `Estimate`.
+        row_faults: whether each of a distribution's own sentences holds, row by row.
     """
 
-    equations: Equations
+    equations: ModelEquations
     faults: Mapping[Status, Array]
     first_stage: FirstStage | None = None
+    steps: Float[Array, "n 2"] | None = None
+    at_floor: Bool[Array, " p"] | None = None
+    row_faults: Bool[Array, "n faults"] | None = None
 
 
 class Linearization(NamedTuple):
@@ -58,39 +152,94 @@ class Linearization(NamedTuple):
     hessian: Float[Array, "p p"]
 
 
-class Estimator(Protocol):
+class Estimator(abc.ABC):
+    """A way to estimate θ. It says what it minimises, and what equations that leaves to test.
+
+    Attributes:
+        onward: how much further a parameter is tried, as a share of the way that it has come, to
+            see whether it runs off.
+    """
+
+    onward = 1.0
+
+    @abc.abstractmethod
     def objective(self, problem: Problem) -> Objective: ...
 
-    def evaluate(self, problem: Problem, theta: Array, jacobian: Array) -> Evaluation: ...
+    def minimize(
+        self, problem: Problem, objective: Objective, start: Array, **options: Any
+    ) -> Solution:
+        """Move from `start` to the objective's minimum. The options are those of `solve`."""
+        return solve(problem, objective, start, **options)
+
+    def evaluate(self, problem: Problem, theta: Array) -> Evaluation:
+        residuals = problem.residuals(theta)
+        jacobian = problem.jacobian(theta)
+        found = self.equations(problem, theta, residuals, jacobian)
+        faults = {Status.NOT_FINITE: ~jnp.isfinite(residuals).all(), **found.faults}
+        if not problem.model.levels:  # a treatment that is predicted exactly is separated
+            terms = problem.rms(jnp.abs(jacobian) @ jnp.abs(theta))
+            exact = problem.rms(residuals) <= EXACT_FIT * terms + 10 * TINY**0.5
+            faults[Status.PERFECT_FIT] = exact.any()
+        return found._replace(faults=faults)
+
+    def equations(
+        self, problem: Problem, theta: Array, residuals: Array, jacobian: Array
+    ) -> Evaluation:
+        """What is tested: by default the residuals, with the model's scores or their Jacobian."""
+        known = problem.of_x(problem.model.scores, theta)
+        return Evaluation(ModelEquations(residuals, jacobian if known is None else known), {})
 
     def linearize(
-        self, problem: Problem, theta: Array, equations: Equations, basis: Array
+        self, problem: Problem, theta: Array, equations: ModelEquations, basis: Array
     ) -> Linearization:
-        """In coordinates whose axes are the columns of `basis`."""
+        """The first-order condition, in coordinates whose axes are the columns of `basis`."""
+        objective = self.objective(problem)
+        tuning = objective.tuning(theta, jnp.array(objective.warmup_rounds))
+
+        def value(step: Array, shares: Array) -> Array:
+            return objective.value(theta + basis @ step, tuning, shares)
+
+        origin = jnp.zeros_like(theta)
+        gradients = problem.shares[:, None] * jax.jacfwd(jax.grad(value, 1))(origin, problem.shares)
+        return Linearization(gradients, jax.hessian(value)(origin, problem.shares))
+
+    def has_hessian(self, eigenvalues: Array, rank: Array) -> Array:
+        """Whether a whitened Hessian supports standard errors. Straight pieces have none."""
+        return (eigenvalues != 0).any()
 
 
-def by_autodiff(
-    objective: Objective, problem: Problem, theta: Array, basis: Array
-) -> Linearization:
-    tuning = objective.tuning(theta, jnp.array(objective.warmup_rounds))
+class MeanLoss(Estimator):
+    """Minimise the mean of the model's loss."""
 
-    def value(step: Array, shares: Array) -> Array:
-        return objective.value(theta + basis @ step, tuning, shares)
+    def objective(self, problem: Problem) -> Objective:
+        model = problem.model
 
-    origin, shares = jnp.zeros_like(theta), problem.shares
-    gradients = shares[:, None] * jax.jacfwd(jax.grad(value, 1))(origin, shares)
-    return Linearization(gradients, jax.hessian(value)(origin, shares))
+        def losses(theta: Array) -> Array:
+            return problem.by_row(model.loss, theta)
 
+        def scale(theta: Array, tuning: None) -> Array:
+            if model.likelihood:
+                return jnp.array(1.0)
+            return problem.shares @ jnp.abs(losses(theta)) + TINY
 
-def squared_moments(
-    problem: Problem,
-    tuning: Callable[[Array, Array], PyTree],
-    moments: Callable[[Array, PyTree, Array], Array],
-) -> Objective:
-    """Half the squared length of `moments(theta, tuning, shares)`."""
-    return Objective(
-        tuning,
-        lambda theta, fixed, shares: (moments(theta, fixed, shares) ** 2).sum() / 2,
-        lambda theta, fixed: jax.jacfwd(moments)(theta, fixed, problem.shares),
-        lambda theta, fixed: jnp.array(1.0),
-    )
+        def root_of(function: Any, theta: Array, unit: Any = 1.0) -> Array:
+            """R, with RᵀR the mean of JᵀJ for the Jacobian J of a row's function over `unit`."""
+
+            def of_rows(rows: Problem) -> Array:
+                jacobian = jax.jacfwd(lambda at: rows.by_row(function, at) / unit)(theta)
+                root = rows.stacked(jacobian if jacobian.ndim == 3 else jacobian[:, None])
+                return triangular(root) if problem.is_long else root
+
+            return jax.lax.collapse(problem.in_blocks(of_rows), 0, 2)
+
+        def hessian_root(theta: Array, tuning: None) -> Array:
+            if model.curvature is not None:
+                return root_of(model.curvature, theta)
+            return root_of(model.loss, theta, jnp.sqrt(scale(theta, None)))
+
+        return Objective(
+            lambda theta, number: None,
+            lambda theta, tuning, shares: shares @ losses(theta),
+            hessian_root,
+            scale,
+        )

@@ -1,31 +1,188 @@
-"""Estimation from the moments themselves, for a model that has no loss."""
+"""Estimation from the moments themselves: the instruments, their strength, and GMM on them."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxdpro._status import Status
-from jaxdpro.core.equations import Equations
-from jaxdpro.core.projection import orthonormal_basis
+from jaxdpro._errors import Status
+from jaxdpro.core.dependence import Independent
+from jaxdpro.core.moments import ModelEquations, centred
 from jaxdpro.fitting.estimators.base import (
+    Estimator,
     Evaluation,
+    FirstStage,
     Linearization,
-    Objective,
-    by_autodiff,
-    squared_moments,
+    Problem,
 )
-from jaxdpro.fitting.estimators.first_stage import first_stage
-from jaxdpro.fitting.estimators.instruments import regression_on
-from jaxdpro.fitting.problem import Problem
+from jaxdpro.fitting.solver import Objective, Solution
+from jaxdpro.runtime import linalg
+from jaxdpro.runtime.arrays import AnyArray, ratio
+from jaxdpro.runtime.linalg import column_norms, orthonormal_basis
+
+_MOST_COLUMNS_FOR_CUBICS = 8
+# "polynomial" has squares with this many rows a term, and cubes and products with this many.
+_ROWS_FOR_SQUARES = 5
+_ROWS_FOR_CUBICS = 15
+# Its powers are of values clipped at so many standard deviations, so that no row fits itself.
+_CLIP = 3
+
+
+class Polynomials(NamedTuple):
+    """Which instruments there are besides 1 and x.
+
+    Attributes:
+        added: for each of `monomials`, whether it is one.
+        complete: all those of instruments="polynomial", in their place.
+    """
+
+    added: Bool[AnyArray, " monomials"]
+    complete: Bool[AnyArray, ""]
+
+
+def monomials(columns: int) -> list[tuple[int, ...]]:
+    """The columns that each term multiplies: squares, and for few columns cubes and products."""
+    squares: list[tuple[int, ...]] = [(j, j) for j in range(columns)]
+    if columns > _MOST_COLUMNS_FOR_CUBICS:
+        return squares
+    return [*squares, *((j, j, j) for j in range(columns)), *combinations(range(columns), 2)]
+
+
+def monomial_names(columns: Sequence[str]) -> list[str]:
+    return [
+        f"{columns[term[0]]}**{len(term)}"
+        if term[0] == term[1]
+        else ":".join(columns[j] for j in term)
+        for term in monomials(len(columns))
+    ]
+
+
+def no_polynomials(problem: Problem, complete: bool = False) -> Polynomials:
+    count = len(monomials(problem.sample.x.shape[1]))
+    return Polynomials(jnp.zeros(count, bool), jnp.array(complete))
+
+
+def standardized(problem: Problem) -> Float[Array, "n d"]:
+    return jnp.asarray(centred(problem.sample.x, problem.present, standardize=True))
+
+
+def monomial_values(z: Float[Array, "n d"]) -> Float[Array, "n monomials"]:
+    d = z.shape[1]
+    factors = np.array([(*term, d)[:3] for term in monomials(d)], int).reshape(-1, 3)
+    return jnp.hstack([z, jnp.ones((len(z), 1))])[:, factors].prod(2)
+
+
+def _weighted_basis(problem: Problem, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    root = jnp.sqrt(problem.shares)[:, None]
+    return orthonormal_basis(root * columns) / jnp.where(root > 0, root, jnp.inf)
+
+
+def instrument_basis(
+    problem: Problem, polynomials: Polynomials | None = None
+) -> Float[Array, "equations n k"]:
+    """Each equation's instruments, orthonormal under the sample's weights.
+
+    They are those of the model's own function, or else 1, x and any polynomials. Where all
+    equations have the same, the first axis has length 1.
+    """
+    if callable(own := problem.model.instruments):
+        values = jax.vmap(own)(jnp.asarray(problem.sample.x))
+        return jax.vmap(lambda columns: _weighted_basis(problem, columns), 1)(values)
+    z = standardized(problem)
+    blocks = [jnp.ones((len(z), 1)), z]
+    if polynomials is not None:
+        d = z.shape[1]
+        count = len(polynomials.added)
+        enough = jnp.where(
+            jnp.arange(count) < d,
+            problem.n >= _ROWS_FOR_SQUARES * (1 + 2 * d),
+            problem.n >= _ROWS_FOR_CUBICS * (1 + d + count),
+        )
+        values = monomial_values(jnp.where(polynomials.complete, jnp.clip(z, -_CLIP, _CLIP), z))
+        blocks.append(values * jnp.where(polynomials.complete, enough, polynomials.added))
+    return _weighted_basis(problem, jnp.hstack(blocks))[None]
+
+
+def regression_on(
+    basis: Float[Array, "equations n k"], problem: Problem, values: Float[Array, "n equations p"]
+) -> tuple[Float[Array, "equations k p"], Float[Array, "n equations p"]]:
+    """The coefficients and the fitted values of each equation's columns on its instruments."""
+    coefficients = basis.mT @ (problem.shares[:, None] * values.swapaxes(0, 1))
+    return coefficients, (basis @ coefficients).swapaxes(0, 1)
+
+
+# ρ does not move along a direction whose singular value is below this share of the largest.
+_STILL = 1e-10
+# A correlation of the Jacobian with the instruments this small is zero but for rounding.
+_NO_CORRELATION = 1e-7
+# Where the instruments leave no more of the Jacobian than this share, they span it.
+_SPANNED = 1e-9
+
+
+def first_stage(
+    problem: Problem, basis: Float[Array, "equations n k"], theta: Array
+) -> tuple[FirstStage, Float[Array, "n equations"]]:
+    """The statistics, and what the instruments leave of the Jacobian along that combination.
+
+    Directions in which ρ does not move at all are redundant, not unidentified, and are skipped.
+    """
+    spread = problem.rms(problem.residuals(theta))
+    jacobian = problem.jacobian(theta) / spread[:, None]
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    norms = column_norms(problem.stacked(jacobian))
+    _, sizes, axes = linalg.svd(problem.stacked(jacobian) / norms)
+    moves = sizes > _STILL * sizes[0]
+    jacobian = jacobian @ (axes.T / norms[:, None] / jnp.where(moves, sizes, jnp.inf))
+    coefficients, fitted = regression_on(basis, problem, jacobian)
+    coefficients = coefficients.reshape(-1, len(theta))
+    # The singular values are the canonical correlations. A still direction is given the value 1.
+    left, correlations, right = linalg.svd(jnp.vstack([coefficients, jnp.diag(1.0 * ~moves)]))
+    explained = correlations[-1] ** 2
+    rest = (jacobian - fitted) @ right[-1]
+
+    ranks = jnp.broadcast_to(basis.any(1).sum(1), spread.shape)
+    freedom = jnp.maximum(ranks.sum() - moves.sum() + 1, 1)
+    spare = jnp.maximum(problem.n - ranks.max(), 1)
+    by_row = basis.swapaxes(0, 1) * (problem.shares[:, None] * rest)[..., None]
+    by_unit = (problem.sample.dependence or Independent(len(rest))).totals(
+        by_row.reshape(len(rest), -1)
+    )
+    others = left[: len(coefficients), :-1]
+    chance = ((by_unit - by_unit @ others @ others.T) ** 2).sum() * problem.n / spare
+    statistics = (spare * explained / (1 - explained) / freedom, explained / chance)
+    has_estimate = correlations[-1] > _NO_CORRELATION
+    classical, effective = (
+        jnp.select([~has_estimate, 1 - explained < _SPANNED], [0, jnp.inf], f) for f in statistics
+    )
+    return FirstStage(classical, effective, freedom, has_estimate), rest
+
+
+def squared_moments(
+    problem: Problem,
+    tuning: Callable[[Array, Array], PyTree],
+    moments: Callable[[Array, PyTree, Array], Array],
+) -> Objective:
+    """Half the squared length of `moments(theta, tuning, shares)`."""
+    return Objective(
+        tuning,
+        lambda theta, fixed, shares: (moments(theta, fixed, shares) ** 2).sum() / 2,
+        lambda theta, fixed: jax.jacfwd(moments)(theta, fixed, problem.shares),
+        lambda theta, fixed: jnp.array(1.0),
+    )
 
 
 @dataclasses.dataclass(frozen=True)
-class GMM:
+class GMM(Estimator):
     """Two-stage least squares on orthonormal instruments, each equation over its own spread."""
 
     basis: Float[Array, "equations n k"]
+    strength: FirstStage | None = None  # at the estimate, if the search for instruments has it
 
     def objective(self, problem: Problem) -> Objective:
         def moments(theta: Array, spread: Array, shares: Array) -> Array:
@@ -36,15 +193,17 @@ class GMM:
             problem, lambda theta, number: problem.rms(problem.residuals(theta)), moments
         )
 
-    def evaluate(self, problem: Problem, theta: Array, jacobian: Array) -> Evaluation:
-        strength = first_stage(problem, self.basis, theta)[0]
+    def equations(
+        self, problem: Problem, theta: Array, residuals: Array, jacobian: Array
+    ) -> Evaluation:
+        strength = self.strength or first_stage(problem, self.basis, theta)[0]
         faults = {Status.UNIDENTIFIED: ~jnp.asarray(strength.has_estimate)}
-        return Evaluation(Equations(problem.residuals(theta), jacobian), faults, strength)
+        return Evaluation(ModelEquations(residuals, jacobian), faults, strength)
 
     def linearize(
-        self, problem: Problem, theta: Array, equations: Equations, basis: Array
+        self, problem: Problem, theta: Array, equations: ModelEquations, basis: Array
     ) -> Linearization:
-        """With Ĝ the regression of G on the instruments: Ĝᵢᵀeᵢ and ĜᵀĜ, as the textbooks have."""
+        """The textbook's Ĝᵢᵀeᵢ and ĜᵀĜ, where Ĝ is the regression of G on the instruments."""
         residuals = jnp.asarray(equations.residuals)
         spread = problem.rms(residuals)
         scores = jnp.asarray(equations.scores) @ basis / spread[:, None]
@@ -53,7 +212,7 @@ class GMM:
         return Linearization(gradients, problem.stacked(fitted).T @ problem.stacked(fitted))
 
 
-class ScoreEquations:
+class ScoreEquations(Estimator):
     """Solve Σ scoreᵀρ = 0. Where ρ is a step in a parameter, the score stands in for its slope."""
 
     def objective(self, problem: Problem) -> Objective:
@@ -71,11 +230,103 @@ class ScoreEquations:
 
         return squared_moments(problem, instruments_and_slopes, moments)
 
-    def evaluate(self, problem: Problem, theta: Array, jacobian: Array) -> Evaluation:
-        scores = problem.of_x(problem.model.scores, theta)
-        return Evaluation(Equations(problem.residuals(theta), scores), {})
 
-    def linearize(
-        self, problem: Problem, theta: Array, equations: Equations, basis: Array
-    ) -> Linearization:
-        return by_autodiff(self.objective(problem), problem, theta, basis)
+# To replace instruments that give some estimate, a polynomial needs a t² this large. The best of
+# fifty irrelevant ones reaches it twice in a million samples.
+_DECISIVE = 30
+# A polynomial of which the instruments leave less than this share is one of them already.
+_NEW = 1e-10
+
+
+class Attempt(NamedTuple):
+    solution: Solution
+    polynomials: Polynomials
+    strength: FirstStage
+    usable: Bool[Array, ""]
+
+
+def _of_excluded_columns(problem: Problem, theta: Array) -> Bool[Array, " monomials"]:
+    """The monomials in a column that ρ does not read: the instruments proper, not the controls.
+
+    All of them if there is no such column, or if nothing is endogenous.
+    """
+    x = jnp.asarray(problem.sample.x)
+
+    def unread(j: Array) -> Array:
+        moved = problem.sample._replace(x=x.at[:, j].set(jnp.roll(x[:, j], 1)))
+        return Problem(problem.model, problem.unravel(theta), moved).residuals(theta)
+
+    # The last pass changes nothing, and gives the residuals with the very same rounding.
+    residuals = jax.lax.map(unread, jnp.arange(x.shape[1] + 1))
+    excluded = (residuals[:-1] == residuals[-1]).all((1, 2))
+    terms = monomials(x.shape[1])
+    has = np.array([[j in term for j in range(x.shape[1])] for term in terms], bool)
+    unrestricted = ~excluded.any() | problem.of_x_alone(theta, problem.jacobian(theta)).all()
+    return (has & excluded).any(1) | unrestricted
+
+
+def _fewest(problem: Problem, theta: Array, wanted: Array, must: Array) -> Polynomials:
+    """Add the polynomial that says most about the weakest direction, while that is unidentified.
+
+    `must` says that 1 and x gave no estimate, so that a control's polynomial may serve too.
+    """
+    candidates = monomial_values(standardized(problem))
+    allowed = _of_excluded_columns(problem, theta) | must
+    shares = problem.shares
+
+    def add_one(state: tuple[Polynomials, Array]) -> tuple[Polynomials, Array]:
+        chosen = state[0]
+        basis = instrument_basis(problem, chosen)
+        strength, rest = first_stage(problem, basis, theta)
+        new = candidates - basis[0] @ (basis[0].T @ (shares[:, None] * candidates))
+        lengths = shares @ new**2
+        is_new = lengths > _NEW * (shares @ candidates**2)
+        new = new * ratio(1.0 * is_new, jnp.sqrt(lengths))
+        slopes = new.T @ (shares[:, None] * rest)
+        gains = (slopes**2).sum(1) * allowed
+        best = gains.argmax()
+        errors = ((rest - new[:, best, None] * slopes[best]) ** 2).sum(1)
+        chance = jnp.maximum(shares @ errors / problem.n, (shares * new[:, best]) ** 2 @ errors)
+        decisive = strength.is_within_chance & (gains[best] > _DECISIVE * chance)
+        going = (gains[best] > 0) & (~strength.has_estimate | decisive)
+        return chosen._replace(
+            added=chosen.added | (going & (jnp.arange(len(gains)) == best))
+        ), going
+
+    return jax.lax.while_loop(lambda state: state[1], add_one, (no_polynomials(problem), wanted))[0]
+
+
+def solve_on_fewest_instruments(
+    problem: Problem, start: Array, solve: Callable[[Polynomials, Array], Solution], given: bool
+) -> Attempt:
+    """Estimate by GMM on 1 and x, adding polynomials only where those do not identify θ.
+
+    It takes up to three fits, in a loop so that the solver is compiled once.
+    The first is on 1 and x. If that fails, or is no better than chance, the second is on all the
+    polynomials, and at its estimate a few are chosen for the third. The result is the third if it
+    is usable, or else the first, or else the second.
+    """
+
+    def stage(state: tuple[Array, Polynomials, Array, Attempt, Array]) -> tuple[object, ...]:
+        number, polynomials, theta, best, _ = state
+        solution = solve(polynomials, theta)
+        strength = first_stage(problem, instrument_basis(problem, polynomials), solution.theta)[0]
+        usable = (solution.converged | given) & strength.has_estimate
+        is_pilot = number == 1
+        better = (number == 0) | jnp.where(is_pilot, ~best.usable, usable)
+        pilot = jnp.where(jnp.isfinite(solution.theta).all(), solution.theta, start)
+        following = _fewest(problem, pilot, is_pilot, ~best.usable)._replace(complete=number == 0)
+        done = jnp.select(
+            [number == 0, is_pilot],
+            [usable & ~strength.is_within_chance, best.usable & ~following.added.any()],
+            True,
+        )
+        best = optax.tree.where(better, Attempt(solution, polynomials, strength, usable), best)
+        return number + 1, following, jnp.where(is_pilot, pilot, start), best, done
+
+    no = jnp.array(False)
+    linear = no_polynomials(problem)
+    unknown = FirstStage(jnp.zeros(()), jnp.zeros(()), jnp.zeros((), int), no)
+    nothing = Attempt(Solution(start, jnp.zeros(()), no), linear, unknown, no)
+    state = (jnp.array(0), linear, start, nothing, no)
+    return jax.lax.while_loop(lambda state: ~state[-1], stage, state)[3]  # type: ignore[arg-type]

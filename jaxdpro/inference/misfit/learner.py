@@ -4,13 +4,91 @@ The residuals enter only through each part's sums, so one pass serves every choi
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxdpro.inference.misfit.candidates import Block
-from jaxdpro.inference.misfit.targets import Target
+from jaxdpro.core.moments import CLIP, standard_scores
+from jaxdpro.inference.diagnosis.higher_order import HigherOrder, rank_cosines
+from jaxdpro.inference.misfit.measure import Target
 from jaxdpro.runtime.arrays import TINY, ratio
+from jaxdpro.runtime.linalg import reduced_basis
+from jaxdpro.runtime.machine import Advance
+
+# Curves and products are tried singly among so many columns, and all products together among fewer.
+PRODUCT_COLUMNS = 40
+_QUADRATIC_COLUMNS = 12
+_COSINES = 6
+
+
+class Block(NamedTuple):
+    """Groups of one size.
+
+    Attributes:
+        features: from row numbers to (groups, k, rows).
+        columns: those that each group is a function of, where d stands for the fitted value. A
+            group of many columns has none.
+    """
+
+    features: Callable[[np.ndarray], np.ndarray]
+    columns: Sequence[tuple[int, ...]]
+
+
+def blocks_for(
+    target: Target, standardized: np.ndarray, d: int, higher: HigherOrder, order: np.ndarray
+) -> tuple[list[Block], np.ndarray]:
+    """The target's scores, a constant and then the rest; and each row's leverage on them, roughly.
+
+    `standardized` has d covariates, and then the indexes. `order` is theirs `by_influence`.
+    """
+    scores = reduced_basis(target.scores) * len(standardized) ** 0.5
+    if target.fitted is not None:
+        standardized = np.hstack([standardized, standard_scores(target.fitted[:, None])])
+    total = standardized.shape[1]
+    bent = [*np.sort(order[:PRODUCT_COLUMNS]), *range(d, total)]
+    cosines = rank_cosines(standardized[:, bent], _COSINES).orthonormal()
+    own = [(min(j, d),) for j in range(total)]
+    pairs, quadratic = (
+        np.array([*combinations_with_replacement(np.sort(order[:most]), 2)])
+        for most in (PRODUCT_COLUMNS, _QUADRATIC_COLUMNS)
+    )
+
+    def lines(rows: np.ndarray) -> np.ndarray:
+        return np.clip(standardized[rows].T, -CLIP, CLIP)[:, None]
+
+    def products(sets: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda rows: lines(rows)[sets.T].prod(0)
+
+    def curves(rows: np.ndarray) -> np.ndarray:
+        some = standardized[rows][:, bent]
+        return np.hstack([some.T[:, None], some.T[:, None] ** 2 - 1, cosines.at(some)])
+
+    def rank_products(rows: np.ndarray) -> np.ndarray:
+        return higher.waves(standardized[rows])[:, :1][higher.pairs.T].prod(0)
+
+    def plane(rows: np.ndarray) -> np.ndarray:
+        return np.vstack([np.ones(len(rows)), standardized[rows].T])[None]
+
+    def bowl(rows: np.ndarray) -> np.ndarray:
+        return np.hstack([plane(rows), products(quadratic)(rows).swapaxes(0, 1)])
+
+    of_pairs = list(map(tuple, higher.pairs.tolist()))
+    blocks = [
+        Block(lambda rows: scores[rows].T[None], [()]),
+        Block(lambda rows: np.ones((1, 1, len(rows))), [()]),
+        Block(lines, own),
+        Block(curves, [own[j] for j in bent]),
+        Block(plane, [()]),
+        Block(bowl, [()]),
+        Block(products(pairs), [tuple(dict.fromkeys(pair)) for pair in pairs.tolist()]),
+        Block(products(np.asarray(higher.triples)), list(map(tuple, higher.triples.tolist()))),
+        Block(rank_products, of_pairs),
+        Block(lambda rows: higher.ripples(standardized[rows]), of_pairs),
+    ]
+    leverages = (standardized**4).mean(1) + (scores**2).sum(1) / max(scores.shape[1], 1)
+    return [block for block in blocks if block.columns], leverages
+
 
 _CHUNK = 2048
 # How the features relate to each other is measured on about this many rows.
@@ -21,11 +99,12 @@ _LEAST_VARIANCE = 0.2
 _SPANNED = 1e-3
 # The chance that noise alone brings in a first group, which can be high since other rows judge the
 # result; and a further one, which would blur what was found.
-_FALSE_START, _FALSE_STEP = 0.5, 0.05
+_FALSE_START = 0.5
+_FALSE_STEP = 0.05
 _MOST_STEPS = 12
 
 
-class Choice(NamedTuple):
+class Group(NamedTuple):
     block: int
     group: int
     scale: int
@@ -34,11 +113,11 @@ class Choice(NamedTuple):
 class Learnt(NamedTuple):
     """A function of x, as coefficients on some groups."""
 
-    chosen: tuple[Choice, ...]
+    chosen: tuple[Group, ...]
     coefficients: np.ndarray
 
 
-_SCORES: tuple[Choice, ...] = (Choice(0, 0, 0),)
+_SCORES: tuple[Group, ...] = (Group(0, 0, 0),)
 
 
 class _Span(NamedTuple):
@@ -60,7 +139,7 @@ def _diagonals(grams: np.ndarray) -> np.ndarray:
 
 
 def _whiteners(grams: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """W with WᵀGW = I, less the directions that are small beside the features' mean squares."""
+    """W with WᵀGW = I, less the directions that are small next to the features' mean squares."""
     inverse = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))[..., None]
     values, vectors = np.linalg.eigh(grams * inverse * inverse.mT)
     return inverse * vectors / np.sqrt(np.where(values > _SPANNED, values, np.inf))[..., None, :]
@@ -95,22 +174,24 @@ class Learner:
         weights: np.ndarray,
         units: np.ndarray,
         parts: Sequence[np.ndarray],
-        advance: Callable[[float], None],
+        advance: Advance,
     ) -> None:
         n = len(weights)
-        self._blocks, self._counts = blocks, np.array([len(rows) for rows in parts])
+        self._blocks = blocks
+        self._counts = np.array([len(rows) for rows in parts])
         self._scales = np.stack([np.ones(n), *([] if target.slopes is None else [target.slopes])])
         weights = weights / (
             self._scales[-1] + _LEAST_VARIANCE * self._scales[-1].mean() + TINY**0.5
         )
-        weights, (some, counts) = weights / weights.mean(), _some_rows(leverages)
+        weights = weights / weights.mean()
+        some, counts = _some_rows(leverages)
         self._roots = self._scales[:, some] * np.sqrt(weights[some] * counts / n)
         self._features = [block.features(some) for block in blocks]
         self._grams = [np.stack([f * r**2 @ f.mT for r in self._roots]) for f in self._features]
         self._sums, self._squares = (
             [np.zeros((len(parts), *gram.shape[:-1])) for gram in self._grams] for _ in range(2)
         )
-        self._spans: dict[tuple[Choice, ...], _Span] = {}
+        self._spans: dict[tuple[Group, ...], _Span] = {}
         marks = weights * target.residuals
         self._noise = np.array([(marks[rows] ** 2).sum() for rows in parts])
         for part, rows in enumerate(parts):
@@ -130,8 +211,8 @@ class Learner:
                     (np.add.reduceat(features * scaled, starts, 2) ** 2).sum(2) for scaled in marks
                 ]
 
-    def _span(self, chosen: tuple[Choice, ...]) -> _Span:
-        """It does not depend on the residuals, so all choices of parts share it."""
+    def _span(self, chosen: tuple[Group, ...]) -> _Span:
+        """The span of some groups. It does not depend on the residuals, so all parts share it."""
         if chosen not in self._spans:
             groups = [self._features[b][g] * self._roots[s] for b, g, s in chosen]
             features = np.vstack([self._roots[:0], *groups])
@@ -147,24 +228,22 @@ class Learner:
     def _means(self, block: int, parts: list[int]) -> np.ndarray:
         return self._sums[block][parts].sum(0) / self._counts[parts].sum()
 
-    def _coordinates(self, chosen: tuple[Choice, ...], parts: list[int]) -> np.ndarray:
+    def _coordinates(self, chosen: tuple[Group, ...], parts: list[int]) -> np.ndarray:
         means = np.hstack([[], *(self._means(b, parts)[s, g] for b, g, s in chosen)])
         return means @ self._span(chosen).whitener
 
     def _gains(
-        self, block: int, chosen: tuple[Choice, ...], parts: list[int], chance: float
+        self, block: int, chosen: tuple[Group, ...], parts: list[int], chance: float
     ) -> np.ndarray:
-        """(scales, groups): each group's χ² beside those chosen, less what it must reach.
+        """Each group's χ² given those chosen, less what it must reach, as (scales, groups).
 
         Its own noise decides whether it is above 0. Those that are have one scale, to be compared.
         """
         from scipy.special import chdtri
 
-        span, rows, sizes = (
-            self._span(chosen),
-            self._counts[parts].sum(),
-            _diagonals(self._grams[block]),
-        )
+        span = self._span(chosen)
+        rows = self._counts[parts].sum()
+        sizes = _diagonals(self._grams[block])
         rest = self._means(block, parts) - span.crosses[block] @ self._coordinates(chosen, parts)
         explained = ((rest[..., None, :] @ span.rests[block]) ** 2).sum((2, 3))
         freedom = span.rests[block].any(2).sum(2)
@@ -178,7 +257,7 @@ class Learner:
         )
         return np.where(freedom > 0, np.where(own > 0, shared, own), -np.inf)
 
-    def _best(self, chosen: tuple[Choice, ...], parts: list[int]) -> tuple[Choice, float]:
+    def _best(self, chosen: tuple[Group, ...], parts: list[int]) -> tuple[Group, float]:
         chance = _FALSE_STEP if len(chosen) > 1 else _FALSE_START
         gains = {
             block: self._gains(block, chosen, parts, chance)
@@ -186,10 +265,10 @@ class Learner:
         }
         block = max(gains, key=lambda block: gains[block].max())
         scale, group = np.unravel_index(gains[block].argmax(), gains[block].shape)
-        return Choice(block, int(group), int(scale)), float(gains[block].max())
+        return Group(block, int(group), int(scale)), float(gains[block].max())
 
     def learn(self, parts: list[int]) -> Learnt:
-        """From these parts alone. It is orthogonal to the scores, unless they stand out too."""
+        """A function learnt from these parts, orthogonal to the scores unless they stand out."""
         chosen = _SCORES
         for _ in range(_MOST_STEPS):
             choice, gain = self._best(chosen, parts)
@@ -207,10 +286,10 @@ class Learner:
     def clearest(self) -> tuple[tuple[int, ...], float]:
         """The few columns along which all rows' residuals stand out most, and by how much.
 
-        They are seen beside a constant and through the link's slope, or would echo those.
+        They are seen given a constant and through the link's slope, or would echo those.
         """
         parts = list(range(len(self._counts)))
-        known = (*_SCORES, Choice(1, 0, len(self._scales) - 1))
+        known = (*_SCORES, Group(1, 0, len(self._scales) - 1))
         found: list[tuple[tuple[int, ...], float]] = []
         for number, block in enumerate(self._blocks):
             if block.columns[0]:
@@ -222,7 +301,7 @@ class Learner:
         return max(found, key=lambda pair: pair[1])
 
     def values(self, functions: Sequence[Learnt]) -> np.ndarray:
-        """(functions, n)."""
+        """Each function on every row, as (functions, n)."""
         n = self._scales.shape[1]
         values = np.zeros((len(functions), n))
         used = {choice.block for function in functions for choice in function.chosen}

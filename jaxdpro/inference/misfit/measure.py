@@ -1,13 +1,84 @@
-"""E[e·f] / √E[f²] on rows that f never saw. It is at most √E[δ²], where δ(x) = E[e | x]."""
+"""Measure a learnt misfit on rows that the learner never saw, and show where it lies."""
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from jaxdpro._errors import InputError
-from jaxdpro.inference.misfit.targets import Target
+from jaxdpro.data.design import Design
+from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.fitting.prediction import prediction_gradients
+
+Kind = Literal["probability", "mean", "quantile", "transform", "residual"]
+
+
+class Target(NamedTuple):
+    """One equation, on the rows in use.
+
+    Attributes:
+        scores: (n, p) functions of x along which the error in θ moves the residuals.
+        slopes: of the link, by which a missing term of the index reaches the residuals.
+        through_theta: where the true scores depend on y, those and the estimator's influence.
+    """
+
+    name: str
+    residuals: np.ndarray
+    scores: np.ndarray
+    fitted: np.ndarray | None = None
+    slopes: np.ndarray | None = None
+    through_theta: tuple[np.ndarray, np.ndarray] | None = None
+
+
+def _slopes(mean: np.ndarray, limits: tuple[float, float] | None) -> np.ndarray | None:
+    if limits is None or not np.isfinite(limits[0]):
+        return None
+    return (mean - limits[0]) * (limits[1] - mean if np.isfinite(limits[1]) else 1)
+
+
+def targets_of(fitted: Fitted) -> tuple[list[Target], Kind]:
+    """A distribution is judged by its mean, or if it has none by its location's equation."""
+    design = fitted.design
+    model = fitted.model
+    n = fitted.design.n
+    equations = fitted.estimate.equations
+    names = fitted.model.equation_names
+    residuals = np.asarray(equations.residuals)[:n]
+    scores = np.asarray(equations.scores)[:n]
+    if design.levels:
+        count = residuals.shape[1]
+        chances = np.asarray(fitted.estimate.probabilities)[:n, -count:].T
+        names = [f"{design.outcome} = {level}" for level in design.levels[-count:]]
+        return [
+            Target(name, residuals[:, t], scores[:, t], p, _slopes(p, (0, 1)))
+            for t, (name, p) in enumerate(zip(names, chances, strict=True))
+        ], "probability"
+    mean = None if model.predict is None else np.asarray(fitted.estimate.fitted)[:n]
+    mean = None if mean is None or not np.isfinite(mean).all() else mean.reshape(n, -1)[:, 0]
+    if model.transforms and mean is None:
+        return [Target(names[0], residuals[:, 0], scores[:, 0])], "transform"
+    if model.transforms and mean is not None:
+        slopes = _slopes(mean, model.limits or ((0, np.inf) if mean.min() > 0 else None))
+        return [
+            Target("mean", design.y - mean, prediction_gradients(fitted)[:n, 0], mean, slopes)
+        ], "mean"
+    of_x = scores if equations.instruments is None else np.asarray(equations.instruments)[:n]
+    targets = [Target(name, residuals[:, t], of_x[:, t]) for t, name in enumerate(names)]
+    if equations.influence is not None:
+        influence = np.asarray(equations.influence.values)[:n]
+        targets = [
+            target._replace(through_theta=(scores[:, t], influence))
+            for t, target in enumerate(targets)
+        ]
+    if mean is None:
+        return targets, "residual"
+    targets[0] = targets[0]._replace(fitted=mean, slopes=_slopes(mean, model.limits))
+    if model.quantile_level is not None:
+        return targets, "quantile"
+    is_mean = np.shape(design.y) == (n,) and np.allclose(residuals[:, 0], design.y - mean)
+    return targets, "mean" if is_mean else "residual"
+
 
 QUARTERS = list(range(4))
 # The estimate learns from three quarters. Their errors overlap, so the bound learns from halves.
@@ -27,20 +98,25 @@ class Split(NamedTuple):
         return [order[self.quarter[order] == quarter] for quarter in QUARTERS]
 
 
-def split_at_random(weights: np.ndarray, clusters: np.ndarray | None, seed: int) -> Split:
-    units = np.arange(len(weights)) if clusters is None else clusters
-    if (count := int(units.max()) + 1) < _FEWEST_UNITS:
-        what = "rows" if clusters is None else "clusters"
+def split_at_random(design: Design, seed: int) -> Split:
+    count, what = design.independent_units
+    if count < _FEWEST_UNITS:
         raise InputError(
             f"misfit splits the {what} in four, so it needs {_FEWEST_UNITS}, and there are {count}."
         )
-    return Split(weights, units, np.random.default_rng(seed).permutation(count)[units] % 4)
+    dependence = design.dependence
+    return Split(
+        design.unit_weights, np.asarray(dependence.units), dependence.random_ranks(seed) % 4
+    )
 
 
 def _ratio_and_error(
     targets: Sequence[Target], values: np.ndarray, weights: np.ndarray, units: np.ndarray
 ) -> tuple[float, float]:
-    """For f's `values` (equations, n), on the rows that have weight."""
+    """E[e·f] / √E[f²] and its standard error, on the rows that have weight.
+
+    It is at most √E[δ²], where δ(x) = E[e | x]. f's `values` are (equations, n).
+    """
     shares = weights / weights.sum()
     products = np.mean([t.residuals * f for t, f in zip(targets, values, strict=True)], 0)
     squares = (values**2).mean(0)
@@ -65,7 +141,9 @@ def measure(
     """
     from scipy.special import stdtrit
 
-    crossed, ratios, margins = np.zeros_like(values[:, 0]), [], []
+    crossed = np.zeros_like(values[:, 0])
+    ratios = []
+    half_widths = []
     for place, training in enumerate(TRAINING):
         held = ~np.isin(split.quarter, training)
         if len(training) == 3:
@@ -77,6 +155,61 @@ def measure(
         count = np.count_nonzero(np.bincount(split.units, held))
         ratios.append(ratio)
         if error:  # a half that learnt nothing has no margin to show
-            margins.append(stdtrit(count - 1, 1 - alpha) * error * (count / (count - 1)) ** 0.5)
-    lower = max(float(np.mean(ratios) - np.mean(margins or 0)), 0.0)
+            half_widths.append(stdtrit(count - 1, 1 - alpha) * error * (count / (count - 1)) ** 0.5)
+    lower = max(float(np.mean(ratios) - np.mean(half_widths or 0)), 0.0)
     return max(float(_ratio_and_error(targets, crossed, *split[:2])[0]), lower), lower
+
+
+_BINS = 12
+_BINS_OF_A_PAIR = 5
+_FEWEST_ROWS = 10  # in a cell that is shown
+_NORMAL_QUANTILE = 1.96
+
+
+class Profile(NamedTuple):
+    """Mean residuals on a grid with an axis for each label; NaN where there are few rows.
+
+    Attributes:
+        positions: for each axis, the variable's mean in each bin.
+        half_widths: of pointwise 95% intervals.
+    """
+
+    labels: list[str]
+    positions: list[np.ndarray]
+    means: np.ndarray
+    half_widths: np.ndarray
+
+
+def profile(residuals: np.ndarray, values: np.ndarray, labels: list[str], split: Split) -> Profile:
+    """Three columns are shown by their centred product."""
+    if len(labels) > 2:
+        values = (values - values.mean(0)).prod(1, keepdims=True)
+        labels = [":".join(labels)]
+        labels = [f"{labels[0]} (centred)"]
+    count = _BINS if len(labels) == 1 else _BINS_OF_A_PAIR
+    bins = [
+        _bins(column, min(count, max(len(column) // (2 * _FEWEST_ROWS), 2))) for column in values.T
+    ]
+    shape = tuple(int(of.max()) + 1 for of in bins)
+    cells = np.ravel_multi_index(bins, shape)
+    size = int(np.prod(shape))
+    totals = np.bincount(cells, split.weights, size)
+    totals[np.bincount(cells, minlength=size) < _FEWEST_ROWS] = np.nan
+    means = np.bincount(cells, split.weights * residuals, size) / totals
+    pairs, pair_of = np.unique(split.units * size + cells, return_inverse=True)
+    by_unit = np.bincount(pair_of, split.weights * (residuals - means[cells]))
+    errors = np.sqrt(np.bincount(pairs % size, by_unit**2, size)) / totals
+    positions = [np.bincount(of, v) / np.bincount(of) for of, v in zip(bins, values.T, strict=True)]
+    return Profile(
+        labels, positions, means.reshape(shape), _NORMAL_QUANTILE * errors.reshape(shape)
+    )
+
+
+def _bins(values: np.ndarray, count: int) -> np.ndarray:
+    """Numbered from 0, with none empty. A cut at the top is moved down, or it would split none."""
+    distinct, own = np.unique(values, return_inverse=True)
+    if len(distinct) <= 2 * count:
+        return own
+    cuts = np.quantile(values, np.arange(1, count) / count, method="inverted_cdf")
+    cuts = np.minimum(cuts, values[values < values.max()].max(initial=values.min()))
+    return np.unique(np.searchsorted(cuts, values), return_inverse=True)[1]

@@ -9,18 +9,25 @@ import pandas as pd
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, check_count, check_fraction
-from jaxdpro.fitting.result import Fit, inside
-from jaxdpro.inference.conditioning import Variables, conditioning_variables, link_points
-from jaxdpro.inference.higher_order import events_in, higher_order
-from jaxdpro.inference.misfit.candidates import PRODUCT_COLUMNS, blocks_for
-from jaxdpro.inference.misfit.learner import Learner
-from jaxdpro.inference.misfit.measure import TRAINING, measure, split_at_random
-from jaxdpro.inference.misfit.profiles import Profile, profile
-from jaxdpro.inference.misfit.targets import Kind, Target, targets_of
-from jaxdpro.report.document import Document, Table
+from jaxdpro.core.moments import standard_scores
+from jaxdpro.fitting.fit import Fit, inside
+from jaxdpro.inference.diagnosis.higher_order import by_influence, events_in, higher_order
+from jaxdpro.inference.hypothesis import Variables, conditioning_variables, link_points
+from jaxdpro.inference.misfit.learner import PRODUCT_COLUMNS, Learner, blocks_for
+from jaxdpro.inference.misfit.measure import (
+    TRAINING,
+    Kind,
+    Profile,
+    Target,
+    measure,
+    profile,
+    split_at_random,
+    targets_of,
+)
 from jaxdpro.report.guide import FROM_BELOW
-from jaxdpro.report.progress import progress
+from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import Summary
+from jaxdpro.runtime.machine import progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,7 +125,7 @@ class Misfit(Summary):
 
 
 def rounded(size: float) -> str:
-    """To two digits, which is all that is known of it."""
+    """A misfit as text, to the two digits that are known of it."""
     return f"{float(f'{size:.2g}'):,.12g}"
 
 
@@ -159,16 +166,21 @@ def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = 
     if alpha > 0.5:
         raise InputError(f"alpha must be at most 0.5, not {alpha:g}. A 95% bound has alpha=0.05.")
     fitted, variables = conditioning_variables(inside(fit), condition_on)
-    variables, design, link = variables.varying(), fitted.design, link_points(fitted)
-    split = split_at_random(design.unit_weights, design.clusters, seed)
-    units, d = Variables(np.hstack([variables.values, link]), []).points(True), len(variables.names)
+    variables = variables.varying()
+    design = fitted.design
+    link = link_points(fitted)
+    split = split_at_random(design, seed)
+    standardized = standard_scores(np.hstack([variables.values, link]))
+    d = len(variables.names)
     targets, kind = targets_of(fitted)
     events = events_in(targets[0].residuals[:, None])
-    higher = higher_order(units, variables.names, design.encoder.sources, events)
-    values, leads = np.empty((len(targets), len(TRAINING), design.n)), []
+    higher = higher_order(standardized, variables.names, design.encoder.sources, events)
+    order = by_influence(standardized, d)
+    values = np.empty((len(targets), len(TRAINING), design.n))
+    leads = []
     with progress("Misfit") as advance:
         for t, target in enumerate(targets):
-            blocks = blocks_for(target, units, d, higher)
+            blocks = blocks_for(target, standardized, d, higher, order)
             learner = Learner(
                 target,
                 *blocks,
@@ -187,7 +199,9 @@ def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = 
         ["estimate", "lower"],
     )
     count = len(targets) if kind == "probability" else 1
-    estimate, lower = measure(targets[:count], values[:count], split, alpha)
+    estimate, lower = (
+        table.iloc[0].tolist() if count == 1 else measure(targets, values, split, alpha)
+    )
     target, (columns, gain) = max(
         zip(targets[:count], leads, strict=False), key=lambda pair: pair[1][1]
     )
@@ -196,7 +210,7 @@ def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = 
     notes = [*fitted.all_notes, *higher.too_wide]
     if d > PRODUCT_COLUMNS:
         notes.append(f"Curves and products were tried among {PRODUCT_COLUMNS} of the columns.")
-    if fitted.model.distribution:
+    if fitted.model.transforms:
         notes.append("Only the location is measured, and not the distribution's spread or shape.")
     return Misfit(
         estimate,

@@ -1,23 +1,27 @@
-"""A fit's formula with terms added and replaced, as text to paste and as a design."""
+"""A formula with terms added and replaced, and the changes that could answer a diagnosis."""
 
 import dataclasses
 import keyword
 import re
+from collections.abc import Iterator
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import InputError
-from jaxdpro.data import formulas, parsing
 from jaxdpro.data.design import Design
-from jaxdpro.data.expressions import Expression
+from jaxdpro.data.formula import parsing
+from jaxdpro.data.formula.evaluation import Structure, evaluate, structure_of
+from jaxdpro.data.formula.expressions import Expression
+from jaxdpro.inference.diagnosis.terms import Term
 
 Product = tuple[str, ...]  # a term: its factors, as a formula writes them
 QUANTILES = 120
 
 
-class Variable(NamedTuple):
+class Covariate(NamedTuple):
     """A factor of the user's formula.
 
     Attributes:
@@ -60,8 +64,9 @@ def _text(factor: Expression) -> str:
     return _quoted(factor.name) if factor.is_column else f"{{{factor.name}}}"
 
 
-def _variable(factor: Expression, found: formulas.Structure, table: pd.DataFrame) -> Variable:
-    text, values = _text(factor), found.numbers.get(factor.name)
+def _variable(factor: Expression, found: Structure, table: pd.DataFrame) -> Covariate:
+    text = _text(factor)
+    values = found.numbers.get(factor.name)
     number = f"I({factor.name})" if text.startswith("{") else text
     if len(factor.columns) == 1 and factor.name not in found.categorical:
         (column,) = factor.columns
@@ -70,10 +75,10 @@ def _variable(factor: Expression, found: formulas.Structure, table: pd.DataFrame
             number = _text(plain[0]) if plain else _quoted(str(column))
             values = table[column].dropna().to_numpy(float)
     if values is None or (count := len(np.unique(values))) <= 2:
-        return Variable(text)
+        return Covariate(text)
     quantiles = np.quantile(values, np.linspace(0, 1, QUANTILES + 1), method="inverted_cdf")
     is_heaped = len(np.unique(quantiles)) < QUANTILES / 2
-    return Variable(text, number, count, tuple(quantiles.tolist()) * is_heaped)
+    return Covariate(text, number, count, tuple(quantiles.tolist()) * is_heaped)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,13 +91,13 @@ class Draft:
 
     design: Design
     parsed: parsing.Parsed
-    made_of: dict[str, list[Variable]]
+    made_of: dict[str, list[Covariate]]
     original: tuple[Product, ...]
     terms: tuple[Product, ...]
 
     @classmethod
     def of(cls, design: Design) -> "Draft":
-        found = formulas.structure_of(design.encoder)
+        found = structure_of(design.encoder)
         variables = {
             name: _variable(factor, found, design.encoder.variables)
             for name, factor in found.parsed.factors.items()
@@ -115,7 +120,8 @@ class Draft:
     @property
     def formula(self) -> str:
         """The user's own text, unless one of its terms has been replaced."""
-        text, count = self.parsed.text.strip(), len(self.original)
+        text = self.parsed.text.strip()
+        count = len(self.original)
         if self.terms[:count] == self.original:
             return " + ".join([text, *map(":".join, self.terms[count:])])
         left = " + ".join(map(_text, self.parsed.left))
@@ -123,12 +129,105 @@ class Draft:
         return f"{left} ~ {' + '.join([*parts, *map(_text, self.parsed.offsets)])}"
 
     def evaluated(self) -> Design:
-        """On the same rows, with the functions that the user's formula had when it was fitted."""
-        design, factors = self.design, [*self.parsed.left, *self.parsed.covariates]
+        """The formula's design on the same rows, with the functions that it had when fitted."""
+        design = self.design
+        factors = [*self.parsed.left, *self.parsed.covariates]
         scope = {name: value for factor in factors for name, value in factor.functions.items()}
-        found = formulas.evaluate(
-            parsing.parse(self.formula, design.rows.frame, scope=scope), design.rows
-        )
+        found = evaluate(parsing.parse(self.formula, design.rows.frame, scope=scope), design.rows)
         if not found.keep.all():
             raise InputError(" ".join(found.dropped))
         return dataclasses.replace(design, encoder=found.encoder, formula=self.formula)
+
+
+# Degrees of freedom of a spline on its own, and on each side of an interaction.
+_ALONE = (4, 8, 12)
+_CROSSED = (2, 3, 5)
+
+
+def _spline(variable: Covariate, freedom: int) -> str:
+    """Natural and cubic: it is straight past the data, so that new rows can be predicted.
+
+    `df` spreads the knots over the distinct values. Where rows are heaped, as in years of school,
+    that would give a few outliers a knot of their own, so the rows' quantiles are written out.
+    """
+    ends = variable.quantiles[::QUANTILES]
+    knots = sorted(
+        {float(f"{q:.6g}") for q in variable.quantiles[:: QUANTILES // freedom] if q not in ends}
+    )
+    knots = [knot for knot in knots if ends[0] < knot < ends[1]]
+    size = f"df={min(freedom, variable.values - 1)}"
+    if knots:
+        size = f"knots=[{', '.join(f'{knot:g}' for knot in knots)}]"
+    return f"cr({variable.number}, {size}, constraints='center')"
+
+
+def _forms(variable: Covariate, draft: Draft) -> set[str]:
+    """What a spline of it takes the place of. The user's own squares stay."""
+    if variable.number is None:
+        return {variable.text}
+    splines = {_spline(variable, freedom) for freedom in (*_ALONE, *_CROSSED)}
+    square = (f"I({variable.number} ** 2)",)
+    is_basis = sum([variable] == of for of in draft.made_of.values()) > 1
+    is_itself = variable.number == f"I({variable.text[1:-1]})"  # written between braces
+    own = {*square} if square not in draft.original else set()
+    return {variable.number, *splines, *own, *[variable.text] * (is_basis or is_itself)}
+
+
+def _replacing(added: list[Product], sets: list[list[Covariate]], draft: Draft) -> Change:
+    """The new terms, in place of those that are other forms of the same `sets` of variables."""
+
+    def is_form(term: Product, variables: list[Covariate]) -> bool:
+        forms = (_forms(variable, draft) for variable in variables)
+        return len(term) == len(variables) and all(of.intersection(term) for of in forms)
+
+    kept = [sorted(term) for term in added]
+    removed = (t for t in draft.terms if sorted(t) not in kept and any(is_form(t, s) for s in sets))
+    return Change(tuple(term for term in added if not draft.has(term)), tuple(removed))
+
+
+def _of_one(variable: Covariate, draft: Draft) -> Iterator[Change]:
+    if variable.number is not None:
+        yield _replacing([(f"I({variable.number} ** 2)",)], [], draft)
+        for freedom in _ALONE:
+            yield _replacing([(_spline(variable, freedom),)], [[variable]], draft)
+
+
+def _of_a_ripple(pair: list[Covariate], draft: Draft) -> Iterator[Change]:
+    numbers = [variable for variable in pair if variable.number is not None]
+    freedoms = list(_CROSSED) if numbers else []
+    if len(numbers) == 1:  # a curve that the formula has is never made coarser
+        has = [f for f in (*_ALONE, *_CROSSED) if draft.has((_spline(numbers[0], f),))]
+        freedoms = sorted({max([freedom, *has]) for freedom in freedoms})
+    for freedom in freedoms:
+        term = tuple(v.text if v.number is None else _spline(v, freedom) for v in pair)
+        if len(numbers) == 2:
+            yield _replacing([term], [pair], draft)
+        else:  # each level's curve is a departure from the base level's, which must have one too
+            yield _replacing([(_spline(numbers[0], freedom),), term], [numbers, pair], draft)
+
+
+def _changes(variables: list[Covariate], local: bool, draft: Draft) -> Iterator[Change]:
+    texts = tuple(variable.text for variable in variables)
+    if len(variables) == 1:
+        yield from _of_one(variables[0], draft)
+        return
+    yield _replacing([texts], [], draft)
+    if len(variables) == 3:
+        yield _replacing([*combinations(texts, 2), texts], [], draft)
+    elif len(variables) == 2 and (local or draft.has(texts)):
+        yield from _of_a_ripple(variables, draft)
+
+
+def proposals(term: Term, names: list[str], draft: Draft) -> list[Change]:
+    """The changes that could answer a term of a diagnosis, simplest first.
+
+    There are none for a kernel, the link, a slope or a shape. A factor is taken whole.
+    """
+    columns = [draft.made_of.get(names[j]) if j < len(names) else None for j in term.columns]
+    if term.joint or term.part or not columns or None in columns:
+        return []
+    factors = list(dict.fromkeys(variable for column in columns for variable in column or ()))
+    distinct = {variable.number or variable.text: variable for variable in reversed(factors)}
+    variables = [variable for variable in factors if variable in distinct.values()]
+    local = term.ripple or len(variables) != len(columns)
+    return [change for change in dict.fromkeys(_changes(variables, local, draft)) if change.added]

@@ -1,5 +1,6 @@
 """`refine`, and what it returns."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
@@ -13,6 +14,7 @@ from jaxdpro import _limits
 from jaxdpro._errors import FitError, InputError, check_count, warn
 from jaxdpro._options import (
     LEVEL,
+    KernelChoice,
     Levels,
     LevelWeights,
     Method,
@@ -21,18 +23,18 @@ from jaxdpro._options import (
     Precision,
     ProjectionChoice,
 )
+from jaxdpro.core.kernels.base import shared_kernels
 from jaxdpro.data.design import Design
+from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.fitting.result import Fit, inside
+from jaxdpro.inference.diagnosis.terms import LINK
+from jaxdpro.inference.hypothesis import refuse_propensity_kernel
 from jaxdpro.inference.refinement.drafts import Draft, written
-from jaxdpro.inference.refinement.search import Search, Step, recipe_like, terms_added
-from jaxdpro.inference.result import verdict
-from jaxdpro.inference.scheduling import shared_kernels
-from jaxdpro.inference.terms import LINK
-from jaxdpro.models.contract import takes_any_columns
-from jaxdpro.report.document import Document, Table
+from jaxdpro.inference.refinement.search import Search, Step, set_up_like, terms_added
+from jaxdpro.inference.specification import verdict
+from jaxdpro.models.base import takes_any_columns
 from jaxdpro.report.guide import AFTER_A_SEARCH, IGNORES_THE_SEARCH
-from jaxdpro.report.render import show_pvalue
+from jaxdpro.report.render import Document, Table, show_pvalue
 from jaxdpro.report.summary import Summary, values_of
 from jaxdpro.runtime.compiling import float64_scope
 
@@ -94,24 +96,25 @@ class Refinement(Summary):
 
 
 def _first_draft(fitted: Fitted) -> Draft:
-    recipe, design = fitted.recipe, fitted.design
-    if design.formula is None or recipe.family is None:
+    model = fitted.model
+    design = fitted.design
+    if design.formula is None:
         raise InputError(
             "This model cannot be refined: it has no formula of jaxdpro's to add terms to. Fit a "
             'family with one, as in fit(Logit(), "t ~ a + b", data); or change it as '
             "`diagnose` advises."
         )
-    if not takes_any_columns(recipe.family, design.regressors.shape[1], len(design.levels)):
+    if not takes_any_columns(model.family, design.regressors.shape[1], len(design.levels)):
         raise InputError(
-            f"{recipe.binding.name} cannot be refined: its `init` has no coefficient for a new "
+            f"{model.name} cannot be refined: its `init` has no coefficient for a new "
             "term of the formula. Change its function as `diagnose` advises."
         )
-    if recipe.theta is not None:
+    if fitted.estimation.theta is not None:
         raise InputError("A model with a given theta cannot be refined. Fit it without `theta`.")
     draft = Draft.of(design)
     x = draft.evaluated().x
     same = x.shape == design.x.shape and np.allclose(x, design.x)
-    if not same or recipe_like(recipe, design).binding.model != fitted.model:
+    if not same or set_up_like(fitted, design)[0] != model:
         raise InputError(
             "This fit cannot be refined: its model or formula no longer computes what it did. A "
             "function of yours reads a variable that has changed since. Fit it again."
@@ -120,21 +123,21 @@ def _first_draft(fitted: Fitted) -> Draft:
 
 
 def _held_out(design: Design, holdout: Any, seed: int) -> np.ndarray:
-    """That share of the rows, or of the clusters."""
+    """Which rows are kept from the search: the share `holdout` of the independent units."""
     if isinstance(holdout, bool) or not isinstance(holdout, Real) or not 0 <= float(holdout) < 1:
         raise InputError(f"holdout must be a share from 0 to below 1, not {holdout!r}.")
-    units = np.arange(design.n) if design.clusters is None else design.clusters
-    count = int(units.max()) + 1
+    count, what = design.independent_units
     held = round(float(holdout) * count)
     if holdout and not 2 <= held <= count - 2:
-        what = "rows" if design.clusters is None else "clusters"
         raise InputError(f"holdout={holdout} would hold out {held:,} of the {count:,} {what}.")
-    return np.random.default_rng(seed).permutation(count)[units] < held
+    return design.dependence.random_ranks(seed) < held
 
 
 def _ending(steps: list[Step], max_terms: int) -> str:
-    last, count = steps[-1].diagnosis, terms_added(steps)
-    shown, terms = f"p-value {show_pvalue(last.pvalue)}", f"{count} added term{'s' * (count != 1)}"
+    last = steps[-1].diagnosis
+    count = terms_added(steps)
+    shown = f"p-value {show_pvalue(last.pvalue)}"
+    terms = f"{count} added term{'s' * (count != 1)}"
     if last.pvalue > LEVEL:
         if not count:
             return f"Nothing was added. {last._verdict()}"
@@ -158,6 +161,30 @@ def _steps_table(steps: list[Step]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_STEPS).astype(dict.fromkeys(_STEPS[3:], float))
 
 
+@contextlib.contextmanager
+def _saying_where(where: str) -> Iterator[None]:
+    try:
+        yield
+    except (FitError, InputError) as error:
+        raise type(error)(f"{where}{str(error).strip()}") from error
+
+
+def _on_held_rows(check: Search, design: Design, final: Fitted) -> tuple[float, str, list[str]]:
+    """The last formula's p-value on rows that the search never saw, its verdict, and any doubts."""
+    try:
+        refitted = check.fit(design)
+        pvalue = check.diagnose(refitted).pvalue
+    except (FitError, InputError) as error:
+        return (
+            np.nan,
+            "",
+            [f"The rows held out give no p-value. Raise holdout. {str(error).strip()}"],
+        )
+    judged = verdict(f"On the {check.rows.sum():,} rows held out, it", pvalue, check.options.n_boot)
+    new_notes = [note for note in refitted.notes if note not in final.notes]
+    return pvalue, judged, [f"On the rows held out: {note}" for note in new_notes]
+
+
 @float64_scope()
 def refine(
     fit: Fit,
@@ -174,6 +201,7 @@ def refine(
     method: Method = "auto",
     precision: Precision = "float64",
     projection: ProjectionChoice = None,
+    kernel: KernelChoice = "projection",
 ) -> Refinement:
     """Add the term that `diagnose` names, refit, and repeat until the model passes at 5%.
 
@@ -188,7 +216,7 @@ def refine(
         holdout: the share of the rows, or of the clusters, to keep from the search. The last
             formula is fitted and diagnosed on them for `pvalue`.
         n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, method, precision,
-            projection: as for `diagnose`. The seed also picks the rows to hold out.
+            projection, kernel: as for `diagnose`. The seed also picks the rows to hold out.
 
     Returns:
         The last model, its formula and p-value, and the steps.
@@ -201,32 +229,30 @@ def refine(
         >>> list(result.steps.columns)
         ['term', 'named', 'replaces', 'pvalue_before', 'pvalue_after']
     """
-    start, options = inside(fit), Options.among(locals())
+    start = inside(fit)
+    options = Options.among(locals())
+    refuse_propensity_kernel(kernel, "refine")
     check_count("max_terms", max_terms, 0, _limits.ADDED_TERMS)
-    draft, held = _first_draft(start), _held_out(start.design, holdout, seed)
+    draft = _first_draft(start)
+    held = _held_out(start.design, holdout, seed)
     search = Search(start, ~held, options)
-    try:
-        with shared_kernels():
-            steps = search.run(draft, max_terms)
-    except (FitError, InputError) as error:
-        where = f"On the {(~held).sum():,} rows that are not held out: " * bool(holdout)
-        raise type(error)(f"{where}{str(error).strip()}") from error
-    last, sentence, doubts = steps[-1], _ending(steps, max_terms), []
-    final, pvalue = last.fitted, last.diagnosis.pvalue
+    with (
+        _saying_where(f"On the {(~held).sum():,} rows that are not held out: " * bool(holdout)),
+        shared_kernels(),
+    ):
+        steps = search.run(draft, max_terms)
+    sentence = _ending(steps, max_terms)
+    final = steps[-1].fitted
+    pvalue = steps[-1].diagnosis.pvalue
+    doubts: list[str] = []
     facts = {**start.facts(), "conditioned on": search.variables.names}
     if holdout:
-        design = last.draft.evaluated() if len(steps) > 1 else start.design
-        final = Search(start, np.ones_like(held), options).fit(design)
-        check, subject = Search(start, held, options), f"On the {held.sum():,} rows held out, it"
+        design = steps[-1].draft.evaluated() if len(steps) > 1 else start.design
+        with _saying_where(f"On all rows, with the formula {design.formula!r}: "):
+            final = Search(start, np.ones_like(held), options).fit(design)
+        pvalue, judged, doubts = _on_held_rows(Search(start, held, options), design, final)
+        sentence = f"In the search: {sentence} {judged}".strip()
         facts["rows held out"] = int(held.sum())
-        try:
-            refitted = check.fit(design)
-            pvalue = check.diagnose(refitted).pvalue
-            sentence = f"In the search: {sentence} {verdict(subject, pvalue, n_boot)}"
-            doubts = [f"On the rows held out: {n}" for n in refitted.notes if n not in final.notes]
-        except (FitError, InputError) as error:
-            pvalue, sentence = np.nan, f"In the search: {sentence}"
-            doubts = [f"The rows held out give no p-value. Raise holdout. {str(error).strip()}"]
     if len(steps) > 1:
         sentence = " ".join([sentence, *[AFTER_A_SEARCH] * (not holdout), IGNORES_THE_SEARCH])
     warn([*(note for note in final.notes if note not in start.notes), *doubts])

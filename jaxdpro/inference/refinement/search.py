@@ -1,6 +1,7 @@
-"""Diagnose, add a term, refit, and repeat."""
+"""Diagnose, add a term that the data ask for and that is safe to fit, refit, and repeat."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,18 +9,139 @@ import numpy as np
 
 from jaxdpro._errors import FitError, InputError
 from jaxdpro._options import LEVEL, Options
+from jaxdpro.core.moments import standard_scores
+from jaxdpro.core.projection import LinearForm, linear_form_of
 from jaxdpro.data.design import Design
-from jaxdpro.fitting.fitted import Fitted, Recipe, fit_design, make_recipe
-from jaxdpro.inference.conditioning import Variables
-from jaxdpro.inference.diagnosis import Diagnosis, diagnose_on
-from jaxdpro.inference.refinement.drafts import Change, Draft, Product, written
-from jaxdpro.inference.refinement.proposals import proposals
-from jaxdpro.inference.refinement.screening import evidence_for, fits_worse, objection_to
-from jaxdpro.inference.terms import Term
+from jaxdpro.fitting.checks.doubts import distance_to_limits
+from jaxdpro.fitting.fitted import Estimation, Fitted, fit_design, set_up_for
+from jaxdpro.inference.diagnosis.result import Diagnosis, diagnose_on
+from jaxdpro.inference.diagnosis.terms import Term
+from jaxdpro.inference.hypothesis import Variables, hypothesis_of
+from jaxdpro.inference.refinement.drafts import Change, Draft, Product, proposals, written
+from jaxdpro.models.binding import BoundModel
+from jaxdpro.runtime.arrays import TINY, with_intercept
+from jaxdpro.runtime.linalg import reduced_basis
+
+# A row this close to a limit says next to nothing about any coefficient.
+_EXTREME = 1e-6
+# On columns of unit size, rows that gain less than this in all do so by the solver's tolerance.
+_GAIN = 1e-4
+
+
+# A direction in which columns of unit length reach less than this carries no evidence.
+_NEGLIGIBLE = 1e-7
+
+
+class Evidence(NamedTuple):
+    """Score statistics: a robust one, which is χ² if the model lacks nothing, and the plain one."""
+
+    statistic: float
+    plain: float
+    freedom: int
+
+    @property
+    def excess(self) -> np.ndarray:
+        return np.array([self.statistic, self.plain]) - self.freedom
+
+    @property
+    def pvalue(self) -> float:
+        from scipy.special import chdtrc
+
+        return float(chdtrc(self.freedom, self.statistic)) if self.freedom else 1.0
+
+
+def _basis(columns: np.ndarray) -> np.ndarray:
+    return reduced_basis(columns, _NEGLIGIBLE)
+
+
+def _with_one(x: np.ndarray) -> np.ndarray:
+    """An intercept and the centred columns, each of length 1 or 0."""
+    return with_intercept(standard_scores(x)) / len(x) ** 0.5
+
+
+def evidence_for(wider: np.ndarray, fitted: Fitted, options: Options) -> Evidence:
+    """The evidence for what the `wider` columns add to the fit's, in the equation that has most."""
+    n = fitted.design.n
+    known = _basis(_with_one(fitted.design.regressors))
+    new = _with_one(wider)
+    new = _basis(new - known @ (known.T @ new))
+    hypothesis = hypothesis_of(fitted, options)[0]
+    form = linear_form_of(hypothesis)
+    of_the_mean = slice(1 if fitted.model.transforms else None)
+    form = LinearForm(*(np.asarray(part)[of_the_mean, :n] for part in form))
+    statistics = [(0.0, 0.0)]
+    for residuals, by_row in zip(form.residuals, form.contributions(new), strict=True):
+        totals = np.asarray(fitted.design.dependence.totals(by_row))
+        directions = _basis(totals / np.linalg.norm(totals).clip(TINY))
+        plain = n * (totals.sum(0) ** 2).sum() / (residuals @ residuals + TINY)
+        statistics.append((float((directions.sum(0) ** 2).sum()), float(plain)))
+    return Evidence(*max(statistics), new.shape[1])
+
+
+def _rank_lost(fitted: Fitted) -> int:
+    """How many coefficients rest only on rows that are predicted with near certainty."""
+    estimate = fitted.estimate
+    model = fitted.model
+    n = fitted.design.n
+    predicted = estimate.fitted if model.limits else estimate.probabilities
+    if predicted is None:
+        return 0
+    distances = distance_to_limits(model, fitted.design.y, np.asarray(predicted)[:n], np.ones(n))
+    x = _with_one(fitted.design.regressors)
+    telling = (np.asarray(distances) > _EXTREME).all(1, keepdims=True)
+    return _basis(x).shape[1] - _basis(x * telling).shape[1]
+
+
+def _likelihood_cone(fitted: Fitted) -> np.ndarray:
+    """Rows a, such that no row's likelihood falls along a direction d that has every a · d ≥ 0."""
+    model = fitted.model
+    y = fitted.design.y
+    x = _basis(_with_one(fitted.design.regressors)) * len(y) ** 0.5
+    if model.limits is not None:
+        low, high = model.limits
+        return np.vstack([x[y > low], -x[y < high]])
+    levels = np.eye(model.levels)
+    if model.ordered:  # a row lies between its level's two cuts
+        below, above = (np.hstack([x, -levels[cut, :-1]]) for cut in (y - 1, y))
+        return np.vstack([below[y > 0], -above[y < model.levels - 1]])
+    against = [(levels[y] - other)[:, 1:, None] * x[:, None] for other in levels]
+    return np.vstack([rows[y != t].reshape(-1, rows[0].size) for t, rows in enumerate(against)])
+
+
+def _is_separated(fitted: Fitted) -> bool:
+    """Whether some row gains along such a direction: a linear program, as Konis (2007) shows."""
+    from scipy.optimize import linprog
+
+    cone = _likelihood_cone(fitted)
+    found = linprog(-cone.sum(0), -cone, np.zeros(len(cone)), bounds=(-1, 1))
+    return not found.success or -found.fun > _GAIN
+
+
+def fits_worse(wider: Fitted, fitted: Fitted) -> bool:
+    """Whether the wider model has the larger mean loss. Under a penalty or GMM there is none."""
+    if wider.estimate.losses is None or wider.penalty.active:
+        return False
+    after, before = (
+        fit.sample.weights @ np.asarray(fit.estimate.losses) for fit in (wider, fitted)
+    )
+    return bool(after > before)
+
+
+def objection_to(wider: Fitted, fitted: Fitted) -> str | None:
+    """Why the search must not step from a fit to a `wider` one, if there is a reason."""
+    flags = (fit.estimate.runaway for fit in (wider, fitted))
+    runaway, before = (0 if flag is None else flag.sum() for flag in flags)
+    if runaway > before:
+        return "A parameter would run off to infinity."
+    if _rank_lost(wider) > _rank_lost(fitted) and _is_separated(wider):
+        return "It would bring separation."
+    return None
+
 
 # A change is tried if its own score test is this clear. The simplest is preferred that has this
 # share of the best one's evidence; if more is needed, a later step replaces it.
-_CLEAR, _SHARE = 0.01, 0.7
+_CLEAR = 0.01
+_SHARE = 0.7
 _MOST_TERMS_TRIED = 10
 
 
@@ -36,12 +158,11 @@ def terms_added(steps: list[Step]) -> int:
     return sum(any(map(steps[-1].draft.has, step.change.added)) for step in steps)
 
 
-def recipe_like(recipe: Recipe, design: Design) -> Recipe:
-    """The user's model, penalty and optimizer, for other columns."""
-    if recipe.family is None:
-        raise InputError("This fit has no model to make again.")
-    return make_recipe(
-        recipe.family, design, optimizer=recipe.optimizer, penalty=recipe.given_penalty
+def set_up_like(fitted: Fitted, design: Design) -> tuple[BoundModel, Estimation]:
+    """The fit's model, penalty and optimizer, for other columns."""
+    own = fitted.estimation
+    return set_up_for(
+        design, fitted.model.family, optimizer=own.optimizer, penalty=own.given_penalty
     )
 
 
@@ -58,16 +179,16 @@ class Search:
     options: Options
     passed_over: dict[str, str] = dataclasses.field(default_factory=dict)
 
-    @property
+    @functools.cached_property
     def variables(self) -> Variables:
         return Variables(self.start.design.x[self.rows], self.start.design.columns).varying()
 
     def fit(self, design: Design) -> Fitted:
-        """Of a design on all rows, so that its knots and levels are those of the final model."""
+        """Fit the search's rows of a design, whose knots and levels are those of all rows."""
         if design is self.start.design and self.rows.all():
             return self.start
         part = design if self.rows.all() else design.keeping(self.rows, [])
-        return fit_design(recipe_like(self.start.recipe, part), part)
+        return fit_design(*set_up_like(self.start, part), part)
 
     def diagnose(self, fitted: Fitted) -> Diagnosis:
         return diagnose_on(fitted, self.variables, self.options)
@@ -89,7 +210,7 @@ class Search:
         return [(change, design) for _, change, design in found]
 
     def _steps(self, last: Step, removed: set[Product]) -> Iterator[Step]:
-        """Each widens the model and fits it better, and brings back no term that was `removed`."""
+        """The next steps that widen the model, fit it better, and bring back no `removed` term."""
         _, _, draft, fitted, diagnosis = last
         pvalues = diagnosis.table["pvalue"]
         named = [t for t, p in zip(diagnosis._terms, pvalues, strict=True) if p <= LEVEL]

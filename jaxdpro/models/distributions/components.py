@@ -47,7 +47,8 @@ def _polynomials() -> list[Polynomial]:
     That is close to a normal score between the 1% points, so they are nearly Hermite's, which see
     tails far better than Legendre's. But they are bounded, which the multipliers need.
     """
-    score, found = Polynomial([0, 1, 0, 0, 0, 0.9]), [Polynomial([1.0])]
+    score = Polynomial([0, 1, 0, 0, 0, 0.9])
+    found = [Polynomial([1.0])]
 
     def mean(polynomial: Polynomial) -> float:
         return polynomial.integ(lbnd=-1)(1) / 2
@@ -65,7 +66,8 @@ def _table(polynomials: list[Polynomial]) -> np.ndarray:
 
 
 _PHI = _polynomials()
-_VALUES, _INTEGRALS = _table(_PHI), _table([p.integ(lbnd=-1) / 2 for p in _PHI])
+_VALUES = _table(_PHI)
+_INTEGRALS = _table([p.integ(lbnd=-1) / 2 for p in _PHI])
 _POINTS, _WEIGHTS = leggauss(_NODES)
 
 # The score of a component is ∫ φ′(u) · ∂F/∂θ du, with F taken at its own u-quantile.
@@ -74,7 +76,8 @@ QUADRATURE = np.array([p.deriv()(_POINTS) * _WEIGHTS for p in _PHI])
 
 
 def _evaluate(table: np.ndarray, u: Array) -> Float[Array, "... components"]:
-    s, total = 2 * jnp.clip(u, 0, 1)[..., None] - 1, table[0]
+    s = 2 * jnp.clip(u, 0, 1)[..., None] - 1
+    total = table[0]
     for coefficients in table[1:]:
         total = total * s + coefficients
     return total
@@ -86,13 +89,15 @@ def integrals(u: Array) -> Float[Array, "... components"]:
 
 
 def residuals(lower: Array, upper: Array) -> Float[Array, " components"]:
-    lower, upper = jnp.clip(lower, 0, 1), jnp.clip(upper, 0, 1)
-    ends, width = integrals(jnp.stack([lower, upper])), upper - lower
+    lower = jnp.clip(lower, 0, 1)
+    upper = jnp.clip(upper, 0, 1)
+    ends = integrals(jnp.stack([lower, upper]))
+    width = upper - lower
     averaged = (ends[1] - ends[0]) / jnp.maximum(width, _NARROW)
     return jnp.where(width > _NARROW, averaged, _evaluate(_VALUES, (lower + upper) / 2))
 
 
 def variances(lower: Array, upper: Array) -> Float[Array, " components"]:
-    """Those of φ, less what averaging over this row's step takes away."""
+    """The variances of φ, less what averaging over this row's step takes away."""
     values = _evaluate(_VALUES, lower + (upper - lower) * LEVELS)
     return jnp.square(jnp.array(_SIZES)) - _WEIGHTS @ (values - _WEIGHTS @ values / 2) ** 2 / 2

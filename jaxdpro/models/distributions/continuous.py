@@ -1,16 +1,69 @@
 """The transforms of an outcome with a density, and perhaps some masses, as under censoring."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdpro._errors import InputError
 from jaxdpro.models.distributions import components
 from jaxdpro.models.distributions.components import Transforms
-from jaxdpro.models.distributions.inversion import bracket
 from jaxdpro.runtime.arrays import TINY, ratio
+
+# Of a point: the cdf, the density, and whether the point is in the support.
+Curve = Callable[[Array], tuple[Array, Array, Array]]
+
+_CLOSE = 1e-10  # in probability
+_LARGEST_FLOAT = np.finfo(float).max / 2
+# Newton's steps have their way at first. Later every other step is a bisection, and 64 of those
+# leave two neighbouring floats.
+_FREE_STEPS = 12
+_MOST_STEPS = 150
+
+
+def _middle(low: Array, high: Array) -> Array:
+    """The float with as many floats between it and either end."""
+    ranks = [jax.lax.bitcast_convert_type(jnp.abs(v), jnp.int64) for v in (low, high)]
+    first, second = (jnp.where(v < 0, -r, r) for v, r in zip((low, high), ranks, strict=True))
+    rank = (first >> 1) + (second >> 1) + (first & second & 1)
+    return jnp.sign(rank) * jax.lax.bitcast_convert_type(jnp.abs(rank), jnp.float64)
+
+
+class _Search(NamedTuple):
+    low: Array
+    high: Array
+    point: Array
+    steps: Array
+    done: Array
+
+
+def bracket(curve: Curve, inside: Array, level: Array) -> tuple[Array, Array]:
+    """The quantile twice; or where a mass holds it, a point just below that and the mass."""
+
+    def step(search: _Search) -> _Search:
+        point = search.point
+        cdf, density, valid = curve(point)
+        cdf = jnp.where(valid, cdf, point > inside)
+        found = valid & (jnp.abs(cdf - level) < _CLOSE)
+        low = jnp.where(found | (cdf < level), point, search.low)
+        high = jnp.where(found | (cdf >= level), point, search.high)
+        # In log odds most cdfs are close to straight.
+        gap = jax.scipy.special.logit(level) - jax.scipy.special.logit(cdf)
+        newton = point + gap * cdf * (1 - cdf) / density
+        trusted = (search.steps < _FREE_STEPS) | (search.steps % 2 == 0)
+        middle = _middle(low, high)
+        following = jnp.where(trusted & (low < newton) & (newton < high), newton, middle)
+        done = ~((low < middle) & (middle < high)) | (search.steps >= _MOST_STEPS)
+        return _Search(low, high, following, search.steps + 1, done)
+
+    ends = jnp.array(-_LARGEST_FLOAT), jnp.array(_LARGEST_FLOAT)
+    start = _Search(*ends, jnp.asarray(inside, float), jnp.array(0), jnp.array(False))
+    end = jax.lax.while_loop(lambda search: ~search.done, step, start)
+    return end.low, end.high
+
 
 OfValue = Callable[[Array, Array], Array]  # of the flat θ and a value of the outcome
 
@@ -32,7 +85,8 @@ def _slopes_at_quantiles(
     """∂F/∂θ at each quantile. Within a mass it runs straight from one end to the other."""
 
     def curve(value: Array) -> tuple[Array, Array, Array]:
-        probability, log = cdf(theta, value), log_density(theta, value)
+        probability = cdf(theta, value)
+        log = log_density(theta, value)
         return probability, jnp.exp(log), (log > -jnp.inf) & ~jnp.isnan(probability)
 
     def at_level(level: Array) -> Array:
@@ -48,7 +102,7 @@ def _slopes_at_quantiles(
 
 
 def _slopes_from(log_density: OfValue, quantiles: OfValue, theta: Array) -> Array:
-    """The same from the quantile function Q: ∂F/∂θ = -f · ∂Q/∂θ."""
+    """∂F/∂θ at each quantile, from the quantile function Q: it is -f · ∂Q/∂θ."""
     levels = jnp.asarray(components.LEVELS)
     logs = jax.vmap(log_density, (None, 0))(theta, quantiles(theta, levels))
     return -jnp.exp(logs)[:, None] * jax.jacfwd(quantiles)(theta, levels)
@@ -59,24 +113,31 @@ def _of_row(log_density: OfValue, cdf: OfValue, theta: Array, y: Array) -> Trans
     upper, slope = jax.jvp(lambda value: cdf(theta, value), (y,), (jnp.ones_like(y),))
     lower = cdf(theta, below)
     in_support = (log_density(theta, below) > -jnp.inf) & ~jnp.isnan(lower)
-    lower, density = jnp.where(in_support, lower, 0), jnp.exp(log_density(theta, y))
+    lower = jnp.where(in_support, lower, 0)
+    density = jnp.exp(log_density(theta, y))
     has_mass = upper - lower > STEP
     agrees = jnp.abs(jnp.where(has_mass, upper - lower, slope) - density) <= _AGREE * density
     is_seen = has_mass | (jnp.minimum(upper, 1 - upper) > _AGREE)
     slopes = _slopes_at_quantiles(log_density, cdf, theta, y)
-    residuals, faults = components.residuals(lower, upper), (is_seen & ~agrees)[None]
-    scores, variances = components.QUADRATURE @ slopes, components.variances(lower, upper)
+    residuals = components.residuals(lower, upper)
+    faults = (is_seen & ~agrees)[None]
+    scores = components.QUADRATURE @ slopes
+    variances = components.variances(lower, upper)
     return Transforms(lower, upper, residuals, scores, variances, faults)
 
 
 def transforms(
     log_density: OfValue, cdf: OfValue, quantiles: OfValue | None, theta: Array, y: Array
 ) -> Transforms:
-    """With `quantiles` the distribution is taken to have no mass, and its cdf is trusted."""
+    """One row's transforms.
+
+    With `quantiles` there is taken to be no mass, and the cdf is trusted.
+    """
     if quantiles is not None:
         u = cdf(theta, y)
         scores = components.QUADRATURE @ _slopes_from(log_density, quantiles, theta)
-        residuals, variances = components.residuals(u, u), components.variances(u, u)
+        residuals = components.residuals(u, u)
+        variances = components.variances(u, u)
         return Transforms(u, u, residuals, scores, variances, jnp.zeros(1, bool))
     cdf(theta, y)  # its own errors are not those of a derivative
     try:

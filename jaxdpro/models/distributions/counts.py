@@ -19,10 +19,14 @@ FAULTS = (
     "The probabilities of 0, 1, 2, … do not sum to 1. Include every constant in `log_prob`, return "
     "-inf for a count that cannot occur, and set counts=True only for whole numbers.",
 )
-_BLOCK, _MOST_BLOCKS, _LARGEST = 24, 2000, 1e15
+_BLOCK = 24
+_MOST_BLOCKS = 2000
+_LARGEST = 1e15
 # The probability that a stride may misplace; that may be left in the tail; and that all together
 # may be off.
-_STRIDE_ERROR, _TAIL, _TOTAL_ERROR = 1e-6, 1e-6, 5e-3
+_STRIDE_ERROR = 1e-6
+_TAIL = 1e-6
+_TOTAL_ERROR = 5e-3
 # A peak is resolved if the logarithm bends by less than this from one stride to the next.
 _GENTLE = 0.1
 _GROWTH = 3  # odd, so that a stride has a whole number in its middle
@@ -42,7 +46,8 @@ class _Sum(NamedTuple):
 def _stride_error(logs: Array, stride: Array) -> Array:
     """The midpoint rule's, at worst; infinite if the block may step over a peak."""
     errors = stride * jnp.abs(jnp.diff(jnp.exp(logs), 2)) / 24
-    bends, slopes = -jnp.diff(logs, 2), (logs[2:] - logs[:-2]) / 2
+    bends = -jnp.diff(logs, 2)
+    slopes = (logs[2:] - logs[:-2]) / 2
     near_a_peak = (bends > _GENTLE) & (jnp.abs(slopes) <= (_GROWTH + 1) * bends)
     return jnp.where(near_a_peak, jnp.inf, errors).max()
 
@@ -76,7 +81,8 @@ def transforms(log_density: OfValue, theta: Array, y: Array) -> Transforms:
             ~(cdf[-1] < 1 - _TAIL) | has_ended | has_failed,
         )
 
-    zero, scores = jnp.zeros(()), jnp.zeros((len(components.NAMES), len(theta)))
+    zero = jnp.zeros(())
+    scores = jnp.zeros((len(components.NAMES), len(theta)))
     start = _Sum(zero, zero + 1, zero, zero, scores, scores.sum(1), jnp.array(0), jnp.array(False))
     end = jax.lax.while_loop(lambda state: ~state.done, add_block, start)
     upper = end.lower + jnp.exp(log_density(theta, y))

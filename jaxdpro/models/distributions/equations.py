@@ -12,10 +12,10 @@ from jaxtyping import Array, PyTree
 
 from jaxdpro._errors import InputError
 from jaxdpro.models.base import Model
-from jaxdpro.models.distributions import components, continuous, counts
+from jaxdpro.models.distributions import components, counts
 from jaxdpro.models.distributions.components import Transforms
-from jaxdpro.models.parameters import flatten
-from jaxdpro.models.results import as_numbers
+from jaxdpro.models.distributions.continuous import FAULTS, STEP, transforms
+from jaxdpro.models.pytrees import as_numbers, flatten
 
 OUTSIDE = (
     "Some outcomes have no finite log density. They lie outside the distribution's support, as 0 "
@@ -28,30 +28,14 @@ _NOISE = 1e-7
 
 
 @dataclasses.dataclass(frozen=True)
-class Distribution:
-    """What is known of a model's distribution once it is bound.
+class DistributionResiduals:
+    """A distribution's residuals, whose derivative in θ is their scores."""
 
-    Attributes:
-        transforms: of θ and a row's y and x.
-        floors: of the flat θ, as (position, value).
-    """
-
-    transforms: Callable[[PyTree, PyTree, Array], Transforms]
-    counts: bool
-    floors: tuple[tuple[int, float], ...]
-
-    @property
-    def residuals(self) -> "_Residuals":
-        return _Residuals(self.transforms)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Residuals:
     transforms: Callable[[PyTree, PyTree, Array], Transforms]
 
     def __call__(self, theta: PyTree, y: PyTree, x: Array) -> Array:
-        """With the scores as their derivative."""
-        found, flat = self.transforms(theta, y, x), ravel_pytree(theta)[0]
+        found = self.transforms(theta, y, x)
+        flat = ravel_pytree(theta)[0]
         return found.residuals + found.scores @ (flat - jax.lax.stop_gradient(flat))
 
 
@@ -59,44 +43,39 @@ def _masses(model: Model) -> list[float]:
     return [0.0] if model.outcome == "count" else [float(value) for value in model.masses()]
 
 
-def equation_names(model: Model) -> list[str]:
+def distribution_equation_names(model: Model) -> list[str]:
     masses = _masses(model)
     return [*components.NAMES, *(["zeros" if masses == [0] else "censoring"] if masses else [])]
 
 
-def fault_messages(model: Model) -> list[str]:
-    own = counts.FAULTS if model.outcome == "count" else continuous.FAULTS
+def distribution_faults(model: Model) -> list[str]:
+    own = counts.FAULTS if model.outcome == "count" else FAULTS
     return [*own[:-1], OUTSIDE, own[-1]]
 
 
-def floors_of(model: Model, theta: PyTree) -> tuple[tuple[int, float], ...]:
-    floors = flatten(model.floors(theta))
-    return tuple((int(place), float(floors[place])) for place in np.flatnonzero(floors > -np.inf))
-
-
 def _floored(model: Model, theta: PyTree) -> PyTree:
-    """At or below its floor, a parameter acts as the floor and has no derivative."""
+    """θ with each parameter raised to its floor, at which it has no derivative."""
     floors = flatten(model.floors(jax.tree.map(lambda leaf: np.zeros(leaf.shape), theta)))
     flat, unravel = ravel_pytree(theta)
     return unravel(jnp.where(flat <= floors, floors, flat)) if np.isfinite(floors).any() else theta
 
 
-def curvature(model: Model, theta: PyTree, y: Array, x: PyTree) -> Any:
+def floored_curvature(model: Model, theta: PyTree, y: Array, x: PyTree) -> Any:
     return model.curvature(_floored(model, theta), y, x)
 
 
-def log_density(model: Model, theta: PyTree, y: Array, x: PyTree) -> Array:
+def floored_log_density(model: Model, theta: PyTree, y: Array, x: PyTree) -> Array:
     if (found := model.log_density(_floored(model, theta), y, x)) is None:
         raise InputError(f"A model whose outcome is {model.outcome!r} must have `log_density`.")
     return as_numbers(found, "log_prob", single=True)[0]
 
 
-def transforms(model: Model, theta: PyTree, y: Array, x: PyTree) -> Transforms:
+def distribution_transforms(model: Model, theta: PyTree, y: Array, x: PyTree) -> Transforms:
     flat, unravel = ravel_pytree(jax.lax.stop_gradient(theta))
     x = jax.lax.stop_gradient(x)
 
     def logs(at: Array, value: Array) -> Array:
-        return log_density(model, unravel(at), value, x)
+        return floored_log_density(model, unravel(at), value, x)
 
     def cdf(at: Array, value: Array) -> Array:
         if (found := model.cdf(unravel(at), value, x)) is None:
@@ -110,18 +89,21 @@ def transforms(model: Model, theta: PyTree, y: Array, x: PyTree) -> Transforms:
         found = counts.transforms(logs, flat, y)
     else:
         is_known = quantiles(flat, jnp.asarray(components.LEVELS)) is not None
-        found = continuous.transforms(logs, cdf, quantiles if is_known else None, flat, y)
-    residuals, scores, variances = found.residuals, found.scores, found.variances
+        found = transforms(logs, cdf, quantiles if is_known else None, flat, y)
+    residuals = found.residuals
+    scores = found.scores
+    variances = found.variances
     if masses := _masses(model):
         values = jnp.array(masses)
         mass, slope = jax.value_and_grad(lambda at: sum(jnp.exp(logs(at, v)) for v in values))(flat)
-        mass, slope = jnp.where(mass > 0, mass, 0), jnp.where(mass > 0, slope, 0)
+        slope = jnp.where(mass > 0, slope, 0)
+        mass = jnp.where(mass > 0, mass, 0)
         residuals = jnp.append(residuals, components.MASS_SIZE * ((y == values).any() - mass))
         scores = jnp.vstack([scores, -components.MASS_SIZE * slope])
         variances = jnp.append(variances, components.MASS_SIZE**2 * mass * (1 - mass))
     scores *= ~(jnp.abs(scores) < _NOISE * jnp.abs(scores).max(0))
     is_outside = ~jnp.isfinite(logs(flat, y))
     if model.outcome != "count":  # a formula that is used beyond its support gives no probability
-        is_outside |= ~(jnp.abs(found.upper - 0.5) < 0.5 + continuous.STEP)
+        is_outside |= ~(jnp.abs(found.upper - 0.5) < 0.5 + STEP)
     faults = jnp.concatenate([found.faults[:-1], is_outside[None], found.faults[-1:]])
     return Transforms(found.lower, found.upper, residuals, scores, variances, faults)

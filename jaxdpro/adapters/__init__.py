@@ -1,0 +1,1 @@
+"""A `Fit` from what another library has estimated or predicted."""

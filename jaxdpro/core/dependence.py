@@ -1,0 +1,227 @@
+"""How the rows depend on each other, and all that follows from it.
+
+That decides the bootstrap's multipliers and a draw's length, the meat of a sandwich covariance,
+and what is resampled or held out together. A multiplier is a function of the key, the unit and the
+draw's number alone, so no chunk size, padding, device count or precision changes a draw.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from jaxdpro._errors import InputError
+from jaxdpro._options import Multipliers
+from jaxdpro.runtime.arrays import AnyArray, group_sums, pad_zeros, ratio
+
+_GOLDEN = (1 + math.sqrt(5)) / 2
+
+
+def _random_words(key: PRNGKeyArray, units: AnyArray, first: ArrayLike, count: int) -> Array:
+    # Words are numbered down from 2³² - 1. `jax.random.split` and `fold_in(key, r)` count up from
+    # zero, and data simulated from the same key must not share its bits with the multipliers.
+    numbers = ~(first + jnp.arange(count)).astype(jnp.uint32)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+
+    def words(unit: Array) -> Array:
+        return jax.random.key_data(jax.vmap(jax.random.fold_in, (0, None))(keys, unit))[:, 0]
+
+    return jax.vmap(words)(jnp.asarray(units, jnp.uint32))
+
+
+def independent_multipliers(
+    key: PRNGKeyArray,
+    law: Multipliers,
+    units: Int[AnyArray, " n"],
+    start: Array,
+    count: int,
+    dtype: DTypeLike,
+) -> Float[Array, "n count"]:
+    """Draws `start` to `start + count` of V, with mean 0 and variance 1 for each unit."""
+    if law == "rademacher":
+        words = _random_words(key, units, start // 32, (count + 30) // 32 + 1)
+        bits = (words[:, :, None] >> jnp.arange(32, dtype=jnp.uint32)) & 1
+        chosen = jax.lax.dynamic_slice_in_dim(bits.reshape(len(units), -1), start % 32, count, 1)
+        return 2 * chosen.astype(dtype) - 1
+    # 23 bits and a half are exact in float32, so both precisions see the same uniform.
+    uniform = ((_random_words(key, units, start, count) >> 9).astype(dtype) + 0.5) / 2**23
+    if law == "normal":
+        return ndtri(uniform)
+    low = uniform.astype(jnp.float32) < _GOLDEN / math.sqrt(5)
+    return jnp.where(low, 1 - _GOLDEN, _GOLDEN).astype(dtype)
+
+
+class QuadraticForms(NamedTuple):
+    """What is kept of each column w of projected residuals.
+
+    Attributes:
+        values: wᵀKw for each statistic.
+        row_norms: Σᵢ wᵢ².
+        total_norms: the sum of squares of w's `Dependence.totals`.
+    """
+
+    values: Float[AnyArray, "equations statistics columns"]
+    row_norms: Float[AnyArray, "equations 1 columns"]
+    total_norms: Float[AnyArray, "equations 1 columns"]
+
+
+# The mean forms of draws from residuals that are all 1, under some dependence.
+Probe = Callable[["Dependence"], QuadraticForms]
+SquaredLength = Callable[[QuadraticForms], AnyArray]
+
+
+class Dependence(Protocol):
+    """A kind of dependence. It is a pytree, so that a compiled program can take it.
+
+    The methods that have a body serve any kind whose `units` are independent of each other.
+    """
+
+    @property
+    def units(self) -> Int[AnyArray, " n"]:
+        """Each row's independent unit, numbered from 0."""
+
+    @property
+    def groups(self) -> Int[AnyArray, " n"] | None:
+        """Each row's group of rows that may be correlated. It is None if no rows are."""
+
+    def keeping(self, keep: Bool[np.ndarray, " n"]) -> "Dependence":
+        """The dependence among some of the rows, whose units are numbered anew."""
+
+    def padded(self, size: int) -> "Dependence":
+        """The dependence of these rows followed by padding, which has no weight."""
+
+    def reordered(self, rows: Int[np.ndarray, " m"]) -> "Dependence":
+        """The dependence of the same rows in another order, with each unit keeping its number."""
+
+    def multipliers(
+        self, key: PRNGKeyArray, law: Multipliers, start: Array, count: int, dtype: DTypeLike
+    ) -> Float[Array, "n count"]:
+        """Draws `start` to `start + count` of V. The rows of a unit share theirs."""
+        return independent_multipliers(key, law, self.units, start, count, dtype)
+
+    def totals(self, values: Float[AnyArray, "n k"]) -> Float[AnyArray, "n k"]:
+        """Sums of the rows' values that are uncorrelated with each other, filled up with zeros."""
+        return values if self.groups is None else group_sums(values, self.groups, len(values))
+
+    def squared_length(self, probe: Probe, present: AnyArray) -> SquaredLength:
+        """The measure |w|² by which a draw is rescaled to the length of the observed w."""
+        return lambda forms: forms.row_norms
+
+    def meat(self, influence: Float[AnyArray, "n p"]) -> Float[AnyArray, "p p"]:
+        """The estimated variance of the sum of the rows' values."""
+        totals = self.totals(influence)
+        return totals.T @ totals
+
+    def resample(self, key: PRNGKeyArray) -> Float[Array, " n"]:
+        """How often each row comes up, when the units are drawn again with replacement."""
+        count = self.units.max() + 1
+        places = jnp.arange(len(self.units))
+
+        def pick(place: Array) -> Array:
+            return jax.random.randint(jax.random.fold_in(key, place), (), 0, count, "int32")
+
+        times = jnp.zeros(len(places)).at[jax.vmap(pick)(places)].add(places < count)
+        return times[self.units]
+
+    def random_ranks(self, seed: int) -> Int[np.ndarray, " n"]:
+        """The rank of each row's unit in a random order, from which folds are cut."""
+        return np.random.default_rng(seed).permutation(int(self.units.max()) + 1)[self.units]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Independent(Dependence):
+    """Independent rows, as in the paper.
+
+    Attributes:
+        numbers: the rows' own, if they are not 0, 1, 2 and so on. Without them the units are a
+            constant, so a batch draws its multipliers once for all its data sets.
+    """
+
+    rows: int = dataclasses.field(metadata={"static": True})
+    numbers: Int[AnyArray, " n"] | None = None
+
+    @property
+    def units(self) -> AnyArray:
+        return np.arange(self.rows) if self.numbers is None else self.numbers
+
+    @property
+    def groups(self) -> None:
+        return None
+
+    def keeping(self, keep: np.ndarray) -> "Independent":
+        return Independent(int(keep.sum()))
+
+    def padded(self, size: int) -> "Independent":
+        return Independent(size)
+
+    def reordered(self, rows: np.ndarray) -> "Independent":
+        return Independent(len(rows), self.units[rows])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Clusters(Dependence):
+    """Rows that may be correlated in any way within a cluster, and are independent across them.
+
+    Attributes:
+        codes: each row's cluster, numbered from 0 in the order in which they first occur.
+        signed_by: the units that share a multiplier: the clusters, except in a probe.
+    """
+
+    codes: Int[AnyArray, " n"]
+    signed_by: Int[AnyArray, " n"]
+
+    @classmethod
+    def of(cls, labels: np.ndarray) -> "Clusters":
+        """The clusters that have these whole numbers as their labels."""
+        _, firsts, codes = np.unique(labels, return_index=True, return_inverse=True)
+        if len(firsts) < 2:
+            raise InputError("`clusters` has a single cluster. The bootstrap needs many.")
+        codes = np.argsort(np.argsort(firsts))[codes]
+        return cls(codes, codes)
+
+    @property
+    def units(self) -> AnyArray:
+        return self.signed_by
+
+    @property
+    def groups(self) -> AnyArray:
+        return self.codes
+
+    def keeping(self, keep: np.ndarray) -> "Clusters":
+        return Clusters.of(np.asarray(self.codes)[keep])
+
+    def padded(self, size: int) -> "Clusters":
+        return jax.tree.map(lambda codes: pad_zeros(codes, size), self)
+
+    def reordered(self, rows: np.ndarray) -> "Clusters":
+        return jax.tree.map(lambda codes: codes[rows], self)
+
+    def squared_length(self, probe: Probe, present: AnyArray) -> SquaredLength:
+        """(1 - λ) Σᵢ wᵢ² + λ Σ_c (Σ_{i∈c} wᵢ)², to which wᵀKw is about proportional.
+
+        λ is each kernel's intracluster correlation: 0 if it finds the rows of a cluster unrelated,
+        and 1 if it finds them equal. Two probes, with signs by row and by cluster, solve for it
+        without the outcome.
+        """
+        by_row = probe(Clusters(self.codes, (present > 0).cumsum() - 1))
+        by_cluster = probe(self)
+        growth = ratio(by_cluster.values, by_row.values)
+        room = by_cluster.total_norms - by_cluster.row_norms
+        room = room - growth * (by_row.total_norms - by_row.row_norms)
+        correlation = ratio(growth * by_row.row_norms - by_cluster.row_norms, room).clip(0, 1)
+        return lambda forms: (1 - correlation) * forms.row_norms + correlation * forms.total_norms
+
+    def meat(self, influence: AnyArray) -> AnyArray:
+        """The outer product of the clusters' totals, times G / (G - 1) for G clusters."""
+        count = self.codes.max() + 1
+        return super().meat(influence) * count / (count - 1)

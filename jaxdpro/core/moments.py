@@ -1,0 +1,312 @@
+"""The equations that are tested: E[e | x] = 0 for each of T residuals e.
+
+They give the residuals, their scores G, and the points x that they are conditioned on. Where the
+scores depend on the outcome they cannot be projected out. The estimator's influence function ψ then
+allows for the estimation of θ.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxdpro.core.dependence import Dependence
+from jaxdpro.runtime import linalg
+from jaxdpro.runtime.arrays import AnyArray, namespace_of, product, ratio, row_blocks
+
+# Beyond so many standard deviations, one row would be the whole of a product of columns.
+CLIP = 4.0
+
+
+# Values closer than this, in standard deviations, differ by rounding alone and count as tied.
+_GRID = 2.0**-38
+# A column that varies by less than this share of its mean is a constant with rounding error.
+_CONSTANT = 1e-13
+
+
+class Influence(NamedTuple):
+    """How the estimate responds to each row, for scores that depend on the outcome.
+
+    Attributes:
+        values: ψ, with θ̂ - θ ≈ Σᵢ ψᵢ. It includes any sampling weights.
+        of_x_alone: the columns of the scores that do not depend on the outcome after all.
+    """
+
+    values: Float[AnyArray, "n p"]
+    of_x_alone: Bool[AnyArray, "equations p"]
+
+
+class ModelEquations(NamedTuple):
+    """A fitted model's conditional moments, row by row, before any are chosen or weighted.
+
+    Attributes:
+        residuals: e, with E[e | x] = 0 if the model is right.
+        scores: G, the derivative of e with respect to the parameters.
+        instruments: H, a function of x alone that stands for G. None where G is one itself.
+        influence: if given, it allows for the estimation of θ in place of H.
+        variance_ratios: where the model gives e's variance, that over its mean square.
+    """
+
+    residuals: Float[AnyArray, "n equations"]
+    scores: Float[AnyArray, "n equations p"]
+    instruments: Float[AnyArray, "n equations p"] | None = None
+    influence: Influence | None = None
+    variance_ratios: Float[AnyArray, " equations"] | None = None
+
+
+class EstimationEffect(NamedTuple):
+    """G Σᵢ Vᵢψᵢ: how a draw's residuals move with θ̂, along scores that depend on the outcome."""
+
+    scores: Float[AnyArray, "equations n p"]
+    influence: Float[AnyArray, "1 n p"]
+
+    def of(self, multipliers: Float[AnyArray, "n draws"]) -> Float[Any, "equations n draws"]:
+        return product(self.scores, product(self.influence.mT, multipliers))
+
+
+class Equations(Protocol):
+    """What the test reads of the equations. Rows that are padding are zero throughout."""
+
+    @property
+    def residuals(self) -> Float[AnyArray, "equations n"]:
+        """e, times any sampling weights."""
+
+    @property
+    def scores(self) -> Float[AnyArray, "equations n p"]:
+        """G, as far as it is a function of x, times any sampling weights."""
+
+    @property
+    def instruments(self) -> Float[AnyArray, "equations n p"] | None:
+        """H, along which the scores are projected out. None stands for G itself."""
+
+    @property
+    def estimation_effect(self) -> EstimationEffect | None:
+        """The rest of G, with ψ. It is None where all of G is a function of x."""
+
+    @property
+    def present(self) -> Float[AnyArray, " n"]:
+        """1 for each row that has the equations."""
+
+    @property
+    def conditioning(self) -> Float[AnyArray, "rows d"] | None:
+        """The points that the kernels compare. It is None if the kernels are given as matrices."""
+
+    @property
+    def joint(self) -> bool:
+        """Whether the equations are stacked into one system, which has one projection."""
+
+    @property
+    def variance_ratios(self) -> Float[AnyArray, " equations"] | None:
+        """The model's own variance of each residual over its mean square, if the model has one."""
+
+    def weights(self, sums_of_squares: Float[AnyArray, " equations"]) -> AnyArray:
+        """a(t), which may depend on the size of each equation's projected residuals."""
+
+    def without_outcomes(self) -> "Equations":
+        """Equations with the same rows and scores, but residuals of 1 and no joint projection."""
+
+
+@dataclasses.dataclass(frozen=True)
+class GivenEquations:
+    """Equations that are tested just as their arrays are given. `level_weights` is a(t)."""
+
+    residuals: Float[AnyArray, "equations n"]
+    scores: Float[AnyArray, "equations n p"]
+    instruments: Float[AnyArray, "equations n p"] | None
+    level_weights: Float[AnyArray, " equations"]
+    joint: bool = False
+
+    estimation_effect = None
+    conditioning = None
+    variance_ratios = None
+
+    @property
+    def present(self) -> Float[AnyArray, " n"]:
+        return namespace_of(self.residuals).ones_like(self.residuals[0])
+
+    def weights(self, sums_of_squares: AnyArray) -> AnyArray:
+        return self.level_weights
+
+    def without_outcomes(self) -> "GivenEquations":
+        return dataclasses.replace(self, residuals=0 * self.residuals + 1, joint=False)
+
+
+class Sampling(NamedTuple):
+    """How the rows were drawn.
+
+    Attributes:
+        present: 1 for a row in use, and 0 for padding or a weight of zero.
+        weights: sampling weights, with mean 1 over the rows in use. None if all are equal.
+    """
+
+    present: Float[AnyArray, " n"]
+    weights: Float[AnyArray, " n"] | None
+    dependence: Dependence
+
+    @property
+    def row_weights(self) -> Float[AnyArray, " n"]:
+        return self.present if self.weights is None else self.weights
+
+
+def sampling_of(
+    rows: Float[AnyArray, " n"], weights: AnyArray | None, dependence: Dependence
+) -> Sampling:
+    """The sampling of the rows where `rows` is 1, from weights on any scale."""
+    if weights is None:
+        return Sampling(rows, None, dependence)
+    present = rows * (weights > 0)
+    return Sampling(present, weights * (present.sum() / weights.sum()), dependence)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FittedEquations:
+    """Some combinations of a fitted model's equations, under its sampling weights s.
+
+    The residuals are s∘e and the scores s∘G. The instruments are H, or else G, without the weights.
+
+    Attributes:
+        combinations: of equations in the same units, such as probabilities. None tests the model's
+            equations as they are.
+        equation_weights: a(t).
+        equalize: divide each equation by its mean square, as those in different units need.
+        probabilities: of a treatment's levels, if the equations are theirs.
+    """
+
+    of_model: ModelEquations
+    sampling: Sampling
+    combinations: Float[AnyArray, "tested equations"] | None
+    equation_weights: Float[AnyArray, " tested"]
+    equalize: bool = dataclasses.field(default=False, metadata={"static": True})
+    joint: bool = dataclasses.field(default=False, metadata={"static": True})
+    probabilities: Float[AnyArray, "n levels"] | None = None
+    conditioning: Float[AnyArray, "rows d"] | None = None
+
+    @property
+    def residuals(self) -> AnyArray:
+        return self._tested(self.of_model.residuals, self.sampling.row_weights)
+
+    @property
+    def scores(self) -> AnyArray:
+        return self._tested(self._scores(of_x=True), self.sampling.row_weights)
+
+    @property
+    def instruments(self) -> AnyArray | None:
+        instruments = self.of_model.instruments
+        if self.of_model.influence is not None:
+            instruments = None
+        elif self.joint and self.probabilities is not None and self.combinations is not None:
+            found = _likelihood_instruments(
+                self.of_model.scores, self.probabilities, self.combinations
+            )
+            return found * self.present[:, None]
+        if instruments is None and self.sampling.weights is not None:
+            instruments = self._scores(of_x=True)
+        return None if instruments is None else self._tested(instruments, self.present)
+
+    @property
+    def estimation_effect(self) -> EstimationEffect | None:
+        if self.of_model.influence is None:
+            return None
+        scores = self._tested(self._scores(of_x=False), self.sampling.row_weights)
+        return EstimationEffect(scores, self.of_model.influence.values[None])
+
+    @property
+    def present(self) -> AnyArray:
+        return self.sampling.present
+
+    @property
+    def variance_ratios(self) -> AnyArray | None:
+        return self.of_model.variance_ratios
+
+    def weights(self, sums_of_squares: AnyArray) -> AnyArray:
+        if self.equalize and not self.joint:
+            return ratio(self.present.sum() * self.equation_weights, sums_of_squares)
+        return self.equation_weights
+
+    def without_outcomes(self) -> "FittedEquations":
+        residuals, scores, instruments, influence, _ = self.of_model
+        ones = namespace_of(residuals).ones_like(residuals)
+        of_model = ModelEquations(ones, scores, instruments)
+        if influence is not None and instruments is not None:
+            of_model = ModelEquations(ones, instruments)
+        return dataclasses.replace(self, of_model=of_model, joint=False)
+
+    def _scores(self, of_x: bool) -> AnyArray:
+        """The model's scores in the columns that x alone decides, or else in the other columns."""
+        if self.of_model.influence is None:
+            return self.of_model.scores
+        of_x_alone: Any = self.of_model.influence.of_x_alone
+        if self.joint or self.combinations is not None:
+            of_x_alone = of_x_alone.all(0)
+        return self.of_model.scores * (of_x_alone == of_x)
+
+    def _tested(self, by_row: AnyArray, row_weights: AnyArray) -> AnyArray:
+        """An array of the model's, weighted and combined, with the equations on its first axis."""
+        xp = namespace_of(self)
+        factor = row_weights[None]
+        if self.joint and self.equalize:  # stacked, they must already have one scale
+            squares = self.sampling.row_weights**2 @ self.of_model.residuals**2
+            sizes = xp.sqrt(squares / self.present.sum())
+            factor = ratio(xp.ones_like(sizes), sizes)[:, None] * row_weights
+        has_parameters = by_row.ndim == 3
+        tested = xp.moveaxis(by_row, 1, 0) * (factor[..., None] if has_parameters else factor)
+        if self.combinations is None:
+            return tested
+        tested = xp.tensordot(self.combinations, tested, 1)
+        return without_noise(tested) if has_parameters else tested
+
+
+def _likelihood_instruments(
+    scores: AnyArray, probabilities: AnyArray, combinations: AnyArray
+) -> Float[AnyArray, "tested n p"]:
+    """H = G / P(level), so that Hᵀe is the likelihood's score, for the tested combinations.
+
+    At the maximum M then leaves e as it is. Least squares would move θ, and take away part of a
+    difference in slopes. The levels' residuals sum to 0, so the combinations give them all back.
+    """
+    back = linalg.solve(combinations.T @ combinations + 1, combinations.T)
+    return namespace_of(scores).tensordot(back, ratio(scores, probabilities[..., None]), (0, 1))
+
+
+def without_noise(scores: Float[AnyArray, "equations n p"]) -> Float[AnyArray, "equations n p"]:
+    """Zero a column that is rounding error compared with the same parameter's other equations.
+
+    Scaled to unit length it would pass for a score. The equations must have the same units.
+    """
+    xp = scores.__array_namespace__()
+    norms = xp.linalg.norm(scores, axis=1, keepdims=True)
+    return scores * (norms > 10 * xp.finfo(scores.dtype).eps * norms.max(0))
+
+
+def centred(x: AnyArray, present: AnyArray, standardize: bool) -> AnyArray:
+    """Centre the `present` rows' columns and, if asked, scale them to unit variance.
+
+    A constant column becomes zero.
+    """
+    xp = x.__array_namespace__()
+    first = x[present.argmax()]
+    parts = row_blocks(len(x)) if xp is np else [slice(None)]
+    shares = present[:, None] / present.sum()
+    mean = sum((shares[at] * x[at]).sum(0) for at in parts)
+    spread = xp.sqrt(sum((shares[at] * (x[at] - mean) ** 2).sum(0) for at in parts))
+    varies = xp.stack([xp.where(present[at, None], abs(x[at] - first), 0).max(0) for at in parts])
+    spread = xp.where(varies.max(0) > _CONSTANT * xp.abs(mean), spread, 0)
+
+    def of_rows(rows: AnyArray) -> AnyArray:
+        unit = xp.round((rows - mean) / xp.where(spread > 0, spread, xp.inf) / _GRID) * _GRID
+        return unit if standardize else unit * spread
+
+    if len(parts) == 1:
+        return of_rows(x)
+    points = np.empty(x.shape)
+    for at in parts:
+        points[at] = of_rows(x[at])
+    return points
+
+
+def standard_scores(x: np.ndarray, standardize: bool = True) -> np.ndarray:
+    """All rows `centred`, on the host."""
+    return np.asarray(centred(x, np.ones(len(x), bool), standardize))

@@ -1,1 +1,0 @@
-"""Ways to schedule the one pipeline: as a traced program, in chunks, or streamed over rows."""

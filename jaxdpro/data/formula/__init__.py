@@ -1,0 +1,1 @@
+"""Formulas and filters, which are code, evaluated on data, which never are."""

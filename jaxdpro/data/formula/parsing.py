@@ -1,0 +1,260 @@
+"""A formula's text to its terms, with a word on anything that the algebra of terms would lose."""
+
+import contextlib
+import functools
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import pandas as pd
+from formulaic import Formula, SimpleFormula
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, OrderedSet, Term, Token
+
+from jaxdpro._errors import InputError, listed
+from jaxdpro.data import frames
+from jaxdpro.data.formula.expressions import (
+    Expression,
+    Names,
+    Scope,
+    callers_scope,
+    of_code,
+    of_column,
+)
+from jaxdpro.data.frames import is_time
+
+Terms: TypeAlias = OrderedSet[Term]
+_NO_COLUMNS: dict[str, Any] = {"__formulaic_variables_available__": []}
+
+
+class Parsed(NamedTuple):
+    """A formula.
+
+    Attributes:
+        right: its terms, whose factors are named as in `factors`. Offsets are not among them.
+    """
+
+    text: str
+    left: list[Expression]
+    right: SimpleFormula
+    factors: Mapping[str, Expression]
+    offsets: list[Expression]
+    notes: tuple[str, ...]
+
+    @property
+    def covariates(self) -> list[Expression]:
+        return [*self.factors.values(), *self.offsets]
+
+    @property
+    def intercept(self) -> bool:
+        return any(str(term) == "1" for term in self.right)
+
+    @property
+    def columns(self) -> list[str]:
+        return columns_in([*self.left, *self.covariates])
+
+
+def columns_in(factors: Iterable[Expression]) -> list[str]:
+    return list(dict.fromkeys(column for factor in factors for column in factor.columns))
+
+
+@contextlib.contextmanager
+def explained(text: str, hint: str = "") -> Iterator[None]:
+    """A formula can raise anything, since it is code."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        raise InputError(f"Cannot evaluate the formula {text!r}: {cause}{hint}") from error
+
+
+def _inner_first(root: Any) -> list[Any]:
+    """The nodes, left to right. Without recursion, since a sum is as deep as it is long."""
+    order = []
+    waiting = [root]
+    while waiting:
+        order.append(node := waiting.pop())
+        waiting += getattr(node, "args", [])
+    return order[::-1]
+
+
+class _Reader:
+    """Works out formulaic's tree of operators on factors whose names are settled."""
+
+    def __init__(self, frame: pd.DataFrame, scope: Scope) -> None:
+        self.names = Names(frame)
+        self._scope = scope
+        self.factors: dict[str, Expression] = {}
+        self.notes: list[str] = []
+        self.outcomes: list[str] = []
+        self._by_code: dict[str, Expression] = {}
+        self._sources: dict[str, str] = {}
+
+    def _factor(self, expression: Expression, source: str) -> Factor:
+        expression = self._by_code.setdefault(expression.code, expression)
+        if self.factors.setdefault(expression.name, expression) is not expression:
+            raise InputError(f"{expression.name!r} is both a column and code. Rename the column.")
+        self._sources.setdefault(expression.name, source)
+        return Factor(expression.name, eval_method="lookup")
+
+    def _of_column(self, column: str, written: str) -> Factor:
+        source = self.names.alias(
+            str(column), written if written.isidentifier() else f"`{written}`"
+        )
+        return self._factor(of_column(self.names.frame, column, written), source)
+
+    def _of_code(self, source: str) -> Factor:
+        return self._factor(of_code(source, self.names, self._scope), source)
+
+    def _of_token(self, token: Token) -> Terms:
+        if token.kind is Token.Kind.PYTHON:
+            return self._of_code(token.token).to_terms()
+        if token.kind is not Token.Kind.NAME:
+            return token.to_terms()
+        written = self.names.written(token.token)
+        name = written if written.startswith("Q(") else self.names.name(token.token)
+        return self._of_column(self.names.column(token.token), name).to_terms()
+
+    def _is_number(self, factor: Factor) -> bool:
+        """Whether a factor is a number, since only a number has a square of its own."""
+        if (expression := self.factors.get(factor.expr)) is None:
+            return False
+        if not expression.is_column:
+            return expression.outermost != "C"
+        values = self.names.frame[expression.columns[0]]
+        is_bool = pd.api.types.is_bool_dtype(values)
+        return is_time(values) or (pd.api.types.is_numeric_dtype(values) and not is_bool)
+
+    def _product(self, factors: list[Factor]) -> Term:
+        """A product in which a repeated number is its square. formulaic would keep it once."""
+        powers = []
+        for factor in dict.fromkeys(factors):
+            if (power := factors.count(factor)) > 1 and self._is_number(factor):
+                powers.append(self._of_code(f"I(({self._sources[factor.expr]}) ** {power})"))
+                self.notes.append(
+                    f"A power of {factor.expr!r} in the formula was read as {powers[-1].expr}. "
+                    "Write it so, since other software would drop it."
+                )
+            else:
+                powers.append(factor)
+        return Term(powers)
+
+    def _note_repeats(self, left: Terms, right: Terms) -> None:
+        for factor in dict.fromkeys(f for term in left for f in term.factors):
+            if self._is_number(factor) and any(factor in term.factors for term in right):
+                written = self.names.written(self._sources[factor.expr])
+                self.notes.append(
+                    f"{factor.expr!r} is on both sides of a product of terms, which has no square "
+                    f"of it. For that, add I({written} ** 2)."
+                )
+
+    def _note_idle_removals(self, left: Iterable[Term], right: Terms) -> None:
+        if absent := [str(term) for term in right if term not in left and str(term) != "1"]:
+            self.notes.append(
+                f"In a formula `-` takes a term out, and {listed(absent)} was not in, so nothing "
+                "was done. For arithmetic, write I(...) around it."
+            )
+
+    def _apply(self, node: ASTNode, operands: list[Terms]) -> Terms:
+        symbol = node.operator.symbol
+        if symbol == ".":
+            others = [name for name in self.names.frame.columns if name not in self.outcomes]
+            columns = [frames.column(self.names.frame, name).name for name in others]
+            return OrderedSet(Term([self._of_column(name, str(name))]) for name in columns)
+        single = [term for terms in operands if len(terms) == 1 for term in terms]
+        if symbol in ("**", "^", ":", "*") and len(single) == 2:
+            if symbol in ("**", "^"):
+                return OrderedSet([self._product([*single[0].factors] * int(str(single[1])))])
+            product = self._product([*single[0].factors, *single[1].factors])
+            return OrderedSet([*single, product] if symbol == "*" else [product])
+        if symbol in (":", "*", "/", "in"):
+            self._note_repeats(*operands)
+        if symbol == "-":
+            self._note_idle_removals(operands[0] if len(operands) == 2 else [], operands[-1])
+        return node.operator.to_terms(*operands)
+
+    def terms(self, root: Any) -> Terms:
+        stack: list[Terms] = []
+        for node in _inner_first(root):
+            if isinstance(node, Token):
+                stack.append(self._of_token(node))
+            else:
+                operands = [stack.pop() for _ in node.args][::-1]
+                stack.append(self._apply(node, operands))
+        return stack[0]
+
+    def left(self, root: Any, text: str) -> list[Expression]:
+        for node in _inner_first(root):
+            if isinstance(node, ASTNode) and (node.operator.symbol, len([*node.args])) != ("+", 2):
+                raise InputError(
+                    f"The left side of {text!r} must be a column, or a sum of them for several "
+                    f"outcomes. For arithmetic, write I({text.partition('~')[0].strip()})."
+                )
+        factors = [self.factors.get(term.factors[0].expr) for term in self.terms(root)]
+        if None in factors:
+            raise InputError(f"The left side of {text!r} has a number where a column should be.")
+        self.outcomes = columns_in(left := list(filter(None, factors)))
+        return left
+
+
+def _without_offsets(
+    terms: Terms, factors: Mapping[str, Expression]
+) -> tuple[list[Term], list[Expression]]:
+    kept = []
+    offsets = []
+    for term in terms:
+        own = [factors[factor.expr] for factor in term.factors if factor.expr in factors]
+        if all(factor.outermost != "offset" for factor in own):
+            kept.append(term)
+        elif len(term.factors) > 1:
+            raise InputError(f"An offset cannot be in an interaction, as it is in {str(term)!r}.")
+        else:
+            offsets += own
+    return kept, offsets
+
+
+@functools.lru_cache(maxsize=16)
+def _tree(text: str, outcome: bool) -> Any:
+    """formulaic's tree, or None if the formula has another form. It also checks the literals."""
+    formula: Any = Formula.from_spec(text, context=_NO_COLUMNS)
+    sides = (getattr(formula, "lhs", SimpleFormula([])), getattr(formula, "rhs", formula))
+    if not all(isinstance(side, SimpleFormula) for side in sides):
+        return None
+    root: Any = DefaultFormulaParser().get_ast(text)
+    parts = [*root.args] if isinstance(root, ASTNode) and root.operator.symbol == "~" else [root]
+    return parts if len(parts) == 1 + outcome else None
+
+
+def parse(
+    text: str, frame: pd.DataFrame, *, outcome: bool = True, scope: Scope | None = None
+) -> Parsed:
+    """Read "y ~ a + b", or with `outcome=False` the right side alone.
+
+    Its functions are those of `scope`, or else of the user's own line.
+    """
+    if not isinstance(text, str):
+        raise InputError(
+            f'The formula must be text such as "y ~ a + b", not {type(text).__name__}. '
+            "Pass arrays by name: y=..., x=...."
+        )
+    reader = _Reader(frame, callers_scope() if scope is None else scope)
+    with explained(text, " (Put a column name with spaces or symbols between `backticks`.)"):
+        if (sides := _tree(reader.names.protected(text), outcome)) is None:
+            example = "treatment ~ a + b" if outcome else "a + b"
+            raise InputError(f"The formula {text!r} must have the form {example!r}.")
+        left = reader.left(sides[0], text) if outcome else []
+        terms, offsets = _without_offsets(reader.terms(sides[-1]), reader.factors)
+    right = SimpleFormula(terms)
+    used = (factor.expr for term in right for factor in term.factors)
+    factors = {name: reader.factors[name] for name in used if name in reader.factors}
+    everything = [*left, *factors.values(), *offsets]
+    in_factors = columns_in(factor for factor in everything if "C" in factor.words)
+    for name in columns_in(everything):
+        if name not in in_factors:
+            frames.refuse_marked(frame, name)
+    notes = itertools.chain(reader.notes, *(factor.notes for factor in everything))
+    return Parsed(text, left, right, factors, offsets, tuple(dict.fromkeys(notes)))

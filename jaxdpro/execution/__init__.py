@@ -1,0 +1,1 @@
+"""How the bootstrap is carried out: in the caller's program, exactly, or streamed over rows."""

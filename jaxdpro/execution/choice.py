@@ -1,0 +1,47 @@
+"""The execution of a single test, which is exact unless there are many distinct rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxdpro import _limits
+from jaxdpro._options import Options
+from jaxdpro.core.kernels.base import LANDMARKS, Kernel
+from jaxdpro.core.statistic import Bootstrap, Execution
+from jaxdpro.execution.exact import ExactBootstrap
+from jaxdpro.execution.streamed import StreamedBootstrap
+from jaxdpro.runtime.arrays import row_blocks
+
+
+def spread_sample(x: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    """How many rows are distinct, and the numbers of `size` rows that stand for all of them.
+
+    They are evenly spaced along a fixed direction, so neither depends on the order of `x`.
+    """
+    direction = np.random.default_rng(0).normal(size=x.shape[1:])
+    along = np.zeros(len(x))
+    for part in row_blocks(len(x)):
+        for j in range(x.shape[1]):
+            # A matrix product may round equal rows differently.
+            along[part] += direction[j] * x[part, j]
+    order = np.argsort(along)
+    count = 1 + np.count_nonzero(np.diff(along[order]))
+    return int(count), order[(2 * np.arange(size) + 1) * len(x) // (2 * size)]
+
+
+def on_local_devices(options: Options) -> Execution:
+    """The execution that `method` asks for, with the options' seed, multipliers and precision."""
+
+    def prepare(kernels: Sequence[Kernel], points: np.ndarray) -> Bootstrap:
+        ranks = [kernel.rank(points) for kernel in kernels]
+        precision = np.dtype(options.precision if None in ranks else "float64")
+        holds_nothing = set(ranks) == {0}
+        if options.method == "exact" or (options.method == "auto" and holds_nothing):
+            return ExactBootstrap(options, precision, kernels, points)
+        distinct, chosen = spread_sample(points, LANDMARKS)
+        if options.method == "auto" and distinct <= _limits.EXACT_ROWS:
+            return ExactBootstrap(options, precision, kernels, points)
+        landmarks = points[chosen].astype(precision)
+        return StreamedBootstrap(options, kernels, points, landmarks, distinct)
+
+    return prepare

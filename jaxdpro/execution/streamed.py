@@ -1,0 +1,239 @@
+"""The bootstrap for large n: one pass over the rows, after which no draw depends on n.
+
+Independent units are dealt at random into blocks, and a block has one multiplier. A draw needs only
+each block's sums, which are again independent with mean zero.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
+
+from jaxdpro._options import Multipliers, Options
+from jaxdpro.core.dependence import Independent, QuadraticForms
+from jaxdpro.core.kernels.base import Kernel, LowRank
+from jaxdpro.core.projection import LinearForm, Process, linear_form
+from jaxdpro.core.statistic import Bootstrapped, Computation
+from jaxdpro.execution.exact import FIRST_DRAW, by_role, column_multipliers, is_projected
+from jaxdpro.runtime.arrays import AnyArray, group_sums, pad_zeros
+from jaxdpro.runtime.compiling import on_cpu, tuned_jit
+from jaxdpro.runtime.machine import Advance, in_threads, pieces_that_fit, progress, threads
+
+BLOCKS = 2048
+_BLOCKS_PER_DIRECTION = 16
+_COLUMNS = 256
+
+
+def block_count(units: int, directions: int) -> int:
+    """How many blocks the units are dealt into: far more than the directions to project off."""
+    return min(units, BLOCKS * max(-(-_BLOCKS_PER_DIRECTION * directions // BLOCKS), 1))
+
+
+def _dealt(units: np.ndarray, blocks: int, seed: int) -> np.ndarray:
+    """Each row's block. Dealt in turn, those of a frame sorted by its outcome would be alike."""
+    if (count := int(units.max()) + 1) <= blocks:
+        return units
+    return (np.random.default_rng([seed, count]).permutation(count) % blocks)[units]
+
+
+def _summed(groups: AnyArray, values: np.ndarray, count: int) -> np.ndarray:
+    """Each equation's sums within groups: from (equations, n, k) to (equations, count, k)."""
+    return np.stack([group_sums(of_equation, groups, count) for of_equation in values])
+
+
+class _Lengths(NamedTuple):
+    """The sums that give Σᵢ (Vᵢ eᵢ - directionsᵢ · coordinates)² for any V and coordinates."""
+
+    squares: Float[np.ndarray, "equations blocks"]
+    crossed: Float[np.ndarray, "equations blocks k"]
+    gram: Float[np.ndarray, "equations k k"]
+
+    def of(self, drawn: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        taken = coordinates * (self.gram @ coordinates - 2 * self.crossed.mT @ drawn)
+        return self.squares @ drawn**2 + taken.sum(1)
+
+
+def _group_lengths(
+    form: LinearForm, groups: np.ndarray, signed_by_group: bool, blocks: int, seed: int
+) -> _Lengths:
+    """The lengths of the totals within groups of correlated rows."""
+    count = int(groups.max()) + 1
+    e = np.asarray(form.residuals)[..., None]
+    directions = _summed(groups, np.asarray(form.directions), count)
+    # With signs by row, a group's total varies like one sign times its root sum of squares.
+    e = _summed(groups, e, count) if signed_by_group else np.sqrt(_summed(groups, e**2, count))
+    block_of = _dealt(np.arange(count), blocks, seed)
+    squares, crossed = (_summed(block_of, e * other, blocks) for other in (e, directions))
+    return _Lengths(squares[..., 0], crossed, directions.mT @ directions)
+
+
+class _Totals(NamedTuple):
+    """What the pass over the rows leaves. The lists have an array for each kernel."""
+
+    by_block: list[Float[np.ndarray, "equations blocks features"]]  # features × residuals
+    overall: list[Float[np.ndarray, "equations k features"]]  # features × directions
+    loadings: Float[np.ndarray, "equations blocks k"]
+    lengths: _Lengths
+
+
+def _tile_rows(n: int, blocks: int) -> int:
+    return 8192 if not on_cpu() else 1024 if n >= 32 * blocks else 256
+
+
+def _bytes_of_an_equation(features: int, n: int, blocks: int, directions: int) -> float:
+    """The memory of one equation's sums: for each block, each tile under way, and some draws."""
+    of_a_tile = directions + _tile_rows(n, blocks) * blocks / n
+    return 8.0 * features * (blocks + (4 * threads() + 4) * of_a_tile + 4 * _COLUMNS)
+
+
+def _totals(
+    kernels: Sequence[LowRank],
+    points: np.ndarray,
+    form: LinearForm,
+    block_of: Int[np.ndarray, " n"],
+    blocks: int,
+    advance: Advance,
+) -> _Totals:
+    """The rows come in order of their blocks, so that a tile of them meets only a few."""
+    count, _, k = form.directions.shape
+    n = len(points)
+    order = np.argsort(block_of.astype(np.min_scalar_type(blocks)), kind="stable")
+    size = _tile_rows(n, blocks)
+    tiles = [order[first : first + size] for first in range(0, n, size)]
+    span = max(block_of[rows[-1]] - block_of[rows[0]] for rows in tiles) + 1
+    width = 8 * -(-count * (k + span) // 8)
+
+    def of_tile(rows: np.ndarray) -> tuple[int, list[np.ndarray], list[np.ndarray]]:
+        e, directions, loadings = (np.take(part, rows, 1) for part in form)
+        member = 1.0 * (block_of[rows] - (first := block_of[rows[0]]) == np.arange(span)[:, None])
+        columns = np.concatenate([directions.mT, e[:, None] * member], 1).reshape(-1, len(rows))
+        padded = pad_zeros(points[rows], size), pad_zeros(pad_zeros(columns, size, 1), width)
+        sums = (np.asarray(kernel.sums(*padded))[: len(columns)] for kernel in kernels)
+        own = [member @ loadings, e**2 @ member.T, e[:, None] * member @ directions]
+        shaped = [part.reshape(count, k + span, -1) for part in sums]
+        by_block = [*own, *(part[:, k:] for part in shaped)]
+        return first, by_block, [directions.mT @ directions, *(part[:, :k] for part in shaped)]
+
+    by_block: list[np.ndarray] = []
+    overall: list[np.ndarray] = []
+    for first, of_blocks, of_all in in_threads(of_tile, tiles, threads()):
+        by_block = by_block or [np.zeros((count, blocks + span, *a.shape[2:])) for a in of_blocks]
+        overall = overall or [np.zeros(part.shape) for part in of_all]
+        for total, part in zip(by_block, of_blocks, strict=True):
+            total[:, first : first + span] += part
+        for total, part in zip(overall, of_all, strict=True):
+            total += part
+        advance(1 / len(tiles))
+    loadings, squares, crossed, *of_kernels = (total[:, :blocks] for total in by_block)
+    return _Totals(of_kernels, overall[1:], loadings, _Lengths(squares, crossed, overall[0]))
+
+
+def block_multipliers(seed: Array, start: Array, law: Multipliers, blocks: int) -> Array:
+    return column_multipliers(
+        Independent(blocks), jax.random.key(seed), law, start, _COLUMNS, float
+    )
+
+
+_block_multipliers = tuned_jit(block_multipliers, static=("law", "blocks"), quick_compile=True)
+
+
+def _forms(
+    kernels: Sequence[LowRank],
+    totals: _Totals,
+    of_groups: _Lengths,
+    drawn: np.ndarray,
+    start: int,
+) -> QuadraticForms:
+    """The columns from `start`, for which the blocks' multipliers are `drawn`."""
+    coordinates = totals.loadings.mT @ drawn * is_projected(start + np.arange(drawn.shape[1]))
+    values = [
+        kernel.reduce(by_block.mT @ drawn - overall.mT @ coordinates)
+        for kernel, by_block, overall in zip(kernels, *totals[:2], strict=True)
+    ]
+    lengths = (which.of(drawn, coordinates)[:, None] for which in (totals.lengths, of_groups))
+    return QuadraticForms(np.concatenate(values, 1), *lengths)
+
+
+def _concatenated(parts: list[QuadraticForms], axis: int) -> QuadraticForms:
+    return QuadraticForms(*(np.concatenate(part, axis) for part in zip(*parts, strict=True)))
+
+
+class StreamedBootstrap:
+    """Kernels of low rank, and a bootstrap that holds no n × n and no n × draws array.
+
+    Where the equations' sums would take too much memory together, a few have a pass at a time.
+    """
+
+    def __init__(
+        self,
+        options: Options,
+        kernels: Sequence[Kernel],
+        points: np.ndarray,
+        landmarks: np.ndarray,
+        distinct: int,
+    ) -> None:
+        self._options = options
+        self._points = points
+        self._kernels = [kernel.low_rank(points, landmarks) for kernel in kernels]
+        sizes = dict(item for kernel in self._kernels for item in kernel.resolution.items())
+        if "landmarks" in sizes:
+            sizes["landmarks"] = min(sizes["landmarks"], distinct)
+        self.precision: DTypeLike = landmarks.dtype
+        self.computation: Computation | None = Computation("approximate", distinct, **sizes)
+
+    def __call__(self, process: Process, n_boot: int, centred: bool = True) -> Bootstrapped:
+        dependence = process.dependence
+        n = len(self._points)
+        seed = self._options.seed
+        e, directions, loadings = (np.asarray(part)[:, :n] for part in linear_form(process))
+        units = np.asarray(dependence.units)[:n]
+        unit_count = int(units.max()) + 1
+        blocks = block_count(unit_count, directions.shape[2])
+        if not centred and blocks < unit_count:
+            # They would pile up within a block, so each unit gets a sign. Only the draws are read.
+            signs = np.random.default_rng(seed).choice([-1.0, 1.0], unit_count)[units]
+            e = e * signs
+            loadings = loadings * signs[:, None]
+        features = sum(kernel.features for kernel in self._kernels)
+        passes = pieces_that_fit(
+            len(e),
+            _bytes_of_an_equation(features, n, blocks, directions.shape[2]),
+            f"The approximate test on {n:,} rows",
+            "Condition on fewer columns, or give the process more memory.",
+        )
+        block_of = _dealt(units, blocks, seed)
+        columns = FIRST_DRAW + n_boot
+        share = n / (n + 32 * columns)  # of the work, which the pass over the rows takes
+
+        def of_equations(form: LinearForm, advance: Advance) -> QuadraticForms:
+            totals = _totals(
+                self._kernels,
+                self._points,
+                form,
+                block_of,
+                blocks,
+                lambda done: advance(done * share),
+            )
+            of_groups = totals.lengths
+            if dependence.groups is not None:
+                groups = np.asarray(dependence.groups)[:n]
+                of_groups = _group_lengths(
+                    form, groups, np.array_equal(units, groups), blocks, seed
+                )
+            chunks = []
+            for start in range(0, columns, _COLUMNS):
+                drawn = _block_multipliers(
+                    seed, start, self._options.multipliers, BLOCKS * -(-blocks // BLOCKS)
+                )
+                drawn = np.asarray(drawn)[:blocks, : columns - start]
+                chunks.append(_forms(self._kernels, totals, of_groups, drawn, start))
+                advance((1 - share) * drawn.shape[1] / columns)
+            return _concatenated(chunks, -1)
+
+        with progress("Bootstrap") as advance:
+            forms = (LinearForm(e[some], directions[some], loadings[some]) for some in passes)
+            parts = [of_equations(form, lambda done: advance(done / len(passes))) for form in forms]
+        return by_role(_concatenated(parts, 0))

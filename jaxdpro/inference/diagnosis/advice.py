@@ -1,0 +1,185 @@
+"""A sentence on what to try next, from the terms that lead a diagnosis."""
+
+import numpy as np
+
+from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.inference.diagnosis.terms import Term
+from jaxdpro.models.distributions.components import NAMES
+from jaxdpro.runtime.arrays import AnyArray
+
+_MOST_ROWS = 20_000
+
+
+def _zeros_explain_more(fitted: Fitted) -> bool:
+    """Whether, around the fitted means, a zero-inflated Poisson is likelier than a mixed one."""
+    from scipy import optimize, special, stats
+
+    rows = slice(0, fitted.design.n, max(fitted.design.n // _MOST_ROWS, 1))
+    y = np.asarray(fitted.sample.y)[rows]
+    weights = np.asarray(fitted.sample.weights)[rows]
+    means = np.asarray(fitted.estimate.fitted)[rows]
+
+    def inflated(log_odds: float) -> float:
+        extra = special.expit(log_odds)
+        logs = np.log1p(-extra) + stats.poisson.logpmf(y, means / (1 - extra))
+        return -weights @ np.where(y == 0, np.logaddexp(np.log(extra), logs), logs)
+
+    def mixed(log_size: float) -> float:
+        size = np.exp(log_size)
+        return -weights @ stats.nbinom.logpmf(y, size, size / (size + means))
+
+    losses = [optimize.minimize_scalar(loss, bounds=(-10, 10)).fun for loss in (inflated, mixed)]
+    return bool(losses[0] < losses[1])
+
+
+def _culprit(fitted: Fitted, found: list[Term], excess: dict[str, bool]) -> Term:
+    """Which of a distribution's significant terms is the cause, and not an echo of another.
+
+    `found` is strongest first, and `excess` says of which parts the data have too much.
+    A wrong location widens the spread where it errs, and a spread that varies fattens the tails.
+    For a plain density the reverse does not happen. For a count it does, since its shape changes
+    with its mean, and the strongest term is taken.
+    """
+    specific = [term for term in found if not term.is_general] or found
+    if len(excess) == len(NAMES):
+        return min(specific, key=lambda term: (bool(term.part), not term.columns))
+    first = specific[0]
+    by_name = {term.name: term for term in specific}
+    if first.name == "tails":
+        first = next((term for term in specific if term.name != "tails"), first)
+    rivals = ("spread", "zeros")
+    is_count = fitted.model.outcome == "count"
+    both = all(part in by_name and excess[part] for part in rivals)
+    if is_count and both and first.name in NAMES + rivals and fitted.estimate.fitted is not None:
+        return by_name[rivals[_zeros_explain_more(fitted)]]
+    return first
+
+
+# For each part of a distribution: with too little of it, and with too much.
+_OF_COUNTS = {
+    "spread": (
+        "The spread is wrong: the counts vary less than the model allows. Try a binomial or "
+        "another under-dispersed count as a Likelihood, or test the mean alone with Poisson().",
+        "The spread is wrong: the counts are over-dispersed. Try NegativeBinomial, or test the "
+        "mean alone with Poisson().",
+    ),
+    "zeros": (
+        "There are fewer zeros than the model allows. Try a hurdle or a truncated count as a "
+        "Likelihood.",
+        "There are more zeros than the model allows. Try ZeroInflatedPoisson, or a hurdle or "
+        "zero-inflated negative binomial as a Likelihood.",
+    ),
+}
+_OF_ANY = {
+    "spread": (
+        "The spread is wrong: the outcome varies less than the model allows. Give it a free scale.",
+        "The spread is wrong: the outcome varies more than the model allows. Give it a free scale.",
+    ),
+    "skewness": (
+        "The skewness is wrong: the outcome leans further to the left than the model allows. Try "
+        "{left}, or a skewed distribution as a Likelihood.",
+        "The skewness is wrong: the outcome has a longer right tail than the model allows. Try "
+        "{right}, or a skewed distribution as a Likelihood.",
+    ),
+    "tails": (
+        "The tails are lighter than the model's. Try a bounded distribution or a mixture as a "
+        "Likelihood, or look for an omitted group.",
+        "The tails are heavier than the model's. Try {heavy} as a Likelihood, and look for "
+        "outliers.",
+    ),
+}
+_TWO_PARTS = (
+    "Try a two-part model, with a probit of its own for being at the limit, as a Likelihood."
+)
+_EXAMPLES = {
+    False: {
+        "left": "a power of it",
+        "right": "its logarithm, Gamma in place of Normal",
+        "heavy": "Student's t",
+    },
+    True: {
+        "left": "a hurdle",
+        "right": "NegativeBinomial in place of a Poisson",
+        "heavy": "a mixture",
+    },
+}
+
+
+def _on_shape(term: Term, excess: bool, counts: bool) -> str:
+    """Advice on a distribution's shape. `excess` says that the data have more of the part."""
+    if term.columns:
+        along = term.name.removeprefix(f"{term.part} along ")
+        what = "spread" if term.part == "spread" else f"share of {term.part}"
+        return f"The {what} changes along {along}. Let it depend on {along}, in a Likelihood."
+    known = {**_OF_ANY, **(_OF_COUNTS if counts else {})}
+    if term.part not in known:
+        how = "More" if excess else "Fewer"
+        return f"{how} rows are at the limit ({term.part}) than the model allows. {_TWO_PARTS}"
+    return known[term.part][excess].format(**_EXAMPLES[counts])
+
+
+def _on_mean(term: Term, values: np.ndarray, names: list[str], ordered: bool, several: bool) -> str:
+    """Advice on the mean. `values` has a column for each of the `names`, and then the indexes.
+
+    `several` says whether the model has more than one equation for a mean.
+    """
+    if not term.columns:
+        return (
+            "No single term explains it: try a more flexible model, with splines and interactions."
+        )
+    if term.joint and ordered:
+        return (
+            f"The slope of {names[term.columns[0]]} differs between thresholds. Try giving it one "
+            "for each threshold, as a partial proportional odds model does, or MultinomialLogit."
+        )
+    if term.joint:
+        return f"Try giving {names[term.columns[0]]} a coefficient of its own in each equation."
+    if term.ripple:
+        first, second = (names[j] for j in term.columns)
+        return (
+            f"The effects of {first} and {second} depend on each other, and not as a product. Try "
+            "an interaction of their splines."
+        )
+    if len(term.columns) > 1:
+        return f"Try adding the interaction {term.name}."
+    if term.columns[0] >= len(names):
+        return "Try another link function, or powers of the index."
+    if len(np.unique(values[:, term.columns[0]])) == 2:
+        if several:
+            return (
+                f"Try giving {term.name} an effect of its own, in each equation or through "
+                "interactions."
+            )
+        return f"Try giving {term.name} a term of its own, or interactions with other covariates."
+    return f"Try a more flexible form of {term.name}, such as its square or a spline."
+
+
+def advice_on(
+    fitted: Fitted,
+    found: list[Term],
+    totals: AnyArray | None,
+    values: np.ndarray,
+    names: list[str],
+    several: bool,
+) -> str:
+    """The advice for the significant terms, which are `found` with the strongest first.
+
+    `totals` are a distribution's sums of projected residuals. The rest is as for `_on_mean`.
+    """
+    if not found:
+        return "No term stands out, so the diagnosis suggests no change."
+    specific = next((term.name for term in found if not term.is_general), None)
+    if own := fitted.own_advice(specific):
+        return own
+    if totals is None:
+        slopes = [term for term in found if term.joint and term.columns]
+        # A kernel cannot name what it sees.
+        term = slopes[0] if slopes and found[0].joint and found[0].is_general else found[0]
+        return _on_mean(term, values, names, fitted.model.ordered, several)
+    parts = zip(fitted.model.equation_names, totals, strict=True)
+    excess = {part: bool(total > 0) for part, total in parts}
+    term = _culprit(fitted, found, excess)
+    if not term.part:
+        start = "" if term.is_general else f"The location is wrong along {term.name}. "
+        return start + _on_mean(term, values, names, False, False)
+    return _on_shape(term, excess[term.part], fitted.model.outcome == "count")

@@ -1,0 +1,205 @@
+"""What a diagnosis's figure shows: cumulative residuals along a term, and a marginal distribution.
+
+The second is a quantile plot or a rootogram. Each of its points is a total of the residuals
+1(in a set) - P(the set | x). All bands come from multiplier draws.
+"""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from jaxdpro._options import LEVEL, Options
+from jaxdpro.core.kernels.base import FeatureKernel
+from jaxdpro.core.moments import FittedEquations, GivenEquations
+from jaxdpro.core.projection import linear_form_of, process_of, project_off_scores
+from jaxdpro.core.statistic import run_usual_test
+from jaxdpro.execution.choice import on_local_devices
+from jaxdpro.fitting.estimators.base import Problem
+from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.fitting.solver import Sample
+from jaxdpro.inference.diagnosis.higher_order import strongest_ripple, thresholds
+from jaxdpro.inference.diagnosis.terms import LINK, Term
+from jaxdpro.models.binding import BoundModel
+from jaxdpro.runtime.arrays import TINY
+from jaxdpro.runtime.compiling import float64_scope, tuned_jit
+
+if TYPE_CHECKING:
+    from jaxdpro.report.figures import ResidualPath
+
+_CUTS = 100
+# The plot ends at this quantile, so that the last step has a width and one outlier does not.
+_LAST_QUANTILE = 0.999
+
+
+class Lead(NamedTuple):
+    """A term that can be plotted, its adjusted p-value, and its strongest equation."""
+
+    term: Term
+    pvalue: float
+    equation: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Paths:
+    """What is needed to draw the paths when they are asked for. `leads` has the strongest first."""
+
+    hypothesis: FittedEquations
+    equations: list[str]
+    options: Options
+    values: np.ndarray
+    leads: list[Lead]
+
+    @float64_scope()
+    def along(self, lead: Lead) -> "ResidualPath":
+        """The process Σ wᵢ (1(vᵢ ≤ u) - F(u)) / √n, for the term's values v."""
+        from jaxdpro.report.figures import ResidualPath
+
+        term, pvalue, equation = lead
+        hypothesis = dataclasses.replace(self.hypothesis, joint=self.hypothesis.joint or term.joint)
+        v = self.values[:, term.columns]
+        form = linear_form_of(hypothesis)
+        explained = form.directions[equation] @ form.loadings[equation].sum(0)
+        w = np.asarray(form.residuals[equation] - explained)[: len(v)]
+        if term.ripple:
+            v = strongest_ripple(v, w)
+        else:
+            v = v[:, 0] if len(term.columns) == 1 else (v - v.mean(0)).prod(1)
+        cuts, shares = np.unique(thresholds(v, _CUTS), axis=1)
+        bins = np.searchsorted(cuts, v)
+        by_bin = np.bincount(bins, w, len(cuts) + 1)
+        observed = (np.cumsum(by_bin)[:-1] - shares * by_bin.sum()) / np.sqrt(len(v))
+        band = self._band(hypothesis, equation, bins, shares)
+        end = np.quantile(v, _LAST_QUANTILE, method="higher")
+        positions = np.append(cuts, end if end > cuts[-1] else v.max())
+        label = term.name + " (centred)" * (len(term.columns) > 1 and not term.ripple)
+        label = "fitted index (link)" if term.name == LINK else label
+        label = label.removeprefix(f"{term.part} along ")
+        steps = (np.append(array, array[-1]) for array in (observed, band))
+        return ResidualPath(label, self.equations[equation], pvalue, positions, *steps)
+
+    def _band(
+        self, hypothesis: FittedEquations, equation: int, bins: np.ndarray, shares: np.ndarray
+    ) -> np.ndarray:
+        def features(rows: np.ndarray) -> np.ndarray:
+            return ((rows[:, 0] <= np.arange(len(shares))[:, None]) - shares[:, None])[:, None]
+
+        robust = hypothesis.of_model._replace(variance_ratios=None)
+        hypothesis = dataclasses.replace(
+            hypothesis, of_model=robust, conditioning=bins[:, None] * 1.0
+        )
+        weights = np.eye(len(self.equations))[equation]
+        equalize = hypothesis.equalize and hypothesis.joint  # as in the observed path
+        only = dataclasses.replace(hypothesis, equation_weights=weights, equalize=equalize)
+        exact = dataclasses.replace(self.options, method="exact")
+        found = run_usual_test(
+            only, [FeatureKernel(features)], on_local_devices(exact), exact.n_boot, exact.calibrate
+        )
+        squares = len(bins) * found.draws
+        variances = squares.mean(1, keepdims=True).clip(TINY)
+        return np.sqrt(variances[:, 0] * np.quantile((squares / variances).max(0), 1 - LEVEL))
+
+
+_LEVELS = np.arange(1, 40) / 40
+_MOST_BARS = 25
+# Counts are pooled until a bar has this many rows, seen or expected; fewer are far from normal.
+_FEWEST_ROWS = 10
+# Past this, a mean square is small because a mass covers the point, and not by chance.
+_MOST_INFLATION = 3
+
+
+class Marginal(NamedTuple):
+    """Shares of the rows, with the half-width of a simultaneous 95% band.
+
+    Attributes:
+        positions: levels of the transform; or for counts, the first count of each bar.
+    """
+
+    positions: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
+    band: np.ndarray
+
+
+@functools.partial(tuned_jit, static=("model",), runs_once=True)
+def _loss_gradients(model: BoundModel, theta: PyTree, sample: Sample) -> Array:
+    problem = Problem(model, theta, sample)
+    return jax.jacfwd(lambda at: problem.by_row(model.loss, at))(ravel_pytree(theta)[0])
+
+
+@functools.partial(tuned_jit, static=("model",), runs_once=True)
+def _chances_below(model: BoundModel, theta: PyTree, sample: Sample, counts: Array) -> Array:
+    """P(Y < count | x) for each row and count."""
+
+    def of_row(x: Array) -> Array:
+        assert model.transforms is not None
+        return jax.vmap(model.transforms, (None, 0, None))(theta, counts, x).lower
+
+    return jax.lax.map(of_row, jnp.asarray(sample.x), batch_size=64)
+
+
+def _marginal_band(
+    fitted: Fitted, options: Options, residuals: np.ndarray, chances: np.ndarray
+) -> np.ndarray:
+    """The half-widths of a simultaneous band, from draws of residuals less their scores' part.
+
+    Its shape is the model's, since each point's own variance is too noisy to divide by.
+    """
+    weights = np.asarray(fitted.sample.weights)
+    sampling = fitted.sampling
+    gradients = np.asarray(_loss_gradients(fitted.model, fitted.estimate.theta, fitted.sample))
+    gradients = gradients / np.abs(gradients).max(0).clip(TINY)
+    weighted = weights[:, None] * gradients
+    slopes = np.linalg.lstsq(weighted.T @ gradients, weighted.T @ residuals)[0]
+    rest = weights * (residuals - gradients @ slopes).T
+    rest = rest - weights * (rest.sum(1) / weights.sum())[:, None]
+    given = GivenEquations(rest, np.zeros((*rest.shape, 0)), None, np.ones(len(rest)))
+    total = FeatureKernel(lambda rows: np.ones((1, 1, len(rows))))
+    execution = on_local_devices(dataclasses.replace(options, method="exact"))
+    bootstrap = execution([total], np.zeros((fitted.design.n, 1)))
+    process = process_of(given, project_off_scores(given), sampling.dependence)
+    squares = bootstrap(process, options.n_boot).drawn.values[:, 0]
+    # As in the test, the draws of a rare set must not shrink because few rows fell in it.
+    ratios = weights @ (chances * (1 - chances)) / (weights @ residuals**2).clip(TINY)
+    squares = squares * np.clip(ratios, 1, _MOST_INFLATION)[:, None]
+    widths = np.sqrt(weights**2 @ (chances * (1 - chances))).clip(TINY)
+    critical = np.quantile((squares / widths[:, None]).max(0), 1 - LEVEL)
+    return np.sqrt(critical * widths) / weights.sum()
+
+
+def _of_transforms(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    lower, upper = np.asarray(fitted.estimate.steps).T[..., None]
+    below = np.clip((_LEVELS - lower) / np.maximum(upper - lower, TINY), 0, 1)
+    return _LEVELS, below, np.broadcast_to(_LEVELS, below.shape)
+
+
+def _of_counts(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    y = np.asarray(fitted.sample.y)
+    n = fitted.design.n
+    width = max(np.ceil(np.quantile(y[:n], 0.98) / (_MOST_BARS - 1)), 1)
+    firsts = np.append(0, 1 + width * np.arange(_MOST_BARS - 1))  # zero has a bar of its own
+    expected = np.asarray(
+        _chances_below(fitted.model, fitted.estimate.theta, fitted.sample, firsts)
+    )
+    seen = y[:, None] < firsts
+    rows = np.array([seen[:n].sum(0), expected[:n].sum(0)])
+    kept = [0]
+    for bar in range(1, len(firsts)):
+        if min((rows[:, bar] - rows[:, kept[-1]]).max(), (n - rows[:, bar]).max()) >= _FEWEST_ROWS:
+            kept.append(bar)
+    in_bars = (np.diff(1.0 * below[:, kept], append=1) for below in (seen, expected))
+    return firsts[kept], *in_bars  # type: ignore[return-value]
+
+
+@float64_scope()
+def marginal_distribution(fitted: Fitted, options: Options) -> Marginal:
+    counts = fitted.model.outcome == "count"
+    positions, seen, chances = (_of_counts if counts else _of_transforms)(fitted)
+    shares = np.asarray(fitted.sample.weights) / fitted.sample.weights.sum()
+    band = _marginal_band(fitted, options, seen - chances, chances)
+    return Marginal(positions, shares @ seen, shares @ chances, band)

@@ -1,0 +1,252 @@
+"""`diagnose`, and what it returns."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdpro._errors import check_count
+from jaxdpro._options import (
+    LEVEL,
+    KernelChoice,
+    Levels,
+    LevelWeights,
+    Method,
+    Multipliers,
+    Options,
+    Precision,
+    ProjectionChoice,
+)
+from jaxdpro.core.kernels.base import OnColumns, shared_kernels
+from jaxdpro.core.moments import standard_scores
+from jaxdpro.execution.choice import on_local_devices
+from jaxdpro.fitting.fit import Fit, inside
+from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.inference.diagnosis.advice import advice_on
+from jaxdpro.inference.diagnosis.battery import (
+    Covariates,
+    kernels_of,
+    outline_of,
+    run_battery,
+)
+from jaxdpro.inference.diagnosis.plots import Lead, Paths, marginal_distribution
+from jaxdpro.inference.diagnosis.stepdown import step_down
+from jaxdpro.inference.diagnosis.terms import FAMILY_COSTS, Term
+from jaxdpro.inference.hypothesis import (
+    Variables,
+    conditioning_variables,
+    hypothesis_of,
+    link_points,
+    refuse_propensity_kernel,
+)
+from jaxdpro.inference.specification import Context, computation_of, raise_if_empty, verdict
+from jaxdpro.report.render import Document, Table, show_pvalue
+from jaxdpro.report.summary import Summary
+from jaxdpro.runtime.compiling import float64_scope
+from jaxdpro.runtime.machine import require_memory
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PLOTTED = 30
+_SHOWN = 10
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Diagnosis(Summary):
+    """Where a model departs from the data.
+
+    Attributes:
+        pvalue: for the whole model, allowing for every term that was tried.
+        table: `term`, `pvalue` and the step-down `adjusted_pvalue`, strongest first.
+        advice: a sentence on what to try next.
+
+    Example:
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
+        >>> diagnosis = jd.diagnose(fit)
+        >>> list(diagnosis.table.columns)
+        ['term', 'pvalue', 'adjusted_pvalue']
+    """
+
+    pvalue: float
+    table: pd.DataFrame
+    advice: str
+    _context: Context
+    _terms: list[Term]  # as in the table
+    _paths: Paths
+    _distribution: Fit | None
+    _statistic: float
+
+    @property
+    def method(self) -> str:
+        """The computation that ran: "exact" or "approximate"."""
+        return self._context.computation.name
+
+    def plot(self, terms: int = 3) -> "Figure":
+        """Cumulative projected residuals along the leading terms, in simultaneous 95% bands.
+
+        For a whole distribution, a quantile plot of its probability transforms comes first, or for
+        counts a rootogram.
+
+        Args:
+            terms: how many terms to draw.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
+            >>> diagnosis = jd.diagnose(fit)
+            >>> len(diagnosis.plot(1).axes)
+            1
+        """
+        from jaxdpro.report import figures
+
+        check_count("terms", terms, 1, _MOST_PLOTTED)
+        paths = list(map(self._paths.along, self._paths.leads[:terms]))
+        first = None
+        if self._distribution is not None:
+            fitted = inside(self._distribution)
+            shown = marginal_distribution(fitted, self._paths.options)
+            design = fitted.design
+            first = functools.partial(figures.quantile_plot, *shown)
+            if fitted.model.outcome == "count":
+                first = functools.partial(figures.rootogram, *shown, design.n, design.outcome)
+        return figures.residual_paths(paths, first)
+
+    def _verdict(self) -> str:
+        return verdict("The model", self.pvalue, self._context.options["n_boot"])
+
+    def _document(self) -> Document:
+        shown = self.table.head(_SHOWN)
+        return self._context.document(
+            f"{self._verdict()} {self.advice}",
+            [Table(f"The {len(shown)} strongest of {len(self.table):,} terms", shown)],
+            **{"p-value": show_pvalue(self.pvalue)},
+        )
+
+    def _values(self) -> dict[str, Any]:
+        own = {"pvalue": self.pvalue, "verdict": self._verdict(), "advice": self.advice}
+        return {**own, "table": self.table, **self._context.values()}
+
+
+def kernel_statistic(diagnosis: Diagnosis) -> float:
+    """The paper's statistic, which stands for a diagnosis where a table wants one number."""
+    return diagnosis._statistic
+
+
+def diagnose(
+    fit: Fit,
+    *,
+    n_boot: int = 999,
+    seed: int = 0,
+    standardize: bool = True,
+    calibrate: bool = True,
+    levels: Levels = "all",
+    level_weights: LevelWeights = "equal",
+    multipliers: Multipliers = "rademacher",
+    condition_on: Any = None,
+    method: Method = "auto",
+    precision: Precision = "float64",
+    projection: ProjectionChoice = None,
+    kernel: KernelChoice = "projection",
+) -> Diagnosis:
+    """Test the model in many directions at once, and name the term that is most at fault.
+
+    The paper's statistic, a Gaussian kernel, the link, each covariate, products of two and of
+    three, and local ripples in each pair share one set of projected draws, which calibrates the
+    smallest of their p-values. Past 15 columns the last two kinds are limited, and a note says how.
+    A model with several equations is also seen through the joint projection, on the same
+    multipliers. For a distribution those terms look at its location, and others at its spread,
+    shape and zeros.
+
+        p-value = P*(the strongest term of a draw is at least as strong as the data's)
+
+    Args:
+        fit: the fitted model.
+        n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, condition_on,
+            method, precision: as for `spec_test`.
+        projection: "equation" or "joint" for that one alone.
+        kernel: the one that takes the place of the paper's, such as the far cheaper "arcsine".
+
+    Returns:
+        The overall p-value, a table of terms, and advice.
+
+    Example:
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
+        >>> diagnosis = jd.diagnose(fit)
+        >>> "mage:medu" in set(diagnosis.table.term)
+        True
+    """
+    fitted = inside(fit)
+    options = Options.among(locals())
+    refuse_propensity_kernel(kernel, "diagnose")
+    fitted, variables = conditioning_variables(fitted, condition_on)
+    return diagnose_on(fitted, variables.varying(), options)
+
+
+@float64_scope()
+def diagnose_on(fitted: Fitted, variables: Variables, options: Options) -> Diagnosis:
+    """The diagnosis of a fit, conditional on `variables`."""
+    design = fitted.design
+    d = len(variables.names)
+    options = options.for_model(fitted.model.projection)
+    hypothesis, equations = hypothesis_of(fitted, options)
+    outline = outline_of(fitted.model, options, variables.names, design.columns, equations)
+    what = f"A diagnosis of {d} columns with {options.n_boot:,} draws"
+    require_memory(outline.draws_bytes(options.n_boot), what, "Lower n_boot.")
+    values = np.hstack([variables.values, link_points(fitted)])
+    standardized = standard_scores(values)
+    points = variables.points(options.standardize)
+    kernels = {
+        name: OnColumns(kernel, slice(d)) for name, kernel in kernels_of(options, points).items()
+    }
+    conditioned = dataclasses.replace(hypothesis, conditioning=np.hstack([points, standardized]))
+    covariates = Covariates(standardized, design.regressors, fitted.estimate.probabilities)
+    execution = on_local_devices(options)
+    with shared_kernels():
+        seen = run_battery(
+            outline,
+            conditioned,
+            covariates,
+            design.encoder.sources,
+            kernels,
+            execution,
+            options.n_boot,
+        )
+    terms = seen.terms
+    statistics = seen.statistics
+    live = np.asarray(seen.statistics.informative)
+    raise_if_empty(statistics)
+    columns, families, general, term_of = (
+        np.asarray(part)[live] for part in (seen.columns, seen.families, seen.general, seen.term_of)
+    )
+    order, raw, adjusted = step_down(columns, families, FAMILY_COSTS, general, term_of, len(terms))
+    names = [terms[t].name for t in order]
+    table = pd.DataFrame({"term": names, "pvalue": raw[order], "adjusted_pvalue": adjusted[order]})
+    parts = statistics.parts[:, live] / statistics.draws[live].mean(1)
+    leads = [
+        Lead(terms[t], adjusted[t], int(parts[:, term_of == t].sum(1).argmax()))
+        for t in [t for t in order if terms[t].columns][:_MOST_PLOTTED]
+    ]
+    paths = Paths(
+        hypothesis, equations, dataclasses.replace(options, kernel=Options.kernel), values, leads
+    )
+    pvalue = float(adjusted[order[0]])
+    facts = {**fitted.facts(), "conditioned on": variables.names}
+    context = Context(
+        "Diagnosis",
+        "The model",
+        facts,
+        options.in_force("kernel"),
+        computation_of(statistics),
+        (*fitted.all_notes, *seen.left_out),
+    )
+    found = [terms[t] for t in order if adjusted[t] <= LEVEL]
+    sentence = advice_on(fitted, found, seen.totals, values, variables.names, len(equations) > 1)
+    whole = Fit(fitted) if outline.whole else None
+    ranked = [terms[t] for t in order]
+    statistic = float(statistics.observed[0])
+    return Diagnosis(pvalue, table, sentence, context, ranked, paths, whole, statistic)

@@ -1,0 +1,238 @@
+"""Models around a user's own functions: a propensity score, a mean, moments or a likelihood."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxdpro._errors import InputError
+from jaxdpro.models.base import Instruments, Model, OfRow, OfX, TreatmentModel
+from jaxdpro.models.pytrees import as_parameters
+
+
+class Wrapper(Model):
+    """A model whose θ and index are arguments. `_spelt` has the user's word for each method."""
+
+    _spelt: dict[str, str]
+
+    def _wrap(self, init: PyTree, index: OfX | None, **functions: object) -> None:
+        """The first of `functions` must be given; the others may be None."""
+        for place, (name, function) in enumerate({**functions, "index": index}.items()):
+            if not callable(function) and (place == 0 or function is not None):
+                raise InputError(f"`{name}` must be a function, not {type(function).__name__}.")
+        self._init = as_parameters(init)
+        self._index = index
+
+    def initial(self, columns: int, levels: int) -> PyTree:
+        return self._init
+
+    def index(self, theta: PyTree, x: Array) -> ArrayLike | None:
+        return None if self._index is None else self._index(theta, x)
+
+
+# Below this probability the derivatives of its logarithm overflow.
+_SMALLEST = 1e-150
+
+
+class Propensity(Wrapper, TreatmentModel):
+    """A propensity score written as a JAX function, estimated by maximum likelihood.
+
+    Args:
+        q: `q(theta, x)` for one row: P(T = 1 | x), or the vector of all levels' probabilities.
+        init: starting values for `theta`; any pytree.
+        index: `index(theta, x)`, the model's index or vector of indexes, for `link_test`.
+
+    Example:
+        >>> def q(theta, x):
+        ...     return jax.nn.sigmoid(theta["a"] + x @ theta["b"])
+        >>> model = jd.Propensity(q, {"a": 0.0, "b": np.zeros(3)})
+        >>> jd.fit(model, "smoker ~ mage + medu + nprenatal", births).fitted.shape
+        (250,)
+    """
+
+    def __init__(self, q: OfX, init: PyTree, *, index: OfX | None = None) -> None:
+        self._wrap(init, index, q=q)
+        self._q = q
+        self._spelt = {"predict": "q", "probabilities": "q"}
+
+    def predict(self, theta: PyTree, x: Array) -> Array:
+        return jnp.asarray(self._q(theta, x), float).squeeze()
+
+    def probabilities(self, theta: PyTree, x: Array) -> Array:
+        q = self.predict(theta, x)
+        return q if q.ndim else jnp.stack([1 - q, q])
+
+    def log_probabilities(self, theta: PyTree, x: Array) -> Array:
+        probabilities = self.probabilities(theta, x)
+        positive = probabilities > _SMALLEST
+        return jnp.where(positive, jnp.log(jnp.where(positive, probabilities, 1)), -jnp.inf)
+
+
+class Regression(Wrapper):
+    """A conditional mean written as a JAX function, estimated by least squares.
+
+    Args:
+        mean: `mean(theta, x)` for one row: E[y | x].
+        init: starting values for `theta`; any pytree.
+        index: `index(theta, x)`, the model's index or vector of indexes, for `link_test`.
+
+    Example:
+        >>> def mean(theta, x):
+        ...     return theta["a"] + x @ theta["b"]
+        >>> model = jd.Regression(mean, {"a": 0.0, "b": np.zeros(3)})
+        >>> jd.fit(model, "bweight ~ mage + medu + nprenatal", births).converged
+        True
+    """
+
+    def __init__(self, mean: OfX, init: PyTree, *, index: OfX | None = None) -> None:
+        self._wrap(init, index, mean=mean)
+        self._mean = mean
+        self._spelt = {"predict": "mean"}
+
+    def predict(self, theta: PyTree, x: Array) -> ArrayLike:
+        return self._mean(theta, x)
+
+
+class Moments(Wrapper):
+    """E[rho(θ, y, x) | x] = 0, for a number or a vector rho.
+
+    Args:
+        rho: `rho(theta, y, x)` for one row. `y` is an array or a pytree of everything that is not
+            conditioned on, such as an outcome and an endogenous regressor.
+        init: starting values for `theta`; any pytree, even an empty one.
+        score: `score(theta, x)`, ∂E[rho | x]/∂θ, where it is known. It is shaped like `theta`, or
+            is flat, with a leading axis of equations if rho is a vector. Needed if rho has a step.
+        loss: `loss(theta, y, x)` for one row, whose mean θ minimises. Left out, θ is estimated
+            from the moments by GMM.
+        index: `index(theta, x)`, the model's index or vector of indexes, for `link_test`.
+        instruments: for GMM. By default they are 1 and x, so that a linear model gives two-stage
+            least squares, and the fewest polynomials in x are added if those do not identify θ.
+            "linear" never adds any, and "polynomial" always adds them all. A function of one row
+            of x returns your own, the constant included: a vector for all equations, or a dict
+            with a vector for each equation's position.
+
+    Example:
+        >>> def rho(theta, y, x):
+        ...     return y[0] - theta[0] - theta[1] * y[1]
+        >>> model = jd.Moments(rho, np.zeros(2))
+        >>> jd.fit(model, "bweight + mage ~ medu + fbaby + college", births).theta.shape
+        (2,)
+    """
+
+    outcome = "any"
+
+    def __init__(
+        self,
+        rho: OfRow,
+        init: PyTree,
+        score: Callable[[PyTree, Array], PyTree] | None = None,
+        loss: OfRow | None = None,
+        *,
+        index: OfX | None = None,
+        instruments: Instruments = None,
+    ) -> None:
+        self._wrap(init, index, rho=rho, score=score, loss=loss)
+        self._rho = rho
+        self._score = score
+        self._loss = loss
+        self._instruments = instruments
+        self._spelt = {"residuals": "rho", "scores": "score"}
+
+    def residuals(self, theta: PyTree, y: PyTree, x: Array) -> ArrayLike:
+        return self._rho(theta, y, x)
+
+    def instruments(self) -> Instruments:
+        return self._instruments
+
+    def scores(self, theta: PyTree, x: Array) -> PyTree:
+        return None if self._score is None else self._score(theta, x)
+
+    def loss(self, theta: PyTree, y: PyTree, x: Array) -> ArrayLike | None:
+        return None if self._loss is None else self._loss(theta, y, x)
+
+
+_NO_CDF = (
+    "The distribution {} has no `cdf`. Wrap it in a class of your own with `log_prob` and `cdf`. "
+    "For whole numbers set counts=True, which sums the probabilities and needs no cdf."
+)
+
+
+class Likelihood(Wrapper):
+    """The whole distribution of y given x, estimated by maximum likelihood.
+
+    Args:
+        distribution: `distribution(theta, x)` for one row: any object with `log_prob(y)` and
+            `cdf(y)`, such as NumPyro's or your own. The cdf may have steps, as under censoring. If
+            it has a `mean`, that is the fitted value.
+        init: starting values for `theta`; any pytree.
+        counts: whether y is a whole number from 0. The probabilities are then summed, and no `cdf`
+            is needed.
+        index: `index(theta, x)`, the model's index or vector of indexes, for `link_test`.
+
+    Example:
+        >>> class Logistic:
+        ...     def __init__(self, theta, x):
+        ...         self.mean, self.scale = theta["a"] + x @ theta["b"], jnp.exp(theta["s"])
+        ...
+        ...     def log_prob(self, y):
+        ...         return jax.scipy.stats.logistic.logpdf(y, self.mean, self.scale)
+        ...
+        ...     def cdf(self, y):
+        ...         return jax.nn.sigmoid((y - self.mean) / self.scale)
+        >>> model = jd.Likelihood(Logistic, {"a": 3000.0, "b": np.zeros(3), "s": 6.0})
+        >>> fit = jd.fit(model, "bweight ~ mage + medu + fbaby", births)
+        >>> list(jd.spec_test(fit).by_equation.index)
+        ['location', 'spread', 'skewness', 'tails']
+    """
+
+    def __init__(
+        self,
+        distribution: Callable[[PyTree, Array], Any],
+        init: PyTree,
+        counts: bool = False,
+        *,
+        index: OfX | None = None,
+    ) -> None:
+        self._wrap(init, index, distribution=distribution)
+        if not isinstance(counts, bool):
+            raise InputError(f"counts must be True or False, not {counts!r}.")
+        self._distribution = distribution
+        self.outcome = "count" if counts else "continuous"
+        self._spelt = dict.fromkeys(("predict", "loss", "cdf"), "distribution")
+
+    def predict(self, theta: PyTree, x: Array) -> ArrayLike | None:
+        made = self._distribution(theta, x)
+        try:
+            mean = getattr(made, "mean", None)
+            return mean() if callable(mean) else mean
+        except NotImplementedError:
+            return None
+
+    def log_density(self, theta: PyTree, y: Array, x: Array) -> ArrayLike:
+        made = self._distribution(theta, x)
+        if not hasattr(made, "log_prob"):
+            raise InputError(
+                f"`distribution` must return an object with `log_prob`, not {type(made).__name__}."
+            )
+        support = getattr(made, "support", None)  # NumPyro's
+        in_support = getattr(support, "check", None)
+        try:
+            log = made.log_prob(y)
+        except (TypeError, IndexError) as error:
+            if self.outcome != "count":
+                if getattr(support, "is_discrete", False):
+                    name = type(made).__name__
+                    raise InputError(f"{name} is of whole numbers. Set counts=True.") from error
+                raise
+            log = made.log_prob(jnp.asarray(y, int))  # it looks y up in a table of probabilities
+        return log if in_support is None else jnp.where(in_support(y), log, -jnp.inf)
+
+    def cdf(self, theta: PyTree, y: Array, x: Array) -> ArrayLike:
+        made = self._distribution(theta, x)
+        if not hasattr(made, "cdf"):
+            raise InputError(_NO_CDF.format(type(made).__name__))
+        try:
+            return made.cdf(y)
+        except (NotImplementedError, ImportError) as error:
+            raise InputError(_NO_CDF.format(type(made).__name__)) from error

@@ -1,0 +1,136 @@
+"""One small result of each kind, whose pickle every later release must open.
+
+`python -m tests.stored_results FILE.zip` records them with whichever jaxdpro it imports.
+"""
+
+import json
+import pickle
+import sys
+import warnings
+import zipfile
+from functools import partial
+
+import jax
+import numpy as np
+
+import jaxdpro as jd
+from tests import golden
+from tests.golden import DATA, FITS, LATER_FITS
+from tests.helpers import INIT, logit_data, propensity, squared_slopes
+
+FORMULA = "t ~ bs(a, df=3) + center(b) + C(g)"
+COLUMNS = ["a", "b", "c"]
+
+
+def _of_statsmodels():
+    import statsmodels.api as sm
+
+    x = sm.add_constant(DATA[COLUMNS])
+    family = sm.families.Gamma(sm.families.links.Log())
+    return jd.from_statsmodels(sm.GLM(DATA.positive, x, family).fit())
+
+
+def _of_sklearn():
+    from sklearn.linear_model import LogisticRegression
+
+    x = DATA[COLUMNS]
+    return jd.from_sklearn(LogisticRegression(tol=1e-10).fit(x, DATA.level), x, DATA.level)
+
+
+def _batch():
+    y, x = (np.stack(part) for part in zip(*map(logit_data, range(10)), strict=True))
+    y[0] = 0
+    return jd.spec_test_batch(jd.Logit(), y, x, seed=3, n_boot=199)
+
+
+def _pure():
+    generator = np.random.default_rng(0)
+    e, g, x = (generator.normal(size=shape) for shape in ((40, 2), (40, 2, 3), (40, 3)))
+    return jd.core.cvm_test(jax.random.key(0), e, g, jd.core.projection_kernel(x), 19)
+
+
+RESULTS = {
+    "logit": FITS["logit"],
+    "formula": partial(jd.fit, jd.Logit(), FORMULA, DATA, weights="w", clusters="school"),
+    "offset": partial(jd.fit, jd.Poisson(), "count ~ a + b + offset(c)", DATA),
+    "ordered": FITS["ordered_logit"],
+    "lasso": FITS["lasso"],
+    "quantile": FITS["quantile"],
+    "negative binomial": LATER_FITS["negative_binomial"],
+    "tobit": LATER_FITS["tobit"],
+    "own propensity": partial(
+        jd.fit, jd.Propensity(propensity, INIT), "t ~ a + b + c", DATA, penalty=squared_slopes
+    ),
+    "own moments": LATER_FITS["instruments and clusters"],
+    "predictions": LATER_FITS["predictions"],
+    "statsmodels": _of_statsmodels,
+    "scikit-learn": _of_sklearn,
+    "spec_test": lambda: jd.spec_test(FITS["logit"]()),
+    "approximate": lambda: jd.spec_test(FITS["logit"](), method="approximate"),
+    "link_test": lambda: jd.link_test(FITS["logit"]()),
+    "single_index_test": lambda: jd.single_index_test("y ~ a + b + c", DATA),
+    "diagnosis": lambda: jd.diagnose(FITS["weights and clusters"]()),
+    "diagnosis of moments": lambda: jd.diagnose(FITS["instrumental variables"]()),
+    "diagnosis of a distribution": lambda: jd.diagnose(LATER_FITS["negative_binomial"]()),
+    "misfit": lambda: jd.misfit(LATER_FITS["wrong"]()),
+    "refinement": lambda: jd.refine(LATER_FITS["wrong"]()),
+    "effects": lambda: jd.treatment_effects(FITS["logit"](), "y", n_boot=19),
+    "batch": _batch,
+    "pure layer": _pure,
+    "model": jd.Tobit,
+    "penalty": partial(jd.ridge, 0.1),
+}
+
+
+def stored_numbers(result):
+    """What a result holds, which needs no computation."""
+    if isinstance(result, jd.Fit):
+        return {"table": result.table, "residuals": result.residuals[:5], "n": result.n}
+    if isinstance(result, jd.SpecResult | jd.core.CvMResult):
+        return golden.tested(result)
+    if isinstance(result, jd.Diagnosis):
+        return golden.diagnosed(result)
+    if isinstance(result, jd.Misfit | jd.Effects):
+        return {"table": result.table}
+    if isinstance(result, jd.Refinement):
+        return {"pvalue": result.pvalue, **stored_numbers(result.fit)}
+    if isinstance(result, jd.BatchResult):
+        return {"pvalue": result.pvalues, "failed": result.failed}
+    return {"name": list(repr(result).encode())}
+
+
+def computed_numbers(result):
+    """What a loaded result can still be asked, without a function of the user's."""
+    if isinstance(result, jd.Fit):
+        return golden.tested(jd.spec_test(result))
+    if isinstance(result, jd.Diagnosis):
+        axes = result.plot(1).axes[-1]
+        band = np.abs(axes.collections[0].get_paths()[0].vertices[:, 1]).max()
+        return {"path": axes.lines[-1].get_ydata(), "band": band}
+    return {}
+
+
+def refitted_numbers(result):
+    """What runs a loaded fit's model again: a refit without ten rows, and its predictions."""
+    if not isinstance(result, jd.Fit):
+        return {}
+    numbers = {}
+    has_parameters = len(result.table) > 0
+    if result.to_dict()["formula"] or not has_parameters:  # these have the whole frame
+        numbers["refitted"] = jd.spec_test(result, condition_on="incomplete").statistic
+    if result.fitted is not None and has_parameters:
+        numbers["predicted"] = result.predict(DATA.head())
+    return numbers
+
+
+QUESTIONS = (stored_numbers, computed_numbers, refitted_numbers)
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jd.JaxdproWarning)
+    with zipfile.ZipFile(sys.argv[1], "w", zipfile.ZIP_LZMA) as archive:
+        archive.writestr("jax.txt", jax.__version__)
+        for name, make in RESULTS.items():
+            made = make()
+            archive.writestr(f"{name}.pickle", pickle.dumps(made))
+            answers = {ask.__name__: golden.numbers(ask(made)) for ask in QUESTIONS}
+            archive.writestr(f"{name}.json", json.dumps(answers))

@@ -1,0 +1,101 @@
+"""Pickled results of every format keep opening, and still answer as they did."""
+
+import json
+import pickle
+import subprocess
+import sys
+import zipfile
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdpro as jd
+from jaxdpro import _pickles
+from tests import golden, stored_results
+from tests.helpers import FIXTURES, INIT, ROOT
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
+ARCHIVES = sorted(FIXTURES.glob("pickles-*.zip"))
+every_archive = pytest.mark.parametrize("path", ARCHIVES, ids=lambda path: path.stem)
+every_result = pytest.mark.parametrize("name", stored_results.RESULTS)
+
+
+def stored(path, member):
+    with zipfile.ZipFile(path) as archive:
+        return archive.read(member)
+
+
+def assert_answers(ask, result, path, name):
+    expected = json.loads(stored(path, f"{name}.json"))[ask.__name__]
+    found = golden.numbers(ask(result))
+    assert found.keys() == expected.keys()
+    for what, values in expected.items():
+        assert_allclose(found[what], values, rtol=1e-5, atol=1e-12, err_msg=what)
+
+
+def test_every_format_and_every_kind_of_result_has_a_fixture():
+    formats = range(_pickles.PICKLE_FORMAT + 1)
+    assert [path.stem for path in ARCHIVES] == [f"pickles-{version}" for version in formats]
+    kinds = {type(pickle.loads(stored(ARCHIVES[0], f"{n}.pickle"))) for n in stored_results.RESULTS}
+    public = (getattr(jd, name) for name in jd.__all__)
+    assert {kind for kind in public if hasattr(kind, "to_dict")} <= kinds
+
+
+@every_archive
+@every_result
+def test_a_stored_result_opens_whole_and_can_be_stored_again(path, name):
+    result = pickle.loads(stored(path, f"{name}.pickle"))
+    again = pickle.loads(pickle.dumps(result))
+    for loaded in (result, again):
+        assert_answers(stored_results.stored_numbers, loaded, path, name)
+    if hasattr(result, "to_dict"):
+        assert (again.to_dict(), repr(again)) == (result.to_dict(), repr(result))
+
+
+@pytest.mark.system
+@every_archive
+@every_result
+def test_a_stored_result_is_tested_plotted_and_refitted(path, name):
+    result = pickle.loads(stored(path, f"{name}.pickle"))
+    assert_answers(stored_results.computed_numbers, result, path, name)
+    if name == "own propensity" and stored(path, "jax.txt").decode() != jax.__version__:
+        try:
+            result.predict(golden.DATA)
+            stored_results.refitted_numbers(result)
+        except jd.InputError as error:  # its trace may differ, so that it cannot be checked
+            assert "JAX or Python is of another version" in str(error)
+            return
+    assert_answers(stored_results.refitted_numbers, result, path, name)
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("name", ["formula", "diagnosis of a distribution", "batch"])
+def test_an_old_pickle_opens_where_nothing_has_been_imported(name):
+    code = "import pickle, sys; print(type(pickle.load(sys.stdin.buffer)).__name__)"
+    content = stored(ARCHIVES[0], f"{name}.pickle")
+    printed = subprocess.check_output([sys.executable, "-c", code], input=content, cwd=ROOT)
+    assert printed.decode().strip() == type(pickle.loads(content)).__name__
+
+
+def test_a_new_pickle_names_the_loader_alone_and_survives_a_move():
+    result = jd.spec_test(golden.FITS["logit"]())
+    loader, (version, python, content) = result.__reduce__()
+    assert (loader.__module__, loader.__name__) == ("jaxdpro._pickles", "load")
+    moved = content.replace(b"inference.specification", b"somewhere.else_entirely")
+    assert moved != content
+    assert loader(version, python, moved).to_dict() == result.to_dict()
+    with pytest.raises(jd.InputError, match="Upgrade jaxdpro"):
+        loader(version + 1, python, content)
+
+
+def test_a_function_from_another_python_is_never_run():
+    model = jd.Regression(lambda theta, x: theta["a"] + x @ theta["b"], INIT)
+    fit = jd.fit(model, "y ~ a + b + c", golden.DATA)
+    loader, (version, python, content) = fit.__reduce__()
+    assert_allclose(loader(version, python, content).predict(golden.DATA), fit.fitted)
+    foreign = loader(version, (3, 0), content)
+    assert np.array_equal(foreign.table, fit.table)
+    with pytest.raises(jd.InputError, match="another version"):
+        foreign.predict(golden.DATA)
