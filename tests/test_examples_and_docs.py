@@ -9,8 +9,21 @@ from tests.helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-# Whether each example's model is rejected at the 5% level.
-REJECTED = {}
+# Whether each example's model is rejected at the 5% level. One prints rejection rates instead.
+REJECTED = {
+    "censored_duration": [True],
+    "conditional_logit": [True],
+    "custom_link": [False],
+    "distribution_regression": [True],
+    "euler_equation": [True],
+    "heckman_selection": [False],
+    "instrumental_variables": [False],
+    "nested_logit": [False],
+    "neural_propensity": [False],
+    "new_likelihood": [],
+    "quantile_regression": [True],
+    "sklearn_lasso": [False],
+}
 
 
 def verdicts_in(printed):
@@ -34,7 +47,10 @@ def code_of(page):
 def test_example(path, capsys):
     runpy.run_path(str(path))
     printed = capsys.readouterr().out
-    assert verdicts_in(printed) == REJECTED.get(path.stem)
+    assert verdicts_in(printed) == REJECTED[path.stem]
+    if not REJECTED[path.stem]:
+        size, power = map(int, re.findall(r"(\d+)% of the time", printed))
+        assert size < 20 < 80 < power
     pairs = re.findall(r"(\S+), published (\S+)", printed)
     assert [ours for ours, _ in pairs] == [published for _, published in pairs]
     assert len(pairs) == path.read_text("utf-8").count(", published ")

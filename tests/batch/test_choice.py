@@ -20,6 +20,7 @@ def study(test, reps=6, **options):
     return jd.simulate(*DESIGN, reps=reps, n_boot=99, test=test, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", ["link_test", "diagnose"])
 def test_equals_a_loop(test):
     with jax.enable_x64():

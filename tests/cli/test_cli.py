@@ -183,6 +183,7 @@ def test_the_stored_config_gives_the_stored_result(tmp_path, monkeypatch):
     assert "| Plain |" in (tmp_path / "out/tables.md").read_text()
 
 
+@pytest.mark.slow
 def test_the_stored_study_config():
     shutil.copy(ROOT / "configs/designs.py", ".")
     found = results("run", shutil.copy(FIXTURES / "study-1.toml", "."), "--report", "study.html")[

@@ -43,6 +43,7 @@ def by_statsmodels(data, estimand="ate", trim=(0, 1), outcome_model=None, weight
     return means[0] - means[1]
 
 
+@pytest.mark.slow
 def test_each_draw_refits_both_models_and_trims_again(x64, monkeypatch):
     monkeypatch.setattr(
         "jaxdpro.inference.effects.result.ramps_for", lambda floors, *others: 0 * floors

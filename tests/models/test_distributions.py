@@ -162,6 +162,7 @@ def test_large_counts_are_summed_in_strides(x64):
     assert not found.faults.any()
 
 
+@pytest.mark.slow
 def test_a_censored_outcomes_scores_are_the_slope_of_its_equations():
     fit = jd.fit(jd.Tobit(-1, 2), y=DATA.y.clip(-1, 2), x=X)
     levels = (np.arange(20_000) + 0.5) / 20_000
@@ -237,6 +238,7 @@ def test_what_cannot_be_tested_says_why(model, outcome, message):
         jd.fit(model, outcome + RIGHT, DATA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [jd.NegativeBinomial(), jd.ZeroInflatedPoisson()])
 def test_a_boundary_is_a_fit_with_a_note(model):
     with pytest.warns(jd.JaxdproWarning, match="at its boundary"):
