@@ -132,6 +132,10 @@ def _old_name(module: str, name: str) -> Any:
 
 
 class _OldUnpickler(Unpickler):
+    def runs_code_of(self, module: str) -> bool:
+        """The library's own bytecode is not needed, and may be another Python's."""
+        return not module.startswith("jaxdpro.")
+
     def find_class(self, module: str, name: str) -> Any:
         is_ours = module.startswith("jaxdpro.")
         return _old_name(module, name) if is_ours else super().find_class(module, name)

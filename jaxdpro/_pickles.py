@@ -40,7 +40,7 @@ def load(version: int, python: tuple[int, int], content: bytes) -> Any:
             f"This pickle has format version {version}, and this jaxdpro reads up to "
             f"{PICKLE_FORMAT}. Upgrade jaxdpro."
         )
-    make, args = Unpickler(content, runs_code=python == sys.version_info[:2]).result()
+    make, args = Unpickler(content, same_python=python == sys.version_info[:2]).result()
     return make(*args)
 
 
@@ -84,15 +84,11 @@ class _Bytecode(tuple[Any, ...]):
 
 
 class Unpickler(pickle.Unpickler):
-    """An unpickler that finds our names wherever they are, and loads JAX's arrays in float64.
+    """An unpickler that finds our names wherever they are, and loads JAX's arrays in float64."""
 
-    A function that was stored as bytecode refuses to run if it was the library's own, and
-    always without `runs_code`.
-    """
-
-    def __init__(self, content: bytes, runs_code: bool = True) -> None:
+    def __init__(self, content: bytes, same_python: bool = True) -> None:
         super().__init__(io.BytesIO(content))
-        self._runs_code = runs_code
+        self._same_python = same_python
 
     def result(self) -> Any:
         import jax
@@ -116,9 +112,15 @@ class Unpickler(pickle.Unpickler):
         return found
 
     def _function(self, make: Any, code: _Bytecode, scope: dict[str, Any], *rest: Any) -> Any:
-        if not self._runs_code or str(scope.get("__name__")).startswith("jaxdpro."):
-            return _not_runnable
-        return make(code.built(), scope, *rest)
+        return (
+            make(code.built(), scope, *rest)
+            if self.runs_code_of(str(scope.get("__name__")))
+            else _not_runnable
+        )
+
+    def runs_code_of(self, module: str) -> bool:
+        """Whether a function that was stored as bytecode is built. If not, it refuses to run."""
+        return self._same_python
 
 
 def _not_runnable(*args: Any, **keywords: Any) -> Any:

@@ -26,7 +26,7 @@ LONGEST = (
     "pickles",
     "large",
 )
-SHORTEST = ("data", "runtime", "report", "core")
+SHORTEST = ("data", "io", "runtime", "report", "core")
 
 
 def pytest_collection_modifyitems(items):

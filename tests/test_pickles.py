@@ -99,3 +99,13 @@ def test_a_function_from_another_python_is_never_run():
     assert np.array_equal(foreign.table, fit.table)
     with pytest.raises(jd.InputError, match="another version"):
         foreign.predict(golden.DATA)
+
+
+@pytest.mark.slow
+def test_an_adapters_model_that_holds_a_jax_function_still_predicts(births):
+    from statsmodels.api import ZeroInflatedPoisson
+
+    data = births.head(250)
+    source = ZeroInflatedPoisson.from_formula("msmoke ~ mage + medu", data)
+    fit = jd.from_statsmodels(source.fit(disp=0, maxiter=500))
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(data), fit.fitted)

@@ -1,7 +1,6 @@
 """The contract that every model meets, and the check that a model does meet it."""
 
 import abc
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
@@ -368,10 +367,10 @@ def is_built_in(model: Model) -> bool:
 
 
 def holds_users_code(value: object) -> bool:
-    """Whether a model, or any part of one, is a class or a function that is not ours or JAX's."""
+    """Whether a model, or any part of one, is a class or a function of the user's."""
     if not (callable(value) or isinstance(value, Model)):
         return False
-    package = str(getattr(value, "__module__", "")).partition(".")[0]
-    if package == "jaxdpro":
-        return any(map(holds_users_code, vars(value).values()))
-    return package != "jax" or isinstance(value, functools.partial)
+    module = type(value).__module__
+    if module.startswith("jaxdpro.adapters."):  # they are made from another library's numbers
+        return False
+    return not module.startswith("jaxdpro.") or any(map(holds_users_code, vars(value).values()))

@@ -113,7 +113,8 @@ class InflatedByCovariates(_Counts):
         """A lone constant has one, where the chance of an extra zero is about 10⁻⁹."""
         floors = np.full(len(theta), -np.inf)
         if self._columns == [None]:
-            floors[0] = -6.0 if self._log_cdf is log_ndtr else -21.0
+            is_probit = getattr(self._log_cdf, "__name__", "") == "log_ndtr"  # a pickle has a copy
+            floors[0] = -6.0 if is_probit else -21.0
         return floors
 
     def index(self, theta: Array, x: Array) -> Array:
