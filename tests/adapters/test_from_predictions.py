@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -42,7 +43,9 @@ def test_true_predictions_stand_and_overconfident_ones_fall(reps):
     def test(y, p, r):
         return jd.spec_test(jd.from_predictions(y, p, X), n_boot=199, seed=r).pvalue
 
-    assert_size([test(y, TRUTH, r) for r, y in enumerate(outcomes)])
+    with warnings.catch_warnings(record=True, action="always") as accused:
+        assert_size([test(y, TRUTH, r) for r, y in enumerate(outcomes)])
+    assert len(accused) <= 0.005 * reps  # of having been made in sample
     bold = expit(1.2 * X.sum(axis=1))
     fits = [jd.from_predictions(y, bold, X) for y in outcomes[:10]]
     assert np.mean(["too confident" in jd.diagnose(fit).advice for fit in fits]) >= 0.8
