@@ -108,7 +108,7 @@ def simulate(
     """
     check_count("reps", reps, 1, _limits.REPLICATIONS)
     settings = read_settings(model, {**options, "seed": seed, "test": test})
-    study = Study(settings, sample)
+    study = Study(settings, sample, stored=checkpoint is not None)
     shown = settings.in_force()
     if not study.repeatable and (client is not None or checkpoint is not None):
         raise InputError(

@@ -34,7 +34,7 @@ class Block(NamedTuple):
 
     Attributes:
         first: the number of the first of them.
-        checksums: of their data. A checkpoint of an earlier release has none.
+        checksums: of their data, if the block is stored. An earlier release stored none.
     """
 
     first: int
@@ -78,6 +78,8 @@ def _as_one_program(sample: Callable[[Array], Any]) -> Traced | None:
 class Study:
     """Everything that decides a replication. A cluster's workers get it whole.
 
+    Its blocks carry checksums of their data if they are to be `stored`.
+
     Attributes:
         repeatable: whether a key always gives the same data. If not, `sample` has a generator of
             its own, and must be called in order, in one process.
@@ -85,12 +87,13 @@ class Study:
     """
 
     @float64_scope()
-    def __init__(self, settings: Settings, sample: Callable[[Array], Any]) -> None:
+    def __init__(self, settings: Settings, sample: Callable[[Array], Any], stored: bool) -> None:
         if not callable(sample):
             raise InputError("`sample` must be a function from a JAX key to (y, x).")
         self._seed = settings.options.seed
         self._discrete = has_levels(settings.model)
         self._random = random_settings()
+        self._stored = stored
         traced = _as_one_program(sample)
         self._sample = traced or sample
         self._is_traced = traced is not None
@@ -145,7 +148,7 @@ class Study:
     def run_block(self, first: int, count: int) -> Block:
         with scope_like(self._random):
             stack = self._replications(first, count)
-            return Block(first, self.plan.run(stack), checksums(stack))
+            return Block(first, self.plan.run(stack), checksums(stack) if self._stored else None)
 
 
 _IN_FLIGHT = 2_000

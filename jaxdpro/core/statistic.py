@@ -20,8 +20,15 @@ from jaxdpro._errors import Status
 from jaxdpro.core.dependence import Dependence, QuadraticForms, SquaredLength
 from jaxdpro.core.kernels.base import Kernel, QuadraticForm
 from jaxdpro.core.moments import Equations, FittedEquations
-from jaxdpro.core.projection import Process, Projection, process_of, project_off_scores
-from jaxdpro.runtime.arrays import AnyArray, column_sums, namespace_of, ratio
+from jaxdpro.core.projection import (
+    Process,
+    Projection,
+    ScoreProjection,
+    linear_form,
+    process_of,
+    project_off_scores,
+)
+from jaxdpro.runtime.arrays import AnyArray, column_sums, namespace_of, product, ratio
 
 # A draw this close to the statistic, in relative terms, differs by rounding and counts as equal.
 _TIE = 1e-10
@@ -139,15 +146,24 @@ def quadratic_forms(
     A column that is not `projected` has w = V∘e.
     """
     e, estimation_effect, projection, dependence = process
-    perturbed = e[..., None] * multipliers
-    effect = 0 if estimation_effect is None else estimation_effect.of(multipliers)
-    w = jnp.where(projected, projection.apply(perturbed + effect), perturbed)
 
-    def of_equation(w: Float[Array, "n draws"]) -> QuadraticForms:
+    def forms_of(w: Float[Array, "n draws"]) -> QuadraticForms:
         totals = dependence.totals(w)
         return QuadraticForms(kernel(w), column_sums(w**2)[None], column_sums(totals**2)[None])
 
-    return jax.lax.map(of_equation, w)
+    if not isinstance(projection, ScoreProjection):
+        perturbed = e[..., None] * multipliers
+        effect = 0 if estimation_effect is None else estimation_effect.of(multipliers)
+        w = jnp.where(projected, projection.apply(perturbed + effect), perturbed)
+        return jax.lax.map(forms_of, w)
+
+    # Multiplied out, the same w needs one product with V and only one equation's draws at a time.
+    def of_equation(parts: tuple[Array, Array, Array]) -> QuadraticForms:
+        residuals, directions, coordinates = parts
+        return forms_of(residuals[:, None] * multipliers - product(directions, coordinates))
+
+    _, directions, loadings = linear_form(process)
+    return jax.lax.map(of_equation, (e, directions, product(loadings.mT, multipliers) * projected))
 
 
 def run_test(

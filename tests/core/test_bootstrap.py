@@ -10,7 +10,7 @@ from jaxdpro._options import Multipliers, Options, choices
 from jaxdpro.core.dependence import Clusters
 from jaxdpro.core.kernels.base import FeatureKernel
 from jaxdpro.core.moments import FittedEquations, Influence, ModelEquations, Sampling
-from jaxdpro.core.projection import process_of, project_off_scores
+from jaxdpro.core.projection import SingleIndexProjection, process_of, project_off_scores
 from jaxdpro.execution.choice import on_local_devices
 from jaxdpro.inference.diagnosis.stepdown import step_down
 from tests.helpers import assert_size, drawn_multipliers
@@ -87,16 +87,23 @@ def test_draws_depend_on_neither_chunk_size_nor_streaming(law, joint, influence,
         ModelEquations(E, G, H, influence), sampling, None, np.ones(2), joint=joint
     )
 
-    def bootstrapped(method, chunk):
+    off_scores = project_off_scores(equations)
+    by_apply = SingleIndexProjection(off_scores, np.zeros((40, 40)), True)  # not multiplied out
+
+    def bootstrapped(method, chunk, projection=off_scores):
         monkeypatch.setattr("jaxdpro.execution.exact._chunk_size", lambda rows: chunk)
         execution = on_local_devices(Options(seed=3, multipliers=law, method=method))
         bootstrap = execution([FeatureKernel(lambda rows: rows.T[None])], K[:, :5])
         return jax.tree.leaves(
-            bootstrap(process_of(equations, project_off_scores(equations), sampling.dependence), 66)
+            bootstrap(process_of(equations, projection, sampling.dependence), 66)
         )
 
     expected = bootstrapped("exact", 128)
-    for other in (bootstrapped("exact", 7), bootstrapped("approximate", 128)):
+    for other in (
+        bootstrapped("exact", 7),
+        bootstrapped("approximate", 128),
+        bootstrapped("exact", 128, by_apply),
+    ):
         for ours, theirs in zip(other, expected, strict=True):
             assert_allclose(ours, theirs, rtol=1e-9)
 
