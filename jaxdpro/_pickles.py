@@ -1,8 +1,8 @@
 """The one way in which a result is pickled, and the loader that every such pickle names.
 
 A stored class or function of ours is found by its name, in whichever module now has it. So moving
-one costs nothing. Renaming one, or changing its fields, needs a new format and an entry in
-`_old_names.py`. The name and the arguments of `load` never change.
+one costs nothing. Renaming one, or changing its fields, needs a new format, and an upgrade of the
+older ones. The name and the arguments of `load` never change.
 """
 
 import collections
