@@ -179,7 +179,11 @@ def test_every_package_has_its_layer():
 
 def test_the_page_names_only_files_and_definitions_that_exist():
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
-    paths = [path.as_posix() for top in ("jaxdpro", "tests") for path in (ROOT / top).rglob("*.py")]
+    paths = [
+        path.as_posix()
+        for top in ("jaxdpro", "tests", "benchmarks")
+        for path in (ROOT / top).rglob("*.py")
+    ]
     placed = re.findall(r"(?:`(\w+)` in )?`([\w/]+\.py)`", page)
     assert len(placed) > 30
     for name, file in placed:

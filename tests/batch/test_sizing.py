@@ -20,7 +20,7 @@ def state(monkeypatch):
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
         monkeypatch.setattr(jax, "local_devices", lambda: devices)
         monkeypatch.setattr(jax, "local_device_count", lambda: len(devices))
-        for home in ("runtime.memory", "batch.sizing"):
+        for home in ("runtime.machine", "batch.plan"):
             monkeypatch.setattr(f"jaxdpro.{home}.memory_bytes", lambda: host)
 
     return state

@@ -426,7 +426,7 @@ def _with_summaries_kept(tree: ast.Expression, columns: Mapping[str, Variable]) 
     """The code with `_as_fitted` around each inner call on columns, any of which may summarise."""
     numbers = itertools.count()
 
-    class Wrapper(ast.NodeTransformer):
+    class _Wrapping(ast.NodeTransformer):
         def visit(self, node: ast.AST) -> ast.AST:
             if isinstance(node, _OWN_SCOPES):
                 return node
@@ -437,7 +437,7 @@ def _with_summaries_kept(tree: ast.Expression, columns: Mapping[str, Variable]) 
             arguments = [node, ast.Constant(next(numbers))]
             return ast.Call(ast.Name("_as_fitted"), arguments, [])
 
-    return Wrapper().visit(tree)
+    return _Wrapping().visit(tree)
 
 
 def of_code(source: str, names: Names, scope: Scope) -> Expression:

@@ -22,7 +22,7 @@ _QUADRATIC_COLUMNS = 12
 _COSINES = 6
 
 
-class Block(NamedTuple):
+class Candidates(NamedTuple):
     """Groups of one size.
 
     Attributes:
@@ -37,7 +37,7 @@ class Block(NamedTuple):
 
 def blocks_for(
     target: Target, standardized: np.ndarray, d: int, higher: HigherOrder, order: np.ndarray
-) -> tuple[list[Block], np.ndarray]:
+) -> tuple[list[Candidates], np.ndarray]:
     """The target's scores, a constant and then the rest; and each row's leverage on them, roughly.
 
     `standardized` has d covariates, and then the indexes. `order` is theirs `by_influence`.
@@ -75,16 +75,16 @@ def blocks_for(
 
     of_pairs = list(map(tuple, higher.pairs.tolist()))
     blocks = [
-        Block(lambda rows: scores[rows].T[None], [()]),
-        Block(lambda rows: np.ones((1, 1, len(rows))), [()]),
-        Block(lines, own),
-        Block(curves, [own[j] for j in bent]),
-        Block(plane, [()]),
-        Block(bowl, [()]),
-        Block(products(pairs), [tuple(dict.fromkeys(pair)) for pair in pairs.tolist()]),
-        Block(products(np.asarray(higher.triples)), list(map(tuple, higher.triples.tolist()))),
-        Block(rank_products, of_pairs),
-        Block(lambda rows: higher.ripples(standardized[rows]), of_pairs),
+        Candidates(lambda rows: scores[rows].T[None], [()]),
+        Candidates(lambda rows: np.ones((1, 1, len(rows))), [()]),
+        Candidates(lines, own),
+        Candidates(curves, [own[j] for j in bent]),
+        Candidates(plane, [()]),
+        Candidates(bowl, [()]),
+        Candidates(products(pairs), [tuple(dict.fromkeys(pair)) for pair in pairs.tolist()]),
+        Candidates(products(np.asarray(higher.triples)), list(map(tuple, higher.triples.tolist()))),
+        Candidates(rank_products, of_pairs),
+        Candidates(lambda rows: higher.ripples(standardized[rows]), of_pairs),
     ]
     leverages = (standardized**4).mean(1) + (scores**2).sum(1) / max(scores.shape[1], 1)
     return [block for block in blocks if block.columns], leverages
@@ -169,7 +169,7 @@ class Learner:
     def __init__(
         self,
         target: Target,
-        blocks: list[Block],
+        blocks: list[Candidates],
         leverages: np.ndarray,
         weights: np.ndarray,
         units: np.ndarray,
