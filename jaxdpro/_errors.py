@@ -130,6 +130,7 @@ class Status(enum.IntEnum):
     KERNEL_NOT_FINITE = enum.auto()
     NOTHING_TO_TEST = enum.auto()
     NO_CONDITIONING = enum.auto()
+    FIRST_STEP_FAILED = enum.auto()
 
 
 # Residuals below this share of the terms that they are the difference of are rounding error.
@@ -160,8 +161,8 @@ REASONS: dict[int, str] = {
         "or power of zero or of a negative number, and try another `init`."
     ),
     Status.FLAT: (
-        "The model's Jacobian in theta is zero on every row. If it has a step in theta, "
-        "write it as Moments with `score=`, or use Quantile; otherwise try another `init`."
+        "The model's Jacobian in theta is zero on every row. If it has a step in theta, write "
+        "that with <, > or `jnp.where`, outside any loop; otherwise try another `init`."
     ),
     Status.UNIDENTIFIED: (
         "There is no estimate: the instruments do not identify theta. There are fewer moments than "
@@ -173,7 +174,8 @@ REASONS: dict[int, str] = {
         "P(y <= quantile | x) cannot equal tau. Model P(y <= c | x) with Logit instead."
     ),
     Status.NOT_CONVERGED: (
-        "The fit did not converge. Try another `init`, the default optimizer, or a `penalty`."
+        "The fit did not converge. Try another `init`, more `starts`, the default optimizer, or a "
+        "`penalty`."
     ),
     Status.KERNEL_NOT_FINITE: "The kernel is NaN or infinite on these data. Rescale the columns.",
     Status.NOTHING_TO_TEST: (
@@ -184,6 +186,7 @@ REASONS: dict[int, str] = {
         "The fitted values or indexes to condition on are NaN or infinite, as the mean of a Cauchy "
         "distribution is. Condition on x, or give the model a finite `index=` and use link_test."
     ),
+    Status.FIRST_STEP_FAILED: "The first step could not be estimated.",
 }
 _OF_THE_FIT = (Status.SEPARATED, Status.NOT_FINITE, Status.UNIDENTIFIED, Status.NOT_CONVERGED)
 

@@ -4,6 +4,7 @@ from jaxdpro._errors import FitError as FitError
 from jaxdpro._errors import InputError as InputError
 from jaxdpro._errors import JaxdproWarning as JaxdproWarning
 from jaxdpro._version import __version__ as __version__
+from jaxdpro.adapters.moments import from_moments as from_moments
 from jaxdpro.adapters.predictions import from_predictions as from_predictions
 from jaxdpro.adapters.sklearn import from_sklearn as from_sklearn
 from jaxdpro.adapters.statsmodels.results import from_statsmodels as from_statsmodels
@@ -31,6 +32,7 @@ from jaxdpro.inference.specification import spec_test as spec_test
 from jaxdpro.io.files import read_data as read_data
 from jaxdpro.models.base import Model as Model
 from jaxdpro.models.base import TreatmentModel as TreatmentModel
+from jaxdpro.models.wrappers import GroupMoments as GroupMoments
 from jaxdpro.models.wrappers import Likelihood as Likelihood
 from jaxdpro.models.wrappers import Moments as Moments
 from jaxdpro.models.wrappers import Propensity as Propensity

@@ -10,6 +10,8 @@ GROUPS = 10_000
 DIAGNOSIS_COLUMNS = 100
 ADDED_TERMS = 200
 SINGLE_INDEX_ROWS = 5_000
+SERIAL_LAG = 10_000
+STARTS = 1_000
 SEED = 2**63 - 1
 
 # `method="auto"` is exact up to this many distinct rows.

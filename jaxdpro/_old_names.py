@@ -70,9 +70,10 @@ def _old_traced(function: Any, args: Any, digest: str) -> Any:
 
 
 def _fields_of(kind: type, *records: Any) -> dict[str, Any]:
-    """What the records have under the names of the dataclass's fields."""
+    """What the records have under the names of the dataclass's fields, less its newer keywords."""
     found = {name: value for record in records for name, value in vars(record).items()}
-    return {field.name: found.get(field.name) for field in dataclasses.fields(kind)}
+    fields = [field for field in dataclasses.fields(kind) if not field.kw_only]
+    return {field.name: found.get(field.name) for field in fields}
 
 
 def _upgraded_model(recipe: Any, design: Any) -> Any:

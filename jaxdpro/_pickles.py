@@ -6,6 +6,7 @@ older ones. The name and the arguments of `load` never change.
 """
 
 import collections
+import contextlib
 import functools
 import importlib
 import io
@@ -64,11 +65,13 @@ def _homes() -> dict[str, list[str]]:
 
 def find_stored(module: str, name: str) -> Any:
     """One of our classes or functions, which was in `module` when it was stored."""
+    with contextlib.suppress(ImportError, ValueError):
+        if name.partition(".")[0] in vars(home := importlib.import_module(module)):
+            return operator.attrgetter(name)(home)
     homes = _homes().get(name.partition(".")[0], [])
-    if module not in homes and len(homes) != 1:
+    if len(homes) != 1:
         raise AttributeError(f"jaxdpro has nothing that was stored as {module}.{name}")
-    home = importlib.import_module(module if module in homes else homes[0])
-    return operator.attrgetter(name)(home)
+    return operator.attrgetter(name)(importlib.import_module(homes[0]))
 
 
 class _Bytecode(tuple[Any, ...]):

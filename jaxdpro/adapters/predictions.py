@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
-from jaxdpro._errors import InputError, Status, check_count, listed, warn
+from jaxdpro._errors import InputError, check_count, listed, warn
 from jaxdpro.adapters.leakage import prediction_notes
 from jaxdpro.core.moments import ModelEquations
 from jaxdpro.data import frames
@@ -20,7 +20,7 @@ from jaxdpro.data.design import Design, make_design
 from jaxdpro.data.outcomes import match_level
 from jaxdpro.data.rows import as_table, names_columns
 from jaxdpro.fitting.checks.doubts import doubt_notes
-from jaxdpro.fitting.estimate import Estimate
+from jaxdpro.fitting.estimate import Estimate, without_parameters
 from jaxdpro.fitting.fit import Fit
 from jaxdpro.fitting.fitted import Estimation, Fitted
 from jaxdpro.fitting.solver import Sample, padded_sample
@@ -252,13 +252,7 @@ def _estimate(sample: Sample, has_levels: bool) -> Estimate:
     observed = sample.y[:, None] == np.arange(levels) if has_levels else sample.y[:, None]
     tested = slice(int(levels == 2), None)
     residuals = (observed - given)[:, tested]
-    absent = dict.fromkeys(Estimate._fields)
-    return Estimate(**absent)._replace(  # type: ignore[arg-type]
-        theta=np.zeros(0),
-        status=np.array(Status.OK.value),
-        at_optimum=np.array(True),
-        distance=np.zeros(()),
-        equations=ModelEquations(residuals, np.zeros((*residuals.shape, 0))),
+    return without_parameters(ModelEquations(residuals, np.zeros((*residuals.shape, 0))))._replace(
         fitted=given if levels > 2 else given[:, -1],
         probabilities=given if has_levels else None,
         indexes=given[:, tested],

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxdpro import _limits
 from jaxdpro._errors import FitError, InputError, JaxdproWarning, unknown, warn
 from jaxdpro._options import LEVEL, Options, TestName
-from jaxdpro.batch.plan import check_test
+from jaxdpro.batch.settings import check_test
 from jaxdpro.data import frames
 from jaxdpro.data.formula import parsing
 from jaxdpro.data.rows import Rows, names_columns
@@ -24,7 +24,7 @@ from jaxdpro.runtime.arrays import padded_to_at_least
 from jaxdpro.runtime.machine import progress
 
 _OF_FIT = list(inspect.signature(fit).parameters)[5:]  # those after the model and the data
-_PER_ROW = ("weights", "clusters", "condition_on")
+_PER_ROW = ("weights", "clusters", "groups", "condition_on")
 _COLUMNS = ("n", "statistic", "pvalue", "adjusted_pvalue", "reason", "notes")
 _OF_A_DIAGNOSIS = ("term", "advice")
 _FUNCTIONS: dict[str, Callable[..., Summary]] = {
@@ -95,6 +95,10 @@ def spec_test_by(
         raise unknown("option", name, known)
     n_boot = Options.among(options).n_boot
     check_test(test, options)
+    if options.get("first_step") is not None:
+        raise InputError(
+            "`first_step` cannot go with `by`: each group needs its own. Loop over `fit`."
+        )
     if test == "link_test":
         options.pop("condition_on", None)
     frame = frames.as_frame(data)
@@ -108,7 +112,7 @@ def spec_test_by(
     sizes = np.bincount(numbers)
     if len(sizes) > _limits.GROUPS:
         raise InputError(f"`by` makes {len(sizes):,} groups, and the limit is {_limits.GROUPS:,}.")
-    for name in ("weights", "clusters"):
+    for name in ("weights", "clusters", "groups"):
         if options.get(name) is not None:
             rows.take_one(options[name], name)  # a slip here is no single group's fault
     arrays = {

@@ -2,46 +2,43 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
-from numbers import Real
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-import optax
 import pandas as pd
 
 from jaxdpro import _limits
-from jaxdpro._errors import REASONS, InputError, Status, check_choice, reasons_with, unknown
-from jaxdpro._options import FIELDS, Options, TestName, choices
+from jaxdpro._errors import REASONS, InputError, Status, reasons_with
+from jaxdpro._options import Options
 from jaxdpro.batch.program import (
-    DrawSettings,
-    FitSettings,
-    KernelSettings,
     Programs,
     Records,
     Stack,
     run_stack,
 )
-from jaxdpro.batch.stacks import cluster_codes, usable
-from jaxdpro.data.outcomes import Level, encode_levels, no_order
-from jaxdpro.fitting.checks.functions import check_steps
-from jaxdpro.fitting.fitted import set_up
-from jaxdpro.fitting.penalties import PenaltyChoice
-from jaxdpro.fitting.solver import padded_sample
-from jaxdpro.inference.diagnosis.battery import kernels_of, outline_of
-from jaxdpro.inference.hypothesis import (
-    Variables,
-    check_conditioning,
-    numbered,
-    read_kernel,
-    refuse_outcome,
-    refuse_propensity_kernel,
-    select,
+from jaxdpro.batch.settings import (
+    FIRST_STEP_OF_A_BATCH,
+    Settings,
+    check_test,
+    programs_for,
+    step_for,
 )
-from jaxdpro.inference.specification import NEEDS_INDEXES
-from jaxdpro.models.base import Model, has_levels, projection_of, require_model
+from jaxdpro.batch.stacks import label_codes, usable
+from jaxdpro.core.dependence import Clusters, Independent, with_serial
+from jaxdpro.data.design import cluster_codes
+from jaxdpro.data.outcomes import Level, encode_levels, no_order
+from jaxdpro.fitting.checks.doubts import Doubt
+from jaxdpro.fitting.fitted import Choices, refuse_stray_groups
+from jaxdpro.fitting.solver import Sample
+from jaxdpro.fitting.starts import rescuing_starts
+from jaxdpro.inference.hypothesis import (
+    check_conditioning,
+)
+from jaxdpro.models.base import Model, has_levels, require_model, sees_groups
 from jaxdpro.models.binding import at_masses
+from jaxdpro.models.groups import Buckets
 from jaxdpro.models.pytrees import Layout
 from jaxdpro.runtime.arrays import pad_repeat
 from jaxdpro.runtime.compiling import on_cpu
@@ -54,18 +51,6 @@ from jaxdpro.runtime.machine import (
     require_memory,
     threads,
 )
-
-TESTS = {"spec_test": "specification tests", "link_test": "link tests", "diagnose": "diagnoses"}
-
-
-def check_test(test: str, given: Mapping[str, Any]) -> None:
-    """Refuse an unknown test, and an option that the test has no use for."""
-    check_choice("test", test, choices(TestName))
-    if test != "spec_test":
-        refuse_propensity_kernel(given.get("kernel", Options.kernel), test)
-    if test == "link_test" and given.get("condition_on") is not None:
-        raise InputError('`condition_on` has no effect with test="link_test". Leave it out.')
-
 
 # A CPU is fastest on what stays in its cache.
 _MOST_ON_A_CPU = 8
@@ -107,150 +92,148 @@ def sets_per_device(n: int, on_device: float, on_host: float, budget: float | No
     return 1 << int(np.clip(min(share / on_device, fit_on_host), 1, _MOST)).bit_length() - 1
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """What a batch does with each data set."""
-
-    model: Model
-    options: Options
-    optimizer: optax.GradientTransformation | None = None
-    penalty: PenaltyChoice = None
-    order: Sequence[Level] | None = None
-    memory_budget: float | None = None
-    test: TestName = "spec_test"
-
-    def in_force(self) -> dict[str, Any]:
-        # Checkpoints of the other tests name no kernel, unless it is not the paper's.
-        quiet = () if self.test == "spec_test" else ("kernel",)
-        return {"test": self.test, **self.options.in_force(*quiet)}
+def _levels_in(model: Model, y: Any, order: Sequence[Level] | None) -> tuple[tuple[Any, ...], bool]:
+    """A treatment's levels in some data sets, and whether they have an order."""
+    if not has_levels(model):
+        return (), True
+    _, levels, has_order, _ = encode_levels(pd.Series(pd.unique(y.ravel())), "y", order)
+    if model.outcome == "ordered" and not has_order:
+        raise no_order("y", levels, repr(model))
+    return levels, has_order
 
 
-def read_settings(model: Model, given: Mapping[str, Any]) -> Settings:
-    require_model(model)
-    of_test = list(FIELDS)
-    of_fit = [field.name for field in dataclasses.fields(Settings)][2:]
-    for name in given.keys() - {*of_test, *of_fit}:
-        raise unknown("option", name, [*of_test, *of_fit])
-    options = Options.among(given).for_model(projection_of(model))
-    settings = Settings(model, options, **{name: given[name] for name in of_fit if name in given})
-    check_test(settings.test, given)
-    budget = settings.memory_budget
-    if budget is not None and not (isinstance(budget, Real) and 0 < budget < np.inf):
-        raise InputError("memory_budget must be a positive number of bytes.")
-    if options.method == "approximate":
-        raise InputError(
-            f'A batch is always exact. For method="approximate", loop over {settings.test}.'
-        )
-    return settings
+def _numbered(y: Any, levels: Sequence[Any]) -> tuple[Any, Any]:
+    """The outcomes, with any levels as numbers; and which data sets have no other value."""
+    if not levels:
+        return y, True
+    matches = np.stack([y == level for level in levels])
+    return matches.argmax(0), matches.sum(0).min(1) > 0
+
+
+def _bytes_needed(programs: Programs, settings: Settings, n: int) -> float:
+    """The memory of one data set's test. It refuses one that needs a matrix on many rows."""
+    model = programs.fit.step.model
+    outlines = programs.draws.outlines
+    n_boot = settings.options.n_boot
+    matrices = sum(
+        programs.fit.on == "fitted" or kernel.rank(np.zeros((n, len(own.names)))) is None
+        for own, kernels in zip(programs.fit.sets, programs.kernel.kernels, strict=True)
+        for kernel in kernels
+    )
+    if matrices:
+        _refuse_many_rows(n, settings.options, settings.test)
+    count = max(model.levels, len(model.equation_names))
+    features = sum(outline.features for outline in outlines)
+    needed = bytes_of_a_test(n, matrices, count, len(model.held) * count, features, n_boot)
+    return needed + sum(outline.draws_bytes(n_boot) for outline in outlines)
 
 
 class Plan:
     """The program's arguments for data like those of `probe`. A cluster's workers get it whole."""
 
-    def __init__(self, settings: Settings, probe: Stack, layout: Layout | None = None) -> None:
-        options = settings.options
+    def __init__(
+        self, settings: Settings, probe: Stack, layout: Layout | None = None, is_all: bool = True
+    ) -> None:
+        """The `probe` may be all the data sets, or only the first of many."""
         good = usable(probe)
         if not good.any():
             raise InputError(f"No data set can be used. {REASONS[Status.BAD_DATA]}")
         check_test(settings.test, probe._asdict())
-        check_conditioning(options.kernel, probe.condition_on)
-        _, n, d = probe.x.shape
-        self.levels: tuple[Any, ...] = ()
-        has_order = True
-        if has_levels(settings.model):
-            labels = pd.Series(pd.unique(probe.y[good].ravel()))
-            _, self.levels, has_order, _ = encode_levels(labels, "y", settings.order)
-        if settings.model.outcome == "ordered" and not has_order:
-            raise no_order("y", self.levels, repr(settings.model))
-        self._stand_in = self._encoded(jax.tree.map(lambda leaf: leaf[[good.argmax()]], probe))[0]
+        check_conditioning(settings.options.kernel, probe.condition_on)
+        refuse_stray_groups(settings.model, probe.groups)
+        if (settings.first_step is None) != (probe.first_step is None):
+            raise InputError(FIRST_STEP_OF_A_BATCH)
+        self.levels, has_order = _levels_in(
+            settings.model, probe.y[good] if has_levels(settings.model) else None, settings.order
+        )
+        self._first_levels: tuple[Any, ...] = ()
+        if settings.first_step is not None and probe.first_step is not None:
+            if sees_groups(require_model(settings.first_step)):
+                raise InputError(
+                    "In a batch, a first step cannot be a GroupMoments. Loop over `fit`."
+                )
+            outcomes = jax.tree.map(lambda leaf: leaf[good], probe.first_step[0])
+            self._first_levels = _levels_in(settings.first_step, outcomes, None)[0]
+        self._buckets = None
+        if sees_groups(settings.model):
+            self._buckets = Buckets.covering(
+                list(label_codes(probe.groups, probe)[good]), not is_all
+            )
+        self._stand_in = self.encoded(jax.tree.map(lambda leaf: leaf[[good.argmax()]], probe))[0]
         first = jax.tree.map(lambda leaf: leaf[0], self._stand_in)
-
-        columns = [f"x{j + 1}" for j in range(d)]
-        model, estimation = set_up(
-            settings.model,
+        n, d = first.x.shape
+        dependence = (
+            Independent(n) if first.clusters is None else Clusters(first.clusters, first.clusters)
+        )
+        lag = with_serial(dependence, settings.serial).lag
+        sample = Sample(
             first.y,
             first.x,
-            columns,
-            self.levels,
-            layout,
+            np.ones(n) if first.weights is None else first.weights,
+            None,
+            first.groups,
+        )
+        earlier = None
+        if settings.first_step is not None:
+            of_first = Sample(first.first_step[0], first.first_step[1], sample.weights)
+            earlier = step_for(settings.first_step, of_first, self._first_levels, None, Choices())[
+                0
+            ]
+        choices = Choices(
             settings.optimizer,
             settings.penalty,
+            settings.starts,
+            settings.fixed,
+            earlier and earlier.init,
         )
-        names = model.parameter_names
+        step, estimation = step_for(settings.model, sample, self.levels, layout, choices)
+        model = step.model
         self._masses = model.masses
-        if settings.test == "link_test" and model.index is None:
-            raise InputError(NEEDS_INDEXES)
-        check_steps(model, model.init, padded_sample(first.y, first.x, np.ones(n)), names)
-        penalty = estimation.penalty
-        selection, equations = select(
-            options, model.equation_names, "y", self.levels, has_order, model.on_one_scale
+        self.programs = programs_for(
+            settings, step, earlier, first, sample, self.levels, has_order, lag
         )
-        variables = Variables(np.asarray(first.x), columns)
-        if first.condition_on is not None:
-            variables = numbered(first.condition_on, "condition_on")
-            refuse_outcome(first.y, variables)
-        points = variables.points(options.standardize)
-        outline = None
-        on: Any = "fitted" if options.kernel == "propensity" else "variables"
-        if settings.test == "link_test":
-            on = "indexes"
-            indexes = model.index.shapes.size  # type: ignore[union-attr]
-            points = np.random.default_rng(0).normal(size=(n, indexes))  # they are not known yet
-        elif settings.test == "diagnose":
-            outline = outline_of(model, options, variables.names, columns, equations)
-        kernels = (
-            kernels_of(options, points) if outline else {"": read_kernel(options.kernel, points)}
-        )
-        of_fit = model.init, penalty.for_rows(n), selection, model, settings.optimizer
-        self.programs = Programs(
-            FitSettings(*of_fit, on, outline is not None),
-            KernelSettings(tuple(kernels.values()), options.standardize, options.precision),
-            DrawSettings(
-                options.seed,
-                options.n_boot,
-                options.calibrate,
-                options.multipliers,
-                outline,
-                tuple(kernels),
-            ),
-        )
-        if matrices := sum(
-            on == "fitted" or kernel.rank(points) is None for kernel in kernels.values()
-        ):
-            _refuse_many_rows(n, options, settings.test)
-        count = max(len(self.levels), len(model.equation_names))
-        needed = bytes_of_a_test(
-            n,
-            matrices,
-            count,
-            len(names) * count,
-            outline.features if outline else 0,
-            options.n_boot,
-        )
-        needed += outline.draws_bytes(options.n_boot) if outline else 0
         on_host = sum(leaf.nbytes for leaf in jax.tree.leaves(self._stand_in))
+        needed = _bytes_needed(self.programs, settings, n)
         self._per_device = sets_per_device(n, needed, on_host, settings.memory_budget)
         self.reasons = reasons_with(model.fault_messages)
-        self.facts = {"model": model.name, "rows": n, "columns": d}
-        self.facts |= {"penalty": name} if (name := penalty.name(n)) else {}
+        facts = {
+            "model": model.name,
+            "rows": n,
+            "columns": d,
+            "penalty": estimation.penalty.name(n),
+            "serial": lag,
+            "first step": earlier and earlier.model.name,
+            "starts": None if step.starts is None else len(step.starts) + 1,
+            "fixed": [model.parameter_names[j] for j in model.fixed] or None,
+        }
+        self.facts = {name: value for name, value in facts.items() if value is not None}
 
     @property
     def chunk(self) -> int:
         """Data sets per call. Each device's share is the same everywhere, and so are its digits."""
         return self._per_device * jax.local_device_count()
 
-    def _encoded(self, stack: Stack) -> tuple[Stack, np.ndarray]:
-        """Levels and clusters as numbers from 0, and which data sets can be used."""
+    def encoded(self, stack: Stack) -> tuple[Stack, np.ndarray]:
+        """Levels and clusters as numbers, groups as places; and which data sets can be used."""
         good = usable(stack)
-        if self.levels:
-            matches = np.stack([stack.y == level for level in self.levels])
-            good &= matches.sum(0).min(1) > 0
-            stack = stack._replace(y=matches.argmax(0))
-        if stack.clusters is not None:
-            weights = [None] * len(good) if stack.weights is None else stack.weights
-            codes = np.stack(list(map(cluster_codes, stack.clusters, weights)))
-            stack = stack._replace(clusters=codes)
-        return stack, good
+        y, is_known = _numbered(stack.y, self.levels)
+        good &= is_known
+        if stack.first_step is not None:
+            outcomes, is_known = _numbered(stack.first_step[0], self._first_levels)
+            good &= is_known
+            stack = stack._replace(first_step=(outcomes, stack.first_step[1]))
+        clusters = None if stack.clusters is None else label_codes(stack.clusters, stack).clip(0)
+        places = None
+        if self._buckets is not None:
+            groups = np.where(good[:, None], label_codes(stack.groups, stack), -1)
+            places = jax.tree.map(lambda *sets: np.stack(sets), *map(self._buckets.places, groups))
+            if stack.groups is not None and clusters is None:
+                clusters = groups.clip(0)
+                good &= clusters.any(1)
+            elif clusters is not None:
+                for of_clusters, of_groups in zip(clusters, groups, strict=True):
+                    cluster_codes(of_clusters[of_groups >= 0], of_groups[of_groups >= 0])
+        return stack._replace(y=y, clusters=clusters, groups=places), good
 
     def _tested(self, stack: Stack, per_device: int) -> Records:
         """A chunk that had to be halved stays so for the rest of the batch."""
@@ -259,12 +242,24 @@ class Plan:
         parts = []
         for first in range(0, len(stack.x), size):
             chunk = jax.tree.map(lambda v, at=first: pad_repeat(v[at : at + size], size), stack)
-            parts.append(jax.device_get(run_stack(self.programs, chunk)))
+            parts.append(self._rescued(chunk, jax.device_get(run_stack(self.programs, chunk))))
         return Records(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _rescued(self, chunk: Stack, found: Records) -> Records:
+        """As in a single fit, more starts are tried where the only one left a parameter idle."""
+        settings = self.programs.fit
+        is_idle = (found.doubts & Doubt.IDLE.value) > 0
+        if settings.step.starts is not None or not is_idle.any():
+            return found
+        step = dataclasses.replace(settings.step, starts=rescuing_starts(settings.step.model))
+        again = run_stack(
+            self.programs._replace(fit=dataclasses.replace(settings, step=step)), chunk
+        )
+        return jax.tree.map(functools.partial(np.where, is_idle), jax.device_get(again), found)
 
     def _run_chunk(self, stack: Stack) -> Records:
         """A data set with bad data is flagged, and a good one stands in."""
-        stack, good = self._encoded(stack)
+        stack, good = self.encoded(stack)
 
         def filled(leaf: np.ndarray, stand_in: np.ndarray) -> np.ndarray:
             return np.where(good.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, stand_in)

@@ -10,38 +10,54 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from jaxdpro._errors import Status
 from jaxdpro._options import Multipliers, Precision
-from jaxdpro.core.dependence import Clusters, Dependence, Independent
+from jaxdpro.core.dependence import Clusters, Dependence, Independent, with_serial
 from jaxdpro.core.kernels.base import BuiltKernel, Kernel, QuadraticForm
-from jaxdpro.core.moments import FittedEquations, centred, sampling_of
-from jaxdpro.core.statistic import run_usual_test
+from jaxdpro.core.moments import FittedEquations, Sampling, centred, sampling_of
+from jaxdpro.core.statistic import Statistics, run_usual_test, summed
 from jaxdpro.execution.exact import in_program
-from jaxdpro.fitting.checks.doubts import find_doubts
-from jaxdpro.fitting.estimate import estimate
+from jaxdpro.fitting.checks.doubts import Doubt, find_doubts
+from jaxdpro.fitting.estimate import Estimate, estimate, influence_at
 from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.solver import Sample
-from jaxdpro.inference.diagnosis.battery import Covariates, Outline, run_battery
+from jaxdpro.inference.conditioning import ConditioningSet, may_be_endogenous, separated
+from jaxdpro.inference.diagnosis.battery import (
+    BatteryResults,
+    Covariates,
+    Outline,
+    merged,
+    run_battery,
+)
 from jaxdpro.inference.diagnosis.stepdown import overall_pvalue
 from jaxdpro.inference.diagnosis.terms import FAMILY_COSTS
 from jaxdpro.inference.hypothesis import Selection, fitted_points, link_values
 from jaxdpro.models.binding import BoundModel
+from jaxdpro.models.pytrees import FIRST_STEP
 from jaxdpro.runtime.arrays import AnyArray
 from jaxdpro.runtime.compiling import tuned_jit
 from jaxdpro.runtime.machine import across_devices
 
 
 class Stack(NamedTuple):
-    """Data sets on a leading axis."""
+    """Data sets on a leading axis.
+
+    Attributes:
+        groups: the rows' labels; in a program, their `Places`.
+        first_step: that step's y and x.
+    """
 
     y: PyTree
     x: Float[AnyArray, "sets n d"]
     weights: Float[AnyArray, "sets n"] | None = None
     clusters: Shaped[AnyArray, "sets n"] | None = None
     condition_on: Float[AnyArray, "sets n variables"] | None = None
+    groups: Any = None
+    first_step: tuple[PyTree, Float[AnyArray, "sets n columns"]] | None = None
 
 
 class Records(NamedTuple):
@@ -55,14 +71,31 @@ class Records(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class FitSettings:
-    """The test is conditioned `on` the data's variables, or on something of the fit's."""
+class FitStep:
+    """How one step's θ is found."""
 
     init: PyTree
     penalty: Penalty
-    selection: Selection
+    starts: np.ndarray | None
     model: BoundModel = dataclasses.field(metadata={"static": True})
     optimizer: optax.GradientTransformation | None = dataclasses.field(metadata={"static": True})
+
+    def estimated(self, sample: Sample, init: PyTree) -> Estimate:
+        return estimate(
+            self.model, init, sample, self.penalty, self.optimizer, False, False, self.starts
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FitSettings:
+    """The test is conditioned `on` the data's variables, or on something of the fit's."""
+
+    step: FitStep
+    first_step: FitStep | None
+    selection: Selection
+    sets: tuple[ConditioningSet, ...] = dataclasses.field(metadata={"static": True})
+    serial: int | None = dataclasses.field(metadata={"static": True})
     on: Literal["variables", "fitted", "indexes"] = dataclasses.field(metadata={"static": True})
     diagnosed: bool = dataclasses.field(metadata={"static": True})
 
@@ -70,7 +103,7 @@ class FitSettings:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class KernelSettings:
-    kernels: tuple[Kernel, ...]
+    kernels: tuple[tuple[Kernel, ...], ...]  # of each conditioning set
     standardize: bool
     precision: Precision
 
@@ -78,13 +111,13 @@ class KernelSettings:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DrawSettings:
-    """What the bootstrap of a batch is particular to. With an `outline` it is a diagnosis."""
+    """What the bootstrap of a batch is particular to. A diagnosis has `outlines`, one a set."""
 
     seed: int
     n_boot: int = dataclasses.field(metadata={"static": True})
     calibrate: bool = dataclasses.field(metadata={"static": True})
     multipliers: Multipliers = dataclasses.field(metadata={"static": True})
-    outline: Outline | None = dataclasses.field(metadata={"static": True})
+    outlines: tuple[Outline, ...] = dataclasses.field(metadata={"static": True})
     kernel_names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
 
@@ -97,12 +130,12 @@ class Programs(NamedTuple):
 
 
 class Untested(NamedTuple):
-    """One data set between its fit and its test."""
+    """One data set between its fit and its test. The lists go by conditioning set."""
 
-    hypothesis: FittedEquations
+    hypotheses: list[FittedEquations]
     status: Int[AnyArray, ""]
     doubts: Int[AnyArray, ""]
-    covariates: Covariates | None
+    covariates: list[Covariates]
 
 
 def _standardized(variables: AnyArray, indexes: AnyArray, present: AnyArray) -> Array:
@@ -112,75 +145,127 @@ def _standardized(variables: AnyArray, indexes: AnyArray, present: AnyArray) -> 
     return jnp.nan_to_num(centred(jnp.hstack([variables, indexes]), present, True))
 
 
-def _dependence(data: Stack) -> Dependence:
+def sampling_in(settings: FitSettings, data: Stack) -> Sampling:
     """The units are numbered as in a single fit, which never sees a row of weight zero."""
+    numbers = None if data.weights is None else (data.weights > 0).cumsum() - 1
+    dependence: Dependence = Independent(len(data.x), numbers)
     if data.clusters is not None:
-        return Clusters(data.clusters, data.clusters)
-    return Independent(
-        len(data.x), None if data.weights is None else (data.weights > 0).cumsum() - 1
+        dependence = Clusters(data.clusters, data.clusters)
+    return sampling_of(
+        jnp.ones(len(data.x)), data.weights, with_serial(dependence, settings.serial)
     )
 
 
-def _fit_one(settings: FitSettings, data: Stack) -> tuple[Untested, tuple[Any, AnyArray]]:
-    model = settings.model
-    sampling = sampling_of(jnp.ones(len(data.x)), data.weights, _dependence(data))
-    sample = Sample(data.y, data.x, sampling.row_weights, sampling.dependence)
-    fitted = estimate(model, settings.init, sample, settings.penalty, settings.optimizer, False)
+def estimated(settings: FitSettings, data: Stack, sampling: Sampling) -> tuple[Estimate, Sample]:
+    """The fit, after any first step on the same rows; and the sample that it was made on."""
+    step = settings.step
+    sample = Sample(data.y, data.x, sampling.row_weights, sampling.dependence, data.groups)
+    if (first := settings.first_step) is None or data.first_step is None:
+        return step.estimated(sample, step.init), sample
+    earlier = Sample(*data.first_step, sampling.row_weights, sampling.dependence)
+    found = first.estimated(earlier, first.init)
+    influence, _ = influence_at(
+        first.model,
+        found.theta,
+        earlier,
+        first.penalty,
+        found.equations,
+        found.polynomials,
+        found.pilot,
+    )
+    sample = sample._replace(first_step=jnp.nan_to_num(influence))
+    fitted = step.estimated(sample, {**step.init, FIRST_STEP: found.theta})
+    has_failed = (found.status > 0) | ~jnp.isfinite(influence).all()
+    status = jnp.where(has_failed, Status.FIRST_STEP_FAILED.value, fitted.status)
+    return fitted._replace(status=status), sample
+
+
+def _fit_one(settings: FitSettings, data: Stack) -> tuple[Untested, list[tuple[Any, AnyArray]]]:
+    """The fit; and each conditioning set's variables, with the rows that have them."""
+    model = settings.step.model
+    sampling = sampling_in(settings, data)
+    fitted, _ = estimated(settings, data, sampling)
     # A NaN can stall a decomposition.
     equations, probabilities = jax.tree.map(
         jnp.nan_to_num, (fitted.equations, fitted.probabilities)
     )
     variables = data.x if data.condition_on is None else data.condition_on
-    covariates = None
-    if settings.diagnosed:
-        standardized = _standardized(variables, link_values(fitted), sampling.present > 0)
-        covariates = Covariates(standardized, data.x, probabilities)
-    untested = Untested(
-        settings.selection.hypothesis(equations, sampling, data.y, probabilities),
-        fitted.status,
-        find_doubts(model, fitted, data.y, data.x, sampling).flags,
-        covariates,
+    if settings.on != "variables":
+        variables = jnp.asarray(
+            fitted_points(fitted) if settings.on == "fitted" else fitted.indexes
+        )
+    hypothesis = settings.selection.hypothesis(equations, sampling, data.y, probabilities)
+    strict = may_be_endogenous(model, data.condition_on is not None)
+    _, parts, hold_x, beyond = separated(
+        hypothesis, model, fitted.system, settings.sets, variables, data.x, strict
     )
-    of_fit = fitted_points(fitted) if settings.on == "fitted" else fitted.indexes
-    points = variables if settings.on == "variables" else jnp.asarray(of_fit)
-    is_undefined = (fitted.status == 0) & ~jnp.isfinite(points).all()
-    status = jnp.where(is_undefined, Status.NO_CONDITIONING.value, fitted.status)
-    return untested._replace(status=status), (points, sampling.present)
+    rows = [
+        (own.values(fitted.system, variables, part.present > 0), part.present)
+        for own, part in zip(settings.sets, parts, strict=True)
+    ]
+    covariates = [
+        Covariates(
+            _standardized(values, link_values(fitted) * holds_x, present > 0), data.x, probabilities
+        )
+        for (values, present), holds_x in zip(rows, hold_x, strict=True)
+        if settings.diagnosed
+    ]
+    doubts = find_doubts(model, fitted, data.y, data.x, sampling).flags
+    doubts += 0 if beyond is None else beyond.any() * Doubt.NARROW_INSTRUMENTS.value
+    is_defined = jnp.stack([jnp.isfinite(values).all() for values, _ in rows]).all()
+    status = jnp.where(
+        (fitted.status == 0) & ~is_defined, Status.NO_CONDITIONING.value, fitted.status
+    )
+    return Untested(parts, status, doubts, covariates), rows
 
 
-def _kernels_of_one(
-    settings: KernelSettings, rows: tuple[Array, Array]
-) -> tuple[list[QuadraticForm], Array]:
-    """One data set's kernel matrices, and whether any conditioning variable varies."""
-    variables, present = rows
-    points = centred(variables, present > 0, settings.standardize)
-    matrices = [kernel.matrix(points, present, settings.precision) for kernel in settings.kernels]
-    return matrices, jnp.any(points * present[:, None])
+# A conditioning set's kernel matrices, and whether any of its variables varies.
+Matrices = tuple[list[QuadraticForm], Array]
 
 
-def _test_one(
-    settings: DrawSettings, data: tuple[Untested, tuple[list[QuadraticForm], Array]]
-) -> Records:
-    fitted, (matrices, varies) = data
-    hypothesis = fitted.hypothesis
-    kernels = [BuiltKernel(matrix) for matrix in matrices]
+def _kernels_of_one(settings: KernelSettings, sets: list[tuple[Array, Array]]) -> list[Matrices]:
+    def of_set(kernels: tuple[Kernel, ...], rows: tuple[Array, Array]) -> Matrices:
+        variables, present = rows
+        points = centred(variables, present > 0, settings.standardize)
+        matrices = [kernel.matrix(points, present, settings.precision) for kernel in kernels]
+        return matrices, jnp.any(jnp.abs(points) * present[:, None] > 0)
+
+    return list(map(of_set, settings.kernels, sets))
+
+
+def _unless_constant(statistics: Statistics, varies: Array) -> Statistics:
+    """A set in which nothing varies has no statistic."""
+    parts, draws, informative = (jnp.where(varies, v, jnp.zeros_like(v)) for v in statistics[:3])
+    return Statistics(parts, draws, informative)
+
+
+def _test_one(settings: DrawSettings, data: tuple[Untested, list[Matrices]]) -> Records:
+    fitted, sets = data
     execution = in_program(jax.random.key(settings.seed), settings.multipliers)
-    if settings.outline is None or (covariates := fitted.covariates) is None:
-        statistics = run_usual_test(
-            hypothesis, kernels, execution, settings.n_boot, settings.calibrate
-        )
-        pvalue = statistics.pvalues[0]
-    else:
+
+    def tested(hypothesis: FittedEquations, of_set: Matrices) -> Statistics:
+        kernels = list(map(BuiltKernel, of_set[0]))
+        found = run_usual_test(hypothesis, kernels, execution, settings.n_boot, settings.calibrate)
+        return _unless_constant(found, of_set[1])
+
+    def diagnosed(
+        hypothesis: FittedEquations, of_set: Matrices, outline: Outline, covariates: Covariates
+    ) -> BatteryResults:
         hypothesis = dataclasses.replace(hypothesis, conditioning=covariates.standardized)
-        named = dict(zip(settings.kernel_names, kernels, strict=True))
-        seen = run_battery(
-            settings.outline, hypothesis, covariates, {}, named, execution, settings.n_boot
-        )
+        named = dict(zip(settings.kernel_names, map(BuiltKernel, of_set[0]), strict=True))
+        seen = run_battery(outline, hypothesis, covariates, {}, named, execution, settings.n_boot)
+        return seen._replace(statistics=_unless_constant(seen.statistics, of_set[1]))
+
+    if settings.outlines:
+        found = map(diagnosed, fitted.hypotheses, sets, settings.outlines, fitted.covariates)
+        seen = merged(list(found), len(settings.kernel_names))
         statistics = seen.statistics
-        live = seen.statistics.informative
+        live = statistics.informative
         pvalue = overall_pvalue(seen.columns, seen.families, FAMILY_COSTS, seen.general, live)
-    status = jnp.where(varies, statistics.status, Status.NOTHING_TO_TEST.value)
-    status = jnp.where(fitted.status > 0, fitted.status, status)
+    else:
+        statistics = summed(list(map(tested, fitted.hypotheses, sets)))
+        pvalue = statistics.pvalues[0]
+    status = jnp.where(fitted.status > 0, fitted.status, statistics.status)
     pvalue, statistic = (
         jnp.where(status > 0, jnp.nan, v) for v in (pvalue, statistics.observed[0])
     )

@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxdpro._errors import check_fraction
 from jaxdpro._options import LEVEL_SLACK
-from jaxdpro.batch.plan import TESTS
 from jaxdpro.batch.program import Records
+from jaxdpro.batch.settings import TESTS
 from jaxdpro.fitting.checks.doubts import IN_BRIEF
 from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import Summary

@@ -11,9 +11,10 @@ from jaxdpro import _limits
 from jaxdpro._errors import InputError, check_count, warn
 from jaxdpro._options import TestName
 from jaxdpro.batch.checkpoint import Checkpoint
-from jaxdpro.batch.plan import Plan, read_settings
+from jaxdpro.batch.plan import Plan
 from jaxdpro.batch.program import Records, Stack
 from jaxdpro.batch.results import BatchResult
+from jaxdpro.batch.settings import read_settings
 from jaxdpro.batch.stacks import read_stack
 from jaxdpro.batch.study import HOW_TO_DRAW, Block, Study, on_cluster
 from jaxdpro.models.base import Model, has_levels
@@ -31,6 +32,7 @@ def spec_test_batch(
     clusters: Any = None,
     condition_on: Any = None,
     test: TestName = "spec_test",
+    groups: Any = None,
     **options: Any,
 ) -> BatchResult:
     """Fit and test each data set, vmapped and jitted, over all local devices.
@@ -47,9 +49,11 @@ def spec_test_batch(
         condition_on: (data sets, rows, variables); x by default.
         test: "spec_test", "link_test" or "diagnose". A diagnosis gives its overall p-value, and as
             its statistic that of `spec_test`.
-        **options: those of the test; `optimizer`, `penalty` and `order` as in `fit`; and
-            `memory_budget`, the bytes that a chunk of data sets may take. By default it is 1 GB on
-            a CPU, and half of an accelerator's free memory.
+        groups: (data sets, rows), for a `GroupMoments`.
+        **options: those of the test; `optimizer`, `penalty`, `order`, `starts`, `fixed` and
+            `serial` as in `fit`; `first_step=(model, y, x)`, with that step's data stacked like the
+            rest; and `memory_budget`, the bytes that a chunk of data sets may take. By default it
+            is 1 GB on a CPU, and half of an accelerator's free memory.
 
     Returns:
         A p-value and a statistic for each data set, and the rejection rates.
@@ -60,8 +64,13 @@ def spec_test_batch(
         >>> jd.spec_test_batch(jd.Logit(), treated, x, n_boot=199).pvalues.shape
         (4,)
     """
+    first_data = None
+    if isinstance(first_step := options.get("first_step"), tuple) and first_step:
+        options["first_step"] = first_step[0]
+        first_data = first_step[1:]
     settings = read_settings(model, {**options, "test": test})
-    stack, layout = read_stack(Stack(y, x, weights, clusters, condition_on), has_levels(model))
+    stack = Stack(y, x, weights, clusters, condition_on, groups, first_data)
+    stack, layout = read_stack(stack, has_levels(model))
     plan = Plan(settings, stack, layout)
     with progress("Tests") as advance:
         records = plan.run(stack, threads(), advance)
@@ -89,15 +98,16 @@ def simulate(
     Args:
         model: any model.
         sample: `sample(key)` returns `(y, x)`, or `(y, x, extras)` with a dict that may hold
-            "weights", "clusters" and "condition_on". A pure JAX function is jitted. One that draws
-            from a generator of its own, not from the key, is called in order on the host, and can
-            use neither `client` nor `checkpoint`.
+            "weights", "clusters", "condition_on", "groups", and as "first_step" that step's
+            `(y, x)`. A pure JAX function is jitted. One that draws from a generator of its own, not
+            from the key, is called in order on the host, and can use neither `client` nor
+            `checkpoint`.
         reps: the number of replications.
         seed: fixes the data and the draws.
         client: a `dask.distributed.Client` to run on.
         checkpoint: a file that keeps finished replications, from which a later call resumes.
         test: "spec_test", "link_test" or "diagnose".
-        **options: as for `spec_test_batch`.
+        **options: as for `spec_test_batch`, but `first_step` is that step's model alone.
 
     Returns:
         A p-value and a statistic for each replication, and the rejection rates.

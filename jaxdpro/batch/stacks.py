@@ -5,10 +5,21 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Int, PyTree
 
 from jaxdpro._errors import InputError
 from jaxdpro.batch.program import Stack
 from jaxdpro.models.pytrees import Layout, is_list, is_pytree
+from jaxdpro.runtime.arrays import AnyArray
+
+
+def _first_step(data: Any) -> tuple[PyTree, AnyArray]:
+    if not isinstance(data, tuple | list) or len(data) != 2:
+        raise InputError("A first step's data must be a pair (y, x).")
+    read, layout = read_stack(Stack(*data), discrete=False)
+    if layout is not None:
+        raise InputError("In a batch, a first step's x must be one array, and not a pytree.")
+    return read.y, read.x
 
 
 def read_stack(stack: Stack, discrete: bool) -> tuple[Stack, Layout | None]:
@@ -48,10 +59,14 @@ def read_stack(stack: Stack, discrete: bool) -> tuple[Stack, Layout | None]:
             f"`x` must have shape (data sets, rows, columns), not {np.shape(stack.x)}."
         )
     weights = None if stack.weights is None else array(stack.weights, "weights")
-    clusters = None if stack.clusters is None else array(stack.clusters, "clusters", labels=True)
-    read = Stack(y, x, weights, clusters, condition_on)
+    clusters, groups = (
+        None if labels is None else array(labels, name, labels=True)
+        for name, labels in (("clusters", stack.clusters), ("groups", stack.groups))
+    )
+    first_step = None if stack.first_step is None else _first_step(stack.first_step)
+    read = Stack(y, x, weights, clusters, condition_on, groups, first_step)
     for name, value in read._asdict().items():
-        flat = name in ("weights", "clusters") or (name == "y" and discrete)
+        flat = name in ("weights", "clusters", "groups") or (name == "y" and discrete)
         for leaf in jax.tree.leaves(value):
             if leaf.shape[:2] != x.shape[:2] or (flat and leaf.ndim != 2):
                 raise InputError(
@@ -92,9 +107,13 @@ def checksums(stack: Stack) -> dict[str, float]:
     return found
 
 
-def cluster_codes(labels: Any, weights: Any) -> np.ndarray:
-    """Numbered as a single fit does, which never sees a row of weight zero."""
-    present = np.ones(len(labels), bool) if weights is None else weights > 0
-    codes = np.zeros(len(labels), int)
-    codes[present] = pd.factorize(labels[present])[0]
+def label_codes(labels: AnyArray | None, stack: Stack) -> Int[np.ndarray, "sets n"]:
+    """Numbered from 0 as in a single fit, which never sees a row of weight zero: that has -1.
+
+    Without labels, all of a data set's rows have one.
+    """
+    present = np.ones(stack.x.shape[:2], bool) if stack.weights is None else stack.weights > 0
+    codes = np.where(present, 0, -1)
+    for own, given, used in zip(codes, () if labels is None else labels, present, strict=False):
+        own[used] = pd.factorize(given[used])[0]
     return codes

@@ -13,8 +13,9 @@ from jaxtyping import Array
 
 from jaxdpro._errors import InputError, unknown
 from jaxdpro._pickles import Unpickler
-from jaxdpro.batch.plan import Plan, Settings
+from jaxdpro.batch.plan import Plan
 from jaxdpro.batch.program import Records, Stack
+from jaxdpro.batch.settings import Settings
 from jaxdpro.batch.stacks import checksums, read_stack
 from jaxdpro.models.base import has_levels
 from jaxdpro.models.pytrees import Layout
@@ -105,7 +106,7 @@ class Study:
             raise InputError(
                 "`sample` returns the same data for every key. Draw them from the key."
             )
-        self.plan = Plan(settings, probe, layout)
+        self.plan = Plan(settings, probe, layout, is_all=False)
         self.block = self.plan.chunk * -(-BLOCK // self.plan.chunk)
 
     def _on_the_host(self, number: int) -> Stack:
@@ -135,7 +136,7 @@ class Study:
                 ) from error
         return read_stack(stack, self._discrete)
 
-    def _replications(self, first: int, count: int) -> Stack:
+    def replications(self, first: int, count: int) -> Stack:
         """Whole blocks are drawn, so that shapes stay fixed."""
         size = self.block * -(-count // self.block)
         return jax.tree.map(lambda leaf: leaf[:count], self._data(first, size)[0])
@@ -143,11 +144,11 @@ class Study:
     def checksums(self, first: int, count: int) -> dict[str, float]:
         """Checksums of the data of `count` replications from `first`, without testing them."""
         with scope_like(self._random):
-            return checksums(self._replications(first, count))
+            return checksums(self.replications(first, count))
 
     def run_block(self, first: int, count: int) -> Block:
         with scope_like(self._random):
-            stack = self._replications(first, count)
+            stack = self.replications(first, count)
             return Block(first, self.plan.run(stack), checksums(stack) if self._stored else None)
 
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, check_count, warn
-from jaxdpro.batch.plan import read_settings
 from jaxdpro.batch.results import BatchResult
+from jaxdpro.batch.settings import read_settings
 from jaxdpro.batch.simulation import simulate
 from jaxdpro.batch.study import connected
 from jaxdpro.cli import loading

@@ -95,6 +95,25 @@ class Statistics(NamedTuple):
         return xp.where(xp.isfinite(self.draws).all(), empty, Status.KERNEL_NOT_FINITE.value)
 
 
+def summed(parts: Sequence[Statistics]) -> Statistics:
+    """The statistics of a system, from those of its conditioning sets on the same multipliers.
+
+    A set that has nothing to test adds nothing. Its computation is that of the largest set.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    xp = namespace_of([part.draws for part in parts])
+    counted = [part.informative | ~xp.isfinite(part.draws).all(1) for part in parts]
+    pairs = list(zip(parts, counted, strict=True))
+    computations = [part.computation for part in parts if part.computation is not None]
+    return Statistics(
+        xp.concatenate([xp.where(counts, part.parts, 0) for part, counts in pairs]),
+        xp.stack([xp.where(counts[:, None], part.draws, 0) for part, counts in pairs]).sum(0),
+        xp.stack([part.informative for part in parts]).any(0),
+        max(computations, key=lambda found: found.distinct_rows, default=None),
+    )
+
+
 class PartialSums(NamedTuple):
     """Statistics that each sum only some of the equations.
 
@@ -134,8 +153,9 @@ class Bootstrap(Protocol):
         """Evaluate `quadratic_forms`. The residuals are `centred` unless they are a probe's."""
 
 
-# How the work is cut up. It makes the kernels ready for the points that are conditioned on.
-Execution = Callable[[Sequence[Kernel], Any], Bootstrap]
+# How the work is cut up. It makes the kernels ready for the points that are conditioned on, in the
+# rows that are present.
+Execution = Callable[[Sequence[Kernel], Any, AnyArray], Bootstrap]
 
 
 def quadratic_forms(
@@ -180,7 +200,7 @@ def run_test(
 
     `calibrate` rescales each draw to the length of the observed w. Without it they are the paper's.
     """
-    bootstrap = execution(kernels, equations.conditioning)
+    bootstrap = execution(kernels, equations.conditioning, equations.present)
     observed, unprojected, drawn = bootstrap(process_of(equations, projection, dependence), n_boot)
     n = equations.present.sum()
     a = equations.weights(observed.row_norms[:, 0, 0])[:, None, None]

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxdpro._errors import InputError
-from jaxdpro.core.dependence import Clusters, Dependence, Independent
+from jaxdpro.core.dependence import Clusters, Dependence, Independent, with_serial
 from jaxdpro.core.moments import Sampling, sampling_of
 from jaxdpro.data import frames
 from jaxdpro.data.encoding import Encoder, flat_table, pytree_encoder, table_encoder
@@ -47,6 +47,7 @@ class Design:
     weights: np.ndarray | None = None
     formula: str | None = None
     notes: tuple[str, ...] = ()
+    groups: np.ndarray | None = dataclasses.field(default=None, kw_only=True)  # numbered from 0
 
     @property
     def x(self) -> np.ndarray:
@@ -84,7 +85,10 @@ class Design:
     @property
     def independent_units(self) -> tuple[int, str]:
         """How many there are, and what a message calls them."""
-        return (self.n, "rows") if self.cluster_count is None else (self.cluster_count, "clusters")
+        count = int(self.dependence.units.max()) + 1
+        if self.dependence.lag:
+            return count, "stretches of the series"
+        return count, "rows" if self.cluster_count is None else "clusters"
 
     def treatment_facts(self, control: Level | None = None) -> dict[str, Any]:
         """Which level is treated, as every result says it."""
@@ -114,20 +118,27 @@ class Design:
         )
 
 
-def _clusters(labels: pd.Series) -> Clusters:
-    frames.refuse_missing(labels, "clusters")
-    return Clusters.of(pd.factorize(labels)[0])
+def cluster_codes(clusters: np.ndarray | None, groups: np.ndarray | None) -> np.ndarray | None:
+    """The rows' clusters by number: their own, or else their groups, unless they are one series."""
+    if clusters is None or groups is None:
+        return clusters if groups is None or not groups.any() else groups
+    if groups.any() and len(np.unique(groups * (clusters.max() + 1) + clusters)) > groups.max() + 1:
+        raise InputError(
+            "A group lies in several `clusters`. Its rows depend on each other, so each cluster "
+            "must hold whole groups."
+        )
+    return clusters
 
 
-def _rounding_notes(labels: pd.Series) -> list[str]:
+def _rounding_notes(labels: pd.Series, name: str) -> list[str]:
     """Identifiers may have been merged before they reached us, by a float with too few digits."""
     if labels.dtype.kind != "f":
         return []
     if labels.abs().max() <= 2 ** (np.finfo(labels.dtype.type).nmant + 1):
         return []
     return [
-        f"`clusters` are {labels.dtype} numbers with more digits than that type's precision, so "
-        "distinct clusters may have been merged. Read them as text or as integers."
+        f"`{name}` are {labels.dtype} numbers with more digits than that type's precision, so "
+        f"distinct {name} may have been merged. Read them as text or as integers."
     ]
 
 
@@ -209,6 +220,8 @@ def make_design(
     weights: Any = None,
     clusters: Any = None,
     order: Sequence[Any] | None = None,
+    groups: Any = None,
+    serial: int | None = None,
 ) -> Design:
     """Read a formula and a frame, or arrays. `discrete=None` takes labels as a treatment."""
     if formula is not None and not isinstance(formula, str):
@@ -226,7 +239,7 @@ def make_design(
     rows, on_totals = rows.without_totals(x)
     extras = {
         name: rows.take_one(value, name)
-        for name, value in (("weights", weights), ("clusters", clusters))
+        for name, value in (("weights", weights), ("clusters", clusters), ("groups", groups))
         if value is not None
     }
     if formula is None:
@@ -237,15 +250,20 @@ def make_design(
         raise InputError("The formula already orders the outcome's levels. Leave out `order`.")
     given = inputs.order if order is None else Order(order)
     outcome, notes = _read_outcome(inputs.outcomes, inputs.structure, discrete, given)
+    codes = {}
+    for name in (name for name in extras if name != "weights"):
+        frames.refuse_missing(labels := extras[name][inputs.keep], name)
+        codes[name] = pd.factorize(labels)[0]
+        notes += _rounding_notes(labels, name)
     dependence: Dependence = Independent(int(inputs.keep.sum()))
-    if clusters is not None:
-        dependence = _clusters(extras["clusters"][inputs.keep])
-        notes += _rounding_notes(extras["clusters"][inputs.keep])
+    if (shared := cluster_codes(codes.get("clusters"), codes.get("groups"))) is not None:
+        dependence = Clusters.of(shared)
     return Design(
         encoder=inputs.encoder,
         rows=rows.keeping(inputs.keep),
         weights=None if weights is None else _sampling_weights(extras["weights"][inputs.keep]),
-        dependence=dependence,
+        dependence=with_serial(dependence, serial),
+        groups=codes.get("groups"),
         formula=formula,
         notes=(*on_totals, *inputs.notes, *inputs.encoder.notes, *notes),
         **outcome,

@@ -261,7 +261,7 @@ def missing_by_design(outcomes: pd.DataFrame) -> Iterator[str]:
                 yield (
                     f"{values.name!r} is missing on {absent.sum():,} of {len(absent):,} rows, all "
                     f"of them where {other.name!r} is {frames.plain_label(there[0])!r}. If that is "
-                    "by design, the model needs those rows: fill the value with 0, and mask it in "
-                    "your function with jnp.where."
+                    "by design, the model needs those rows: fill the value with 0, and say which "
+                    "rows have the equation with Moments(where=...)."
                 )
                 break

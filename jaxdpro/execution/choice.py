@@ -10,7 +10,7 @@ from jaxdpro.core.kernels.base import LANDMARKS, Kernel
 from jaxdpro.core.statistic import Bootstrap, Execution
 from jaxdpro.execution.exact import ExactBootstrap
 from jaxdpro.execution.streamed import StreamedBootstrap
-from jaxdpro.runtime.arrays import row_blocks
+from jaxdpro.runtime.arrays import AnyArray, row_blocks
 
 
 def spread_sample(x: np.ndarray, size: int) -> tuple[int, np.ndarray]:
@@ -32,16 +32,18 @@ def spread_sample(x: np.ndarray, size: int) -> tuple[int, np.ndarray]:
 def on_local_devices(options: Options) -> Execution:
     """The execution that `method` asks for, with the options' seed, multipliers and precision."""
 
-    def prepare(kernels: Sequence[Kernel], points: np.ndarray) -> Bootstrap:
+    def prepare(kernels: Sequence[Kernel], points: np.ndarray, present: AnyArray) -> Bootstrap:
+        has = np.asarray(present[: len(points)]) > 0
+        rows = slice(None) if has.all() else has
         ranks = [kernel.rank(points) for kernel in kernels]
         precision = np.dtype(options.precision if None in ranks else "float64")
         holds_nothing = set(ranks) == {0}
         if options.method == "exact" or (options.method == "auto" and holds_nothing):
-            return ExactBootstrap(options, precision, kernels, points)
-        distinct, chosen = spread_sample(points, LANDMARKS)
+            return ExactBootstrap(options, precision, kernels, points, rows)
+        distinct, chosen = spread_sample(points[rows], LANDMARKS)
         if options.method == "auto" and distinct <= _limits.EXACT_ROWS:
-            return ExactBootstrap(options, precision, kernels, points)
-        landmarks = points[chosen].astype(precision)
-        return StreamedBootstrap(options, kernels, points, landmarks, distinct)
+            return ExactBootstrap(options, precision, kernels, points, rows)
+        landmarks = points[rows][chosen].astype(precision)
+        return StreamedBootstrap(options, kernels, points, landmarks, distinct, rows)
 
     return prepare

@@ -115,9 +115,8 @@ class TracedBootstrap:
 def in_program(key: PRNGKeyArray, law: Multipliers) -> Execution:
     """The execution for a caller that is itself being traced."""
 
-    def prepare(kernels: Sequence[Kernel], points: AnyArray | None) -> TracedBootstrap:
-        counts = None if points is None else jnp.ones(len(points))
-        forms = [kernel.matrix(points, counts, float) for kernel in kernels]  # type: ignore[arg-type]
+    def prepare(kernels: Sequence[Kernel], points: Any, present: AnyArray) -> TracedBootstrap:
+        forms = [kernel.matrix(points, present, float) for kernel in kernels]
         dense = [form.panels[0].dtype for form in forms if isinstance(form, KernelMatrix)]
         return TracedBootstrap(key, law, forms, dense[0] if dense else jnp.result_type(float))
 
@@ -192,9 +191,17 @@ class ExactBootstrap:
     """
 
     def __init__(
-        self, options: Options, precision: DTypeLike, kernels: Sequence[Kernel], points: np.ndarray
+        self,
+        options: Options,
+        precision: DTypeLike,
+        kernels: Sequence[Kernel],
+        points: np.ndarray,
+        used: np.ndarray | slice = slice(None),
     ) -> None:
-        rows, counts, inverse = distinct_rows(points)
+        """The kernels are those of the rows that are `used`. The others must have no residual."""
+        rows, counts, of_used = distinct_rows(points[used])
+        inverse = np.zeros(len(points), int)
+        inverse[used] = of_used
         ranks = [kernel.rank(rows) for kernel in kernels]
         matrices = ranks.count(None)
         square = 1.0 * len(rows) ** 2 * np.dtype(precision).itemsize

@@ -1,7 +1,7 @@
 """The bootstrap for large n: one pass over the rows, after which no draw depends on n.
 
-Independent units are dealt at random into blocks, and a block has one multiplier. A draw needs only
-each block's sums, which are again independent with mean zero.
+The dependence puts the rows into blocks, and a block has one multiplier. A draw needs only each
+block's sums. Independent units are dealt at random, and a series is cut into stretches.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from jaxdpro._options import Multipliers, Options
-from jaxdpro.core.dependence import Independent, QuadraticForms
+from jaxdpro.core.dependence import Dependence, QuadraticForms, dealt
 from jaxdpro.core.kernels.base import Kernel, LowRank
 from jaxdpro.core.projection import LinearForm, Process, linear_form
 from jaxdpro.core.statistic import Bootstrapped, Computation
@@ -30,13 +30,6 @@ _COLUMNS = 256
 def block_count(units: int, directions: int) -> int:
     """How many blocks the units are dealt into: far more than the directions to project off."""
     return min(units, BLOCKS * max(-(-_BLOCKS_PER_DIRECTION * directions // BLOCKS), 1))
-
-
-def _dealt(units: np.ndarray, blocks: int, seed: int) -> np.ndarray:
-    """Each row's block. Dealt in turn, those of a frame sorted by its outcome would be alike."""
-    if (count := int(units.max()) + 1) <= blocks:
-        return units
-    return (np.random.default_rng([seed, count]).permutation(count) % blocks)[units]
 
 
 def _summed(groups: AnyArray, values: np.ndarray, count: int) -> np.ndarray:
@@ -65,7 +58,7 @@ def _group_lengths(
     directions = _summed(groups, np.asarray(form.directions), count)
     # With signs by row, a group's total varies like one sign times its root sum of squares.
     e = _summed(groups, e, count) if signed_by_group else np.sqrt(_summed(groups, e**2, count))
-    block_of = _dealt(np.arange(count), blocks, seed)
+    block_of = dealt(np.arange(count), blocks, seed)
     squares, crossed = (_summed(block_of, e * other, blocks) for other in (e, directions))
     return _Lengths(squares[..., 0], crossed, directions.mT @ directions)
 
@@ -131,13 +124,11 @@ def _totals(
     return _Totals(of_kernels, overall[1:], loadings, _Lengths(squares, crossed, overall[0]))
 
 
-def block_multipliers(seed: Array, start: Array, law: Multipliers, blocks: int) -> Array:
-    return column_multipliers(
-        Independent(blocks), jax.random.key(seed), law, start, _COLUMNS, float
-    )
+def block_multipliers(seed: Array, start: Array, blocks: Dependence, law: Multipliers) -> Array:
+    return column_multipliers(blocks, jax.random.key(seed), law, start, _COLUMNS, float)
 
 
-_block_multipliers = tuned_jit(block_multipliers, static=("law", "blocks"), quick_compile=True)
+_block_multipliers = tuned_jit(block_multipliers, static=("law",), quick_compile=True)
 
 
 def _forms(
@@ -174,10 +165,12 @@ class StreamedBootstrap:
         points: np.ndarray,
         landmarks: np.ndarray,
         distinct: int,
+        rows: np.ndarray | slice = slice(None),
     ) -> None:
+        """The kernels are those of the `rows`. The others must have no residual."""
         self._options = options
         self._points = points
-        self._kernels = [kernel.low_rank(points, landmarks) for kernel in kernels]
+        self._kernels = [kernel.low_rank(points[rows], landmarks) for kernel in kernels]
         sizes = dict(item for kernel in self._kernels for item in kernel.resolution.items())
         if "landmarks" in sizes:
             sizes["landmarks"] = min(sizes["landmarks"], distinct)
@@ -189,7 +182,7 @@ class StreamedBootstrap:
         n = len(self._points)
         seed = self._options.seed
         e, directions, loadings = (np.asarray(part)[:, :n] for part in linear_form(process))
-        units = np.asarray(dependence.units)[:n]
+        units = np.asarray(dependence.multiplied)[:n]
         unit_count = int(units.max()) + 1
         blocks = block_count(unit_count, directions.shape[2])
         if not centred and blocks < unit_count:
@@ -204,7 +197,8 @@ class StreamedBootstrap:
             f"The approximate test on {n:,} rows",
             "Condition on fewer columns, or give the process more memory.",
         )
-        block_of = _dealt(units, blocks, seed)
+        block_of, of_blocks = dependence.in_blocks(blocks, seed)
+        of_blocks = of_blocks.padded(BLOCKS * -(-blocks // BLOCKS))
         columns = FIRST_DRAW + n_boot
         share = n / (n + 32 * columns)  # of the work, which the pass over the rows takes
 
@@ -213,7 +207,7 @@ class StreamedBootstrap:
                 self._kernels,
                 self._points,
                 form,
-                block_of,
+                block_of[:n],
                 blocks,
                 lambda done: advance(done * share),
             )
@@ -225,9 +219,7 @@ class StreamedBootstrap:
                 )
             chunks = []
             for start in range(0, columns, _COLUMNS):
-                drawn = _block_multipliers(
-                    seed, start, self._options.multipliers, BLOCKS * -(-blocks // BLOCKS)
-                )
+                drawn = _block_multipliers(seed, start, of_blocks, self._options.multipliers)
                 drawn = np.asarray(drawn)[:blocks, : columns - start]
                 chunks.append(_forms(self._kernels, totals, of_groups, drawn, start))
                 advance((1 - share) * drawn.shape[1] / columns)

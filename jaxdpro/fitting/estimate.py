@@ -1,16 +1,16 @@
 """The whole fit as one pure function, in which failure is a value."""
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdpro._errors import Status, codes_of, priority
-from jaxdpro.core.dependence import Dependence
 from jaxdpro.core.moments import ModelEquations
 from jaxdpro.fitting.checks.runaway import runaway_parameters
 from jaxdpro.fitting.estimators.base import Estimator, Evaluation, FirstStage, MeanLoss, Problem
@@ -20,10 +20,12 @@ from jaxdpro.fitting.estimators.gmm import (
     ScoreEquations,
     instrument_basis,
     no_polynomials,
+    optimal_weighting,
     solve_on_fewest_instruments,
 )
-from jaxdpro.fitting.estimators.influence import sandwich, with_influence
+from jaxdpro.fitting.estimators.influence import determined_influence, with_influence
 from jaxdpro.fitting.estimators.losses import CheckLoss, MaximumLikelihood
+from jaxdpro.fitting.estimators.steps import Smoothed, search_thresholds
 from jaxdpro.fitting.penalties import Penalty, penalized
 from jaxdpro.fitting.solver import (
     Objective,
@@ -31,15 +33,63 @@ from jaxdpro.fitting.solver import (
     Solution,
     solve,
 )
+from jaxdpro.fitting.starts import Candidate, best_of_starts, without_effect
 from jaxdpro.models.binding import BoundModel
+from jaxdpro.models.distributions.continuous import FAULTS as CDF_FAULTS
 from jaxdpro.runtime.arrays import TINY, AnyArray
-from jaxdpro.runtime.compiling import tuned_jit
 from jaxdpro.runtime.linalg import orthonormal_basis
 
 # The multiples of a start that are tried when the loss overflows there.
 _SHRINKAGES = (1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 0)
 # A level whose every row is predicted this well is separated from the others.
 _PERFECT_PREDICTION = 1e-4
+
+
+class System(NamedTuple):
+    """What sets a system's equations apart. Each is None where the model does not set them apart.
+
+    Attributes:
+        has: which rows have each equation.
+        given: what is conditioned on, by all equations or by each.
+        unread: the columns of x that each one's own instruments leave out, if there is no `given`.
+    """
+
+    has: Bool[AnyArray, "n equations"] | None
+    given: Float[AnyArray, "n sets k"] | None
+    unread: Bool[AnyArray, "sets d"] | None
+
+
+_ROWS_PROBED = 64
+
+
+def _unread_columns(problem: Problem, instruments: Callable[[Array], Array]) -> Array:
+    """The instruments of some rows are the same with such a column at its least or its greatest."""
+    x = jnp.asarray(problem.sample.x)
+    some = x[:: max(len(x) // _ROWS_PROBED, 1)]
+    ends = jnp.stack([x.min(0), x.max(0)])
+
+    def of_column(j: Array) -> Array:
+        moved = jax.vmap(lambda end: some.at[:, j].set(end))(ends[:, j])
+        values = jax.vmap(jax.vmap(instruments))(jnp.concatenate([moved, some[None]]))
+        return (values[:2] == values[2]).all((0, 1, 3))
+
+    return jax.lax.map(of_column, jnp.arange(x.shape[1])).T & (ends[0] < ends[1])
+
+
+def system_of(problem: Problem, equations: ModelEquations) -> System | None:
+    """Without `where`, a row lacks an equation if both its residual and its scores are zero."""
+    model = problem.model
+    has = problem.has_equations()
+    may_be_masked = model.equations > 1 or model.sees_groups
+    if has is None and may_be_masked and model.scores_may_depend_on_y:
+        has = (equations.residuals != 0) | (equations.scores != 0).any(2)
+        has &= problem.present[:, None]
+    given = unread = None
+    if model.given is not None:
+        given = jax.vmap(model.given)(jnp.asarray(problem.sample.x))
+    elif callable(model.instruments) and problem.sample.x.shape[1]:
+        unread = _unread_columns(problem, model.instruments)
+    return None if has is given is unread is None else System(has, given, unread)
 
 
 class Estimate(NamedTuple):
@@ -54,6 +104,9 @@ class Estimate(NamedTuple):
             0 if it is the model's own estimate.
         steps: a distribution's F(y− | x) and F(y | x).
         at_floor: which of its parameters are on their boundary.
+        pilot, hansen: under optimal weighting, the flat θ that gave the weights; and J with its
+            degrees of freedom.
+        idle: the parameters that are `without_effect`.
     """
 
     theta: PyTree
@@ -71,10 +124,29 @@ class Estimate(NamedTuple):
     indexes: Float[AnyArray, "n indexes"] | None
     steps: Float[AnyArray, "n 2"] | None
     at_floor: Bool[AnyArray, " p"] | None
+    pilot: Float[AnyArray, " p"] | None = None
+    hansen: Float[AnyArray, " 2"] | None = None
+    idle: Bool[AnyArray, " p"] | None = None
+    system: System | None = None
+
+
+def without_parameters(equations: ModelEquations) -> Estimate:
+    """The estimate of a model that was fitted elsewhere, and gave these equations."""
+    absent: dict[str, Any] = dict.fromkeys(Estimate._fields)
+    return Estimate(**absent)._replace(
+        theta=np.zeros(0),
+        status=np.array(Status.OK.value),
+        at_optimum=np.array(True),
+        distance=np.zeros(()),
+        equations=equations,
+    )
 
 
 def estimator_of(
-    problem: Problem, polynomials: Polynomials | None = None, strength: FirstStage | None = None
+    problem: Problem,
+    polynomials: Polynomials | None = None,
+    strength: FirstStage | None = None,
+    pilot: AnyArray | None = None,
 ) -> Estimator:
     """The estimator that the model asks for. The other arguments complete GMM's."""
     model = problem.model
@@ -84,9 +156,12 @@ def estimator_of(
         return MaximumLikelihood()
     if model.loss is not None:
         return MeanLoss()
-    if model.scores is not None:
-        return ScoreEquations()
-    return GMM(instrument_basis(problem, polynomials), strength)
+    estimator: Estimator = ScoreEquations()
+    if model.instruments is not None:
+        basis = instrument_basis(problem, polynomials)
+        weights = None if pilot is None else optimal_weighting(problem, basis, jnp.asarray(pilot))
+        estimator = GMM(basis, strength, weights)
+    return Smoothed(estimator) if model.steps else estimator
 
 
 def _finite_start(problem: Problem, objective: Objective, start: Array) -> Array:
@@ -96,7 +171,7 @@ def _finite_start(problem: Problem, objective: Objective, start: Array) -> Array
         loss = objective.value(theta, objective.tuning(theta, jnp.array(0)), problem.shares)
         return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
 
-    candidates = start * jnp.array(_SHRINKAGES)[:, None]
+    candidates = jnp.where(problem.model.held, start, start * jnp.array(_SHRINKAGES)[:, None])
     values = jax.lax.map(value, candidates)
     return candidates[jnp.where(jnp.isfinite(values[0]), 0, values.argmin())]
 
@@ -134,7 +209,7 @@ def _faults(problem: Problem, theta: Array, found: Evaluation) -> dict[int, Arra
     scores = found.equations.scores
     faults: dict[int, Array] = dict(found.faults.items())
     faults[Status.NOT_FINITE] |= ~jnp.isfinite(scores).all()
-    faults[Status.FLAT] = jnp.all(scores == 0) & (theta.size > 0)
+    faults[Status.FLAT] = jnp.all(scores == 0) & (not model.held.all())
     if model.fault_messages:
         own = [problem.by_row(model.faults, theta), found.row_faults]
         by_row = jnp.hstack([part for part in own if part is not None])
@@ -142,6 +217,79 @@ def _faults(problem: Problem, theta: Array, found: Evaluation) -> dict[int, Arra
         for code, holds in zip(codes_of(model.fault_messages), holding, strict=True):
             faults[code] = holds | faults.get(code, False)
     return faults
+
+
+def _badness(problem: Problem, objective: Objective, l1: Any, theta: Array) -> Array:
+    """What starts and thresholds are compared by. Its differences are like log-likelihoods."""
+    model = problem.model
+    if model.thresholds and model.loss is None:  # its equations hold exactly at any threshold
+        residuals = problem.residuals(theta)
+        value = problem.rows_having(residuals).sum(0) @ jnp.log(problem.spreads(residuals))
+    else:
+        tuning = objective.tuning(theta, jnp.array(objective.warmup_rounds))
+        value = objective.value(theta, tuning, problem.shares)
+        value += 0 if l1 is None else l1 @ jnp.abs(theta)
+        has_units = model.loss is not None and not model.likelihood
+        value = problem.n * (jnp.arcsinh(value / TINY**0.5) if has_units else value)
+    return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+
+def _solution(
+    problem: Problem,
+    estimator: Estimator,
+    penalty: Penalty,
+    optimizer: optax.GradientTransformation | None,
+    start: Array,
+    further: AnyArray | None,
+    given: bool,
+) -> Solution:
+    """The estimator's optimum, from `start` and any `further` ones; or a `given` θ's distance."""
+    model = problem.model
+    nonlinear = not model.linear_indexes
+    objective = penalized(estimator.objective(problem), penalty, problem.unravel)
+    options: dict[str, Any] = {"optimizer": optimizer, "l1": penalty.l1, "nonlinear": nonlinear}
+    if given:
+        return solve(problem, objective, start, move=False, **options)
+
+    def minimum(start: Array) -> Solution:
+        start = _finite_start(problem, objective, start) if nonlinear else start
+        return estimator.minimize(problem, objective, start, **options)
+
+    def attempt(start: Array) -> Candidate:
+        found = minimum(start)
+        return Candidate(found, _badness(problem, objective, penalty.l1, found.theta))
+
+    def with_search(start: Array) -> Candidate:
+        return search_thresholds(problem, start, attempt) if model.thresholds else attempt(start)
+
+    if further is not None:
+        return best_of_starts(problem, start, further, with_search).solution
+    return with_search(start).solution if model.thresholds else minimum(start)
+
+
+def _tested(
+    problem: Problem, estimator: Estimator, theta: Array, found: Evaluation
+) -> ModelEquations:
+    """The equations, with no score for what is fixed or as good as known, and any influence."""
+    model = problem.model
+    equations = found.equations
+    if (known := model.marks(model.fixed, model.thresholds)).any():
+        scores, instruments = jax.tree.map(lambda v: jnp.where(known, 0, v), equations[1:3])
+        equations = equations._replace(scores=scores, instruments=instruments)
+    may_be_guessed = model.scores is not None and model.outcome == "any" and theta.size
+    if model.scores_may_depend_on_y or model.first_step or may_be_guessed:
+        return with_influence(problem, estimator, theta, equations)
+    return equations
+
+
+def _ranked(model: BoundModel, faults: dict[int, Array]) -> list[int]:
+    """The faults in the order in which they are reported. Far from an optimum, no cdf is exact."""
+    of_cdf = [
+        code
+        for code, text in zip(codes_of(model.fault_messages), model.fault_messages, strict=True)
+        if text in CDF_FAULTS
+    ]
+    return sorted(faults, key=lambda code: (code in of_cdf, priority(code)))
 
 
 def estimate(
@@ -152,25 +300,20 @@ def estimate(
     optimizer: optax.GradientTransformation | None,
     given: bool,
     near: bool = False,
+    starts: Float[AnyArray, "starts p"] | None = None,
 ) -> Estimate:
     """Fit the model from `init`, or with `given` take `init` as θ; then evaluate and check it.
 
-    An `init` that is `near` the estimate takes the place of the model's own start.
+    An `init` that is `near` the estimate takes the place of the model's own start. `starts` are
+    further ones, as `read_starts` gives them.
     """
     problem = Problem(model, init, sample)
-    nonlinear = not model.linear_indexes
     start = init if given or near else model.start(init, sample.y, sample.x, sample.weights)
-    start = ravel_pytree(start)[0].astype(float)
+    start = jnp.where(model.held, ravel_pytree(init)[0], ravel_pytree(start)[0]).astype(float)
 
     def solve_on(polynomials: Polynomials | None, start: Array) -> Solution:
         estimator = estimator_of(problem, polynomials)
-        objective = penalized(estimator.objective(problem), penalty, problem.unravel)
-        options: dict[str, Any] = {"optimizer": optimizer, "l1": penalty.l1, "nonlinear": nonlinear}
-        if given:
-            return solve(problem, objective, start, move=False, **options)
-        if nonlinear:
-            start = _finite_start(problem, objective, start)
-        return estimator.minimize(problem, objective, start, **options)
+        return _solution(problem, estimator, penalty, optimizer, start, starts, given)
 
     polynomials = no_polynomials(problem, True) if model.instruments == "polynomial" else None
     strength = None
@@ -180,16 +323,22 @@ def estimate(
         )
     else:
         solution = solve_on(polynomials, start)
+    pilot = solution.theta if model.weighting else None
+    estimator = estimator_of(problem, polynomials, strength, pilot)
+    if pilot is not None:
+        solution = _solution(problem, estimator, penalty, optimizer, pilot, None, given)
     theta = solution.theta
-    estimator = estimator_of(problem, polynomials, strength)
     found = estimator.evaluate(problem, theta)
-    equations = found.equations
-    if model.scores_may_depend_on_y:
-        equations = with_influence(problem, estimator, theta, equations)
-    runaway = explained = None
-    if nonlinear and not given and theta.size:
+    equations = _tested(problem, estimator, theta, found)
+    runaway = idle = explained = None
+    if not model.linear_indexes and not given and theta.size:
         objective = penalized(estimator.objective(problem), penalty, problem.unravel)
-        runaway = runaway_parameters(problem, objective, start, theta, estimator.onward)
+        runaway = (
+            runaway_parameters(problem, objective, start, theta, estimator.onward) & ~model.held
+        )
+        if not penalty.active:
+            idle = without_effect(problem, start, theta)
+            idle &= (theta == start) | (model.loss is not None and model.curvature is None)
     if given or penalty.active:
         explained = _explained(problem, equations) * (penalty.active | ~solution.converged)
     probabilities = problem.of_x(model.probabilities, theta)
@@ -200,7 +349,7 @@ def estimate(
     if probabilities is not None:
         can_stretch = (model.linear_indexes | ~solution.converged) & (not penalty.active)
         faults.update(treatment_faults(problem, probabilities, can_stretch).items())
-    ranked = sorted(faults, key=priority)
+    ranked = _ranked(model, faults)
     return Estimate(
         theta=problem.unravel(theta),
         status=jnp.select([faults[code] for code in ranked], [int(code) for code in ranked], 0),
@@ -217,20 +366,23 @@ def estimate(
         indexes=problem.of_x(model.index, theta),
         steps=found.steps,
         at_floor=found.at_floor,
+        pilot=pilot,
+        hansen=found.hansen,
+        idle=idle,
+        system=system_of(problem, equations),
     )
 
 
-@functools.partial(tuned_jit, static=("model",), runs_once=True)
-def covariance(
+def influence_at(
     model: BoundModel,
     theta: PyTree,
     sample: Sample,
     penalty: Penalty,
     equations: ModelEquations,
     polynomials: Polynomials | None,
-    dependence: Dependence,
-) -> tuple[Float[AnyArray, "p p"], Bool[Array, " p"]]:
-    """The `sandwich` of the model's own estimator, at its estimate."""
+    pilot: AnyArray | None,
+) -> tuple[Float[Array, "n p"], Bool[Array, " p"]]:
+    """The `determined_influence` of the model's own estimator, at its estimate."""
     problem = Problem(model, theta, sample)
-    estimator = estimator_of(problem, polynomials)
-    return sandwich(problem, estimator, ravel_pytree(theta)[0], equations, penalty, dependence)
+    estimator = estimator_of(problem, polynomials, None, pilot)
+    return determined_influence(problem, estimator, ravel_pytree(theta)[0], equations, penalty)

@@ -1,6 +1,7 @@
 """`fit`, and the `Fit` that every question is asked of."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any, Self
@@ -14,9 +15,18 @@ from jaxtyping import PyTree
 from jaxdpro._errors import InputError, check_fraction, warn
 from jaxdpro.core.moments import without_noise
 from jaxdpro.data.design import make_design
-from jaxdpro.fitting.fitted import Fitted, fit_design, set_up_for
+from jaxdpro.fitting.first_step import carried_influence
+from jaxdpro.fitting.fitted import (
+    Choices,
+    Fitted,
+    fit_design,
+    own_part,
+    refuse_stray_groups,
+    set_up_for,
+)
 from jaxdpro.fitting.penalties import PenaltyChoice
 from jaxdpro.fitting.prediction import average_effects, predictions_for
+from jaxdpro.fitting.starts import Starts
 from jaxdpro.models.base import Model, has_levels, require_model
 from jaxdpro.models.pytrees import flatten
 from jaxdpro.report.render import Document, Table
@@ -25,7 +35,7 @@ from jaxdpro.report.summary import Summary
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(Summary):
-    """A fitted model. `fit`, `from_statsmodels`, `from_sklearn` and `from_predictions` make one.
+    """A fitted model. `fit` makes one, and so do `from_statsmodels` and the other adapters.
 
     It is fixed when it is made: later changes to the data, or to anything that the model's
     functions read, do not reach it.
@@ -41,7 +51,7 @@ class Fit(Summary):
     @property
     def theta(self) -> PyTree:
         """A copy of the parameters, in the structure of the model's `init`."""
-        theta = self._fitted.estimate.theta
+        theta = own_part(self._fitted.model, self._fitted.estimate.theta)
         reported = self._fitted.estimation.reported
         return jax.tree.map(
             np.array, theta if reported is None else reported.coefficients.of(theta)
@@ -65,7 +75,8 @@ class Fit(Summary):
         Where it depends on the outcome, as with an endogenous regressor, `core.cvm_test` also needs
         `instruments`. `spec_test` allows for that by itself.
         """
-        scores = np.array(self._fitted.estimate.equations.scores[: self.n])
+        scores = np.asarray(self._fitted.estimate.equations.scores)[: self.n]
+        scores = np.delete(scores, self._fitted.model.first_step, 2)
         if (reported := self._fitted.estimation.reported) is not None:
             scores = scores @ np.linalg.pinv(reported.coefficients.matrix)
         if not self.levels:
@@ -106,11 +117,15 @@ class Fit(Summary):
     def covariance(self) -> pd.DataFrame:
         """θ's sandwich covariance A⁻¹BA⁻¹ (HC0); with G clusters, theirs times G / (G - 1).
 
-        It is NaN for a parameter that the data do not determine, after a lasso, and for a given θ
-        that is not the optimum.
+        It allows for a first step's error, and with `serial` it is Hansen and Hodrick's. It is NaN
+        for a parameter that is fixed, is a threshold, or that the data do not determine; after a
+        lasso; and for a given θ that is not the optimum.
         """
         matrix, determined = self._fitted.sandwich
-        labels = self._fitted.names
+        own = self._fitted.own
+        matrix = matrix[np.ix_(own, own)]
+        determined = determined[own]
+        labels = list(itertools.compress(self._fitted.names, own))
         if (reported := self._fitted.estimation.reported) is not None:
             change = reported.coefficients.matrix
             labels = reported.names
@@ -188,6 +203,7 @@ class Fit(Summary):
         fitted = self._fitted
         loglik = {} if self.loglik is None else {"log-likelihood": f"{self.loglik:.3f}"}
         kind = "sandwich" if fitted.design.cluster_count is None else "clustered sandwich"
+        kind = "HAC" if fitted.design.dependence.lag else kind
         table = Table(f"Coefficients, with {kind} standard errors", self.table.reset_index())
         return Document(
             f"{fitted.title} of {fitted.design.outcome}",
@@ -199,6 +215,7 @@ class Fit(Summary):
     def _values(self) -> dict[str, Any]:
         design = self._fitted.design
         facts = self._fitted.facts()
+        further = self._fitted.estimation_facts() | self._fitted.identification()
         return {
             "model": facts["model"],
             "formula": design.formula,
@@ -209,7 +226,7 @@ class Fit(Summary):
             "weighted": design.weights is not None,
             "clusters": design.cluster_count,
             "penalty": facts.get("penalty"),
-            **{re.sub("[- ]", "_", k.lower()): v for k, v in self._fitted.identification().items()},
+            **{re.sub("('s)?[- ]", "_", k.lower()): v for k, v in further.items()},
             "loglik": self.loglik,
             "converged": self.converged,
             "coefficients": self.table.reset_index(),
@@ -222,7 +239,7 @@ def inside(fit: object) -> Fitted:
     if not isinstance(fit, Fit):
         raise InputError(
             f"Expected a Fit, not {type(fit).__name__}. Make one with fit, from_statsmodels, "
-            "from_sklearn or from_predictions."
+            "from_sklearn, from_predictions or from_moments."
         )
     return fit._fitted
 
@@ -240,6 +257,11 @@ def fit(
     weights: Any = None,
     clusters: Any = None,
     order: Sequence[Any] | None = None,
+    groups: Any = None,
+    first_step: Fit | None = None,
+    starts: Starts = 1,
+    fixed: Any = None,
+    serial: int | None = None,
 ) -> Fit:
     """Estimate a model, from a formula and a data frame or from arrays.
 
@@ -260,6 +282,17 @@ def fit(
         weights: sampling weights, as a column name or an array.
         clusters: cluster labels, as a column name or an array.
         order: the treatment's levels from the base, or lowest, upwards.
+        groups: the groups of a `GroupMoments`, as a column name or an array. They are also its
+            clusters, unless `clusters` gives larger ones. Left out, the sample is one series.
+        first_step: an earlier fit on the same rows. The model's `init` is a dict, and its functions
+            find that fit's estimate in `theta["first_step"]`. Its error is carried into the
+            standard errors and the tests, which are wrong if a generated regressor is plain data.
+        starts: how many starting points to try, of which `init` is the first; or a list of further
+            ones. The best optimum is kept.
+        fixed: truth values in the structure of `init`, or a list of names, for the parameters that
+            stay at their starting values.
+        serial: the longest lag at which residuals are correlated, such as 3 where four periods
+            overlap. The rows must be one series, in order of time.
 
     Returns:
         The fitted model.
@@ -274,10 +307,26 @@ def fit(
         (250, True)
     """
     discrete = has_levels(require_model(model))
+    refuse_stray_groups(model, groups)
     design = make_design(
-        formula, data, y, x, discrete=discrete, weights=weights, clusters=clusters, order=order
+        formula,
+        data,
+        y,
+        x,
+        discrete=discrete,
+        weights=weights,
+        clusters=clusters,
+        order=order,
+        groups=groups,
+        serial=serial,
     )
-    bound, estimation = set_up_for(design, model, theta=theta, optimizer=optimizer, penalty=penalty)
+    carried = earlier = None
+    if first_step is not None:
+        carried = carried_influence(inside(first_step), design)
+        earlier = first_step.theta
+    choices = Choices(optimizer, penalty, starts, fixed, earlier)
+    bound, estimation = set_up_for(design, model, choices, theta=theta)
+    estimation = dataclasses.replace(estimation, first_step=carried)
     fitted = fit_design(bound, estimation, design)
     warn(fitted.notes)
     return Fit(fitted)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 import optax
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from jaxdpro._errors import InputError, Status, warn
 from jaxdpro.core.moments import Sampling
@@ -24,18 +24,22 @@ from jaxdpro.fitting.checks.doubts import (
     source_notes,
 )
 from jaxdpro.fitting.checks.functions import (
+    check_groups,
     check_optimizer,
-    check_steps,
     parameter_labels,
     refuse_reads_past_the_end,
 )
+from jaxdpro.fitting.checks.steps import check_steps, with_steps
 from jaxdpro.fitting.estimate import Estimate
 from jaxdpro.fitting.penalties import Penalty, PenaltyChoice, PenaltyRule, read_penalty
-from jaxdpro.fitting.running import covariance_of, solved
+from jaxdpro.fitting.running import covariance_of, require_memory_to_fit, solved
 from jaxdpro.fitting.solver import Sample, padded_sample
-from jaxdpro.models.base import Model, OfX, has_distribution
-from jaxdpro.models.binding import BoundModel, at_masses, bind, with_offset
-from jaxdpro.models.pytrees import Layout, as_parameters, flatten, unflatten
+from jaxdpro.fitting.starts import Starts, read_starts
+from jaxdpro.models.base import Model, OfX, has_distribution, sees_groups
+from jaxdpro.models.binding import BoundModel, at_masses, bind, holding, with_offset
+from jaxdpro.models.groups import Buckets
+from jaxdpro.models.pytrees import FIRST_STEP, Layout, as_parameters, flatten, unflatten
+from jaxdpro.runtime.arrays import pad_zeros
 from jaxdpro.runtime.compiling import float64_scope
 
 
@@ -64,6 +68,8 @@ class Estimation:
         given_penalty: the user's own argument, from which a wider model's penalty can be made.
         theta: if given, it is used as it is.
         source: the outside estimator that gave `theta`.
+        starts: further ones, as `read_starts` gives them.
+        first_step: the influence function of a first step's estimate, on the fit's rows.
     """
 
     optimizer: optax.GradientTransformation | None = None
@@ -72,21 +78,56 @@ class Estimation:
     theta: PyTree = None
     source: str | None = None
     reported: Reported | None = None
+    starts: np.ndarray | None = None
+    first_step: np.ndarray | None = None
 
 
-def _given_theta(theta: PyTree, template: PyTree) -> PyTree:
+def _given_theta(theta: PyTree, template: PyTree, what: str) -> PyTree:
     """`theta` in the template's structure, given in that structure or as one flat vector."""
-    given = as_parameters(theta, "theta")
+    given = as_parameters(theta, what)
     shapes = jax.tree.map(np.shape, template)
     is_flat = isinstance(given, np.ndarray) and given.ndim <= 1
     if jax.tree.map(np.shape, given) != shapes and not (
         is_flat and given.size == flatten(template).size
     ):
         raise InputError(
-            f"`theta` must have shapes {shapes}, not {jax.tree.map(np.shape, given)}. "
+            f"`{what}` must have shapes {shapes}, not {jax.tree.map(np.shape, given)}. "
             "The model's docstring gives its layout."
         )
     return unflatten(flatten(given), template)
+
+
+def _with_first_step(model: BoundModel, what: str, theta: PyTree) -> PyTree:
+    """A user's values for the model's own parameters, beside any first step's estimate."""
+    if not model.first_step:
+        return _given_theta(theta, model.init, what)
+    return {
+        **_given_theta(theta, own_part(model, model.init), what),
+        FIRST_STEP: model.init[FIRST_STEP],
+    }
+
+
+def own_part(model: BoundModel, theta: PyTree) -> PyTree:
+    """θ without any first step's estimate."""
+    return {k: v for k, v in theta.items() if k != FIRST_STEP} if model.first_step else theta
+
+
+class Choices(NamedTuple):
+    """The arguments of `fit` that say how θ is found. `first_step` is that step's θ."""
+
+    optimizer: Any = None
+    penalty: PenaltyChoice = None
+    starts: Starts = 1
+    fixed: Any = None
+    first_step: PyTree = None
+
+
+def refuse_stray_groups(family: Model, groups: object) -> None:
+    if groups is not None and not sees_groups(family):
+        raise InputError(
+            f"`groups` is for a GroupMoments, and {family!r} sees one row at a time. For rows that "
+            "are correlated, use `clusters`."
+        )
 
 
 @float64_scope()
@@ -97,30 +138,41 @@ def set_up(
     columns: Sequence[str],
     levels: Sequence[Level],
     layout: Layout | None,
-    optimizer: Any,
-    penalty: PenaltyChoice,
+    choices: Choices,
+    lengths: tuple[int, ...] = (),
 ) -> tuple[BoundModel, Estimation]:
     """Check a model and its arguments against some data, and trace every function among them.
 
-    A single fit and a batch both start here.
+    A single fit and a batch both start here. `lengths` are those to which any groups are padded.
     """
-    model = bind(family, y, columns, levels, layout)
+    model = bind(family, y, columns, levels, layout, lengths, choices.first_step)
+    model = holding(model, choices.fixed)
     refuse_too_few_rows(len(model.parameter_names), len(x))
     if not model.built_in:
         refuse_reads_past_the_end(model, y, x)
-    rule = read_penalty(penalty, model)
-    if optimizer is not None:
-        check_optimizer(optimizer, rule, model)
-    return model, Estimation(optimizer, rule, penalty)
+    rule = read_penalty(choices.penalty, model)
+    if choices.optimizer is not None:
+        check_optimizer(choices.optimizer, rule, model)
+
+    def flat_start(start: PyTree) -> np.ndarray:
+        return flatten(_with_first_step(model, "starts", start))
+
+    starts = read_starts(choices.starts, flat_start, len(model.held))
+    return model, Estimation(choices.optimizer, rule, choices.penalty, starts=starts)
+
+
+def _groups_of(design: Design) -> tuple[Buckets, np.ndarray]:
+    """The buckets of a model that sees groups, and each row's group."""
+    codes = np.zeros(design.n, int) if design.groups is None else design.groups
+    return Buckets.covering([codes]), codes
 
 
 def set_up_for(
     design: Design,
     family: Model,
+    choices: Choices | None = None,
     *,
     theta: PyTree = None,
-    optimizer: Any = None,
-    penalty: PenaltyChoice = None,
     source: str | None = None,
 ) -> tuple[BoundModel, Estimation]:
     """`set_up` for a design, which may have an offset, and for a θ that may be given."""
@@ -140,10 +192,10 @@ def set_up_for(
         design.columns,
         design.levels,
         encoder.layout,
-        optimizer,
-        penalty,
+        choices or Choices(),
+        _groups_of(design)[0].lengths if sees_groups(family) else (),
     )
-    given = None if theta is None else _given_theta(theta, model.init)
+    given = None if theta is None else _with_first_step(model, "theta", theta)
     return model, dataclasses.replace(estimation, theta=given, source=source)
 
 
@@ -181,6 +233,11 @@ class Fitted:
     @functools.cached_property
     def sampling(self) -> Sampling:
         return self.design.sampling(len(self.sample.x))
+
+    @property
+    def own(self) -> Bool[np.ndarray, " p"]:
+        """Which of the flat θ are the model's own, and not a first step's."""
+        return ~np.isin(np.arange(len(self.names)), self.model.first_step)
 
     @property
     def folds(self) -> str | None:
@@ -229,11 +286,42 @@ class Fitted:
         """GMM's instruments and first stage, which is left out if they span the Jacobian."""
         if (strength := self.estimate.first_stage) is None:
             return {}
-        named = ["1", *self.design.columns, *added_instruments(self.estimate, self.design)]
+        exogenous = self.design.columns if self.model.given is None else ["what is given"]
+        named = ["1", *exogenous, *added_instruments(self.estimate, self.design)]
         own = self.model.instruments_name
         statistics = {"first-stage F": strength.statistic, "effective F": strength.effective}
         finite = {name: float(value) for name, value in statistics.items() if np.isfinite(value)}
-        return {"instruments": named if own is None else [own], **finite}
+        return {"instruments": named if own is None else [own], **finite, **self._hansen()}
+
+    def _hansen(self) -> dict[str, Any]:
+        """Hansen's test of the over-identifying restrictions, of which there may be none."""
+        from scipy.special import chdtrc
+
+        if self.estimate.hansen is None:
+            return {}
+        statistic, freedom = np.asarray(self.estimate.hansen).tolist()
+        return {
+            "weighting": "optimal",
+            "Hansen's J": statistic if freedom else 0.0,
+            "J degrees of freedom": round(freedom),
+            "J p-value": float(chdtrc(freedom, statistic)) if freedom else np.nan,
+        }
+
+    def estimation_facts(self) -> dict[str, Any]:
+        """What `fit` was told about the series and the parameters, and what it found by search."""
+        model = self.model
+        groups = self.design.groups
+        series = "one series" if groups is None or not groups.any() else int(groups.max()) + 1
+        starts = self.estimation.starts
+        facts = {
+            "groups": series if model.sees_groups else None,
+            "serial": self.design.dependence.lag,
+            "first step": f"{len(model.first_step):,} parameter(s)" if model.first_step else None,
+            "starts": None if starts is None else len(starts) + 1,
+            "fixed": [self.names[j] for j in model.fixed] or None,
+            "thresholds": [self.names[j] for j in model.thresholds] or None,
+        }
+        return {name: value for name, value in facts.items() if value is not None}
 
     def facts(self, control: Level | None = None) -> dict[str, Any]:
         """What every result made from this fit says about it."""
@@ -246,6 +334,7 @@ class Fitted:
             "rows dropped": len(design.rows.index) - design.n or None,
             "weighted": design.weights is not None or None,
             "clusters": design.cluster_count,
+            **self.estimation_facts(),
             "penalty": self.estimation.penalty.name(design.n),
             "cross-fitted in": self.folds,
             "theta": None if self.estimation.theta is None else "given",
@@ -264,6 +353,11 @@ class Fitted:
         """The fit on some of its rows, with a note that starts with `why`."""
         model = self.model
         estimation = self.estimation
+        if model.sees_groups or model.first_step:
+            raise InputError(
+                f"{why} A fit with groups or a first step cannot be repeated on the rest. Drop "
+                "those rows from the data, and fit it again."
+            )
         if estimation.source and self.estimate.at_optimum and not estimation.penalty.unknown:
             model = dataclasses.replace(model, init=estimation.theta)
             estimation = dataclasses.replace(estimation, theta=None)
@@ -277,6 +371,7 @@ def fit_design(model: BoundModel, estimation: Estimation, design: Design) -> Fit
     """Estimate θ, or raise why not. It leaves warning the user to its caller."""
     design = dataclasses.replace(design, y=at_masses(design.y, model.masses))
     refuse_too_few_rows(len(model.parameter_names), design.n)
+    require_memory_to_fit(model, design.n)
     penalty = estimation.penalty.for_rows(design.n)
     aliased = aliased_columns(design.regressors, design.encoder.intercept)
     aliased = np.pad(aliased, (0, int(design.encoder.offset)))
@@ -286,7 +381,23 @@ def fit_design(model: BoundModel, estimation: Estimation, design: Design) -> Fit
     sampling = design.sampling(len(sample.x))
     if model.instruments is not None:
         sample = sample._replace(dependence=sampling.dependence)
-    result = solved(model, sample, penalty, estimation.optimizer, estimation.theta)
+    if estimation.first_step is not None:
+        sample = sample._replace(first_step=pad_zeros(estimation.first_step, len(sample.x)))
+    if model.sees_groups:
+        buckets, codes = _groups_of(design)
+        sample = sample._replace(groups=buckets.places(codes))
+        check_groups(model, sample)
+
+    def solution(model: BoundModel) -> Estimate:
+        return solved(
+            model, sample, penalty, estimation.optimizer, estimation.theta, estimation.starts
+        )
+
+    model = with_steps(model, model.init, sample, at_start=True)
+    result = solution(model)
+    if (stepped := with_steps(model, result.theta, sample, at_start=False)) is not model:
+        model = stepped
+        result = solution(model)
     names: Sequence[str] = model.parameter_names
     saturated = []
     if not model.built_in:

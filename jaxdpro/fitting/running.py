@@ -5,23 +5,27 @@ Such a column has no curvature, so its coefficients stay at 0 and move no other.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
-from jaxtyping import PyTree
+from jax import Array
+from jaxtyping import Float, PyTree
 
 from jaxdpro.core.dependence import Dependence, Independent
 from jaxdpro.core.moments import ModelEquations, sampling_of
 from jaxdpro.fitting.checks.doubts import find_doubts
-from jaxdpro.fitting.estimate import Estimate, covariance, estimate
+from jaxdpro.fitting.estimate import Estimate, estimate, influence_at
+from jaxdpro.fitting.estimators.gmm import Polynomials
 from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.solver import Sample
+from jaxdpro.fitting.starts import rescuing_starts
 from jaxdpro.models.binding import BoundModel, floors_of, offset_count
 from jaxdpro.models.pytrees import as_parameters, flatten, unflatten
-from jaxdpro.runtime.arrays import padded_width
+from jaxdpro.runtime.arrays import AnyArray, padded_size, padded_width
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 from jaxdpro.runtime.machine import awaited, require_memory, waiting
 
@@ -82,7 +86,7 @@ def _with_scores(equations: ModelEquations, change: Callable[[Any], Any]) -> Mod
 
 def widening_of(model: BoundModel, rows: int, penalty: Penalty, optimizer: Any = None) -> Widening:
     """A fit's widening. Only a built-in family has one, and not with a user's function of θ."""
-    expects_own_theta = penalty.function is not None or optimizer is not None
+    expects_own_theta = penalty.function is not None or optimizer is not None or model.fixed
     if not model.built_in or rows > _MOST_ROWS or expects_own_theta:
         return Widening(model, model)
     family = model.family
@@ -119,12 +123,21 @@ def _pilot(model: BoundModel, sample: Sample, penalty: Penalty) -> PyTree:
     return found.theta
 
 
+def require_memory_to_fit(model: BoundModel, rows: int) -> None:
+    require_memory(
+        40.0 * padded_size(rows) * len(model.parameter_names) * model.equations,
+        f"Differentiating {len(model.parameter_names):,} parameters on {rows:,} rows",
+        "Use fewer parameters, or a sample of the rows.",
+    )
+
+
 def solved(
     model: BoundModel,
     sample: Sample,
     penalty: Penalty,
     optimizer: optax.GradientTransformation | None,
     theta: PyTree,
+    starts: np.ndarray | None = None,
 ) -> Estimate:
     """The estimate, on the host. If `theta` is given, it is only evaluated."""
     given = theta is not None
@@ -133,16 +146,56 @@ def solved(
     if len(sample.x) >= _PILOT_FROM and model.linear_indexes and not given:
         start = _pilot(model, sample, penalty)
     wider = widening_of(model, len(sample.x), penalty, optimizer)
-    require_memory(
-        40.0 * len(sample.x) * flatten(wider.wide.init).size * model.equations,
-        f"Differentiating {len(model.parameter_names):,} parameters on "
-        f"{np.count_nonzero(sample.weights):,} rows",
-        "Use fewer parameters, or a sample of the rows.",
-    )
     arguments = wider.arguments(model.init if start is None else start, sample, penalty)
     with waiting("Fitting") as tick:
-        found = _estimate(*arguments, optimizer, given, start is not None)
-        return wider.narrowed(awaited(found, tick))
+        found = _estimate(*arguments, optimizer, given, start is not None, wider.spread(starts))
+        found = wider.narrowed(awaited(found, tick))
+    if starts is None and found.idle is not None and found.idle.any():
+        return solved(model, sample, penalty, optimizer, theta, rescuing_starts(model))
+    return found
+
+
+def _covariance(
+    dependence: Dependence,
+    model: BoundModel,
+    theta: PyTree,
+    sample: Sample,
+    penalty: Penalty,
+    equations: ModelEquations,
+    polynomials: Polynomials | None,
+    pilot: AnyArray | None,
+) -> tuple[Any, Array]:
+    influence, determined = influence_at(
+        model, theta, sample, penalty, equations, polynomials, pilot
+    )
+    return dependence.meat(influence), determined
+
+
+_compiled_covariance = tuned_jit(_covariance, static=("model",), runs_once=True)
+_compiled_influence = tuned_jit(influence_at, static=("model",), runs_once=True)
+
+
+def _at_estimate(
+    program: Callable[..., Any],
+    model: BoundModel,
+    found: Estimate,
+    sample: Sample,
+    penalty: Penalty,
+) -> tuple[Widening, np.ndarray, np.ndarray]:
+    wider = widening_of(model, len(sample.x), penalty)
+    arguments = wider.arguments(found.theta, sample, penalty)
+    equations = _with_scores(found.equations, wider.spread)
+    values, determined = program(*arguments, equations, found.polynomials, found.pilot)
+    return wider, np.asarray(values), np.asarray(determined)
+
+
+@float64_scope()
+def influence_of(
+    model: BoundModel, found: Estimate, sample: Sample, penalty: Penalty
+) -> Float[np.ndarray, "n p"]:
+    """The influence function of an estimate, on the padded rows."""
+    wider, influence, _ = _at_estimate(_compiled_influence, model, found, sample, penalty)
+    return wider.picked(influence)
 
 
 @float64_scope()
@@ -150,10 +203,6 @@ def covariance_of(
     model: BoundModel, found: Estimate, sample: Sample, penalty: Penalty, dependence: Dependence
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sandwich covariance of an estimate, and which parameters the data determine."""
-    wider = widening_of(model, len(sample.x), penalty)
-    arguments = wider.arguments(found.theta, sample, penalty)
-    equations = _with_scores(found.equations, wider.spread)
-    matrix, determined = jax.device_get(
-        covariance(*arguments, equations, found.polynomials, dependence)
-    )
+    program = functools.partial(_compiled_covariance, dependence)
+    wider, matrix, determined = _at_estimate(program, model, found, sample, penalty)
     return wider.picked(wider.picked(matrix).T).T, wider.picked(determined)

@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxdpro.core.dependence import Dependence
+from jaxdpro.models.groups import Places
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import AnyArray, pad_repeat, pad_zeros, padded_size
 from jaxdpro.runtime.linalg import column_norms
@@ -111,13 +112,22 @@ _LATE_ROUND = 20
 class Sample(NamedTuple):
     """The rows that a model is fitted on. Those of weight zero are padding.
 
-    Only GMM's first stage reads their `dependence`. Other fits leave it out, and share a program.
+    Attributes:
+        dependence: only GMM reads it. Other fits leave it out, and share a program.
+        groups: of a model that sees them.
+        first_step: the influence function of a first step's estimate.
     """
 
     y: PyTree
     x: Float[AnyArray, "n d"]
     weights: Float[AnyArray, " n"]
     dependence: Dependence | None = None
+    groups: Places | None = None
+    first_step: Float[AnyArray, "n parameters"] | None = None
+
+    def head(self, rows: int) -> "Sample":
+        """Some first rows, for a quick check. A sample of groups cannot be cut, and stays whole."""
+        return self if self.groups else jax.tree.map(lambda leaf: leaf[:rows], self)
 
 
 def padded_sample(y: PyTree, x: AnyArray, weights: AnyArray) -> Sample:

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from jaxdpro._errors import REASONS, InputError, Status, listed
 from jaxdpro._options import KernelChoice, Options
 from jaxdpro.core.kernels import KERNELS
 from jaxdpro.core.kernels.base import Kernel
 from jaxdpro.core.kernels.pairwise import FunctionKernel, kernel_between, reference_of
-from jaxdpro.core.moments import FittedEquations, ModelEquations, Sampling, standard_scores
+from jaxdpro.core.moments import FittedEquations, ModelEquations, Sampling, centred, standard_scores
 from jaxdpro.data.design import read_conditioning
 from jaxdpro.data.outcomes import no_order
 from jaxdpro.fitting.estimate import Estimate
@@ -141,8 +141,11 @@ _ASYMMETRY = 1e-7
 
 
 class Variables(NamedTuple):
+    """What is conditioned on: in all rows, or only in those that are marked as its `rows`."""
+
     values: np.ndarray
     names: list[str]
+    rows: Bool[np.ndarray, " n"] | None = None
 
     def varying(self) -> "Variables":
         if not np.isfinite(self.values).all():
@@ -155,10 +158,16 @@ class Variables(NamedTuple):
             )
         if varies.all():
             return self
-        return Variables(self.values[:, varies], np.array(self.names)[varies].tolist())
+        return Variables(self.values[:, varies], np.array(self.names)[varies].tolist(), self.rows)
 
     def points(self, standardize: bool) -> np.ndarray:
-        return standard_scores(self.values, standardize)
+        if self.rows is None:
+            return standard_scores(self.values, standardize)
+        return np.asarray(centred(self.values, self.rows, standardize)) * self.rows[:, None]
+
+    @property
+    def in_use(self) -> np.ndarray | slice:
+        return slice(None) if self.rows is None else self.rows
 
 
 def numbered(values: AnyArray, name: str) -> Variables:

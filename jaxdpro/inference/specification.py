@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdpro._errors import REASONS, InputError, check_fraction
+from jaxdpro._errors import REASONS, InputError, check_fraction, listed, warn
 from jaxdpro._options import (
     LEVEL,
     KernelChoice,
@@ -19,20 +19,20 @@ from jaxdpro._options import (
     Precision,
     ProjectionChoice,
 )
-from jaxdpro.core.statistic import Computation, Statistics, run_usual_test
+from jaxdpro.core.statistic import Computation, Statistics, run_usual_test, summed
 from jaxdpro.execution.choice import on_local_devices
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.inference.conditioning import Conditioned, Tested, conditioned
 from jaxdpro.inference.hypothesis import (
-    Variables,
     check_conditioning,
     conditioning_variables,
     fitted_points,
-    hypothesis_of,
     numbered,
     read_kernel,
     refuse_propensity_kernel,
 )
+from jaxdpro.models.binding import BoundModel
 from jaxdpro.report.guide import NO_PROOF
 from jaxdpro.report.render import Document, Table, show_pvalue
 from jaxdpro.report.summary import Summary
@@ -234,7 +234,7 @@ def spec_test(
             equation. Equations that are not probabilities are first put on one scale.
         multipliers: "rademacher", "mammen" or "normal".
         condition_on: column names, the right side of a formula, or an array. By default, the
-            model's own columns.
+            model's own columns, or what its `given` says for each equation.
         kernel: "projection", the paper's; "arcsine", which is much like it and far cheaper;
             "gaussian", "energy", "indicator" or "propensity"; or a positive semi-definite JAX
             function of two rows, which it gets centred and standardised.
@@ -255,42 +255,64 @@ def spec_test(
         ('exact', (999,))
     """
     fitted = inside(fit)
-    options = Options.among(locals())
+    options = Options.among(locals()).for_model(fitted.model.projection)
     check_conditioning(kernel, condition_on)
     if kernel == "propensity":
         variables = numbered(fitted_points(fitted.estimate)[: fit.n], "fitted value")
     else:
         fitted, variables = conditioning_variables(fitted, condition_on)
+    of_the_fit = kernel == "propensity"
+    system = conditioned(
+        fitted, options, variables, of_the_fit or condition_on is not None, of_the_fit
+    )
     return conditional_test(
-        fitted, variables, options, "Double-projection specification test", "The model"
+        fitted, system, options, "Double-projection specification test", "The model"
     )
 
 
 @float64_scope()
 def conditional_test(
-    fitted: Fitted, variables: Variables, options: Options, title: str, subject: str
+    fitted: Fitted, system: Conditioned, options: Options, title: str, subject: str
 ) -> SpecResult:
-    """The test of a fit, conditional on `variables`."""
-    options = options.for_model(fitted.model.projection)
-    hypothesis, equations = hypothesis_of(fitted, options)
-    variables = variables.varying()
-    points = variables.points(options.standardize)
-    kernel = read_kernel(options.kernel, points)
-    hypothesis = dataclasses.replace(hypothesis, conditioning=points)
-    statistics = run_usual_test(
-        hypothesis, [kernel], on_local_devices(options), options.n_boot, options.calibrate
-    )
-    facts = {**fitted.facts(), "conditioned on": variables.names}
-    context = Context(
-        title, subject, facts, options.in_force(), computation_of(statistics), fitted.all_notes
-    )
-    return SpecResult(*first_statistic(statistics, equations), context)
+    """The test of a fit, with each of its conditioning sets under a kernel of its own."""
+
+    def of_set(tested: Tested) -> Statistics:
+        points = tested.variables.points(options.standardize)
+        kernel = read_kernel(options.kernel, points[tested.variables.in_use])
+        hypothesis = dataclasses.replace(tested.hypothesis, conditioning=points)
+        return run_usual_test(
+            hypothesis, [kernel], on_local_devices(options), options.n_boot, options.calibrate
+        )
+
+    found = list(map(of_set, system.sets))
+    statistics = summed(found)
+    raise_if_empty(statistics)
+    saturated = [
+        f"{listed(system.names_in(tested))} is saturated, so it has nothing to test, and is left "
+        "out."
+        for tested, own in zip(system.sets, found, strict=True)
+        if not own.informative.any()
+    ]
+    warn(saturated)
+    facts = {**fitted.facts(), **system.facts}
+    notes = (*fitted.all_notes, *system.notes, *saturated)
+    context = Context(title, subject, facts, options.in_force(), computation_of(statistics), notes)
+    return SpecResult(*first_statistic(system.in_order(statistics), system.equations), context)
 
 
 NEEDS_INDEXES = (
     "link_test needs the model's indexes. Declare them, as in "
     "Propensity(q, init, index=lambda theta, x: x @ theta['b'])."
 )
+
+
+def refuse_link_test(model: BoundModel) -> None:
+    if model.given is not None or model.sees_groups:
+        raise InputError(
+            "link_test cannot go with `given` or a GroupMoments, since an index need not be "
+            "exogenous in each equation. Return the index's variables from `given`, and use "
+            "spec_test."
+        )
 
 
 def link_test(
@@ -330,9 +352,11 @@ def link_test(
         ['smoker = 1']
     """
     fitted = inside(fit)
-    options = Options.among(locals())
+    options = Options.among(locals()).for_model(fitted.model.projection)
     refuse_propensity_kernel(kernel, "link_test")
+    refuse_link_test(fitted.model)
     if fitted.estimate.indexes is None:
         raise InputError(NEEDS_INDEXES)
     indexes = numbered(fitted.estimate.indexes[: fit.n], "index")
-    return conditional_test(fitted, indexes, options, "Link test", "The link")
+    system = conditioned(fitted, options, indexes, own=True, of_the_fit=True)
+    return conditional_test(fitted, system, options, "Link test", "The link")

@@ -53,6 +53,7 @@ Outcome: TypeAlias = Literal["number", "any", "binary", "levels", "ordered", "co
 Instruments: TypeAlias = Literal["linear", "polynomial"] | Callable[[PyTree], PyTree] | None
 
 
+Weighting: TypeAlias = Literal["optimal"] | None
 OfX = Callable[[PyTree, Array], Any]
 OfRow = Callable[[PyTree, PyTree, Array], Any]
 
@@ -99,6 +100,10 @@ class Model(abc.ABC):
     likelihood: bool = False
     projection: ProjectionName = "equation"
     _limits: tuple[float, float] | None = None  # of a mean that reaches them only as θ runs off
+    _given: Callable[[PyTree], PyTree] | None = None  # these three are arguments of `Moments`
+    _where: Callable[[PyTree, PyTree], PyTree] | None = None
+    _weighting: Weighting = None
+    _sees_groups = False  # whether `residuals` and `loss` take a group's rows, and `present`
     _offsets = 0  # how many of x's last columns enter an index with the coefficient 1
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -125,7 +130,7 @@ class Model(abc.ABC):
         return None
 
     def residuals(self, theta: PyTree, y: PyTree, x: Array) -> ArrayLike:
-        """ρ, a number or a vector. By default it is y less the prediction."""
+        """ρ: a number, a vector, or a dict that names them. By default, y less the prediction."""
         prediction = self.predict(theta, x)
         if prediction is None:
             raise NotImplementedError("A model must have `predict` or `residuals`.")
@@ -335,6 +340,10 @@ def has_levels(model: Model) -> bool:
 
 def has_distribution(model: Model) -> bool:
     return model.outcome in ("continuous", "count")
+
+
+def sees_groups(model: Model) -> bool:
+    return model._sees_groups
 
 
 def projection_of(model: Model) -> ProjectionName:

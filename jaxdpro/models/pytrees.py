@@ -13,6 +13,36 @@ from jaxtyping import Array, Float, PyTree
 from jaxdpro._errors import InputError
 
 INTERCEPT = "Intercept"
+# The key under which a model's functions find a first step's estimate.
+FIRST_STEP = "first_step"
+
+
+@jax.tree_util.register_static
+class _Count(int):
+    """A module's whole number or truth value, which is a setting and no parameter."""
+
+
+@jax.tree_util.register_static
+class _Word(str):
+    """A module's text."""
+
+
+def _is_module(node: Any) -> bool:
+    return any(kind.__module__.startswith("equinox.") for kind in type(node).__mro__)
+
+
+def _without_settings(values: PyTree) -> PyTree:
+    """The pytree with any Equinox module's functions, counts and words as part of its shape."""
+
+    def setting(leaf: Any) -> Any:
+        if isinstance(leaf, int | str):
+            return _Count(leaf) if isinstance(leaf, int) else _Word(leaf)
+        return jax.tree_util.Partial(leaf) if callable(leaf) else leaf
+
+    def of_node(node: Any) -> Any:
+        return jax.tree.map(setting, node) if _is_module(node) else node
+
+    return jax.tree.map(of_node, values, is_leaf=_is_module)
 
 
 def as_parameters(values: PyTree, what: str = "init") -> PyTree:
@@ -22,7 +52,9 @@ def as_parameters(values: PyTree, what: str = "init") -> PyTree:
         return isinstance(node, list) and all(isinstance(item, int | float) for item in node)
 
     try:
-        tree = jax.tree.map(lambda leaf: np.array(leaf, float), values, is_leaf=is_vector)
+        tree = jax.tree.map(
+            lambda leaf: np.array(leaf, float), _without_settings(values), is_leaf=is_vector
+        )
     except (TypeError, ValueError) as error:
         raise InputError(f"`{what}` must be a pytree of numbers: {error}.") from error
     leaves = jax.tree.leaves(tree)

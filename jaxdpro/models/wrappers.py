@@ -1,13 +1,14 @@
 """Models around a user's own functions: a propensity score, a mean, moments or a likelihood."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxdpro._errors import InputError
-from jaxdpro.models.base import Instruments, Model, OfRow, OfX, TreatmentModel
+from jaxdpro._errors import InputError, check_choice
+from jaxdpro._options import choices
+from jaxdpro.models.base import Instruments, Model, OfRow, OfX, TreatmentModel, Weighting
 from jaxdpro.models.pytrees import as_parameters
 
 
@@ -95,22 +96,30 @@ class Regression(Wrapper):
 
 
 class Moments(Wrapper):
-    """E[rho(θ, y, x) | x] = 0, for a number or a vector rho.
+    """E[rho(θ, y, x) | x] = 0, for one equation or a system of them.
+
+    With `given` and `where`, equation t says E[rho_t | given_t(x), where_t] = 0.
 
     Args:
-        rho: `rho(theta, y, x)` for one row. `y` is an array or a pytree of everything that is not
-            conditioned on, such as an outcome and an endogenous regressor.
-        init: starting values for `theta`; any pytree, even an empty one.
-        score: `score(theta, x)`, ∂E[rho | x]/∂θ, where it is known. It is shaped like `theta`, or
-            is flat, with a leading axis of equations if rho is a vector. Needed if rho has a step.
+        rho: `rho(theta, y, x)` for one row: a number, a vector, or a dict that names the equations.
+            `y` is an array or a pytree of everything that is not conditioned on, such as an outcome
+            and an endogenous regressor. It may jump in θ, as 1(y ≤ quantile) does.
+        init: starting values for `theta`; any pytree, even an empty one or an Equinox module.
+        score: `score(theta, x)`, ∂E[rho | x]/∂θ or a guess at it, as the instruments. It is shaped
+            like `theta`, or is flat, with a leading axis of equations if rho has several.
         loss: `loss(theta, y, x)` for one row, whose mean θ minimises. Left out, θ is estimated
-            from the moments by GMM.
+            from the moments by GMM. It counts on every row, whatever `where` says.
         index: `index(theta, x)`, the model's index or vector of indexes, for `link_test`.
-        instruments: for GMM. By default they are 1 and x, so that a linear model gives two-stage
-            least squares, and the fewest polynomials in x are added if those do not identify θ.
-            "linear" never adds any, and "polynomial" always adds them all. A function of one row
-            of x returns your own, the constant included: a vector for all equations, or a dict
-            with a vector for each equation's position.
+        instruments: for GMM. By default they are 1 and what is conditioned on, so that a linear
+            model gives two-stage least squares. Without `given`, the fewest polynomials in x are
+            added if those do not identify θ. "linear" never adds any, and "polynomial" always adds
+            them all. A function of one row of x returns your own, the constant included: a vector
+            for all equations, or a dict with a vector for each equation's name or position.
+        given: a function of one row of x that returns what is conditioned on, if that is not all of
+            x: a vector for all equations, or a dict like that of `instruments`.
+        where: `where(y, x)`, whether the row has each equation: one truth value, a vector or a
+            dict. Fill the values that such a row lacks with any finite number.
+        weighting: "optimal" is two-step GMM, with Hansen's J in the summary.
 
     Example:
         >>> def rho(theta, y, x):
@@ -131,16 +140,24 @@ class Moments(Wrapper):
         *,
         index: OfX | None = None,
         instruments: Instruments = None,
+        given: Callable[[PyTree], PyTree] | None = None,
+        where: Callable[[PyTree, PyTree], PyTree] | None = None,
+        weighting: Weighting = None,
     ) -> None:
-        self._wrap(init, index, rho=rho, score=score, loss=loss)
-        self._rho = rho
+        self._wrap(init, index, rho=rho, score=score, loss=loss, given=given, where=where)
+        if weighting is not None:
+            check_choice("weighting", weighting, choices(Weighting))
+        self._rho: Callable[..., Any] = rho
         self._score = score
-        self._loss = loss
+        self._loss: Callable[..., Any] | None = loss
         self._instruments = instruments
+        self._given = given
+        self._where = where
+        self._weighting = weighting
         self._spelt = {"residuals": "rho", "scores": "score"}
 
-    def residuals(self, theta: PyTree, y: PyTree, x: Array) -> ArrayLike:
-        return self._rho(theta, y, x)
+    def residuals(self, theta: PyTree, y: PyTree, x: Array, *present: Array) -> ArrayLike:
+        return self._rho(theta, y, x, *present)
 
     def instruments(self) -> Instruments:
         return self._instruments
@@ -148,8 +165,55 @@ class Moments(Wrapper):
     def scores(self, theta: PyTree, x: Array) -> PyTree:
         return None if self._score is None else self._score(theta, x)
 
-    def loss(self, theta: PyTree, y: PyTree, x: Array) -> ArrayLike | None:
-        return None if self._loss is None else self._loss(theta, y, x)
+    def loss(self, theta: PyTree, y: PyTree, x: Array, *present: Array) -> ArrayLike | None:
+        return None if self._loss is None else self._loss(theta, y, x, *present)
+
+
+class GroupMoments(Moments):
+    """Moments whose function sees a whole group of rows, or a whole series.
+
+    `fit(..., groups=...)` says which rows form a group. Without it the sample is one series, in its
+    own order, and its residuals must be martingale differences unless `serial` is given.
+
+    Args:
+        rho: `rho(theta, y, x, present)`. `y` and `x` have a group's rows in order on their first
+            axis, and then padding, which repeats the last row. `present` is true on the real rows.
+            It returns a residual for each row, a matrix with a column for each equation, or a dict
+            of residuals. Each must have mean zero given its own row of x.
+        init: starting values for `theta`; any pytree.
+        loss: has the same arguments, and returns a number for the group or for each of its rows.
+            Left out, θ is estimated by GMM.
+        given, instruments, weighting: as for `Moments`. The functions see one row of x.
+
+    Example:
+        >>> def within(theta, y, x, present):
+        ...     gaps = y - x @ theta
+        ...     return gaps - gaps.mean(where=present)
+        >>> model = jd.GroupMoments(within, np.zeros(2))
+        >>> jd.fit(model, "bweight ~ mage + medu", births, groups=np.arange(250) // 5).theta.shape
+        (2,)
+    """
+
+    _sees_groups = True
+
+    def __init__(
+        self,
+        rho: Callable[[PyTree, PyTree, PyTree, Array], Any],
+        init: PyTree,
+        loss: Callable[[PyTree, PyTree, PyTree, Array], Any] | None = None,
+        *,
+        given: Callable[[PyTree], PyTree] | None = None,
+        instruments: Instruments = None,
+        weighting: Weighting = None,
+    ) -> None:
+        super().__init__(
+            cast(OfRow, rho),
+            init,
+            loss=cast(OfRow, loss),
+            instruments=instruments,
+            given=given,
+            weighting=weighting,
+        )
 
 
 _NO_CDF = (

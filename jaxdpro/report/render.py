@@ -60,9 +60,11 @@ def show(value: Any) -> str:
     """A value as it is shown: four significant digits, and a dash for what is missing."""
     if isinstance(value, list | tuple):
         return ", ".join(map(show, value))
+    if isinstance(value, dict):
+        return "; ".join(f"{name}: {show(entry)}" for name, entry in value.items())
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
-    if not isinstance(value, dict) and pd.isna(value):
+    if pd.isna(value):
         return "-"
     if isinstance(value, int | np.integer):
         return f"{value:,}" if abs(int(value)) >= 10_000 else str(value)

@@ -19,8 +19,14 @@ from jaxtyping import Array, PyTree
 
 from jaxdpro._errors import InputError
 from jaxdpro.runtime.compiling import float64_scope, random_settings, scope_like
+from jaxdpro.runtime.derivatives import by_jacobian
 
 READS = ("dynamic_slice", "gather")
+# The steps that one mode of autodiff, or both, may not get through.
+_ONE_MODE = ("while", "custom_vjp", "pure_callback", "io_callback", "ffi_call", "call_hi")
+
+# From a program's step and its operands, to a result in the place of its own, or None.
+Rule = Callable[[Any, Sequence[Any]], Array | None]
 
 
 def _read(step: Any, values: Sequence[Any], marker: Array) -> Array:
@@ -40,8 +46,11 @@ def _read(step: Any, values: Sequence[Any], marker: Array) -> Array:
     return result + (outside * marker).astype(result.dtype)
 
 
-def run_marked(program: Any, arguments: Sequence[Any], marker: Array) -> list[Any]:
-    """The program's results. Loops and branches inside it run as they are."""
+def interpret(program: Any, arguments: Sequence[Any], rule: Rule) -> list[Any]:
+    """The program's results, with any step's own replaced by what the rule gives for it.
+
+    Loops and branches inside the program run as they are.
+    """
     jaxpr = getattr(program, "jaxpr", program)
     known = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
     known.update(zip(jaxpr.invars, arguments, strict=True))
@@ -51,12 +60,13 @@ def run_marked(program: Any, arguments: Sequence[Any], marker: Array) -> list[An
 
     for step in jaxpr.eqns:
         values = list(map(value_of, step.invars))
-        name = step.primitive.name
-        called = step.params.get("jaxpr" if name in ("jit", "pjit") else "call_jaxpr")
+        called = step.params.get(
+            "jaxpr" if step.primitive.name in ("jit", "pjit") else "call_jaxpr"
+        )
         if called is not None:
-            results = run_marked(called, values, marker)
-        elif name in READS:
-            results = [_read(step, values, marker)]
+            results = interpret(called, values, rule)
+        elif (replaced := rule(step, values)) is not None:
+            results = [replaced]
         else:
             results = step.primitive.bind(*values, **step.params)
             results = results if step.primitive.multiple_results else [results]
@@ -156,6 +166,7 @@ class Traced:
         self._random = random_settings()
         program, self.shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
         self._program, digest = _fixed(program)
+        self._run: Callable[..., Any] = self._evaluate
         forward = self._derivative_rules("custom_jvp", _forward)
         self.digest = digest + forward + str(jax.tree.structure((args, self.shapes)))
         # A call to Python is known by its identity alone, which means nothing to another process.
@@ -183,7 +194,35 @@ class Traced:
     def steps(self) -> Iterator[JaxprEqn]:
         return steps_of(self._program)
 
+    def make_differentiable(self, prefer_forward: bool = False) -> bool:
+        """Give it both modes of autodiff in its first argument, if it has one. Say if it has.
+
+        Forward mode keeps a NaN in a branch of `jnp.where` that is not taken out of the gradient.
+        """
+        in_doubt = any(step.primitive.name.startswith(_ONE_MODE) for step in self.steps())
+        forward = not in_doubt or self._supports(_forward)
+        reverse = not in_doubt or self._supports(_backward)
+        if forward != reverse or (forward and prefer_forward):
+            self._run = by_jacobian(self._evaluate, "forward" if forward else "reverse")
+        return forward or reverse
+
+    @property
+    def lacked_a_mode(self) -> bool:
+        return self._run != self._evaluate
+
+    def _supports(self, differentiate: Callable[..., Any]) -> bool:
+        first, *rest = self._args
+        try:
+            program = jax.make_jaxpr(lambda a: differentiate(lambda b: self(b, *rest), a))(first)
+        except Exception:  # each library refuses a mode in its own way
+            return False
+        # Forward mode through a `custom_vjp` leaves a step that fails only when it is compiled.
+        return not any(step.primitive.name == "custom_lin" for step in steps_of(program))
+
     def __call__(self, *args: PyTree) -> Any:
+        return self._run(*args)
+
+    def _evaluate(self, *args: PyTree) -> Any:
         values = jax.core.eval_jaxpr(
             self._program.jaxpr, self._program.consts, *jax.tree.leaves(args)
         )
@@ -194,7 +233,15 @@ class Traced:
 
     def marked(self, marker: Any, *args: PyTree) -> Any:
         """The first result, with `marker` added to whatever an index out of range reads."""
-        return run_marked(self._program, jax.tree.leaves(args), marker)[0]
+
+        def rule(step: Any, values: Sequence[Any]) -> Array | None:
+            return _read(step, values, marker) if step.primitive.name in READS else None
+
+        return self.under(rule, *args)
+
+    def under(self, rule: Rule, *args: PyTree) -> Any:
+        """The first result, when the program is `interpret`ed under a rule."""
+        return interpret(self._program, jax.tree.leaves(args), rule)[0]
 
     def __hash__(self) -> int:
         return hash(self.digest)

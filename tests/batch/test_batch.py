@@ -9,7 +9,8 @@ from statsmodels.stats.multitest import multipletests
 import jaxdpro as jd
 from configs import designs
 from jaxdpro._options import Options
-from jaxdpro.batch.plan import Plan, read_settings
+from jaxdpro.batch.plan import Plan
+from jaxdpro.batch.settings import read_settings
 from jaxdpro.core.kernels import KERNELS
 from jaxdpro.core.kernels.base import in_panels
 from jaxdpro.core.kernels.half_spaces import sums_below, wedge_sums

@@ -15,11 +15,11 @@ from numpy.testing import assert_allclose
 import jaxdpro as jd
 from benchmarks.reference import logit_probabilities
 from jaxdpro._options import Options
-from jaxdpro.core.dependence import Clusters, Independent
+from jaxdpro.core.dependence import Clusters, Independent, dealt
 from jaxdpro.core.kernels.base import FeatureKernel
 from jaxdpro.core.projection import Process, ScoreProjection
 from jaxdpro.execution.choice import on_local_devices
-from jaxdpro.execution.streamed import BLOCKS, _dealt
+from jaxdpro.execution.streamed import BLOCKS
 from tests.helpers import ROOT, assert_size, drawn_multipliers, logit_data
 
 
@@ -33,7 +33,7 @@ def test_block_sums_equal_the_formula_row_by_row(rows_per_unit, x64):
     execution = on_local_devices(Options(seed=7, multipliers="normal", method="approximate"))
     bootstrap = execution([FeatureKernel(lambda rows: rows.T[None])], points)
     found = bootstrap(Process(e, None, ScoreProjection(left, right, False), dependence), 5)
-    blocks = _dealt(units, BLOCKS, 7)
+    blocks = dealt(units, BLOCKS, 7)
     v = np.c_[np.ones(n), drawn_multipliers(7, BLOCKS, 5, "normal")[blocks]]
     w = e[..., None] * v - left @ (right.mT @ (e[..., None] * v))
     by_unit = np.zeros_like(w)

@@ -14,7 +14,7 @@ from jaxdpro._errors import InputError, Status, error_for, listed, reasons_with
 from jaxdpro.core.moments import Sampling
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.estimate import Estimate
-from jaxdpro.fitting.estimators.base import STRONG
+from jaxdpro.fitting.estimators.base import FEW_ROWS, STRONG
 from jaxdpro.fitting.estimators.gmm import monomial_names
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.models.binding import BoundModel
@@ -22,11 +22,13 @@ from jaxdpro.models.distributions.continuous import STEP
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import AnyArray, group_sums, pad_zeros, row_blocks
 
-# A level with fewer rows than this gives residuals too skewed for the bootstrap.
-FEW_ROWS = 10
 # With fewer effective clusters or rows than this, or than so many a parameter, the size drifts.
 _FEW_UNITS = 30
 _UNITS_PER_PARAMETER = 4
+# With fewer than so many a moment, optimal weights are noisy, and their intervals too short.
+_UNITS_PER_MOMENT = 10
+# An equation that so small a share of the rows have would add nothing to the statistic.
+_LEAST_SHARE = 5e-4
 # A probability this close to 0 or 1 comes from a coefficient that is running off.
 CERTAIN = 1e-10
 # Ties matter if two rows are equal with this chance, or if one value holds this share and count.
@@ -48,6 +50,11 @@ class Doubt(enum.IntFlag):
     RUNAWAY = 128
     AT_BOUNDARY = 256
     TIES = 512
+    SHORT_SERIES = 1024
+    SPARSE_EQUATION = 2048
+    IDLE = 4096
+    NARROW_INSTRUMENTS = 8192
+    MANY_MOMENTS = 16384
 
 
 IN_BRIEF = {
@@ -61,6 +68,14 @@ IN_BRIEF = {
     Doubt.RUNAWAY: "a parameter runs off to infinity",
     Doubt.AT_BOUNDARY: "a parameter is at its boundary, so the simpler family there is tested",
     Doubt.TIES: "a continuous outcome has many ties",
+    Doubt.SHORT_SERIES: "the series is short for the lag in `serial`",
+    Doubt.SPARSE_EQUATION: "an equation has too few rows, and is left out",
+    Doubt.IDLE: "a parameter has no effect at the best of several starts, as in a dead component",
+    Doubt.NARROW_INSTRUMENTS: (
+        "an equation is conditioned on columns that its instruments leave out; if those are not "
+        "exogenous in it, say what is with `given`"
+    ),
+    Doubt.MANY_MOMENTS: "there are many moments for optimal weights",
 }
 
 
@@ -83,7 +98,7 @@ class Doubts(NamedTuple):
 
     Attributes:
         flags: a sum of `Doubt`s.
-        effective_units: Kish's effective number of clusters, or else of rows.
+        effective_units: Kish's effective number of clusters, of a series' stretches, or of rows.
         ties: for each row of a continuous outcome, how many have its value; 0 at a mass.
     """
 
@@ -148,6 +163,15 @@ def _ties(y: AnyArray, steps: AnyArray, present: AnyArray) -> Int[AnyArray, " n"
     return (xp.searchsorted(ordered, y, side="right") - xp.searchsorted(ordered, y)) * counted
 
 
+def too_sparse(
+    has: Bool[AnyArray, "n equations"], present: AnyArray
+) -> Bool[AnyArray, " equations"]:
+    """The equations that some rows lack, and too few have to be tested."""
+    rows = has.sum(0)
+    n = present.sum()
+    return (rows < n) & ((rows < FEW_ROWS) | (rows < _LEAST_SHARE * n))
+
+
 def find_doubts(
     model: BoundModel,
     estimate: Estimate,
@@ -159,14 +183,18 @@ def find_doubts(
     """The doubts about a fit. `groups` marks further sets of rows with their own coefficient."""
     n = sampling.present.sum()
     parameters = estimate.equations.scores.shape[-1]
-    totals = sampling.dependence.totals(sampling.row_weights[:, None])
-    effective = totals.sum() ** 2 / (totals**2).sum()
+    lag = sampling.dependence.lag
+    totals = sampling.row_weights[:, None]
+    totals = totals if lag else sampling.dependence.totals(totals)
+    effective = totals.sum() ** 2 / (totals**2).sum() / (1 + (lag or 0))
     few = effective < max(_FEW_UNITS, _UNITS_PER_PARAMETER * parameters)
     found = {}
     overlap = None
     ties = None
     if sampling.dependence.groups is not None:
         found[Doubt.FEW_CLUSTERS] = few
+    elif lag:
+        found[Doubt.SHORT_SERIES] = few
     elif sampling.weights is not None:
         found[Doubt.UNEVEN_WEIGHTS] = few & (effective < n / 2)
     if model.levels:
@@ -187,6 +215,14 @@ def find_doubts(
         found[Doubt.TIES] = heaped | (((ties - 1) * (ties > 0)).sum() > _TIED_PAIRS * n**2)
     if estimate.runaway is not None:
         found[Doubt.RUNAWAY] = estimate.runaway.any()
+    if estimate.idle is not None:
+        found[Doubt.IDLE] = estimate.idle.any()
+    if estimate.hansen is not None:
+        found[Doubt.MANY_MOMENTS] = effective < _UNITS_PER_MOMENT * (
+            estimate.hansen[1] + parameters
+        )
+    if estimate.system is not None and estimate.system.has is not None:
+        found[Doubt.SPARSE_EQUATION] = too_sparse(estimate.system.has, sampling.present).any()
     if estimate.explained is not None:
         # A root-n consistent θ leaves about χ²(p), which is far below both of these bounds.
         largest = estimate.explained.max()
@@ -326,6 +362,24 @@ def added_instruments(result: Estimate, design: Design) -> list[str]:
     return np.array(monomial_names(design.columns))[result.polynomials.added].tolist()
 
 
+def _notes_on_rows(model: BoundModel, has: np.ndarray, present: AnyArray) -> Iterator[str]:
+    for t in np.flatnonzero(too_sparse(has, present)):
+        yield (
+            f"Only {has[:, t].sum():,} row(s) have the equation {model.equation_names[t]!r}, too "
+            "few to test it. It is left out of the tests, and has little weight in GMM."
+        )
+    if (
+        model.where
+        and model.loss
+        and model.scores_may_depend_on_y
+        and (count := int(present @ ~has.any(1)))
+    ):
+        yield (
+            f"{count:,} row(s) have no equation, and still count in `loss`. If they should not, "
+            "mask them there too, with jnp.where."
+        )
+
+
 def doubt_notes(
     model: BoundModel,
     result: Estimate,
@@ -352,6 +406,26 @@ def doubt_notes(
             f"There are {design.cluster_count:,} clusters ({effective:.0f} allowing for their "
             f"sizes) for {parameters} parameters. With so few, the p-value may be unreliable."
         )
+    if Doubt.SHORT_SERIES in doubts:
+        yield (
+            f"With serial={design.dependence.lag} the series is worth about {effective:.0f} "
+            f"independent rows, for {parameters} parameters. With so few, the p-value and the "
+            "standard errors may be unreliable."
+        )
+    if Doubt.MANY_MOMENTS in doubts:
+        yield (
+            f"The optimal weights come from only {effective:.0f} independent units, which is few "
+            "for so many moments. The standard errors may be too small, and Hansen's J unreliable. "
+            "Use fewer instruments, or leave out `weighting`."
+        )
+    if Doubt.IDLE in doubts and Doubt.RUNAWAY not in doubts:
+        yield (
+            f"The parameter(s) {listed(np.array(names)[result.idle].tolist())} have no effect at "
+            "the best of several starts, as when a mixture's component dies or equals another. "
+            "Try more `starts`, another `init`, or a smaller model."
+        )
+    if result.system is not None and result.system.has is not None:
+        yield from _notes_on_rows(model, np.asarray(result.system.has), sampling.present)
     if Doubt.UNEVEN_WEIGHTS in doubts:
         yield (
             f"The weights leave an effective sample of {effective:.0f} rows for {parameters} "

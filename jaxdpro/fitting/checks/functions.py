@@ -1,8 +1,8 @@
 """Checks of the user's own function and optimizer, for what would go wrong without a sign.
 
-A function may read past an array's end, have a step in θ, or not multiply the columns that its
-parameters are named after. An optimizer runs on a rescaled step from the last estimate, and not on
-θ. So weight decay, a constraint or a frozen parameter would leave θ at the plain optimum.
+A function may read past an array's end or into a group's padding, or not multiply the columns that
+its parameters are named after. An optimizer runs on a rescaled step from the last estimate, and not
+on θ. So weight decay, a constraint or a frozen parameter would leave θ at the plain optimum.
 """
 
 import functools
@@ -17,13 +17,16 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxdpro._errors import InputError, listed, warn
+from jaxdpro.core.moments import standard_scores
 from jaxdpro.fitting.estimate import Estimate
 from jaxdpro.fitting.estimators.base import Problem
 from jaxdpro.fitting.penalties import PenaltyRule
 from jaxdpro.fitting.solver import Sample, padded_sample
+from jaxdpro.fitting.starts import nudged
 from jaxdpro.models.binding import BoundModel
+from jaxdpro.models.groups import OfGroups, by_group
 from jaxdpro.models.pytrees import flatten, unflatten
-from jaxdpro.runtime.arrays import ratio
+from jaxdpro.runtime.arrays import pad_repeat, ratio
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 from jaxdpro.runtime.tracing import Traced
 
@@ -40,14 +43,16 @@ def refuse_reads_past_the_end(model: BoundModel, y: PyTree, x: np.ndarray) -> No
     if not indexing:
         return
     sample = padded_sample(y, x, np.ones(len(x)))
-    start = flatten(model.init)
-    # A start of zeros would hide whatever it multiplies; a larger nudge could overflow.
-    nudge = np.cos(1.0 + np.arange(len(start))) / (10 + np.abs(sample.x).sum(1).max())
-    theta = unflatten(start + nudge, model.init)
+    theta = unflatten(nudged(flatten(model.init), sample.x), model.init)
     for name, (function, takes) in indexing.items():
         shared = (theta,) if "theta" in takes else ()
-        rows = (sample.x,)
-        rows = (sample.y, *rows) if "y" in takes else rows  # type: ignore[assignment]
+        rows: PyTree = (sample.y, sample.x) if "y" in takes else (sample.x,)
+        if "present" in takes:  # any rows serve for one group
+            length = model.row["lengths"][-1]
+            group = jax.tree.map(
+                lambda leaf, size=length: pad_repeat(leaf[:size], size)[None], rows
+            )
+            rows = (*group, np.ones((1, length), bool))
         plain, marked = (np.asarray(_marked(function, shared, rows, m)) for m in (0.0, 1.0))
         if not np.array_equal(plain, marked, equal_nan=True):
             columns = sample.x.shape[1]
@@ -59,68 +64,49 @@ def refuse_reads_past_the_end(model: BoundModel, y: PyTree, x: np.ndarray) -> No
             )
 
 
-_ROWS = 2048
-# A nudge is at most this share of 1 + |θ|, and small enough to move ρ by this share of its spread.
-_LONGEST_NUDGE = 0.3
-_LARGEST_MOVE = 0.05
-# A jump is so many times what the slopes allow, and more than this share of ρ's spread.
-_JUMP = 10
-_SMALLEST_JUMP = 1e-3
-# A smooth function acts as a step only once some parameter has grown past this size.
-_SATURATED = 10
+# A result that changes by this share of its size with the padding has read the padding.
+_READS_PADDING = 1e-7
 
 
-@functools.partial(tuned_jit, static=("model",), runs_once=True)
-def _probe(model: BoundModel, parameters: PyTree, sample: Sample) -> tuple[Array, Array]:
-    """For each parameter, whether ρ jumps in it, and whether its slope is zero on every row.
-
-    A jump is a change, after a nudge, far beyond what the slopes at both ends allow.
-    """
-    problem = Problem(model, parameters, sample)
-    theta = ravel_pytree(parameters)[0]
-
-    def of_parameter(axis: Array) -> tuple[Array, Array]:
-        here, slope = jax.jvp(problem.residuals, (theta,), (axis,))
-        spread = problem.rms(here)
-        steepest = jnp.abs(slope).max(0)
-        reach = _LONGEST_NUDGE * (1 + jnp.abs(theta @ axis))
-        reach = jnp.minimum(reach, (_LARGEST_MOVE * spread / steepest).min())
-
-        def of_nudge(size: Array) -> Array:
-            there, far_slope = jax.jvp(problem.residuals, (theta + size * axis,), (axis,))
-            allowed = _JUMP * jnp.abs(size) * jnp.maximum(steepest, jnp.abs(far_slope).max(0))
-            return (jnp.abs(there - here).max(0) > allowed + _SMALLEST_JUMP * spread).any()
-
-        return jax.vmap(of_nudge)(reach * jnp.array([-1, -0.1, 0.1, 1])).any(), ~steepest.any()
-
-    return jax.lax.map(of_parameter, jnp.eye(len(theta)))
+@functools.partial(tuned_jit, static=("function",), runs_once=True)
+def _with_paddings(function: OfGroups, theta: PyTree, sample: Sample, fillers: Array) -> Array:
+    y, x = sample[:2]
+    groups = sample.groups or ()
+    return jax.lax.map(lambda filler: by_group(function, theta, y, x, groups, filler), fillers)
 
 
-def check_steps(
-    model: BoundModel, theta: PyTree, sample: Sample, names: Sequence[str]
-) -> list[str]:
-    """Refuse a true step. Return a note if a smooth function has been stretched into one."""
-    if model.linear_indexes or model.scores or model.transforms or not names:
-        return []
-    rows = jax.tree.map(lambda leaf: leaf[:_ROWS], sample)
-    jumps = np.asarray(_probe(model, theta, rows)[0])
-    if not jumps.any():
-        return []
-    culprits = listed(np.array(names)[jumps].tolist())
-    # Shrinking θ brings back a saturated unit's slope, but not an indicator's.
-    size = np.abs(flatten(theta)).max()
-    shrunk = jax.tree.map(lambda leaf: leaf / (1 + size), theta)
-    still_jumps, flat = jax.device_get(_probe(model, shrunk, rows))
-    if size < _SATURATED or (still_jumps | flat)[jumps].any():
-        raise InputError(
-            f"The model has a step in {culprits}, so its Jacobian is zero where the conditional "
-            "mean's is not. Write it as Moments with `score=`, the derivative of E[rho | x]; for "
-            "a conditional quantile use Quantile."
-        )
-    return [
-        f"The parameters {culprits} grew until the function acts as a step, so no best fit exists "
-        "and the p-value may be unreliable. Add a penalty, such as ridge(1e-3)."
-    ]
+def check_groups(model: BoundModel, sample: Sample) -> None:
+    """Refuse a function that reads its padding, and a loss that the rows cannot share."""
+    functions = {"rho": model.residuals, "loss": model.loss}
+    groups = [np.asarray(places) for places in sample.groups or ()]
+    if isinstance(model.loss, OfGroups) and not model.loss.is_by_row:
+        if sum((places[:, 0] >= 0).sum() for places in groups) == 1:
+            raise InputError(
+                "For one series, `loss` must return a number for each row, and not their sum: the "
+                "standard errors and the test need each period's part. For a panel, pass `groups`."
+            )
+        weights = np.asarray(sample.weights)
+        if any((weights[at] != weights[at[:, :1]])[at >= 0].any() for at in groups):
+            raise InputError(
+                "`weights` differ within a group, and `loss` is one number for the group. Give its "
+                "rows one weight, or return a loss for each row."
+            )
+    if not any((places[places[:, 0] >= 0] < 0).any() for places in groups):
+        return
+    theta = unflatten(nudged(flatten(model.init), sample.x), model.init)
+    columns = np.column_stack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(sample[:2])])
+    along = standard_scores(1.0 * columns) @ np.cos(1.0 + np.arange(columns.shape[1]))
+    fillers = np.argsort(along)[np.array([1, 2, 3]) * len(along) // 4]
+    for name, function in functions.items():
+        if function is None:
+            continue
+        first, *others = np.nan_to_num(_with_paddings(function, theta, sample, fillers))
+        if np.abs(others - first).max() > _READS_PADDING * np.abs(first).max():
+            raise InputError(
+                f"The function `{name}` reads a short group's padding, which is not zeros but "
+                "copies of a real row. Leave it out with `present`, as in y.mean(where=present) or "
+                "jnp.where(present, y, 0).sum()."
+            )
 
 
 _ROWS_COMPARED = 2048
@@ -165,7 +151,7 @@ def _multiplies_x(model: BoundModel, result: Estimate, sample: Sample, places: r
 def parameter_labels(model: BoundModel, result: Estimate, sample: Sample) -> Sequence[str]:
     names = list(model.parameter_names)
     for places, by_column in model.named_by_column.items():
-        if _multiplies_x(model, result, sample, places):
+        if places.start not in model.first_step and _multiplies_x(model, result, sample, places):
             names[places.start : places.stop] = by_column
     return names
 
@@ -222,7 +208,7 @@ def check_optimizer(optimizer: Any, rule: PenaltyRule, model: BoundModel) -> Non
         names = listed(np.array(model.parameter_names)[frozen].tolist())
         raise InputError(
             f"`optimizer` holds {names} fixed, which it cannot do here, since it runs on rescaled "
-            "parameters. Write the fixed values into your function, and take them out of `init`."
+            "parameters. Name them in `fixed`."
         )
     drift = np.abs(without_gradient - at_zero).max(0)  # any added noise is the same in each trial
     if (drift > _SLIGHT_DECAY * reach + _NO_DECAY).any():

@@ -2,8 +2,9 @@
 
 import abc
 import copy
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,10 @@ from jaxdpro._errors import EXACT_FIT, Status
 from jaxdpro.core.moments import ModelEquations
 from jaxdpro.fitting.solver import Objective, Sample, Solution, WeightedRows, solve, triangular
 from jaxdpro.models.binding import BoundModel
-from jaxdpro.runtime.arrays import TINY, AnyArray
+from jaxdpro.models.groups import OfGroups, by_group
+from jaxdpro.models.steps import Jumps, jumps_in
+from jaxdpro.runtime.arrays import TINY, AnyArray, ratio
+from jaxdpro.runtime.tracing import Traced
 
 _LONG = 2**16
 _LONG_BLOCK = 4096
@@ -24,18 +28,55 @@ _LONG_BLOCK = 4096
 _UNCHANGED = 1e-10
 
 
+# A density's bandwidth is this many median gaps times n^(-1/5): Silverman's rule, near enough.
+BANDWIDTH = 1.5
+# A treatment's level or an equation with fewer rows than this has too few for the bootstrap.
+FEW_ROWS = 10
+# The reciprocal of a mean square has a finite variance only beyond so many rows.
+_ROWS_SPENT = 4
+# An equation without that many is divided by so many times its size.
+_UNTRUSTED = 1e3
+
+
 class Problem(WeightedRows):
     """A model on a weighted sample, inside a traced program."""
 
     def __init__(self, model: BoundModel, template: PyTree, sample: Sample) -> None:
         super().__init__(template, sample)
         self.model = model
+        self._widths: Array | None = None
+        self._structured = self.unravel
+        self._hold(model.held)
+
+    def _hold(self, held: np.ndarray) -> None:
+        """Nothing has a derivative in the held parameters, so no solver moves them."""
+        structured = self._structured
+
+        def holding(theta: Array) -> PyTree:
+            return structured(jnp.where(held, jax.lax.stop_gradient(theta), theta))
+
+        self.unravel = holding if held.any() else structured
+
+    def with_first_step_free(self) -> "Problem":
+        """The same problem with derivatives in a first step's estimate as well."""
+        freed = copy.copy(self)
+        freed._hold(self.model.marks(self.model.fixed, self.model.thresholds))
+        return freed
+
+    def smoothed(self, widths: Float[Array, " steps"]) -> "Problem":
+        """The same problem, with each of ρ's steps spread over so wide a range of its gap."""
+        smooth = copy.copy(self)
+        smooth._widths = widths
+        return smooth
 
     def by_row(self, function: Callable[..., Any] | None, theta: Array) -> Any:
         """A function of (θ, y, x) on every row; None if the model has no such function."""
         if function is None:
             return None
-        return jax.vmap(function, (None, 0, 0))(self.unravel(theta), self.sample.y, self.sample.x)
+        y, x = self.sample[:2]
+        if isinstance(function, OfGroups):
+            return by_group(function, self.unravel(theta), y, x, self.sample.groups or ())
+        return jax.vmap(function, (None, 0, 0))(self.unravel(theta), y, x)
 
     def of_x(self, function: Callable[..., Any] | None, theta: Array) -> Any:
         """A function of (θ, x) on every row; None if the model has no such function."""
@@ -44,7 +85,50 @@ class Problem(WeightedRows):
         return jax.vmap(function, (None, 0))(self.unravel(theta), self.sample.x)
 
     def residuals(self, theta: Array) -> Float[Array, "n equations"]:
-        return self.by_row(self.model.residuals, theta)
+        """ρ. Where it jumps in θ, its derivative is a smoothed ρ's, which estimates ∂E[ρ]/∂θ."""
+        if not self.model.steps:
+            return self.by_row(self.model.residuals, theta)
+        jumps = self.jumps(theta)
+        if self._widths is not None:
+            return jumps.smoothed(self._widths)
+        typical = jnp.nanmedian(jnp.abs(self.gaps_that_count(jumps)), 0)
+        smooth = jumps.smoothed(BANDWIDTH * typical * self.n**-0.2 + TINY**0.5)
+        exact = self.by_row(self.model.residuals, jax.lax.stop_gradient(theta))
+        return exact + (smooth - jax.lax.stop_gradient(smooth))
+
+    def jumps(self, theta: Array) -> Jumps:
+        program = cast(Traced, self.model.residuals)
+        return self.by_row(functools.partial(jumps_in, program, self.model.steps), theta)
+
+    def gaps_that_count(self, jumps: Jumps) -> Float[Array, "n steps"]:
+        """The gaps as constants, with NaN on the rows whose residuals do not jump at them."""
+        counts = self.present[:, None] & (jumps.sizes != 0).any(2)
+        return jax.lax.stop_gradient(jnp.where(counts | ~counts.any(0), jumps.gaps, jnp.nan))
+
+    def has_equations(self) -> Bool[Array, "n equations"] | None:
+        """Which rows have each equation, if the model says so."""
+        if self.model.where is None:
+            return None
+        return jax.vmap(self.model.where)(self.sample.y, self.sample.x) & self.present[:, None]
+
+    def rows_having(self, residuals: Array) -> Bool[Array, "n equations"]:
+        """The same; or else, in a system, the rows whose residual is not masked by a zero."""
+        if (has := self.has_equations()) is not None:
+            return has
+        return self.present[:, None] & ((residuals != 0) | (residuals.shape[1] == 1))
+
+    def spreads(self, residuals: Float[Array, "n equations"]) -> Float[Array, " equations"]:
+        """The scale by which a system's fit divides each equation: its own rows' root mean square.
+
+        A few rows may have small residuals by chance, and the fit would then pass through them. So
+        their weight is shrunk, and is next to nothing for an equation that has no more than four.
+        """
+        has = self.rows_having(residuals)
+        rows = has.sum(0)
+        own = jnp.sqrt(ratio(self.shares @ residuals**2, self.shares @ has) + TINY)
+        trust = ratio((rows - _ROWS_SPENT) * self.n, rows * (self.n - _ROWS_SPENT))
+        trust = jnp.where(rows == self.n, 1, trust)
+        return jnp.where(trust > 0, own / jnp.sqrt(trust), _UNTRUSTED * jnp.maximum(own, 1))
 
     def jacobian(self, theta: Array) -> Float[Array, "n equations p"]:
         return jax.jacfwd(self.residuals)(theta)
@@ -58,7 +142,7 @@ class Problem(WeightedRows):
 
     @property
     def is_long(self) -> bool:
-        return len(self.shares) > _LONG
+        return len(self.shares) > _LONG and not self.model.sees_groups
 
     def in_blocks(self, function: Callable[["Problem"], Array]) -> Array:
         """The function of each block of rows, stacked. A sample that is not long is one block."""
@@ -128,6 +212,7 @@ class Evaluation(NamedTuple):
         equations: what is tested.
         faults: whether each of its own ways to fail has occurred.
         first_stage: how well the instruments identify θ, if there are any.
+        hansen: J and its degrees of freedom, after optimal weighting.
         steps, at_floor: a distribution's, as in `Estimate`.
         row_faults: whether each of a distribution's own sentences holds, row by row.
     """
@@ -138,6 +223,7 @@ class Evaluation(NamedTuple):
     steps: Float[Array, "n 2"] | None = None
     at_floor: Bool[Array, " p"] | None = None
     row_faults: Bool[Array, "n faults"] | None = None
+    hansen: Float[Array, " 2"] | None = None
 
 
 class Linearization(NamedTuple):
@@ -173,13 +259,15 @@ class Estimator(abc.ABC):
 
     def evaluate(self, problem: Problem, theta: Array) -> Evaluation:
         residuals = problem.residuals(theta)
-        jacobian = problem.jacobian(theta)
+        jacobian = problem.with_first_step_free().jacobian(theta)
         found = self.equations(problem, theta, residuals, jacobian)
         faults = {Status.NOT_FINITE: ~jnp.isfinite(residuals).all(), **found.faults}
         if not problem.model.levels:  # a treatment that is predicted exactly is separated
             terms = problem.rms(jnp.abs(jacobian) @ jnp.abs(theta))
             exact = problem.rms(residuals) <= EXACT_FIT * terms + 10 * TINY**0.5
-            faults[Status.PERFECT_FIT] = exact.any()
+            rows = problem.rows_having(jnp.abs(residuals) + jnp.abs(jacobian).sum(2)).sum(0)
+            is_left_out = (rows < FEW_ROWS) & (rows < rows.max())
+            faults[Status.PERFECT_FIT] = (exact & ~is_left_out).any()
         return found._replace(faults=faults)
 
     def equations(
@@ -187,7 +275,12 @@ class Estimator(abc.ABC):
     ) -> Evaluation:
         """What is tested: by default the residuals, with the model's scores or their Jacobian."""
         known = problem.of_x(problem.model.scores, theta)
-        return Evaluation(ModelEquations(residuals, jacobian if known is None else known), {})
+        if known is None or problem.model.steps:
+            return Evaluation(ModelEquations(residuals, jacobian), {})
+        if (has := problem.has_equations()) is not None:
+            known = jnp.where(has[..., None], known, 0)
+        of_first_step = problem.model.marks(problem.model.first_step)
+        return Evaluation(ModelEquations(residuals, jnp.where(of_first_step, jacobian, known)), {})
 
     def linearize(
         self, problem: Problem, theta: Array, equations: ModelEquations, basis: Array

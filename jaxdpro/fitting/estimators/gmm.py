@@ -1,6 +1,7 @@
 """Estimation from the moments themselves: the instruments, their strength, and GMM on them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import NamedTuple
@@ -9,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdpro._errors import Status
 from jaxdpro.core.dependence import Independent
 from jaxdpro.core.moments import ModelEquations, centred
 from jaxdpro.fitting.estimators.base import (
+    FEW_ROWS,
     Estimator,
     Evaluation,
     FirstStage,
@@ -64,12 +66,26 @@ def monomial_names(columns: Sequence[str]) -> list[str]:
 
 
 def no_polynomials(problem: Problem, complete: bool = False) -> Polynomials:
-    count = len(monomials(problem.sample.x.shape[1]))
+    count = len(monomials(exogenous(problem).shape[2]))
     return Polynomials(jnp.zeros(count, bool), jnp.array(complete))
 
 
-def standardized(problem: Problem) -> Float[Array, "n d"]:
-    return jnp.asarray(centred(problem.sample.x, problem.present, standardize=True))
+def _of_equations(problem: Problem, values: Float[Array, "n sets k"]) -> Float[Array, "sets n k"]:
+    """Some values for all equations or for each. They are 0 on a row that lacks the equation."""
+    has = problem.has_equations()
+    return (values if has is None else jnp.where(has[..., None], values, 0)).swapaxes(0, 1)
+
+
+def exogenous(problem: Problem) -> Float[Array, "sets n d"]:
+    """What the equations are conditioned on, standardised. If they share it, there is one set."""
+    x = jnp.asarray(problem.sample.x)
+    given = x[:, None] if problem.model.given is None else jax.vmap(problem.model.given)(x)
+    has = problem.has_equations()
+    if has is None and given.shape[1] == 1:
+        return jnp.asarray(centred(given[:, 0], problem.present, standardize=True))[None]
+    sets = _of_equations(problem, given)
+    rows = jnp.broadcast_to(problem.present if has is None else has.T, sets.shape[:2])
+    return jnp.nan_to_num(jax.vmap(functools.partial(centred, standardize=True))(sets, rows))
 
 
 def monomial_values(z: Float[Array, "n d"]) -> Float[Array, "n monomials"]:
@@ -83,18 +99,7 @@ def _weighted_basis(problem: Problem, columns: Float[Array, "n k"]) -> Float[Arr
     return orthonormal_basis(root * columns) / jnp.where(root > 0, root, jnp.inf)
 
 
-def instrument_basis(
-    problem: Problem, polynomials: Polynomials | None = None
-) -> Float[Array, "equations n k"]:
-    """Each equation's instruments, orthonormal under the sample's weights.
-
-    They are those of the model's own function, or else 1, x and any polynomials. Where all
-    equations have the same, the first axis has length 1.
-    """
-    if callable(own := problem.model.instruments):
-        values = jax.vmap(own)(jnp.asarray(problem.sample.x))
-        return jax.vmap(lambda columns: _weighted_basis(problem, columns), 1)(values)
-    z = standardized(problem)
+def _with_polynomials(problem: Problem, polynomials: Polynomials | None, z: Array) -> Array:
     blocks = [jnp.ones((len(z), 1)), z]
     if polynomials is not None:
         d = z.shape[1]
@@ -106,7 +111,23 @@ def instrument_basis(
         )
         values = monomial_values(jnp.where(polynomials.complete, jnp.clip(z, -_CLIP, _CLIP), z))
         blocks.append(values * jnp.where(polynomials.complete, enough, polynomials.added))
-    return _weighted_basis(problem, jnp.hstack(blocks))[None]
+    return jnp.hstack(blocks)
+
+
+def instrument_basis(
+    problem: Problem, polynomials: Polynomials | None = None
+) -> Float[Array, "equations n k"]:
+    """Each equation's instruments, orthonormal under the sample's weights on its own rows.
+
+    They are those of the model's own function, or else 1, what is conditioned on, and any
+    polynomials. Where all equations have the same, the first axis has length 1.
+    """
+    if callable(own := problem.model.instruments):
+        values = jax.vmap(own)(jnp.asarray(problem.sample.x))
+    else:
+        of_set = functools.partial(_with_polynomials, problem, polynomials)
+        values = jax.vmap(of_set, 0, 1)(exogenous(problem))
+    return jax.vmap(functools.partial(_weighted_basis, problem))(_of_equations(problem, values))
 
 
 def regression_on(
@@ -123,6 +144,8 @@ _STILL = 1e-10
 _NO_CORRELATION = 1e-7
 # Where the instruments leave no more of the Jacobian than this share, they span it.
 _SPANNED = 1e-9
+# A step that is spread over so many times its gaps' size is all but a straight line.
+_WIDE = 3
 
 
 def first_stage(
@@ -132,7 +155,12 @@ def first_stage(
 
     Directions in which ρ does not move at all are redundant, not unidentified, and are skipped.
     """
-    spread = problem.rms(problem.residuals(theta))
+    spread = problem.spreads(problem.residuals(theta))
+    if (
+        problem.model.steps
+    ):  # a narrow width would add noise to the Jacobian, and look like weakness
+        gaps = problem.gaps_that_count(problem.jumps(theta))
+        problem = problem.smoothed(_WIDE * jnp.sqrt(jnp.nanmean(gaps**2, 0)))
     jacobian = problem.jacobian(theta) / spread[:, None]
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
     norms = column_norms(problem.stacked(jacobian))
@@ -177,20 +205,70 @@ def squared_moments(
     )
 
 
+# An eigenvalue of the moments' correlation matrix below this belongs to a redundant moment.
+_REDUNDANT = 1e-10
+# The variance that is given to the moments of an equation with too few rows to estimate theirs.
+_UNKNOWN_VARIANCE = 1e6
+
+
+class MomentWeights(NamedTuple):
+    """Optimal GMM's weights, from the first of its two steps.
+
+    Attributes:
+        spreads: by which the equations are divided.
+        root: R, with RᵀR the inverse of n times the variance of the moments' means.
+        rank: how many of the moments count.
+    """
+
+    spreads: Float[Array, " equations"]
+    root: Float[Array, "moments moments"]
+    rank: Int[Array, ""]
+
+
+def optimal_weighting(problem: Problem, basis: Array, theta: Array) -> MomentWeights:
+    """The weights at a consistent θ. They allow for dependence and a first step's error."""
+    residuals = problem.residuals(theta)
+    spreads = problem.spreads(residuals)
+    by_row = basis.swapaxes(0, 1) * (problem.shares[:, None] * residuals / spreads)[..., None]
+    is_thin = problem.rows_having(residuals).sum(0) < FEW_ROWS
+    thin = jnp.broadcast_to(is_thin[:, None] & basis.any(1), by_row.shape[1:]).ravel()
+    by_row = by_row.reshape(len(by_row), -1)
+    if (influence := problem.sample.first_step) is not None:
+        slopes = problem.with_first_step_free().jacobian(theta)[..., problem.model.first_step]
+        moved = regression_on(basis, problem, slopes / spreads[:, None])[0]
+        by_row += influence @ jax.lax.collapse(moved, 0, 2).T
+    dependence = problem.sample.dependence or Independent(len(by_row))
+    variance = problem.n * dependence.variance(by_row) + jnp.diag(_UNKNOWN_VARIANCE * thin)
+    sizes = jnp.sqrt(jnp.diag(variance))
+    values, vectors = linalg.eigh(jnp.nan_to_num(ratio(variance, jnp.outer(sizes, sizes))))
+    counts = values > _REDUNDANT
+    root = ratio(vectors.T, sizes) / jnp.sqrt(jnp.where(counts, values, jnp.inf))[:, None]
+    return MomentWeights(spreads, jnp.asarray(root), counts.sum() - thin.sum())
+
+
 @dataclasses.dataclass(frozen=True)
 class GMM(Estimator):
-    """Two-stage least squares on orthonormal instruments, each equation over its own spread."""
+    """Two-stage least squares on orthonormal instruments, each equation over its own spread.
+
+    With a `weighting` it is Hansen's (1982) two-step estimator, https://doi.org/10.2307/1912775.
+    """
 
     basis: Float[Array, "equations n k"]
     strength: FirstStage | None = None  # at the estimate, if the search for instruments has it
+    weighting: MomentWeights | None = None
+
+    def _spreads(self, problem: Problem, residuals: Array) -> Array:
+        return problem.spreads(residuals) if self.weighting is None else self.weighting.spreads
+
+    def _moments(self, residuals: Array, spreads: Array, shares: Array) -> Array:
+        means = ((shares[:, None] * residuals / spreads).T[:, None] @ self.basis).ravel()
+        return means if self.weighting is None else self.weighting.root @ means
 
     def objective(self, problem: Problem) -> Objective:
-        def moments(theta: Array, spread: Array, shares: Array) -> Array:
-            weighted = shares[:, None] * problem.residuals(theta) / spread
-            return (weighted.T[:, None] @ self.basis).ravel()
-
         return squared_moments(
-            problem, lambda theta, number: problem.rms(problem.residuals(theta)), moments
+            problem,
+            lambda theta, number: self._spreads(problem, problem.residuals(theta)),
+            lambda theta, spreads, shares: self._moments(problem.residuals(theta), spreads, shares),
         )
 
     def equations(
@@ -198,30 +276,49 @@ class GMM(Estimator):
     ) -> Evaluation:
         strength = self.strength or first_stage(problem, self.basis, theta)[0]
         faults = {Status.UNIDENTIFIED: ~jnp.asarray(strength.has_estimate)}
-        return Evaluation(ModelEquations(residuals, jacobian), faults, strength)
+        found = Evaluation(ModelEquations(residuals, jacobian), faults, strength)
+        if self.weighting is None:
+            return found
+        exact = problem.by_row(problem.model.residuals, theta)
+        moments = self._moments(exact, self.weighting.spreads, problem.shares)
+        estimated = orthonormal_basis(problem.stacked(jacobian * ~problem.model.held)).any(0).sum()
+        freedom = jnp.maximum(self.weighting.rank - estimated, 0)
+        return found._replace(hansen=jnp.stack([problem.n * moments @ moments, freedom]))
 
     def linearize(
         self, problem: Problem, theta: Array, equations: ModelEquations, basis: Array
     ) -> Linearization:
-        """The textbook's Ĝᵢᵀeᵢ and ĜᵀĜ, where Ĝ is the regression of G on the instruments."""
+        """The textbook's DᵀW zᵢeᵢ and DᵀWD, where D is the derivative of the moments' means."""
         residuals = jnp.asarray(equations.residuals)
-        spread = problem.rms(residuals)
-        scores = jnp.asarray(equations.scores) @ basis / spread[:, None]
-        fitted = regression_on(self.basis, problem, scores)[1]
-        gradients = jnp.einsum("n,ntp,nt->np", problem.shares, fitted, residuals / spread)
-        return Linearization(gradients, problem.stacked(fitted).T @ problem.stacked(fitted))
+        spreads = self._spreads(problem, residuals)
+        scores = jnp.asarray(equations.scores) @ basis / spreads[:, None]
+        slopes = weighted = regression_on(self.basis, problem, scores)[0]
+        if self.weighting is not None:
+            root = self.weighting.root
+            weighted = (root.T @ (root @ jax.lax.collapse(slopes, 0, 2))).reshape(slopes.shape)
+        gradients = jnp.einsum(
+            "n,tnp,nt->np", problem.shares, self.basis @ weighted, residuals / spreads
+        )
+        return Linearization(gradients, jnp.einsum("tkp,tkq->pq", slopes, weighted))
 
 
 class ScoreEquations(Estimator):
-    """Solve Σ scoreᵀρ = 0. Where ρ is a step in a parameter, the score stands in for its slope."""
+    """Solve Σ scoreᵀρ = 0, where the score is the model's own or else ρ's Jacobian.
+
+    If ρ has no slope in a parameter, the score stands in for it.
+    """
 
     def objective(self, problem: Problem) -> Objective:
         def instruments_and_slopes(theta: Array, number: Array) -> tuple[Array, Array]:
-            scores = problem.of_x(problem.model.scores, theta)
-            spread = problem.rms(problem.residuals(theta))[:, None]
+            jacobian = problem.jacobian(theta)
+            known = problem.of_x(problem.model.scores, theta)
+            scores = (jacobian if known is None else known) * ~problem.model.held
+            if (has := problem.has_equations()) is not None:
+                scores = jnp.where(has[..., None], scores, 0)
+            spread = problem.spreads(problem.residuals(theta))[:, None]
             basis = orthonormal_basis(problem.stacked(scores / spread)).reshape(scores.shape)
             root = jnp.sqrt(jnp.where(problem.present, problem.shares, 1))[:, None, None]
-            return basis / root / spread, scores * (problem.jacobian(theta) == 0).all(0)
+            return basis / root / spread, scores * (jacobian == 0).all(0)
 
         def moments(theta: Array, tuning: tuple[Array, Array], shares: Array) -> Array:
             instruments, slopes = tuning
@@ -270,7 +367,10 @@ def _fewest(problem: Problem, theta: Array, wanted: Array, must: Array) -> Polyn
 
     `must` says that 1 and x gave no estimate, so that a control's polynomial may serve too.
     """
-    candidates = monomial_values(standardized(problem))
+    has = problem.has_equations()
+    fullest = 0 if has is None else has.sum(0).argmax()
+    candidates = monomial_values(exogenous(problem)[fullest])
+    candidates *= 1 if has is None else has[:, fullest, None]
     allowed = _of_excluded_columns(problem, theta) | must
     shares = problem.shares
 
@@ -278,7 +378,7 @@ def _fewest(problem: Problem, theta: Array, wanted: Array, must: Array) -> Polyn
         chosen = state[0]
         basis = instrument_basis(problem, chosen)
         strength, rest = first_stage(problem, basis, theta)
-        new = candidates - basis[0] @ (basis[0].T @ (shares[:, None] * candidates))
+        new = candidates - basis[fullest] @ (basis[fullest].T @ (shares[:, None] * candidates))
         lengths = shares @ new**2
         is_new = lengths > _NEW * (shares @ candidates**2)
         new = new * ratio(1.0 * is_new, jnp.sqrt(lengths))

@@ -4,21 +4,22 @@ The sandwich covariance is the variance of that sum. The draws need ψ itself wh
 on the outcome.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdpro.core.dependence import Dependence
 from jaxdpro.core.moments import Influence, ModelEquations
 from jaxdpro.fitting.estimators.base import Estimator, Problem
-from jaxdpro.fitting.estimators.gmm import GMM, instrument_basis, regression_on
+from jaxdpro.fitting.estimators.gmm import GMM, instrument_basis, no_polynomials, regression_on
 from jaxdpro.fitting.penalties import Penalty, penalized
 from jaxdpro.fitting.solver import Curvature, curvature_at
 from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.arrays import ratio
+from jaxdpro.runtime.linalg import column_norms, orthonormal_basis
 
 # In whitened coordinates the Hessian is near the identity, so an eigenvalue this small is zero.
 _SINGULAR = 1e-12
@@ -49,11 +50,22 @@ def expand(
     equations: ModelEquations,
     penalty: Penalty,
 ) -> Expansion:
-    """The estimator's expansion around θ. It is NaN if the Hessian is not finite."""
+    """The estimator's expansion around θ. It is NaN if the Hessian is not finite.
+
+    A first step's error adds its own ψ₁ times the derivative of the gradient in that step's
+    parameters (Newey and McFadden 1994, section 6, https://doi.org/10.1016/S1573-4412(05)80005-4).
+    """
     objective = penalized(estimator.objective(problem), penalty, problem.unravel)
     curvature = curvature_at(objective, theta)
     whitener = curvature.whitener()
-    gradients, hessian = estimator.linearize(problem, theta, equations, whitener)
+    of_first_step = problem.model.marks(problem.model.first_step)
+    axes = whitener + np.diag(1.0 * of_first_step)
+    gradients, hessian = estimator.linearize(problem.with_first_step_free(), theta, equations, axes)
+    carried: Any = 0.0
+    if problem.sample.first_step is not None:
+        carried = problem.sample.first_step @ np.eye(len(theta))[of_first_step]
+        gradients = (gradients + carried @ hessian.T) * ~of_first_step
+        hessian *= np.outer(~of_first_step, ~of_first_step)
     if penalty.active:
         of_penalty = jax.hessian(penalty.smooth_part)(theta, problem.unravel)
         hessian += whitener.T @ of_penalty @ whitener
@@ -61,7 +73,35 @@ def expand(
     regular = jnp.abs(values) > _SINGULAR * jnp.abs(values).max()
     inverse = vectors / jnp.where(regular, values, jnp.inf) @ vectors.T
     inverse = jnp.where(jnp.isfinite(hessian).all(), inverse, jnp.nan)
-    return Expansion(-gradients @ inverse @ whitener.T, values, curvature)
+    return Expansion(carried - gradients @ inverse @ whitener.T, values, curvature)
+
+
+# A score is taken for a guess if the instruments explain what it leaves of the Jacobian with a χ²
+# so many standard deviations above its mean. A right score is so taken about once in 10,000
+# samples.
+_GUESSED = 6
+
+
+def _is_a_guess(problem: Problem, scores: Array, jacobian: Array) -> Bool[Array, ""]:
+    """Whether the mean of ρ's Jacobian given x is plainly no combination of the model's scores."""
+    root = jnp.sqrt(problem.shares)[:, None]
+    polynomials = instrument_basis(problem, no_polynomials(problem, complete=True))
+
+    def of_equation(known: Array, slopes: Array, instruments: Array) -> Array:
+        basis = orthonormal_basis(root * known)
+
+        def rest_of(columns: Array) -> Array:
+            return root * columns - basis @ (basis.T @ (root * columns))
+
+        rest = rest_of(slopes)
+        rest *= column_norms(rest) > _UNDETERMINED * column_norms(root * slopes)
+        others = orthonormal_basis(rest_of(instruments), negligible=_UNDETERMINED)
+        explained = ratio((others.T @ rest) ** 2, (others**2).T @ rest**2).sum(0)
+        freedom = others.any(0).sum()
+        return (explained > freedom + _GUESSED * jnp.sqrt(2 * freedom) + _GUESSED).any()
+
+    instruments = jnp.broadcast_to(polynomials, (scores.shape[1], *polynomials.shape[1:]))
+    return jax.vmap(of_equation, (1, 1, 0))(scores, jacobian, instruments).any()
 
 
 def with_influence(
@@ -73,28 +113,42 @@ def with_influence(
     the statistic and its draws belong to the same estimator. A loss that is made of straight pieces
     has no Hessian, and the step is then to GMM on 1 and x.
     """
+    model = problem.model
     scores = jnp.asarray(equations.scores)
     linear = instrument_basis(problem)
+    if model.scores is not None and not model.steps:
+        jacobian = problem.with_first_step_free().jacobian(theta)
+        jacobian = jnp.where(jacobian.any(0), jacobian, scores)
+        is_a_guess = _is_a_guess(problem, scores, jacobian)
+        scores = jnp.where(is_a_guess, jacobian, scores)
+        equations = equations._replace(scores=scores)
+        of_x = jnp.broadcast_to(~is_a_guess, scores.shape[1:])
+    elif model.sees_groups or model.steps or equations.instruments is not None:
+        of_x = jnp.zeros(scores.shape[1:], bool)
+    elif model.scores_may_depend_on_y:
+        of_x = problem.of_x_alone(theta, scores)
+    else:
+        of_x = jnp.ones(scores.shape[1:], bool)
+    of_x &= ~model.marks(model.first_step)
     own = expand(problem, estimator, theta, equations, Penalty())
     values = own.influence
-    if problem.model.loss is not None:
+    if model.loss is not None:
         by_gmm = expand(problem, GMM(linear), theta, equations, Penalty())
         values = jnp.where(own.is_at_a_minimum, values, by_gmm.influence)
-    of_x = problem.of_x_alone(theta, scores)
     instruments = jnp.where(of_x, scores, regression_on(linear, problem, scores)[1])
-    return ModelEquations(equations.residuals, scores, instruments, Influence(values, of_x))
+    return equations._replace(instruments=instruments, influence=Influence(values, of_x))
 
 
-def sandwich(
+def determined_influence(
     problem: Problem,
     estimator: Estimator,
     theta: Array,
     equations: ModelEquations,
     penalty: Penalty,
-    dependence: Dependence,
-) -> tuple[Float[AnyArray, "p p"], Bool[Array, " p"]]:
-    """A⁻¹BA⁻¹, with A the Hessian and B the dependence's meat; and which θ the data determine."""
+) -> tuple[Float[Array, "n p"], Bool[Array, " p"]]:
+    """ψ, whose meat is the sandwich A⁻¹BA⁻¹; and which parameters the data determine."""
     influence, eigenvalues, curvature = expand(problem, estimator, theta, equations, penalty)
     determined = curvature.identified @ curvature.directions**2 > 1 - _UNDETERMINED
     determined &= estimator.has_hessian(eigenvalues, curvature.identified.sum())
-    return dependence.meat(influence), determined
+    model = problem.model
+    return influence, (determined & ~model.held) | model.marks(model.first_step)

@@ -13,7 +13,7 @@ from jaxdpro.core.kernels import KERNELS
 from jaxdpro.core.kernels.base import FeatureKernel, Features, Kernel, OnColumns
 from jaxdpro.core.moments import CLIP, FittedEquations
 from jaxdpro.core.projection import linear_form_of
-from jaxdpro.core.statistic import Execution, PartialSums, Statistics, run_usual_test
+from jaxdpro.core.statistic import Execution, PartialSums, Statistics, run_usual_test, summed
 from jaxdpro.inference.diagnosis.higher_order import (
     RIPPLE_COLUMNS,
     TRIPLE_COLUMNS,
@@ -211,10 +211,14 @@ def outline_of(
     )
 
 
+def kernel_names(options: Options) -> list[str]:
+    """A diagnosis's kernels: the chosen one, and then the Gaussian one."""
+    return list(dict.fromkeys(["own" if callable(options.kernel) else options.kernel, "gaussian"]))
+
+
 def kernels_of(options: Options, points: np.ndarray) -> dict[str, Kernel]:
-    """A diagnosis's kernels by name: the chosen one, and then the Gaussian one."""
-    name = "own" if callable(options.kernel) else options.kernel
-    return {name: read_kernel(options.kernel, points), "gaussian": KERNELS["gaussian"]}
+    kernels = (read_kernel(options.kernel, points), KERNELS["gaussian"])
+    return dict(zip(kernel_names(options), kernels, strict=False))
 
 
 class Covariates(NamedTuple):
@@ -318,3 +322,43 @@ def run_battery(
         terms = terms + further.terms
         families = np.append(families, further.family_of)
     return BatteryResults(terms, found, term_of, families, higher.left_out, totals)
+
+
+def merged(results: Sequence[BatteryResults], kernels: int) -> BatteryResults:
+    """A system's results, from those of its conditioning sets, which have so many kernels first.
+
+    The kernels' statistics are summed over the sets, as the test's is. The rest stay apart.
+    """
+    if len(results) == 1:
+        return results[0]
+    xp = namespace_of([result.statistics.draws for result in results])
+
+    def some(result: BatteryResults, at: slice) -> Statistics:
+        parts, draws, informative, computation = result.statistics
+        return Statistics(parts[:, at], draws[at], informative[at], computation)
+
+    first = summed([some(result, slice(kernels)) for result in results])
+    rests = [some(result, slice(kernels, None)) for result in results]
+    ends = np.cumsum([0, *(len(rest.parts) for rest in rests)]).tolist()
+    parts = [
+        xp.pad(rest.parts, ((ends[s], ends[-1] - ends[s + 1]), (0, 0)))
+        for s, rest in enumerate(rests)
+    ]
+    terms = results[0].terms[:kernels]
+    term_of = [np.arange(kernels)]
+    for result in results:
+        term_of.append(result.term_of[kernels:] - kernels + len(terms))
+        terms = terms + result.terms[kernels:]
+    return BatteryResults(
+        terms,
+        Statistics(
+            xp.hstack([first.parts, *parts]),
+            xp.vstack([first.draws, *(rest.draws for rest in rests)]),
+            xp.hstack([first.informative, *(rest.informative for rest in rests)]),
+            first.computation,
+        ),
+        np.concatenate(term_of),
+        np.concatenate([results[0].families[:kernels], *(r.families[kernels:] for r in results)]),
+        tuple(dict.fromkeys(note for result in results for note in result.left_out)),
+        None,
+    )

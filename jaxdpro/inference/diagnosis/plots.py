@@ -161,7 +161,7 @@ def _marginal_band(
     given = GivenEquations(rest, np.zeros((*rest.shape, 0)), None, np.ones(len(rest)))
     total = FeatureKernel(lambda rows: np.ones((1, 1, len(rows))))
     execution = on_local_devices(dataclasses.replace(options, method="exact"))
-    bootstrap = execution([total], np.zeros((fitted.design.n, 1)))
+    bootstrap = execution([total], np.zeros((fitted.design.n, 1)), sampling.present)
     process = process_of(given, project_off_scores(given), sampling.dependence)
     squares = bootstrap(process, options.n_boot).drawn.values[:, 0]
     # As in the test, the draws of a rare set must not shrink because few rows fell in it.

@@ -20,14 +20,17 @@ from jaxdpro._options import (
     ProjectionChoice,
 )
 from jaxdpro.core.kernels.base import OnColumns, shared_kernels
-from jaxdpro.core.moments import standard_scores
 from jaxdpro.execution.choice import on_local_devices
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.inference.conditioning import Conditioned, Tested, conditioned
 from jaxdpro.inference.diagnosis.advice import advice_on
 from jaxdpro.inference.diagnosis.battery import (
+    BatteryResults,
     Covariates,
+    kernel_names,
     kernels_of,
+    merged,
     outline_of,
     run_battery,
 )
@@ -37,7 +40,6 @@ from jaxdpro.inference.diagnosis.terms import FAMILY_COSTS, Term
 from jaxdpro.inference.hypothesis import (
     Variables,
     conditioning_variables,
-    hypothesis_of,
     link_points,
     refuse_propensity_kernel,
 )
@@ -184,48 +186,90 @@ def diagnose(
     options = Options.among(locals())
     refuse_propensity_kernel(kernel, "diagnose")
     fitted, variables = conditioning_variables(fitted, condition_on)
-    return diagnose_on(fitted, variables.varying(), options)
+    return diagnose_on(fitted, variables, options, condition_on is not None)
+
+
+def _all_variables(system: Conditioned, link: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The names of all the sets' variables, each once; and their values, then the indexes."""
+    if system.is_one_set:
+        return system.sets[0].variables.names, np.hstack([system.sets[0].variables.values, link])
+    columns: dict[str, np.ndarray] = {}
+    for one in system.sets:
+        for name, column in zip(one.variables.names, one.variables.values.T, strict=True):
+            columns[name] = np.where(column == 0, columns.get(name, 0), column)
+    return list(columns), np.column_stack([*columns.values(), link])
+
+
+def _of_set(
+    fitted: Fitted,
+    system: Conditioned,
+    one: Tested,
+    link: np.ndarray,
+    names: list[str],
+    options: Options,
+) -> BatteryResults:
+    """The battery on one conditioning set. Its terms' columns count among all the sets' `names`."""
+    design = fitted.design
+    variables = one.variables
+    d = len(variables.names)
+    equations = system.names_in(one)
+    outline = outline_of(fitted.model, options, variables.names, design.columns, equations)
+    what = f"A diagnosis of {d} columns with {options.n_boot:,} draws"
+    require_memory(outline.draws_bytes(options.n_boot) * len(system.sets), what, "Lower n_boot.")
+    with_link = np.hstack([variables.values, link]) if one.holds_x else variables.values
+    standardized = variables._replace(values=with_link).points(True)
+    points = variables.points(options.standardize)
+    kernels = kernels_of(options, points[variables.in_use])
+    seen = run_battery(
+        outline,
+        dataclasses.replace(one.hypothesis, conditioning=np.hstack([points, standardized])),
+        Covariates(standardized, design.regressors, fitted.estimate.probabilities),
+        design.encoder.sources,
+        {name: OnColumns(kernel, slice(d)) for name, kernel in kernels.items()},
+        on_local_devices(options),
+        options.n_boot,
+    )
+    if system.is_one_set:
+        return seen
+    places = [*map(names.index, variables.names), len(names)]
+    terms = [
+        term._replace(
+            name=f"{term.name} in {', '.join(equations)}",
+            columns=tuple(places[j] for j in term.columns),
+        )
+        for term in seen.terms[len(kernels) :]
+    ]
+    return seen._replace(terms=[*seen.terms[: len(kernels)], *terms])
 
 
 @float64_scope()
-def diagnose_on(fitted: Fitted, variables: Variables, options: Options) -> Diagnosis:
-    """The diagnosis of a fit, conditional on `variables`."""
-    design = fitted.design
-    d = len(variables.names)
+def diagnose_on(
+    fitted: Fitted, variables: Variables, options: Options, own: bool = True
+) -> Diagnosis:
+    """The diagnosis of a fit, conditional on `variables`, which are x unless they are its `own`."""
     options = options.for_model(fitted.model.projection)
-    hypothesis, equations = hypothesis_of(fitted, options)
-    outline = outline_of(fitted.model, options, variables.names, design.columns, equations)
-    what = f"A diagnosis of {d} columns with {options.n_boot:,} draws"
-    require_memory(outline.draws_bytes(options.n_boot), what, "Lower n_boot.")
-    values = np.hstack([variables.values, link_points(fitted)])
-    standardized = standard_scores(values)
-    points = variables.points(options.standardize)
-    kernels = {
-        name: OnColumns(kernel, slice(d)) for name, kernel in kernels_of(options, points).items()
-    }
-    conditioned = dataclasses.replace(hypothesis, conditioning=np.hstack([points, standardized]))
-    covariates = Covariates(standardized, design.regressors, fitted.estimate.probabilities)
-    execution = on_local_devices(options)
+    system = conditioned(fitted, options, variables, own)
+    names, values = _all_variables(system, link := link_points(fitted))
     with shared_kernels():
-        seen = run_battery(
-            outline,
-            conditioned,
-            covariates,
-            design.encoder.sources,
-            kernels,
-            execution,
-            options.n_boot,
-        )
+        found_in_sets = [_of_set(fitted, system, one, link, names, options) for one in system.sets]
+    seen = merged(found_in_sets, len(kernel_names(options)))
+    hypothesis = system.whole
+    equations = system.equations
     terms = seen.terms
-    statistics = seen.statistics
+    statistics = system.in_order(seen.statistics)
     live = np.asarray(seen.statistics.informative)
     raise_if_empty(statistics)
     columns, families, general, term_of = (
         np.asarray(part)[live] for part in (seen.columns, seen.families, seen.general, seen.term_of)
     )
     order, raw, adjusted = step_down(columns, families, FAMILY_COSTS, general, term_of, len(terms))
-    names = [terms[t].name for t in order]
-    table = pd.DataFrame({"term": names, "pvalue": raw[order], "adjusted_pvalue": adjusted[order]})
+    table = pd.DataFrame(
+        {
+            "term": [terms[t].name for t in order],
+            "pvalue": raw[order],
+            "adjusted_pvalue": adjusted[order],
+        }
+    )
     parts = statistics.parts[:, live] / statistics.draws[live].mean(1)
     leads = [
         Lead(terms[t], adjusted[t], int(parts[:, term_of == t].sum(1).argmax()))
@@ -235,18 +279,18 @@ def diagnose_on(fitted: Fitted, variables: Variables, options: Options) -> Diagn
         hypothesis, equations, dataclasses.replace(options, kernel=Options.kernel), values, leads
     )
     pvalue = float(adjusted[order[0]])
-    facts = {**fitted.facts(), "conditioned on": variables.names}
+    facts = {**fitted.facts(), **system.facts}
     context = Context(
         "Diagnosis",
         "The model",
         facts,
         options.in_force("kernel"),
         computation_of(statistics),
-        (*fitted.all_notes, *seen.left_out),
+        (*fitted.all_notes, *system.notes, *seen.left_out),
     )
     found = [terms[t] for t in order if adjusted[t] <= LEVEL]
-    sentence = advice_on(fitted, found, seen.totals, values, variables.names, len(equations) > 1)
-    whole = Fit(fitted) if outline.whole else None
+    sentence = advice_on(fitted, found, seen.totals, values, names, len(equations) > 1)
+    whole = Fit(fitted) if fitted.model.transforms else None
     ranked = [terms[t] for t in order]
     statistic = float(statistics.observed[0])
     return Diagnosis(pvalue, table, sentence, context, ranked, paths, whole, statistic)

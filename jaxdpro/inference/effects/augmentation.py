@@ -13,7 +13,7 @@ from jaxdpro.data.design import Design, LaterInput, read_formula, read_outcome
 from jaxdpro.data.encoding import Encoder
 from jaxdpro.fitting.fitted import Fitted, fit_design, set_up_for
 from jaxdpro.fitting.prediction import predictions_on
-from jaxdpro.models.base import Model, has_levels, name_of, require_model
+from jaxdpro.models.base import Model, has_levels, name_of, require_model, sees_groups
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.families.means import Linear
 from jaxdpro.runtime.arrays import AnyArray, pad_repeat, padded_size
@@ -116,6 +116,8 @@ def _refuse_unless_a_mean(fitted: Fitted, name: str) -> None:
 def _augment(model: Model, design: Design, values: np.ndarray, outcome: str) -> Augmentation:
     """Fit the outcome's model within each level of the design's y, on the design's columns."""
     whole, origin, unit = _outcome_design(model, design, values, outcome)
+    if sees_groups(model):
+        raise InputError("A GroupMoments makes no predictions, so it cannot be an `outcome_model`.")
     bound, estimation = set_up_for(whole, model)
     fits = []
     notes = []

@@ -168,6 +168,11 @@ def _refuse_unless_refittable(fitted: Fitted) -> None:
         raise InputError(
             f"treatment_effects needs a model of a treatment's levels, not {fitted.model.name}."
         )
+    if fitted.model.first_step or fitted.model.thresholds:
+        raise InputError(
+            "treatment_effects cannot go with a `first_step` or a threshold: its bootstrap would "
+            "hold them fixed, and leave out their error."
+        )
     if not fitted.estimate.at_optimum:
         raise InputError(
             "The bootstrap refits the model by maximum likelihood, and the given theta is not that "

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxdpro._errors import InputError
+from jaxdpro.core.moments import ModelEquations
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.prediction import prediction_gradients
@@ -30,6 +31,11 @@ class Target(NamedTuple):
     slopes: np.ndarray | None = None
     through_theta: tuple[np.ndarray, np.ndarray] | None = None
 
+    def on(self, rows: np.ndarray | slice) -> "Target":
+        """What a learner sees of it on some of the rows."""
+        fitted, slopes = (None if v is None else v[rows] for v in (self.fitted, self.slopes))
+        return Target(self.name, self.residuals[rows], self.scores[rows], fitted, slopes)
+
 
 def _slopes(mean: np.ndarray, limits: tuple[float, float] | None) -> np.ndarray | None:
     if limits is None or not np.isfinite(limits[0]):
@@ -37,12 +43,11 @@ def _slopes(mean: np.ndarray, limits: tuple[float, float] | None) -> np.ndarray 
     return (mean - limits[0]) * (limits[1] - mean if np.isfinite(limits[1]) else 1)
 
 
-def targets_of(fitted: Fitted) -> tuple[list[Target], Kind]:
+def targets_of(fitted: Fitted, equations: ModelEquations) -> tuple[list[Target], Kind]:
     """A distribution is judged by its mean, or if it has none by its location's equation."""
     design = fitted.design
     model = fitted.model
     n = fitted.design.n
-    equations = fitted.estimate.equations
     names = fitted.model.equation_names
     residuals = np.asarray(equations.residuals)[:n]
     scores = np.asarray(equations.scores)[:n]
@@ -92,6 +97,9 @@ class Split(NamedTuple):
     weights: np.ndarray
     units: np.ndarray
     quarter: np.ndarray
+
+    def on(self, rows: np.ndarray | slice) -> "Split":
+        return Split(*(values[rows] for values in self))
 
     def parts(self) -> list[np.ndarray]:
         order = np.argsort(self.units, kind="stable")
@@ -152,7 +160,7 @@ def measure(
         ratio, error = _ratio_and_error(
             targets, values[:, place], split.weights * held, split.units
         )
-        count = np.count_nonzero(np.bincount(split.units, held))
+        count = np.count_nonzero(np.bincount(split.units, held * split.weights))
         ratios.append(ratio)
         if error:  # a half that learnt nothing has no margin to show
             half_widths.append(stdtrit(count - 1, 1 - alpha) * error * (count / (count - 1)) ** 0.5)

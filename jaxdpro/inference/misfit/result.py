@@ -1,23 +1,28 @@
 """`misfit`, and what it returns."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, check_count, check_fraction
+from jaxdpro._options import Options
 from jaxdpro.core.moments import standard_scores
 from jaxdpro.fitting.fit import Fit, inside
+from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.inference.conditioning import Tested, conditioned
 from jaxdpro.inference.diagnosis.higher_order import by_influence, events_in, higher_order
 from jaxdpro.inference.hypothesis import Variables, conditioning_variables, link_points
 from jaxdpro.inference.misfit.learner import PRODUCT_COLUMNS, Learner, blocks_for
 from jaxdpro.inference.misfit.measure import (
+    QUARTERS,
     TRAINING,
     Kind,
     Profile,
+    Split,
     Target,
     measure,
     profile,
@@ -27,7 +32,7 @@ from jaxdpro.inference.misfit.measure import (
 from jaxdpro.report.guide import FROM_BELOW
 from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import Summary
-from jaxdpro.runtime.machine import progress
+from jaxdpro.runtime.machine import Advance, progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -138,6 +143,64 @@ def _along(
     return Variables(link[:, :1] if target.fitted is None else target.fitted[:, None], [FITTED])
 
 
+class _Learnt(NamedTuple):
+    """What was learnt of one equation.
+
+    Attributes:
+        values: each of the `TRAINING` parts' function, on every row.
+        split: with no weight on a row that lacks the equation.
+        views: the variables along which it shows most clearly, by this `gain`; and the fitted
+            value.
+    """
+
+    target: Target
+    values: np.ndarray
+    split: Split
+    gain: float
+    views: list[Variables]
+    notes: list[str]
+
+    def profiles(self) -> list[Profile]:
+        rows = self.split.weights > 0
+        residuals = self.target.residuals[rows]
+        return [
+            profile(residuals, view.values, view.names, self.split.on(rows)) for view in self.views
+        ]
+
+
+def _learn(
+    fitted: Fitted, tested: Tested, targets: list[Target], split: Split, advance: Advance
+) -> Iterator[_Learnt]:
+    """Learn the `targets` of one conditioning set, from its own variables on its own rows."""
+    rows = tested.variables.in_use
+    variables = Variables(tested.variables.values[rows], tested.variables.names)
+    link = link_points(fitted)[rows, : None if tested.holds_x else 0]
+    standardized = standard_scores(np.hstack([variables.values, link]))
+    d = len(variables.names)
+    events = events_in(targets[0].residuals[rows, None])
+    higher = higher_order(standardized, variables.names, fitted.design.encoder.sources, events)
+    order = by_influence(standardized, d)
+    own = split.on(rows)
+    if len(np.unique(own.quarter)) < len(QUARTERS):
+        raise InputError(f"{targets[0].name!r} has too few rows or clusters to be split in four.")
+    weighted = split._replace(
+        weights=split.weights * tested.hypothesis.present[: len(split.weights)]
+    )
+    notes = list(higher.too_wide)
+    if d > PRODUCT_COLUMNS:
+        notes.append(f"Curves and products were tried among {PRODUCT_COLUMNS} of the columns.")
+    for target in targets:
+        seen = target.on(rows)
+        blocks = blocks_for(seen, standardized, d, higher, order)
+        learner = Learner(seen, *blocks, *own[:2], own.parts(), advance)
+        values = np.zeros((len(TRAINING), len(split.weights)))
+        values[:, rows] = learner.values([learner.learn(parts) for parts in TRAINING])
+        columns, gain = learner.clearest()
+        shown = dict.fromkeys([columns, *[(d,)] * bool(link.shape[1])])
+        views = [_along(seen, columns, variables, link) for columns in shown]
+        yield _Learnt(target, values, weighted, gain, views, notes)
+
+
 def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = None) -> Misfit:
     """Estimate from below how far the model is off, in the outcome's own units.
 
@@ -166,61 +229,43 @@ def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = 
     if alpha > 0.5:
         raise InputError(f"alpha must be at most 0.5, not {alpha:g}. A 95% bound has alpha=0.05.")
     fitted, variables = conditioning_variables(inside(fit), condition_on)
-    variables = variables.varying()
     design = fitted.design
-    link = link_points(fitted)
+    system = conditioned(fitted, Options(), variables, condition_on is not None)
     split = split_at_random(design, seed)
-    standardized = standard_scores(np.hstack([variables.values, link]))
-    d = len(variables.names)
-    targets, kind = targets_of(fitted)
-    events = events_in(targets[0].residuals[:, None])
-    higher = higher_order(standardized, variables.names, design.encoder.sources, events)
-    order = by_influence(standardized, d)
-    values = np.empty((len(targets), len(TRAINING), design.n))
-    leads = []
+    targets, kind = targets_of(fitted, system.whole.of_model)
+    found: dict[int, _Learnt] = {}
     with progress("Misfit") as advance:
-        for t, target in enumerate(targets):
-            blocks = blocks_for(target, standardized, d, higher, order)
-            learner = Learner(
-                target,
-                *blocks,
-                *split[:2],
-                split.parts(),
-                lambda share: advance(share / len(targets)),
+        for tested in system.sets:
+            places = range(len(targets)) if system.is_one_set else tested.places
+            own = [targets[t] for t in places]
+            learning = _learn(
+                fitted, tested, own, split, lambda share: advance(share / len(targets))
             )
-            values[t] = learner.values([learner.learn(parts) for parts in TRAINING])
-            leads.append(learner.clearest())
+            found.update(zip(places, learning, strict=True))
+    learnt = [found[t] for t in sorted(found)]
     table = pd.DataFrame(
-        [
-            measure([target], own[None], split, alpha)
-            for target, own in zip(targets, values, strict=True)
-        ],
-        pd.Index([target.name for target in targets], name="equation"),
+        [measure([one.target], one.values[None], one.split, alpha) for one in learnt],
+        pd.Index([one.target.name for one in learnt], name="equation"),
         ["estimate", "lower"],
     )
-    count = len(targets) if kind == "probability" else 1
-    estimate, lower = (
-        table.iloc[0].tolist() if count == 1 else measure(targets, values, split, alpha)
-    )
-    target, (columns, gain) = max(
-        zip(targets[:count], leads, strict=False), key=lambda pair: pair[1][1]
-    )
-    shown = dict.fromkeys([columns, *[(d,)] * bool(link.shape[1])])
-    views = [_along(target, columns, variables, link) for columns in shown]
-    notes = [*fitted.all_notes, *higher.too_wide]
-    if d > PRODUCT_COLUMNS:
-        notes.append(f"Curves and products were tried among {PRODUCT_COLUMNS} of the columns.")
+    estimate, lower = table.iloc[0].tolist()
+    lead = learnt[0]
+    if kind == "probability" and len(learnt) > 1:
+        estimate, lower = measure(targets, np.stack([one.values for one in learnt]), split, alpha)
+        lead = max(learnt, key=lambda one: one.gain)
+    notes = [*fitted.all_notes, *system.notes]
+    notes += dict.fromkeys(note for one in learnt for note in one.notes)
     if fitted.model.transforms:
         notes.append("Only the location is measured, and not the distribution's spread or shape.")
     return Misfit(
         estimate,
         lower,
         table,
-        _SUBJECTS[kind].format(outcome=design.outcome, equation=targets[0].name),
-        ":".join(views[0].names) if lower and gain > 0 else None,
-        target.name,
-        [profile(target.residuals, *view, split) for view in views],
-        {**fitted.facts(), "conditioned on": variables.names},
+        _SUBJECTS[kind].format(outcome=design.outcome, equation=learnt[0].target.name),
+        ":".join(lead.views[0].names) if lower and lead.gain > 0 else None,
+        lead.target.name,
+        lead.profiles(),
+        {**fitted.facts(), **system.facts},
         {"seed": seed, "alpha": alpha},
         tuple(notes),
     )

@@ -111,6 +111,11 @@ def _first_draft(fitted: Fitted) -> Draft:
         )
     if fitted.estimation.theta is not None:
         raise InputError("A model with a given theta cannot be refined. Fit it without `theta`.")
+    if model.held.any():
+        raise InputError(
+            "A model with `fixed` parameters, a `first_step` or a threshold cannot be refined. "
+            "Change it as `diagnose` advises."
+        )
     draft = Draft.of(design)
     x = draft.evaluated().x
     same = x.shape == design.x.shape and np.allclose(x, design.x)

@@ -13,7 +13,7 @@ from jaxdpro.core.moments import standard_scores
 from jaxdpro.core.projection import LinearForm, linear_form_of
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.checks.doubts import distance_to_limits
-from jaxdpro.fitting.fitted import Estimation, Fitted, fit_design, set_up_for
+from jaxdpro.fitting.fitted import Choices, Estimation, Fitted, fit_design, set_up_for
 from jaxdpro.inference.diagnosis.result import Diagnosis, diagnose_on
 from jaxdpro.inference.diagnosis.terms import Term
 from jaxdpro.inference.hypothesis import Variables, hypothesis_of
@@ -159,10 +159,11 @@ def terms_added(steps: list[Step]) -> int:
 
 
 def set_up_like(fitted: Fitted, design: Design) -> tuple[BoundModel, Estimation]:
-    """The fit's model, penalty and optimizer, for other columns."""
+    """The fit's model, penalty, optimizer and number of starts, for other columns."""
     own = fitted.estimation
+    starts = 1 if own.starts is None else len(own.starts) + 1
     return set_up_for(
-        design, fitted.model.family, optimizer=own.optimizer, penalty=own.given_penalty
+        design, fitted.model.family, Choices(own.optimizer, own.given_penalty, starts)
     )
 
 

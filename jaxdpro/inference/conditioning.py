@@ -1,0 +1,338 @@
+"""A system's conditioning sets: the equations that share what they are given, and their rows.
+
+Each set is tested as a model of its own would be, with its own kernel, on the same multipliers. The
+statistic is their sum. Only functions of a set are projected out of its equations.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxdpro._errors import InputError, listed, warn
+from jaxdpro._options import Options
+from jaxdpro.core.moments import FittedEquations, Influence, ModelEquations, Sampling, centred
+from jaxdpro.core.statistic import Statistics
+from jaxdpro.fitting.checks.doubts import too_sparse
+from jaxdpro.fitting.estimate import System
+from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.inference.hypothesis import Variables, hypothesis_of
+from jaxdpro.models.binding import BoundModel
+from jaxdpro.runtime.arrays import AnyArray, namespace_of, with_intercept
+from jaxdpro.runtime.linalg import orthonormal_basis
+
+# A column lies in the span of some variables if they leave less than this share of its length.
+_SPANNED = 1e-8
+
+
+class ConditioningSet(NamedTuple):
+    """Some equations by position, and the names of their variables.
+
+    Attributes:
+        given: the row of the model's `given` that holds the variables. It is None if they are x, or
+            what the test was told to condition on.
+    """
+
+    equations: tuple[int, ...]
+    names: tuple[str, ...]
+    given: int | None = None
+
+    def rows(self, system: System | None, present: AnyArray) -> Any:
+        if system is None or system.has is None:
+            return present > 0
+        return system.has[:, self.equations].any(1)
+
+    def values(self, system: System | None, variables: AnyArray, rows: AnyArray) -> Any:
+        """The variables, which are zero off its `rows`. `variables` are those of the test."""
+        if self.given is not None and system is not None and system.given is not None:
+            variables = system.given[: len(variables), self.given, : len(self.names)]
+        return namespace_of(variables, rows).where(rows[: len(variables), None], variables, 0)
+
+
+def _names_of(given: np.ndarray, x: np.ndarray, columns: Sequence[str], suffix: str) -> list[str]:
+    """Each variable goes by the column of x that it is, or else by its number."""
+    names = []
+    for j, variable in enumerate(given.T):
+        same = (
+            name for name, column in zip(columns, x.T, strict=True) if (column == variable).all()
+        )
+        names.append(next(same, f"given {j + 1}{suffix}"))
+    return names
+
+
+def conditioning_sets(
+    model: BoundModel,
+    system: System | None,
+    x: np.ndarray,
+    columns: Sequence[str],
+    names: Sequence[str] | None,
+) -> tuple[ConditioningSet, ...]:
+    """Put together the equations that have the same rows and variables, in data with this x.
+
+    `names` are those of the test's own variables. If there are none, the model's `given` counts.
+    """
+    count = len(model.equation_names)
+    has = None if system is None else system.has
+    given = None if system is None or names is not None else system.given
+    sets: dict[bytes, ConditioningSet] = {}
+    for t, equation in enumerate(model.equation_names):
+        rows = np.ones(len(x), bool) if has is None else np.asarray(has[: len(x), t])
+        own = ConditioningSet((), tuple(columns if names is None else names))
+        key = rows.tobytes()
+        if given is not None:
+            source = min(t, given.shape[1] - 1)
+            values = np.asarray(given[: len(x), source, : model.given_widths[source]])[rows]
+            suffix = f" of {equation}" if given.shape[1] == count > 1 else ""
+            own = ConditioningSet((), tuple(_names_of(values, x[rows], columns, suffix)), source)
+            key += values.tobytes()
+        own = sets.get(key, own)
+        sets[key] = own._replace(equations=(*own.equations, t))
+    return tuple(sets.values())
+
+
+def may_be_endogenous(model: BoundModel, has_own_variables: bool) -> bool:
+    """Whether a score that x decides may yet be no function of what is conditioned on.
+
+    GMM on all of x, a known score and a model of the mean take all of x to be exogenous already.
+    """
+    if model.given is not None or model.sees_groups:
+        return True
+    is_selective = callable(model.instruments) or model.loss is not None
+    return has_own_variables and is_selective and model.scores_may_depend_on_y
+
+
+class _Span(NamedTuple):
+    """The linear functions of a set's variables, on its rows."""
+
+    basis: Float[AnyArray, "n k"]
+    rows: Bool[AnyArray, " n"]
+
+    def fitted(self, columns: Float[AnyArray, "n ..."]) -> Any:
+        flat = columns.reshape(len(columns), -1)
+        return (self.basis @ (self.basis.T @ flat)).reshape(columns.shape)
+
+    def holds(self, columns: Float[AnyArray, "n ..."]) -> Any:
+        own = columns * self.rows.reshape(-1, *[1] * (columns.ndim - 1))
+        return ((own - self.fitted(own)) ** 2).sum(0) <= _SPANNED**2 * (own**2).sum(0)
+
+
+def _span_of(values: AnyArray, rows: AnyArray) -> _Span:
+    xp = namespace_of(values, rows)
+    values = xp.pad(values, ((0, len(rows) - len(values)), (0, 0)))
+    points = xp.nan_to_num(centred(values, rows, True)) if values.size else values
+    return _Span(orthonormal_basis(with_intercept(points) * rows[:, None]), rows)
+
+
+def _with_own_scores(
+    equations: ModelEquations, own: ConditioningSet, span: _Span, holds_x: AnyArray
+) -> ModelEquations:
+    """The equations, with only those of a set's scores marked for projection that it decides.
+
+    That is certain if they are linear in its variables, or if those hold all of x. The rest go
+    through ψ, which is valid for any score.
+    """
+    if equations.influence is None or equations.instruments is None:
+        return equations
+    xp = namespace_of(equations)
+    influence, of_x = equations.influence
+    scores = equations.scores
+    decided = xp.where(holds_x, of_x, span.holds(scores))
+    is_own = np.isin(np.arange(scores.shape[1]), own.equations)[:, None]
+    instruments = xp.where(is_own & ~decided & ~holds_x, span.fitted(scores), equations.instruments)
+    instruments = xp.where(is_own & decided, scores, instruments)
+    return equations._replace(
+        instruments=instruments, influence=Influence(influence, xp.where(is_own, decided, of_x))
+    )
+
+
+class Separated(NamedTuple):
+    """A hypothesis, and its part for each conditioning set.
+
+    Attributes:
+        hold_x: for each set, whether functions of all of x are functions of its variables.
+        beyond_instruments: the columns of x that each equation is conditioned on, although its own
+            instruments leave them out.
+    """
+
+    whole: FittedEquations
+    parts: list[FittedEquations]
+    hold_x: list[Any]
+    beyond_instruments: Bool[AnyArray, "equations d"] | None
+
+
+def _part(whole: FittedEquations, own: ConditioningSet, rows: AnyArray) -> FittedEquations:
+    """A set's equations on its own rows."""
+    at = np.array(own.equations)
+    residuals, scores, instruments, influence, _ = whole.of_model
+    of_model = ModelEquations(
+        residuals[:, at],
+        scores[:, at],
+        None if instruments is None else instruments[:, at],
+        None if influence is None else Influence(influence.values, influence.of_x_alone[at]),
+    )
+    present, weights, dependence = whole.sampling
+    sampling = Sampling(present * rows, None if weights is None else weights * rows, dependence)
+    return dataclasses.replace(
+        whole, of_model=of_model, sampling=sampling, equation_weights=whole.equation_weights[at]
+    )
+
+
+def separated(
+    hypothesis: FittedEquations,
+    model: BoundModel,
+    system: System | None,
+    sets: Sequence[ConditioningSet],
+    variables: AnyArray,
+    x: Float[AnyArray, "n d"],
+    strict: bool,
+) -> Separated:
+    """Part a hypothesis by its sets. It is `strict` if x `may_be_endogenous`.
+
+    An equation with n_t of the n rows has the weight (n_t / n)², so that all are divided by one n².
+    """
+    xp = namespace_of(hypothesis)
+    has, _, unread = system or (None, None, None)
+    present = hypothesis.present
+    equations = hypothesis.of_model
+    rows = [own.rows(system, present) for own in sets]
+    hold_x: list[Any] = [True] * len(sets)
+    beyond = None if unread is None else xp.zeros((model.equations, x.shape[1]), bool)
+    for place, own in enumerate(sets if strict or unread is not None else ()):
+        span = _span_of(own.values(system, variables, rows[place]), rows[place])
+        conditioned_on = span.holds(x)
+        if unread is not None:
+            varies = ~_span_of(x[:, :0], rows[place]).holds(x)
+            is_own = np.isin(np.arange(model.equations), own.equations)[:, None]
+            beyond = beyond | (is_own & unread & conditioned_on & varies)
+        if strict:
+            hold_x[place] = conditioned_on.all() & (not model.sees_groups)
+            equations = _with_own_scores(equations, own, span, hold_x[place])
+    if equations.influence is not None and model.first_step:
+        influence, of_x = equations.influence
+        of_x = of_x & ~model.marks(model.first_step)
+        equations = equations._replace(influence=Influence(influence, of_x))
+    weights = hypothesis.equation_weights
+    if has is not None:
+        weights = weights * (has.sum(0) / present.sum()) ** 2 * ~too_sparse(has, present)
+    whole = dataclasses.replace(hypothesis, of_model=equations, equation_weights=weights)
+    if has is None and len(sets) == 1:
+        return Separated(whole, [whole], hold_x, beyond)
+    return Separated(whole, list(map(functools.partial(_part, whole), sets, rows)), hold_x, beyond)
+
+
+class Tested(NamedTuple):
+    """One conditioning set of a single fit.
+
+    Attributes:
+        places: of its equations among all that the hypothesis has.
+        variables: those that vary on its rows.
+        holds_x: whether the model's indexes are functions of them.
+    """
+
+    hypothesis: FittedEquations
+    places: list[int]
+    variables: Variables
+    holds_x: bool
+
+
+class Conditioned(NamedTuple):
+    """What is tested of a single fit: the whole hypothesis, its equations' names, and its sets."""
+
+    whole: FittedEquations
+    equations: list[str]
+    sets: list[Tested]
+    notes: tuple[str, ...]
+
+    @property
+    def is_one_set(self) -> bool:
+        return len(self.sets[0].places) == len(self.equations)
+
+    def names_in(self, tested: Tested) -> list[str]:
+        return [self.equations[t] for t in tested.places]
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What is conditioned on, and on how many rows: for each equation, if they differ."""
+
+        def by_equation(of_set: Callable[[Variables], Any]) -> Any:
+            if self.is_one_set:
+                return of_set(self.sets[0].variables)
+            found = {t: of_set(own.variables) for own in self.sets for t in own.places}
+            return {self.equations[t]: found[t] for t in sorted(found)}
+
+        facts = {"conditioned on": by_equation(lambda variables: variables.names)}
+        if any(own.variables.rows is not None for own in self.sets):
+            facts["rows tested"] = by_equation(lambda own: len(own.values[own.in_use]))
+        return facts
+
+    def in_order(self, statistics: Statistics) -> Statistics:
+        """The `summed` sets' statistics with a part for each equation; 0 if it is left out."""
+        parts = np.zeros((len(self.equations), statistics.parts.shape[1]))
+        parts[[t for own in self.sets for t in own.places]] = statistics.parts
+        return statistics._replace(parts=parts)
+
+
+def _instrument_notes(
+    beyond: np.ndarray, equations: list[str], columns: list[str]
+) -> Iterator[str]:
+    if not beyond.any():
+        return
+    first = int(beyond.any(1).argmax())
+    others = int(beyond.any(1).sum()) - 1
+    yield (
+        f"The equation {equations[first]!r} is conditioned on "
+        f"{listed(itertools.compress(columns, beyond[first]))}, which its instruments leave out"
+        f"{f', and {others} more do likewise' * bool(others)}. Unless that is exogenous in it, a "
+        "true model is rejected. Say what each equation is conditioned on with Moments(given=...)."
+    )
+
+
+def conditioned(
+    fitted: Fitted, options: Options, variables: Variables, own: bool, of_the_fit: bool = False
+) -> Conditioned:
+    """The sets of a fit, with a warning of any that is left out or in doubt.
+
+    The `variables` are x, unless they are the test's `own`; those may be `of_the_fit`, as indexes
+    are.
+    """
+    model = fitted.model
+    design = fitted.design
+    system = fitted.estimate.system
+    hypothesis, equations = hypothesis_of(fitted, options)
+    strict = may_be_endogenous(model, own and not of_the_fit)
+    if system is None and not strict:
+        everything = Tested(hypothesis, list(range(len(equations))), variables.varying(), True)
+        return Conditioned(hypothesis, equations, [everything], ())
+    sets = conditioning_sets(
+        model, system, design.x, design.columns, variables.names if own else None
+    )
+    whole, parts, hold_x, beyond = separated(
+        hypothesis, model, system, sets, variables.values, fitted.sample.x, strict
+    )
+    notes = (
+        []
+        if beyond is None
+        else list(_instrument_notes(np.asarray(beyond), equations, design.columns))
+    )
+    tested = []
+    for one, part, holds_x in zip(sets, parts, hold_x, strict=True):
+        if not part.equation_weights.any():
+            continue
+        rows = np.asarray(part.present[: design.n]) > 0
+        values = one.values(system, variables.values, rows)
+        names = listed(equations[t] for t in one.equations)
+        if one.given is not None and not np.isfinite(values).all():
+            raise InputError(f"`given` is NaN or infinite on some rows that have {names}.")
+        of_set = Variables(values, list(one.names), None if rows.all() else rows)
+        if len(sets) > 1 and not of_set.points(True).any():
+            notes.append(f"Nothing varies that {names} is conditioned on, so it is left out.")
+        else:
+            tested.append(Tested(part, list(one.equations), of_set.varying(), bool(holds_x)))
+    if not tested:
+        raise InputError(" ".join(["There is no equation left to test.", *fitted.notes, *notes]))
+    warn(notes)
+    return Conditioned(whole, equations, tested, tuple(notes))

@@ -1,0 +1,141 @@
+"""Functions that see a whole group of rows, and the padding that lets them be vmapped.
+
+Groups of like sizes share a bucket, and are padded to its longest. So one large group costs no more
+than its own rows, and a balanced panel has no padding at all.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, PyTree
+
+from jaxdpro._errors import InputError
+from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.tracing import Traced
+
+# For each bucket, the numbers of its groups' rows in order; -1 is padding.
+Places = tuple[Int[AnyArray, "groups length"], ...]
+
+# A bucket holds at most this many padded rows for each real one.
+_MOST_PADDED = 3
+# Where the data sets of a batch differ, a later one may have this many times the largest size seen.
+_ROOM = 1.5
+
+
+class Buckets(NamedTuple):
+    """The length of each bucket's groups, from the shortest, and how many it has room for."""
+
+    lengths: tuple[int, ...]
+    capacities: tuple[int, ...]
+
+    @classmethod
+    def covering(cls, data_sets: Sequence[np.ndarray], spare: bool = False) -> "Buckets":
+        """The buckets for the rows' groups in each data set; `spare` room is for others like them.
+
+        Groups are numbered from 0, and a row that is in none has -1.
+        """
+        sizes = [np.sort(np.bincount(codes[codes >= 0])) for codes in data_sets]
+        left = np.sort(np.concatenate(sizes))[::-1]
+        lengths: list[int] = []
+        while len(left):
+            lengths.insert(0, int(left[0]))
+            fits = left[0] * np.arange(1, len(left) + 1) <= _MOST_PADDED * np.cumsum(left)
+            left = left[left < left[np.count_nonzero(fits) - 1]]
+        counts = [
+            np.bincount(np.searchsorted(lengths, own), minlength=len(lengths)) for own in sizes
+        ]
+        capacities = np.max(counts, 0)
+        if spare and not all(np.array_equal(own, sizes[0]) for own in sizes):
+            capacities = np.ceil(_ROOM * capacities).astype(int) + 2
+            if any(own[-1] != lengths[-1] for own in sizes):
+                lengths[-1] = math.ceil(_ROOM * lengths[-1])
+        return cls(tuple(lengths), tuple(capacities.tolist()))
+
+    def places(self, codes: np.ndarray) -> Places:
+        sizes = np.bincount(codes[codes >= 0])
+        bucket_of = np.searchsorted(self.lengths, sizes)
+        counts = np.bincount(bucket_of, minlength=len(self.lengths))
+        if len(counts) > len(self.lengths) or (counts > self.capacities).any():
+            raise InputError(
+                "A data set has far larger or far more groups than the first few, from which the "
+                "padding was chosen. Draw groups of fixed sizes, and give a row that is absent the "
+                "weight 0; or loop over `fit`."
+            )
+        in_order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
+        firsts = np.cumsum(sizes) - sizes
+        found = []
+        for bucket, (length, capacity) in enumerate(zip(*self, strict=True)):
+            own = bucket_of == bucket
+            steps = np.arange(length)
+            rows = in_order.take(firsts[own, None] + steps, mode="clip")
+            rows = np.where(steps < sizes[own, None], rows, -1)
+            found.append(np.vstack([rows, np.full((capacity - len(rows), length), -1)]))
+        return tuple(found)
+
+
+@dataclasses.dataclass(frozen=True)
+class OfGroups:
+    """A user's function of (θ, y, x, present), traced for each of the buckets' lengths."""
+
+    lengths: tuple[int, ...]
+    programs: tuple[Traced, ...]
+
+    @property
+    def shapes(self) -> Any:
+        """Of what it gives for each row of the longest groups."""
+        whole = self.programs[-1].shapes
+        return jax.ShapeDtypeStruct(whole.shape[1:], whole.dtype)
+
+    @property
+    def is_by_row(self) -> bool:
+        """Whether it gives a value for each row, and not one for the group."""
+        return self.programs[-1].shapes.ndim > 0
+
+    @property
+    def digest(self) -> str:
+        return "".join(program.digest for program in self.programs)
+
+    def for_length(self, length: int) -> Traced:
+        return self.programs[self.lengths.index(length)]
+
+    def __call__(self, theta: PyTree, y: PyTree, x: Array, present: Array) -> Array:
+        """A value for each row. The rows share one that is the group's."""
+        found = self.for_length(len(present))(theta, y, x, present)
+        return found if found.ndim else found / present.sum() * present
+
+
+def gathered(
+    places: AnyArray, y: PyTree, x: AnyArray, filler: AnyArray | None = None
+) -> tuple[PyTree, Array, Array]:
+    """A bucket's y, x and `present`. Padding repeats the last row, where the function is finite.
+
+    The `filler` is another row for each group to be padded with. A place in the bucket that holds
+    no group repeats the first group, whose results are not kept.
+    """
+    places = jnp.where(places[:, :1] < 0, places[:1], places)
+    present = (places >= 0).at[:, 0].set(True)
+    last = jnp.maximum(places.max(1, keepdims=True), 0)
+    rows = jnp.where(places >= 0, places, last if filler is None else filler)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], y), jnp.asarray(x)[rows], present
+
+
+def by_group(
+    function: OfGroups,
+    theta: PyTree,
+    y: PyTree,
+    x: AnyArray,
+    groups: Places,
+    filler: AnyArray | None = None,
+) -> Float[Array, "n ..."]:
+    """The function of each group, with its values back on the rows. Other rows have zeros."""
+    found = jnp.zeros((len(x), *function.shapes.shape))
+    for places in groups:
+        values = jax.vmap(function, (None, 0, 0, 0))(theta, *gathered(places, y, x, filler))
+        found = found.at[jnp.where(places < 0, len(x), places)].add(values, mode="drop")
+    return found
