@@ -23,6 +23,9 @@ _WEIGHTS = _BIRTHS.bweight.to_numpy(float) - _BIRTHS.bweight.mean()
 _RESIDUALS = _WEIGHTS - _CONTROLS @ np.linalg.lstsq(_CONTROLS, _WEIGHTS)[0]
 _RESIDUALS /= _RESIDUALS.std()
 
+# The designs of more than 400 rows use the cheaper kernel.
+_LARGE = {"kernel": "arcsine"}
+
 
 class Design(NamedTuple):
     """`sample(key, wrong)` gives the model's own data if `wrong` is 0."""
@@ -67,7 +70,7 @@ def dynamic_panel(n=500, **keywords):
         shocks = draw.errors(5, n) * (0.5 + draw.uniform(n))
         y = [2 * effect + 1.15 * shocks[0]]
         for shock in shocks[1:]:
-            y.append(effect + 0.5 * y[-1] + wrong * 0.25 * jnp.abs(y[-1]) + shock)
+            y.append(effect + 0.5 * y[-1] + wrong * 0.12 * y[-1] ** 2 + shock)
         return jnp.stack(y, 1), jnp.stack(y[:3], 1)
 
     def rho(theta, y, x):
@@ -77,7 +80,7 @@ def dynamic_panel(n=500, **keywords):
     def given(x):
         return {f"period {t + 3}": x[: t + 1] for t in range(3)}
 
-    return Design(jd.Moments(rho, 0.0, given=given, **keywords), sample, "theta", 0.5)
+    return Design(jd.Moments(rho, 0.0, given=given, **keywords), sample, "theta", 0.5, _LARGE)
 
 
 def _endogenous(draw, n):
@@ -90,7 +93,7 @@ def _endogenous(draw, n):
 def price_in_x(n=250):
     def sample(key, wrong):
         z, control, v, price = _endogenous(draw := Draws(key), n)
-        y = 1 - price + control + 0.6 * v + 0.8 * draw.errors(n) + wrong * 0.15 * price**2
+        y = 1 - price + control + 0.6 * v + 0.8 * draw.errors(n) + wrong * 0.5 * price**2
         return y, jnp.c_[price, z, control], {"condition_on": jnp.c_[z, control]}
 
     def rho(theta, y, x):
@@ -130,12 +133,14 @@ def iv_quantile(tau, spread, score=None, n=250):
         v = draw.normal(n)
         d = z.sum(1) + v
         u = 0.6 * v + 0.8 * draw.normal(n) - norm.ppf(tau)
-        return jnp.c_[1 + d + wrong * 0.15 * d**2 + jnp.exp(spread * z[:, 0]) * u, d], z
+        return jnp.c_[1 + d + wrong * 0.5 * d**2 + jnp.exp(spread * z[:, 0]) * u, d], z
 
     def rho(theta, y, x):
         return (y[0] <= theta[0] + theta[1] * y[1]) - tau
 
-    return Design(jd.Moments(rho, np.zeros(2), score), sample, "theta[1]", 1)
+    return Design(
+        jd.Moments(rho, np.zeros(2), score), sample, "theta[1]", 1, _LARGE if n > 400 else {}
+    )
 
 
 def overlapping(periods, n=400):
@@ -147,17 +152,19 @@ def overlapping(periods, n=400):
         sums = jnp.convolve(draw.errors(n + periods - 1), jnp.ones(periods), "valid")
         return 0.3 * x[:, 0] + wrong * 0.4 * x[:, 0] ** 2 + sums / periods**0.5, x
 
-    return Design(jd.Linear(), sample, "x1", 0.3, {"serial": periods - 1})
+    return Design(
+        jd.Linear(), sample, "x1", 0.3, {"serial": periods - 1, **(_LARGE if n > 400 else {})}
+    )
 
 
 def padded_panel(told, last=(125, 5), n=250):
-    """Later periods have only the `last` so many units. Unless `told`, rho masks the rest itself."""
+    """Later periods have only the `last` so many units. Unless `told`, rho masks the rest."""
     has = np.arange(n)[:, None] < np.array([n, *last])
 
     def sample(key, wrong):
         draw = Draws(key)
         x = draw.normal(n, 3) * has
-        return (1 + x + wrong * 0.15 * x**2 + draw.errors(n, 3)) * has, {"x": x, "has": 1.0 * has}
+        return (1 + x + wrong * 0.3 * x**2 + draw.errors(n, 3)) * has, {"x": x, "has": 1.0 * has}
 
     def rho(theta, y, x):
         return (y - theta[0] - theta[1] * x["x"]) * (1 if told else x["has"])
@@ -202,7 +209,7 @@ def mixture(n=250):
         draw = Draws(key)
         x = draw.normal(n, 2)
         mean = jnp.where(draw.uniform(n) < 0.4, 3 - 0.5 * x[:, 0], x[:, 0]) + 0.5 * x[:, 1]
-        return mean + wrong * 0.4 * x[:, 1] ** 2 + draw.normal(n), x
+        return mean + wrong * x[:, 1] ** 2 + draw.normal(n), x
 
     init = {"w": 0.0, "a": np.zeros(2), "b": np.zeros(2), "c": 0.0, "s": np.zeros(2)}
     return Design(jd.Likelihood(Mixture, init), sample, "c", 0.5, {"starts": 8})
@@ -249,7 +256,7 @@ def inner_solver(solve, n=250):
     return Design(jd.Regression(mean, np.zeros(3)), sample, "theta[1]", 0.5)
 
 
-def garch(n=1000):
+def garch(errors, n=1000):
     """The wrong one has leverage. Both condition on the last two returns."""
 
     def sample(key, wrong):
@@ -257,7 +264,7 @@ def garch(n=1000):
             r = jnp.sqrt(h) * e
             return 0.1 + (0.1 - wrong * 0.1 * jnp.sign(r)) * r**2 + 0.8 * h, r
 
-        r = jax.lax.scan(step, 1.0, Draws(key).errors(n + 102))[1][100:]
+        r = jax.lax.scan(step, 1.0, errors(Draws(key), n + 102))[1][100:]
         return r[2:], jnp.c_[r[1:-1], r[:-2]]
 
     def variances(theta, y):
@@ -272,7 +279,7 @@ def garch(n=1000):
     def loss(theta, y, x, present):
         return jnp.log(variances(theta, y)) + y**2 / variances(theta, y)
 
-    return Design(jd.GroupMoments(rho, [-2.0, 0.05, 0.8], loss), sample, "theta[1]", 0.1)
+    return Design(jd.GroupMoments(rho, [-2.0, 0.05, 0.8], loss), sample, "theta[1]", 0.1, _LARGE)
 
 
 def random_effects_probit(n=150):
@@ -298,11 +305,11 @@ def random_effects_probit(n=150):
         return -logsumexp(log_ndtr((2 * y - 1) * index) @ present, b=weights)
 
     init = {"a": 0.0, "b": np.zeros(3), "s": 0.5}
-    return Design(jd.GroupMoments(rho, init, loss), sample, "b[0]", 0.7)
+    return Design(jd.GroupMoments(rho, init, loss), sample, "b[0]", 0.7, _LARGE)
 
 
 def production(firms=150, years=3):
-    """Wooldridge's (2009) system, with materials as the proxy. The wrong one is not Cobb-Douglas."""
+    """Wooldridge's (2009) system, with materials as the proxy. The wrong one is translog."""
 
     def sample(key, wrong):
         draw = Draws(key)
@@ -329,7 +336,7 @@ def production(firms=150, years=3):
         return {"output": x, "motion": [x[1], x[3:]]}
 
     init = {"labour": 0.5, "capital": 0.5, "proxy": np.array([0, 0.5]), "a": 0, "c": 0, "r": 0.5}
-    return Design(jd.Moments(rho, init, given=given), sample, "capital", 0.3)
+    return Design(jd.Moments(rho, init, given=given), sample, "capital", 0.3, _LARGE)
 
 
 def demand(markets=100):
@@ -366,7 +373,7 @@ def demand(markets=100):
 
     init = {"a": 0.0, "b": 0.0, "price": 0.0, "sigma": 0.5}
     model = jd.GroupMoments(rho, init, instruments=lambda x: [1, x, x[0] ** 2])
-    return Design(model, sample, "price", -1)
+    return Design(model, sample, "price", -1, _LARGE)
 
 
 def selection(n=600):
@@ -386,7 +393,7 @@ def selection(n=600):
         return y[1] - theta["b"] @ jnp.array([1, x[0], x[1], mills])
 
     model = jd.Moments(rho, {"b": np.zeros(4)}, where=lambda y, x: y[0] == 1)
-    return Design(model, sample, "b[2]", 1, {"first_step": jd.Probit()})
+    return Design(model, sample, "b[2]", 1, {"first_step": jd.Probit(), **_LARGE})
 
 
 def moving_average(n=300):
@@ -426,7 +433,7 @@ def count_panel(n=200, periods=4):
     def rho(theta, y, x, present):
         return y - y.sum() * jax.nn.softmax(theta * x[:, 0])
 
-    return Design(jd.GroupMoments(rho, 0.0), sample, "theta", 0.4)
+    return Design(jd.GroupMoments(rho, 0.0), sample, "theta", 0.4, _LARGE)
 
 
 def _flat_score(theta, x):
@@ -451,7 +458,9 @@ DESIGNS = {
     "fixed point by `while_loop`": partial(inner_solver, by_loop),
     "fixed point by `custom_vjp`": partial(inner_solver, by_rule),
     "differential equation by diffrax": partial(inner_solver, by_ode),
-    "GARCH": garch,
+    "GARCH, normal errors": partial(garch, Draws.normal),
+    "GARCH, skewed errors": partial(garch, Draws.errors),
+    "GARCH, skewed errors, 3,000 days": partial(garch, Draws.errors, 3000),
     "random-effects probit": random_effects_probit,
     "production function": production,
     "logit demand": demand,

@@ -16,7 +16,7 @@ import numpy as np
 import jaxdpro as jd
 from benchmarks.studies import row
 from benchmarks.system_designs import DESIGNS, Design
-from jaxdpro.batch.program import estimated, sampling_in
+from jaxdpro.batch.program import FitSettings, Stack, estimated, sampling_in
 from jaxdpro.batch.settings import read_settings
 from jaxdpro.batch.study import BLOCK, Study
 from jaxdpro.fitting.estimate import influence_at
@@ -29,11 +29,10 @@ def standardized_errors(design: Design, reps: int) -> np.ndarray:
     study = Study(
         read_settings(design.model, design.options), partial(design.sample, wrong=0), False
     )
-    settings = study.plan.programs.fit
-    step = settings.step
-    place = step.model.parameter_names.index(design.parameter)
+    place = study.plan.programs.fit.step.model.parameter_names.index(design.parameter)
 
-    def of_data_set(data):
+    def of_data_set(settings: FitSettings, data: Stack) -> jax.Array:
+        step = settings.step
         sampling = sampling_in(settings, data)
         found, sample = estimated(settings, data, sampling)
         influence, _ = influence_at(
@@ -49,14 +48,24 @@ def standardized_errors(design: Design, reps: int) -> np.ndarray:
         variance = sampling.dependence.meat(influence)[place, place]
         return jnp.where(found.status == 0, error / jnp.sqrt(variance), jnp.nan)
 
-    of_block = jax.jit(partial(jax.lax.map, of_data_set))
+    of_block = partial(
+        jax.jit(lambda shared, block: jax.lax.map(partial(of_data_set, shared), block)),
+        study.plan.programs.fit,
+    )
     blocks = (study.replications(first, BLOCK) for first in range(0, reps, BLOCK))
     return np.concatenate([of_block(study.plan.encoded(block)[0]) for block in blocks])[:reps]
 
 
 def simulated(design: Design, reps: int, wrong: float, test: str = "spec_test") -> jd.BatchResult:
     sample = partial(design.sample, wrong=wrong)
-    return jd.simulate(design.model, sample, reps=reps, n_boot=199, test=test, **design.options)
+    return jd.simulate(
+        design.model,
+        sample,
+        reps=reps,
+        n_boot=199,
+        test=test,
+        **design.options,
+    )
 
 
 def main(test: str, reps: str = "2000", *names: str) -> None:

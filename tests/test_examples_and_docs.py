@@ -13,15 +13,21 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 REJECTED = {
     "censored_duration": [True],
     "conditional_logit": [True],
+    "control_function": [False],
     "custom_link": [False],
     "distribution_regression": [True],
+    "dynamic_panel": [True],
     "euler_equation": [True],
+    "garch": [True],
     "heckman_selection": [False],
     "instrumental_variables": [False],
+    "logit_demand": [True],
     "nested_logit": [False],
     "neural_propensity": [False],
     "new_likelihood": [],
+    "production_function": [True],
     "quantile_regression": [True],
+    "random_effects_probit": [True],
     "sklearn_lasso": [False],
 }
 
@@ -43,6 +49,7 @@ def code_of(page):
 
 
 @pytest.mark.system
+@pytest.mark.filterwarnings("ignore:The instruments identify theta only weakly")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(path, capsys):
     runpy.run_path(str(path))

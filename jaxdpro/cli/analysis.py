@@ -15,7 +15,7 @@ from jaxdpro._options import LEVEL, Estimand, Options
 from jaxdpro.adapters.predictions import fit_predictions
 from jaxdpro.batch.groups import spec_test_by
 from jaxdpro.cli.config import Analysis
-from jaxdpro.cli.jobs import Job, checked_job
+from jaxdpro.cli.jobs import Job, check_first_steps, checked_job
 from jaxdpro.core.kernels.base import shared_kernels
 from jaxdpro.data.design import Design, make_design
 from jaxdpro.data.formula.filters import filter_rows
@@ -91,11 +91,11 @@ def _by_group(job: Job, frame: pd.DataFrame) -> Chapter:
     return Chapter(job.name, [Part(document)], {"groups": table, "options": options}, row)
 
 
-def _fitted(job: Job, frame: pd.DataFrame) -> Fit:
+def _fitted(job: Job, frame: pd.DataFrame, first_step: Fit | None) -> Fit:
     keys = job.keys
     if keys.predicted is None:
-        return fit(job.model, keys.formula, frame, **job.of_fit)
-    sampling = keys.model_dump(include={"weights", "clusters", "order"})
+        return fit(job.model, keys.formula, frame, **job.of_fit, first_step=first_step)
+    sampling = keys.model_dump(include={"weights", "clusters", "order", "serial"})
 
     def read(discrete: bool | None) -> Design:
         return make_design(keys.formula, frame, None, None, discrete=discrete, **sampling)
@@ -211,11 +211,14 @@ def _refined(job: Job, fitted: Fit, found: Refinement) -> Chapter:
     return chapter
 
 
-def chapters_of(job: Job, frame: pd.DataFrame) -> list[Chapter]:
-    """The model's own; and its refinement's, whose values are stored within the first's."""
+def chapters_of(job: Job, frame: pd.DataFrame, fits: dict[str | None, Fit]) -> list[Chapter]:
+    """The model's own; and its refinement's, whose values are stored within the first's.
+
+    Its fit is left in `fits`, where a later model may find its first step.
+    """
     if job.keys.by:
         return [_by_group(job, frame)]
-    fitted = _fitted(job, frame)
+    fitted = fits[job.name] = _fitted(job, frame, fits.get(job.keys.first_step))
     chapter = _whole(job.name, job, fitted)
     if not job.keys.refine:
         return [chapter]
@@ -297,12 +300,14 @@ def _summary(chapters: list[Chapter], source: str, notes: list[str]) -> Document
 def analyse(config: Analysis, base: Path) -> Findings:
     frame, notes = _read_frame(config, base)
     jobs = [checked_job(keys, frame, base) for keys in config.models]
+    check_first_steps(jobs)
+    fits: dict[str | None, Fit] = {}
     chapters = []
     results = []
     with shared_kernels():
         for job in jobs:
             try:
-                own = chapters_of(job, frame)
+                own = chapters_of(job, frame, fits)
             except (InputError, FitError) as error:
                 raise type(error)(f"{job.name}: {error}" if len(jobs) > 1 else error) from error
             chapters += own

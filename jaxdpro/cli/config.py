@@ -56,6 +56,11 @@ class ModelKeys(TestKeys):
     weights: str | None = None
     clusters: str | None = None
     penalty: str | None = None
+    groups: str | None = None
+    serial: int | None = None
+    starts: int = 1
+    fixed: str | list[str] | None = None
+    first_step: str | None = None
     condition_on: str | list[str] | None = None
     predicted: str | list[str] | None = None
     folds: str | None = None
@@ -169,8 +174,8 @@ def from_flags(flags: Mapping[str, Any]) -> Analysis | Studies:
     values = {key: value for key, value in flags.items() if value not in (None, (), [])}
     values = {key: values[key] for key in values.keys() - {"as_json", "report", "save"}}
     values["data"] = str(values.pop("file"))
-    if "by" in values:
-        values["by"] = list(values["by"])
+    for repeated in values.keys() & {"by", "fixed"}:
+        values[repeated] = list(values[repeated])
     if "order" in values:
         values["order"] = _split(values["order"])
     if "," in values.get("predicted", ""):

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxdpro._errors import InputError, check_choice
+from jaxdpro._errors import InputError, check_choice, listed
 from jaxdpro._options import Estimand, Options, check_draws, choices
 from jaxdpro.cli import loading
 from jaxdpro.cli.config import ModelKeys
@@ -22,8 +22,17 @@ _NEEDS = {
     "predicted": ("folds",),
 }
 _EXCLUDES = {
-    "by": ("diagnose", "outcome", "marginal_effects", "refine", "predicted"),
-    "predicted": ("model", "penalty", "marginal_effects", "refine"),
+    "by": ("diagnose", "outcome", "marginal_effects", "refine", "predicted", "first_step"),
+    "predicted": (
+        "model",
+        "penalty",
+        "marginal_effects",
+        "refine",
+        "groups",
+        "starts",
+        "fixed",
+        "first_step",
+    ),
 }
 
 
@@ -98,12 +107,27 @@ def checked_job(keys: ModelKeys, frame: pd.DataFrame, base: Path) -> Job:
     check_choice("estimand", keys.estimand, choices(Estimand))
     used = parsing.parse(keys.formula, frame).columns
     predicted = [keys.predicted] if isinstance(keys.predicted, str) else keys.predicted or []
-    for name in filter(None, (keys.weights, keys.clusters, keys.outcome, keys.folds, *predicted)):
+    for name in filter(
+        None, (keys.weights, keys.clusters, keys.groups, keys.outcome, keys.folds, *predicted)
+    ):
         frames.column(frame, name)
     if keys.outcome and frames.find(frame, keys.outcome) in used:
         raise InputError(f"The outcome {keys.outcome!r} is also in the formula. Take it out.")
     _refuse_clashes(keys)
-    of_fit = keys.model_dump(include={"weights", "clusters", "order"})
+    of_fit = keys.model_dump(
+        include={"weights", "clusters", "order", "groups", "serial", "starts", "fixed"}
+    )
     of_fit["penalty"] = _penalty(keys.penalty)
     options["condition_on"] = keys.condition_on
     return Job(keys, model, _outcome_model(keys, base), of_fit, options)
+
+
+def check_first_steps(jobs: list[Job]) -> None:
+    """A `first_step` is the name of one earlier model, which is fitted on all rows together."""
+    for place, job in enumerate(jobs):
+        earlier = [other.name for other in jobs[:place] if not other.keys.by]
+        if (name := job.keys.first_step) is not None and earlier.count(name) != 1:
+            raise InputError(
+                f"`first_step` must be the name of just one earlier model, not {name!r}. Those "
+                f"before {job.name!r} are: {listed(earlier) or 'none'}."
+            )

@@ -101,6 +101,16 @@ def _test(
     weights: Annotated[str | None, _option("Sampling weights.", metavar="COLUMN")] = None,
     clusters: Annotated[str | None, _option("Cluster labels.", metavar="COLUMN")] = None,
     penalty: Annotated[str | None, _option("ridge:STRENGTH or lasso:STRENGTH.")] = None,
+    groups: Annotated[
+        str | None, _option("The groups of a GroupMoments.", metavar="COLUMN")
+    ] = None,
+    serial: Annotated[
+        int | None, _option("The longest lag at which residuals are correlated.", metavar="LAG")
+    ] = None,
+    starts: Annotated[int, _option("How many starting points to try.")] = 1,
+    fixed: Annotated[
+        list[str] | None, _option("Hold a parameter at its start. Repeatable.", metavar="NAME")
+    ] = None,
     predicted: Annotated[
         str | None,
         _option(

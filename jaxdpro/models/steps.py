@@ -67,7 +67,7 @@ class Jumps(NamedTuple):
     gaps: Float[Array, "n steps"]
     sizes: Float[Array, "n steps equations"]
 
-    def smoothed(self, widths: Float[Array, " steps"]) -> Float[Array, "n equations"]:
+    def smoothed(self, widths: Float[Array, "... steps"]) -> Float[Array, "n equations"]:
         """The function with the normal cdf of gap / width in place of each 1(gap > 0)."""
         changes = ndtr(self.gaps / widths) - (self.gaps > 0)
         return self.values + (changes[..., None] * self.sizes).sum(1)

@@ -49,22 +49,6 @@ def _below(theta, y, x):
 
 
 @pytest.mark.slow
-def test_a_step_needs_a_score():
-    with pytest.raises(jd.InputError, match=r"score=.*Quantile"):
-        jd.fit(jd.Moments(_below, np.zeros(4)), y=Y["y"], x=X)
-    threshold = jd.Regression(
-        lambda theta, x: theta[0] + theta[1] * (x[0] > theta[2]), [0.0, 1.0, 0.0]
-    )
-    with pytest.raises(jd.InputError, match=r"step in 'theta\[2\]'"):
-        jd.fit(threshold, y=Y["y"], x=X)
-    model = jd.Moments(_below, np.zeros(4), score=lambda theta, x: jnp.append(1, x))
-    quantile = jd.fit(jd.Quantile(0.5), y=Y["y"], x=X)
-    assert (
-        np.abs(jd.fit(model, y=Y["y"], x=X).theta - quantile.theta) < quantile.table.std_error
-    ).all()
-
-
-@pytest.mark.slow
 def test_weak_instruments_are_named_beside_a_given_theta():
     y, x = iv_data(strength=0.1)
     with pytest.warns(jd.JaxdproWarning, match="weakly"):

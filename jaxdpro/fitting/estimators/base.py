@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdpro._errors import EXACT_FIT, Status
-from jaxdpro.core.moments import ModelEquations
+from jaxdpro.core.moments import CLIP, ModelEquations, centred
 from jaxdpro.fitting.solver import Objective, Sample, Solution, WeightedRows, solve, triangular
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.groups import OfGroups, by_group
 from jaxdpro.models.steps import Jumps, jumps_in
-from jaxdpro.runtime.arrays import TINY, AnyArray, ratio
+from jaxdpro.runtime.arrays import TINY, AnyArray, ratio, with_intercept
+from jaxdpro.runtime.linalg import orthonormal_basis
 from jaxdpro.runtime.tracing import Traced
 
 _LONG = 2**16
@@ -28,14 +29,18 @@ _LONG_BLOCK = 4096
 _UNCHANGED = 1e-10
 
 
-# A density's bandwidth is this many median gaps times n^(-1/5): Silverman's rule, near enough.
-BANDWIDTH = 1.5
 # A treatment's level or an equation with fewer rows than this has too few for the bootstrap.
 FEW_ROWS = 10
 # The reciprocal of a mean square has a finite variance only beyond so many rows.
 _ROWS_SPENT = 4
 # An equation without that many is divided by so many times its size.
 _UNTRUSTED = 1e3
+
+
+# A step's slope is estimated with this many median gaps times n^(-1/5). More widens the intervals.
+_SLOPE_WIDTH = 0.7
+# A gap that is nearer to zero than this share of the median says nothing more about the spread.
+_LEAST_SIZE = 0.05
 
 
 class Problem(WeightedRows):
@@ -91,10 +96,22 @@ class Problem(WeightedRows):
         jumps = self.jumps(theta)
         if self._widths is not None:
             return jumps.smoothed(self._widths)
-        typical = jnp.nanmedian(jnp.abs(self.gaps_that_count(jumps)), 0)
-        smooth = jumps.smoothed(BANDWIDTH * typical * self.n**-0.2 + TINY**0.5)
+        typical = jax.vmap(self._typical_sizes, 1, 1)(jnp.abs(self.gaps_that_count(jumps)))
+        smooth = jumps.smoothed(_SLOPE_WIDTH * typical * self.n**-0.2 + TINY**0.5)
         exact = self.by_row(self.model.residuals, jax.lax.stop_gradient(theta))
         return exact + (smooth - jax.lax.stop_gradient(smooth))
+
+    def _typical_sizes(self, sizes: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Each row's median size, taken to be log-linear in x. A size of NaN does not count.
+
+        One width for all would be too wide just where the density is highest, and matters most.
+        """
+        counts = ~jnp.isnan(sizes)
+        logs = jnp.log(jnp.maximum(sizes, _LEAST_SIZE * jnp.nanmedian(sizes)) + TINY)
+        points = jnp.clip(centred(self.sample.x, self.present, standardize=True), -CLIP, CLIP)
+        basis = orthonormal_basis(with_intercept(points) * counts[:, None])
+        trend = jnp.exp(basis @ (basis.T @ jnp.where(counts, logs, 0)))
+        return trend * jnp.nanmedian(sizes / trend)
 
     def jumps(self, theta: Array) -> Jumps:
         program = cast(Traced, self.model.residuals)

@@ -308,24 +308,35 @@ class ScoreEquations(Estimator):
     If ρ has no slope in a parameter, the score stands in for it.
     """
 
-    def objective(self, problem: Problem) -> Objective:
-        def instruments_and_slopes(theta: Array, number: Array) -> tuple[Array, Array]:
-            jacobian = problem.jacobian(theta)
-            known = problem.of_x(problem.model.scores, theta)
-            scores = (jacobian if known is None else known) * ~problem.model.held
-            if (has := problem.has_equations()) is not None:
-                scores = jnp.where(has[..., None], scores, 0)
-            spread = problem.spreads(problem.residuals(theta))[:, None]
-            basis = orthonormal_basis(problem.stacked(scores / spread)).reshape(scores.shape)
-            root = jnp.sqrt(jnp.where(problem.present, problem.shares, 1))[:, None, None]
-            return basis / root / spread, scores * (jacobian == 0).all(0)
+    def _instruments_and_slopes(self, problem: Problem, theta: Array) -> tuple[Array, Array]:
+        jacobian = problem.jacobian(theta)
+        known = problem.of_x(problem.model.scores, theta)
+        scores = (jacobian if known is None else known) * ~problem.model.held
+        if (has := problem.has_equations()) is not None:
+            scores = jnp.where(has[..., None], scores, 0)
+        spread = problem.spreads(problem.residuals(theta))[:, None]
+        basis = orthonormal_basis(problem.stacked(scores / spread)).reshape(scores.shape)
+        root = jnp.sqrt(jnp.where(problem.present, problem.shares, 1))[:, None, None]
+        return basis / root / spread, scores * (jacobian == 0).all(0)
 
+    def objective(self, problem: Problem) -> Objective:
         def moments(theta: Array, tuning: tuple[Array, Array], shares: Array) -> Array:
             instruments, slopes = tuning
             residuals = problem.residuals(theta) + slopes @ (theta - jax.lax.stop_gradient(theta))
             return jnp.einsum("n,ntp,nt->p", shares, instruments, residuals)
 
-        return squared_moments(problem, instruments_and_slopes, moments)
+        return squared_moments(
+            problem, lambda theta, number: self._instruments_and_slopes(problem, theta), moments
+        )
+
+    def linearize(
+        self, problem: Problem, theta: Array, equations: ModelEquations, basis: Array
+    ) -> Linearization:
+        """Dᵀzᵢeᵢ and DᵀD, which hold even where the moments are not quite zero."""
+        tuning = self._instruments_and_slopes(problem, theta)
+        slopes = self.objective(problem).hessian_root(theta, tuning) @ basis
+        by_row = jnp.einsum("n,ntp,nt->np", problem.shares, tuning[0], equations.residuals)
+        return Linearization(by_row @ slopes, slopes.T @ slopes)
 
 
 # To replace instruments that give some estimate, a polynomial needs a t² this large. The best of

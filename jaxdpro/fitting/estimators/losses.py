@@ -11,14 +11,7 @@ from jaxtyping import Array
 
 from jaxdpro._errors import Status
 from jaxdpro.core.moments import ModelEquations
-from jaxdpro.fitting.estimators.base import (
-    BANDWIDTH,
-    Estimator,
-    Evaluation,
-    Linearization,
-    MeanLoss,
-    Problem,
-)
+from jaxdpro.fitting.estimators.base import Estimator, Evaluation, Linearization, MeanLoss, Problem
 from jaxdpro.fitting.solver import Objective, Solution, solve, solve_above, solve_with_newton_finish
 from jaxdpro.models.distributions.components import Transforms
 from jaxdpro.runtime import linalg
@@ -112,6 +105,8 @@ _SMALLEST_GAP = 1e-100
 _ON_THE_QUANTILE = 1e-5
 # A fit passes through p rows. Twice as many, and this share of the rest, mean that y has ties.
 _MOST_TIED = 0.01
+# The density's bandwidth is this many median gaps times n^(-1/5): Silverman's rule, near enough.
+_BANDWIDTH = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,7 +145,7 @@ class CheckLoss(Estimator):
         # Rounding decides the side of the rows that the fit passes through: they count for neither.
         on_line = sizes <= _ON_THE_QUANTILE * (problem.shares @ sizes)
         typical = jnp.nanmedian(jnp.where(problem.present & ~on_line, sizes, jnp.nan))
-        bandwidth = BANDWIDTH * typical * problem.n**-0.2
+        bandwidth = _BANDWIDTH * typical * problem.n**-0.2
         density = jnp.exp(-((gaps / bandwidth) ** 2) / 2) / (bandwidth * jnp.sqrt(2 * jnp.pi))
         residuals = jnp.where(on_line[:, None], 0, (gaps < 0) - self.tau)
         parameters = (jacobian != 0).any((0, 1)).sum()

@@ -1,0 +1,27 @@
+"""Size, coverage and power on the designs of systems. `benchmarks/systems.py` has them all."""
+
+import numpy as np
+import pytest
+
+from benchmarks.system_designs import DESIGNS
+from benchmarks.systems import simulated, standardized_errors
+from tests.helpers import assert_coverage, assert_size
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
+
+
+@pytest.mark.parametrize("name", ["Arellano–Bond", "four periods overlap", "IV median, no `score`"])
+def test_a_true_model_is_rejected_at_the_level(name, reps):
+    assert_size(simulated(DESIGNS[name](), reps, 0).pvalues)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(
+    "name",
+    ["IV with the price in x", "padded panel, `where`", "threshold", "random-effects probit"],
+)
+def test_size_coverage_and_power(name):
+    design = DESIGNS[name]()
+    assert_size(simulated(design, 2000, 0).pvalues)
+    assert_coverage(np.abs(standardized_errors(design, 2000)) < 1.96)
+    assert simulated(design, 200, 1).rejection_rate() > 0.3
