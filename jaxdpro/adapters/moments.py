@@ -21,11 +21,16 @@ from jaxdpro.fitting.fitted import Estimation, Fitted
 from jaxdpro.fitting.solver import padded_sample
 from jaxdpro.models.base import Model, Outcome
 from jaxdpro.models.binding import bind
-from jaxdpro.runtime.arrays import pad_zeros, ratio, with_intercept
+from jaxdpro.runtime.arrays import AnyArray, pad_zeros, ratio, with_intercept
 from jaxdpro.runtime.linalg import orthonormal_basis, reduced_basis
 
-# A residual's covariance with the scores, or the wrong sign of ψ, is noted at this p-value.
-_PLAIN = 1e-4
+# Scores seem to depend on the outcome if the residuals are plainly correlated with what x leaves of
+# them, and somewhat with the whole of them, as they are not after least squares. These are
+# p-values.
+_PLAIN = 1e-3
+_SOME = 0.2
+# A score is linear in x if x leaves less than this share of it.
+_LINEAR = 1e-8
 _AS_KNOWN = (
     "No `scores` were given, so the parameters are taken as known. If they were estimated from "
     "these rows, the p-value is not valid."
@@ -86,24 +91,33 @@ def _array(value: Any, what: str, design: Design, axes: int) -> np.ndarray:
     return array.reshape(len(array), *[1] * (axes - array.ndim), *array.shape[1:])
 
 
-def _is_plain(terms: Float[np.ndarray, "n k"], design: Design) -> bool:
-    """Whether the terms' sums are plainly not zero, by a score test under the rows' dependence."""
+def _chance_of(terms: Float[np.ndarray, "n k"], design: Design) -> float:
+    """The p-value of a score test that the terms have mean zero, under the rows' dependence."""
     from scipy.special import chdtrc
 
     basis = reduced_basis(terms)
     if not basis.size:
-        return False
+        return 1.0
     sums = basis.sum(0)
-    statistic = sums @ np.linalg.pinv(design.dependence.variance(basis)) @ sums
-    return bool(chdtrc(len(sums), statistic) < _PLAIN)
+    return chdtrc(len(sums), sums @ np.linalg.pinv(design.dependence.variance(basis)) @ sums)
+
+
+def _linear_in_x(scores: AnyArray, design: Design) -> np.ndarray:
+    basis = orthonormal_basis(with_intercept(standard_scores(design.x)))
+    return np.tensordot(basis, np.tensordot(basis.T, scores, 1), 1)
 
 
 def _doubts(equations: ModelEquations, design: Design) -> Iterator[str]:
     """What shows that the arrays are not what they are taken for."""
     residuals, scores, _, influence, _ = equations
-    products = np.einsum("n,nt,ntp->np", design.unit_weights, residuals, scores)
     if influence is None:
-        if _is_plain(products, design):
+        rest = scores - _linear_in_x(scores, design)
+        rest *= np.linalg.norm(rest, axis=0) > _LINEAR * np.linalg.norm(scores, axis=0)
+        of_rest, of_all = (
+            _chance_of(np.einsum("n,nt,ntp->np", design.unit_weights, residuals, part), design)
+            for part in (rest, scores)
+        )
+        if of_rest < _PLAIN and of_all < _SOME:
             yield (
                 "The residuals are correlated with `scores`. If those depend on the outcome, as "
                 "with an endogenous regressor, the test rejects a true model: pass `influence` as "
@@ -147,8 +161,7 @@ def _equations(
         raise InputError(
             f"`influence` has {values.shape[1]} parameter(s), and `scores` has {slopes.shape[2]}."
         )
-    basis = orthonormal_basis(with_intercept(standard_scores(design.x)))
-    of_x = np.tensordot(basis, np.tensordot(basis.T, slopes, 1), 1)
+    of_x = _linear_in_x(slopes, design)
     return ModelEquations(
         residuals, slopes, of_x, Influence(values, np.zeros(slopes.shape[1:], bool))
     )

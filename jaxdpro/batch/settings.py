@@ -74,7 +74,7 @@ class Settings:
     memory_budget: float | None = None
     test: TestName = "spec_test"
     starts: Starts = 1
-    fixed: Any = None
+    fixed: PyTree = None
     serial: int | None = None
     first_step: Model | None = None
 

@@ -107,7 +107,7 @@ def checksums(stack: Stack) -> dict[str, float]:
     return found
 
 
-def label_codes(labels: AnyArray | None, stack: Stack) -> Int[np.ndarray, "sets n"]:
+def label_codes(labels: Any, stack: Stack) -> Int[np.ndarray, "sets n"]:
     """Numbered from 0 as in a single fit, which never sees a row of weight zero: that has -1.
 
     Without labels, all of a data set's rows have one.

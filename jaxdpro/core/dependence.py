@@ -144,12 +144,14 @@ class Dependence(Protocol):
         """The `variance`, with any correction that standard errors have for a small sample."""
         return self.variance(influence)
 
-    def in_blocks(self, count: int, seed: int) -> tuple[Int[np.ndarray, " n"], "Dependence"]:
+    def in_blocks(
+        self, rows: int, count: int, seed: int
+    ) -> tuple[Int[np.ndarray, " n"], "Dependence"]:
         """Each row's block, of `count` that each have one multiplier; and the blocks' dependence.
 
-        The count is at most the number of `multiplied` units.
+        `rows` leaves out the padding. The count is at most the number of `multiplied` units.
         """
-        return dealt(np.asarray(self.units), count, seed), Independent(count)
+        return dealt(np.asarray(self.units)[:rows], count, seed), Independent(count)
 
     def resample(self, key: PRNGKeyArray) -> Float[Array, " n"]:
         """How often each row comes up, when the units are drawn again with replacement."""
@@ -364,12 +366,11 @@ class Serial(Dependence):
         least = linalg.eigh(summed / sizes / sizes[:, None])[0][0]
         return xp.where(least > _NEGATIVE, (summed + summed.T) / 2, super().variance(values))
 
-    def in_blocks(self, count: int, seed: int) -> tuple[np.ndarray, Dependence]:
+    def in_blocks(self, rows: int, count: int, seed: int) -> tuple[np.ndarray, Dependence]:
         """Stretches of the series, whose window reaches at least as far as that of the rows."""
-        rows = int(self.times.max()) + 1
         window = self.window if count == rows else math.ceil(self.window * count / rows) + 1
         blocks = Serial(np.arange(count), math.ceil(self.lag * count / rows), window)
-        return np.asarray(self.times) * count // rows, blocks
+        return np.asarray(self.times)[:rows] * count // rows, blocks
 
 
 def with_serial(dependence: Dependence, lag: int | None) -> Dependence:

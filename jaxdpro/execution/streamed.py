@@ -197,7 +197,7 @@ class StreamedBootstrap:
             f"The approximate test on {n:,} rows",
             "Condition on fewer columns, or give the process more memory.",
         )
-        block_of, of_blocks = dependence.in_blocks(blocks, seed)
+        block_of, of_blocks = dependence.in_blocks(n, blocks, seed)
         of_blocks = of_blocks.padded(BLOCKS * -(-blocks // BLOCKS))
         columns = FIRST_DRAW + n_boot
         share = n / (n + 32 * columns)  # of the work, which the pass over the rows takes
@@ -207,7 +207,7 @@ class StreamedBootstrap:
                 self._kernels,
                 self._points,
                 form,
-                block_of[:n],
+                block_of,
                 blocks,
                 lambda done: advance(done * share),
             )

@@ -336,7 +336,7 @@ def estimate(
         runaway = (
             runaway_parameters(problem, objective, start, theta, estimator.onward) & ~model.held
         )
-        if not penalty.active:
+        if not (penalty.active or model.steps):
             idle = without_effect(problem, start, theta)
             idle &= (theta == start) | (model.loss is not None and model.curvature is None)
     if given or penalty.active:

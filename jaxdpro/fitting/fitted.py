@@ -115,10 +115,10 @@ def own_part(model: BoundModel, theta: PyTree) -> PyTree:
 class Choices(NamedTuple):
     """The arguments of `fit` that say how θ is found. `first_step` is that step's θ."""
 
-    optimizer: Any = None
+    optimizer: optax.GradientTransformation | None = None
     penalty: PenaltyChoice = None
     starts: Starts = 1
-    fixed: Any = None
+    fixed: PyTree = None
     first_step: PyTree = None
 
 

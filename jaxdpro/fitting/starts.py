@@ -72,7 +72,7 @@ def _effects(problem: Problem, theta: Array) -> Float[Array, " p"]:
 
     def values(at: Array) -> Array:
         if problem.model.loss is None:
-            return problem.residuals(at)
+            return problem.straightened(theta).residuals(at)
         return problem.by_row(problem.model.loss, at)[:, None]
 
     here = values(theta)

@@ -211,11 +211,12 @@ def separated(
         if strict:
             hold_x[place] = conditioned_on.all() & (not model.sees_groups)
             equations = _with_own_scores(equations, own, span, hold_x[place])
-    if equations.influence is not None and strict:
+    is_parted = len(sets) > 1 or model.given is not None
+    if equations.influence is not None and (model.first_step or is_parted):
         # Projecting out what another equation or step estimates would hide their disagreement.
         influence, of_x = equations.influence
         is_shared = (equations.scores != 0).any(0).sum(0) > 1
-        of_x = of_x & ~model.marks(model.first_step) & ~(is_shared & (model.given is not None))
+        of_x = of_x & ~model.marks(model.first_step) & ~(is_shared & is_parted)
         equations = equations._replace(influence=Influence(influence, of_x))
     weights = hypothesis.equation_weights
     if has is not None:

@@ -46,7 +46,7 @@ class Buckets(NamedTuple):
         while len(left):
             lengths.insert(0, int(left[0]))
             fits = left[0] * np.arange(1, len(left) + 1) <= _MOST_PADDED * np.cumsum(left)
-            left = left[left < left[np.count_nonzero(fits) - 1]]
+            left = left[left <= left[~fits].max(initial=0)]
         counts = [
             np.bincount(np.searchsorted(lengths, own), minlength=len(lengths)) for own in sizes
         ]

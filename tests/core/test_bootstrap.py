@@ -93,7 +93,9 @@ def test_draws_depend_on_neither_chunk_size_nor_streaming(law, joint, influence,
     def bootstrapped(method, chunk, projection=off_scores):
         monkeypatch.setattr("jaxdpro.execution.exact._chunk_size", lambda rows: chunk)
         execution = on_local_devices(Options(seed=3, multipliers=law, method=method))
-        bootstrap = execution([FeatureKernel(lambda rows: rows.T[None])], K[:, :5])
+        bootstrap = execution(
+            [FeatureKernel(lambda rows: rows.T[None])], K[:, :5], sampling.present
+        )
         return jax.tree.leaves(
             bootstrap(process_of(equations, projection, sampling.dependence), 66)
         )

@@ -31,7 +31,9 @@ def test_a_threshold_is_that_of_a_full_search_even_from_a_start_off_the_data(mod
     x = X * [10, 1, 1] + [500, 0, 0]
     y = 1 + x[:, 1] + 1.5 * (x[:, 0] > 505) + 0.5 * NOISE
     fit = jd.fit(model, y=y, x=x)
-    fits = [sm.OLS(y, np.c_[np.ones(250), x[:, 1], x[:, 0] > g]).fit() for g in x[:, 0]]
+    fits = [
+        sm.OLS(y, np.c_[np.ones(250), x[:, 1], x[:, 0] > g]).fit() for g in np.sort(x[:, 0])[:-1]
+    ]
     best = min(fits, key=lambda found: found.ssr)
     assert_allclose(fit.table.estimate[:3], best.params, rtol=1e-6)
     assert_allclose(fit.table.std_error, [*best.HC0_se, np.nan], rtol=1e-5)
@@ -172,10 +174,15 @@ def test_an_equinox_module_serves_as_theta():
 
 @pytest.mark.slow
 def test_a_fit_that_has_not_converged_does_not_blame_the_cdf():
-    generator = np.random.default_rng(11)
+    import numpyro.distributions as dist
+
+    def mixture(theta, x):
+        components = dist.Normal(theta["a"] + theta["b"] @ x, jnp.exp(theta["s"]))
+        return dist.MixtureSameFamily(dist.Categorical(logits=theta["w"]), components)
+
+    generator = np.random.default_rng(11)  # a component shrinks onto three outliers, without limit
     x = generator.normal(size=(250, 2))
     y = np.where(generator.uniform(size=250) < 0.4, 3 - 0.5 * x[:, 0], x[:, 0])
-    y[0] = 30  # a component can shrink onto it without limit
-    init = {"w": 4.0, "a": [30.0, 0.0], "b": np.zeros(2), "c": 0.0, "s": np.zeros(2)}
+    init = {"w": np.zeros(2), "a": [-1.0, 1.0], "b": np.zeros((2, 2)), "s": np.zeros(2)}
     with pytest.raises(jd.FitError, match=r"^The fit did not converge"):
-        jd.fit(jd.Likelihood(designs.Mixture, init), y=y + generator.normal(size=250), x=x)
+        jd.fit(jd.Likelihood(mixture, init), y=y + generator.standard_t(3, 250), x=x)

@@ -159,7 +159,7 @@ def test_with_too_few_moments_as_few_polynomials_as_will_do():
     ("options", "message"),
     [
         ({"instruments": "polynomials"}, "Did you mean 'polynomial'"),
-        ({"instruments": "linear", "loss": lambda *row: iv_rho(*row) ** 2}, "Leave them out"),
+        ({"instruments": "linear", "loss": lambda *row: iv_rho(*row) ** 2}, "Leave that out"),
         ({"instruments": lambda x: {1: x}}, "keys 0 to 0"),
         ({"instruments": lambda x: [1, x[3]]}, "`instruments` reads past the end"),
     ],

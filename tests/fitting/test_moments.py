@@ -44,10 +44,6 @@ def test_no_equation_drowns_another():
     assert_allclose(scaled.draws, plain.draws, rtol=1e-6)
 
 
-def _below(theta, y, x):
-    return (y <= theta[0] + x @ theta[1:]) - 0.5
-
-
 @pytest.mark.slow
 def test_weak_instruments_are_named_beside_a_given_theta():
     y, x = iv_data(strength=0.1)

@@ -31,7 +31,7 @@ def test_block_sums_equal_the_formula_row_by_row(rows_per_unit, x64):
     units = generator.permutation(n) // rows_per_unit
     dependence = Independent(n, units) if rows_per_unit == 1 else Clusters(units, units)
     execution = on_local_devices(Options(seed=7, multipliers="normal", method="approximate"))
-    bootstrap = execution([FeatureKernel(lambda rows: rows.T[None])], points)
+    bootstrap = execution([FeatureKernel(lambda rows: rows.T[None])], points, np.ones(len(points)))
     found = bootstrap(Process(e, None, ScoreProjection(left, right, False), dependence), 5)
     blocks = dealt(units, BLOCKS, 7)
     v = np.c_[np.ones(n), drawn_multipliers(7, BLOCKS, 5, "normal")[blocks]]

@@ -43,6 +43,10 @@ _SLOPE_WIDTH = 0.7
 _LEAST_SIZE = 0.05
 
 
+# A step that is spread over so many times its gaps' size is all but a straight line.
+_WIDE = 3
+
+
 class Problem(WeightedRows):
     """A model on a weighted sample, inside a traced program."""
 
@@ -68,7 +72,7 @@ class Problem(WeightedRows):
         freed._hold(self.model.marks(self.model.fixed, self.model.thresholds))
         return freed
 
-    def smoothed(self, widths: Float[Array, " steps"]) -> "Problem":
+    def smoothed(self, widths: Float[Array, "... steps"]) -> "Problem":
         """The same problem, with each of ρ's steps spread over so wide a range of its gap."""
         smooth = copy.copy(self)
         smooth._widths = widths
@@ -90,16 +94,9 @@ class Problem(WeightedRows):
         return jax.vmap(function, (None, 0))(self.unravel(theta), self.sample.x)
 
     def residuals(self, theta: Array) -> Float[Array, "n equations"]:
-        """ρ. Where it jumps in θ, its derivative is a smoothed ρ's, which estimates ∂E[ρ]/∂θ."""
-        if not self.model.steps:
+        if self._widths is None:
             return self.by_row(self.model.residuals, theta)
-        jumps = self.jumps(theta)
-        if self._widths is not None:
-            return jumps.smoothed(self._widths)
-        typical = jax.vmap(self._typical_sizes, 1, 1)(jnp.abs(self.gaps_that_count(jumps)))
-        smooth = jumps.smoothed(_SLOPE_WIDTH * typical * self.n**-0.2 + TINY**0.5)
-        exact = self.by_row(self.model.residuals, jax.lax.stop_gradient(theta))
-        return exact + (smooth - jax.lax.stop_gradient(smooth))
+        return self.jumps(theta).smoothed(self._widths)
 
     def _typical_sizes(self, sizes: Float[Array, " n"]) -> Float[Array, " n"]:
         """Each row's median size, taken to be log-linear in x. A size of NaN does not count.
@@ -116,6 +113,16 @@ class Problem(WeightedRows):
     def jumps(self, theta: Array) -> Jumps:
         program = cast(Traced, self.model.residuals)
         return self.by_row(functools.partial(jumps_in, program, self.model.steps), theta)
+
+    def straightened(self, theta: Array) -> "Problem":
+        """The problem, with any steps so wide that they are all but straight lines near θ.
+
+        A narrow width adds noise to the Jacobian, which would look like weak instruments.
+        """
+        if not self.model.steps:
+            return self
+        gaps = self.gaps_that_count(self.jumps(theta))
+        return self.smoothed(_WIDE * jnp.sqrt(jnp.nanmean(gaps**2, 0)))
 
     def gaps_that_count(self, jumps: Jumps) -> Float[Array, "n steps"]:
         """The gaps as constants, with NaN on the rows whose residuals do not jump at them."""
@@ -148,7 +155,16 @@ class Problem(WeightedRows):
         return jnp.where(trust > 0, own / jnp.sqrt(trust), _UNTRUSTED * jnp.maximum(own, 1))
 
     def jacobian(self, theta: Array) -> Float[Array, "n equations p"]:
-        return jax.jacfwd(self.residuals)(theta)
+        """∂ρ/∂θ. Where ρ jumps in θ it is that of a smoothed ρ, whose mean estimates ∂E[ρ]/∂θ."""
+        return jax.jacfwd(self.with_slopes(theta).residuals)(theta)
+
+    def with_slopes(self, theta: Array) -> "Problem":
+        """The problem, with any steps smoothed so as to estimate their slopes at θ."""
+        if not self.model.steps or self._widths is not None:
+            return self
+        sizes = jnp.abs(self.gaps_that_count(self.jumps(theta)))
+        typical = jax.vmap(self._typical_sizes, 1, 1)(sizes)
+        return self.smoothed(_SLOPE_WIDTH * typical * self.n**-0.2 + TINY**0.5)
 
     def of_x_alone(self, theta: Array, jacobian: Array) -> Bool[Array, "equations p"]:
         """Which columns of the Jacobian stay as they are when every row has the first one's y."""

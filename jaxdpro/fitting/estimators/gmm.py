@@ -144,8 +144,6 @@ _STILL = 1e-10
 _NO_CORRELATION = 1e-7
 # Where the instruments leave no more of the Jacobian than this share, they span it.
 _SPANNED = 1e-9
-# A step that is spread over so many times its gaps' size is all but a straight line.
-_WIDE = 3
 
 
 def first_stage(
@@ -156,12 +154,7 @@ def first_stage(
     Directions in which ρ does not move at all are redundant, not unidentified, and are skipped.
     """
     spread = problem.spreads(problem.residuals(theta))
-    if (
-        problem.model.steps
-    ):  # a narrow width would add noise to the Jacobian, and look like weakness
-        gaps = problem.gaps_that_count(problem.jumps(theta))
-        problem = problem.smoothed(_WIDE * jnp.sqrt(jnp.nanmean(gaps**2, 0)))
-    jacobian = problem.jacobian(theta) / spread[:, None]
+    jacobian = problem.straightened(theta).jacobian(theta) / spread[:, None]
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
     norms = column_norms(problem.stacked(jacobian))
     _, sizes, axes = linalg.svd(problem.stacked(jacobian) / norms)
@@ -279,8 +272,7 @@ class GMM(Estimator):
         found = Evaluation(ModelEquations(residuals, jacobian), faults, strength)
         if self.weighting is None:
             return found
-        exact = problem.by_row(problem.model.residuals, theta)
-        moments = self._moments(exact, self.weighting.spreads, problem.shares)
+        moments = self._moments(residuals, self.weighting.spreads, problem.shares)
         estimated = orthonormal_basis(problem.stacked(jacobian * ~problem.model.held)).any(0).sum()
         freedom = jnp.maximum(self.weighting.rank - estimated, 0)
         return found._replace(hansen=jnp.stack([problem.n * moments @ moments, freedom]))
@@ -333,6 +325,7 @@ class ScoreEquations(Estimator):
         self, problem: Problem, theta: Array, equations: ModelEquations, basis: Array
     ) -> Linearization:
         """Dᵀzᵢeᵢ and DᵀD, which hold even where the moments are not quite zero."""
+        problem = problem.with_slopes(theta)
         tuning = self._instruments_and_slopes(problem, theta)
         slopes = self.objective(problem).hessian_root(theta, tuning) @ basis
         by_row = jnp.einsum("n,ntp,nt->np", problem.shares, tuning[0], equations.residuals)
@@ -369,7 +362,9 @@ def _of_excluded_columns(problem: Problem, theta: Array) -> Bool[Array, " monomi
     excluded = (residuals[:-1] == residuals[-1]).all((1, 2))
     terms = monomials(x.shape[1])
     has = np.array([[j in term for j in range(x.shape[1])] for term in terms], bool)
-    unrestricted = ~excluded.any() | problem.of_x_alone(theta, problem.jacobian(theta)).all()
+    unrestricted = ~excluded.any()
+    if not problem.model.steps:
+        unrestricted |= problem.of_x_alone(theta, problem.jacobian(theta)).all()
     return (has & excluded).any(1) | unrestricted
 
 

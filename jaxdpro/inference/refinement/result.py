@@ -104,6 +104,11 @@ def _first_draft(fitted: Fitted) -> Draft:
             'family with one, as in fit(Logit(), "t ~ a + b", data); or change it as '
             "`diagnose` advises."
         )
+    if model.held.any():
+        raise InputError(
+            "A model with `fixed` parameters, a `first_step` or a threshold cannot be refined. "
+            "Change it as `diagnose` advises."
+        )
     if not takes_any_columns(model.family, design.regressors.shape[1], len(design.levels)):
         raise InputError(
             f"{model.name} cannot be refined: its `init` has no coefficient for a new "
@@ -111,11 +116,6 @@ def _first_draft(fitted: Fitted) -> Draft:
         )
     if fitted.estimation.theta is not None:
         raise InputError("A model with a given theta cannot be refined. Fit it without `theta`.")
-    if model.held.any():
-        raise InputError(
-            "A model with `fixed` parameters, a `first_step` or a threshold cannot be refined. "
-            "Change it as `diagnose` advises."
-        )
     draft = Draft.of(design)
     x = draft.evaluated().x
     same = x.shape == design.x.shape and np.allclose(x, design.x)
