@@ -290,7 +290,7 @@ def random_effects_probit(n=150):
     def sample(key, wrong):
         draw = Draws(key)
         x = jnp.c_[draw.normal(len(unit)), draw.controls(n)[unit, ::2]]
-        index = -0.5 + x @ jnp.array([0.7, 0.3, 0.2]) + wrong * 0.3 * x[:, 0] ** 2
+        index = -0.5 + x @ jnp.array([0.7, 0.3, 0.2]) + wrong * 0.4 * x[:, 0] ** 2
         return (
             1.0 * (index + draw.normal(n)[unit] + draw.normal(len(unit)) > 0),
             x,
@@ -319,7 +319,7 @@ def production(firms=150, years=3):
         labour = 0.3 * k + omega + autoregression(0.4 * draw.normal(*shape), 0.6)
         m = omega + 0.5 * k
         y = 1 + 0.6 * labour + 0.3 * k + omega + 0.3 * draw.errors(*shape)
-        y += wrong * 0.06 * labour * k
+        y += wrong * 0.1 * labour * k
         inputs = jnp.stack([labour, k, m], -1)
         x = jnp.concatenate([inputs[11:], inputs[10:-1]], -1).reshape(-1, 6)
         return y[11:].ravel(), x, {"clusters": np.tile(np.arange(firms), years)}
@@ -403,7 +403,7 @@ def moving_average(n=300):
         draw = Draws(key)
         e = draw.errors(n + 52)
         x = autoregression(draw.normal(n + 51), 0.5)
-        y = (x + wrong * 0.12 * x**2 + autoregression(e[1:] + 0.4 * e[:-1], 0.5))[50:]
+        y = (x + wrong * 0.3 * x**2 + autoregression(e[1:] + 0.4 * e[:-1], 0.5))[50:]
         return y[1:], jnp.c_[x[51:], y[:-1]]
 
     def rho(theta, y, x, present):
@@ -460,7 +460,7 @@ DESIGNS = {
     "differential equation by diffrax": partial(inner_solver, by_ode),
     "GARCH, normal errors": partial(garch, Draws.normal),
     "GARCH, skewed errors": partial(garch, Draws.errors),
-    "GARCH, skewed errors, 3,000 days": partial(garch, Draws.errors, 3000),
+    "GARCH, 3,000 days of skewed errors": partial(garch, Draws.errors, 3000),
     "random-effects probit": random_effects_probit,
     "production function": production,
     "logit demand": demand,

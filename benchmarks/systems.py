@@ -2,7 +2,7 @@
 
 python -m benchmarks.systems {spec_test,diagnose} [REPS] [PART OF A DESIGN'S NAME ...]
 
-Power is measured on a tenth as many replications.
+Power is measured on 200 replications.
 """
 
 import sys
@@ -21,6 +21,13 @@ from jaxdpro.batch.settings import read_settings
 from jaxdpro.batch.study import BLOCK, Study
 from jaxdpro.fitting.estimate import influence_at
 from jaxdpro.runtime.compiling import float64_scope
+
+# These take a third of a second or more for each replication.
+_MOST = {
+    "logit demand": 500,
+    "differential equation by diffrax": 500,
+    "GARCH, 3,000 days of skewed errors": 500,
+}
 
 
 @float64_scope()
@@ -69,18 +76,19 @@ def simulated(design: Design, reps: int, wrong: float, test: str = "spec_test") 
 
 
 def main(test: str, reps: str = "2000", *names: str) -> None:
-    row("design", "size", *["coverage"] * (test == "spec_test"), "failed", "power")
+    row("design", "replications", "size", *["coverage"] * (test == "spec_test"), "failed", "power")
     for name, make in DESIGNS.items():
         if names and not any(part in name for part in names):
             continue
         design = make()
-        true = simulated(design, int(reps), 0, test)
+        count = min(int(reps), _MOST.get(name, int(reps)))
+        true = simulated(design, count, 0, test)
         coverage = []
         if test == "spec_test":
-            errors = standardized_errors(design, int(reps))
+            errors = standardized_errors(design, count)
             coverage = [np.mean(np.abs(errors[~np.isnan(errors)]) < 1.96)]
-        power = simulated(design, int(reps) // 10, 1, test).rejection_rate()
-        row(name, true.rejection_rate(), *coverage, true.failed.mean(), power)
+        power = simulated(design, min(count, 200), 1, test).rejection_rate()
+        row(name, count, true.rejection_rate(), *coverage, true.failed.mean(), power)
 
 
 if __name__ == "__main__":

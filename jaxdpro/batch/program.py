@@ -37,7 +37,6 @@ from jaxdpro.inference.diagnosis.stepdown import overall_pvalue
 from jaxdpro.inference.diagnosis.terms import FAMILY_COSTS
 from jaxdpro.inference.hypothesis import Selection, fitted_points, link_values
 from jaxdpro.models.binding import BoundModel
-from jaxdpro.models.groups import Places
 from jaxdpro.models.pytrees import FIRST_STEP
 from jaxdpro.runtime.arrays import AnyArray
 from jaxdpro.runtime.compiling import tuned_jit
@@ -57,7 +56,7 @@ class Stack(NamedTuple):
     weights: Float[AnyArray, "sets n"] | None = None
     clusters: Shaped[AnyArray, "sets n"] | None = None
     condition_on: Float[AnyArray, "sets n variables"] | None = None
-    groups: Shaped[AnyArray, "sets n"] | Places | None = None
+    groups: PyTree = None
     first_step: tuple[PyTree, Float[AnyArray, "sets n columns"]] | None = None
 
 

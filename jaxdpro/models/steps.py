@@ -23,8 +23,9 @@ def _is_comparison(step: Any) -> bool:
     return is_ordering and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating)
 
 
-def has_comparisons(program: Traced) -> bool:
-    return any(map(_is_comparison, program.steps()))
+def compares_theta(program: Traced) -> bool:
+    """Whether the program compares anything that may depend on its first argument."""
+    return any(map(_is_comparison, program.steps_from_first_argument()))
 
 
 def _compared(program: Traced, sides: Array | None, *args: PyTree) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ same.
 
 import dataclasses
 import hashlib
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -46,6 +47,11 @@ def _read(step: Any, values: Sequence[Any], marker: Array) -> Array:
     return result + (outside * marker).astype(result.dtype)
 
 
+def _called_by(step: Any) -> Any:
+    """The program of a plain call; None for any other step."""
+    return step.params.get("jaxpr" if step.primitive.name in ("jit", "pjit") else "call_jaxpr")
+
+
 def interpret(program: Any, arguments: Sequence[Any], rule: Rule) -> list[Any]:
     """The program's results, with any step's own replaced by what the rule gives for it.
 
@@ -60,9 +66,7 @@ def interpret(program: Any, arguments: Sequence[Any], rule: Rule) -> list[Any]:
 
     for step in jaxpr.eqns:
         values = list(map(value_of, step.invars))
-        called = step.params.get(
-            "jaxpr" if step.primitive.name in ("jit", "pjit") else "call_jaxpr"
-        )
+        called = _called_by(step)
         if called is not None:
             results = interpret(called, values, rule)
         elif (replaced := rule(step, values)) is not None:
@@ -89,6 +93,18 @@ def steps_of(jaxpr: Any) -> Iterator[JaxprEqn]:
         yield step
         for inner in _programs_in(tuple(step.params.values())):
             yield from steps_of(inner)
+
+
+def _steps_from(program: Any, sources: Sequence[bool]) -> Iterator[JaxprEqn]:
+    """The steps that the arguments marked as `sources` may reach, outside any loop or branch."""
+    jaxpr = getattr(program, "jaxpr", program)
+    reached = set(itertools.compress(jaxpr.invars, sources))
+    for step in jaxpr.eqns:
+        operands = [not isinstance(atom, Literal) and atom in reached for atom in step.invars]
+        if any(operands):
+            reached.update(step.outvars)
+            called = _called_by(step)
+            yield from [step] if called is None else _steps_from(called, operands)
 
 
 def _owning(program: Any, constants: list[Any]) -> Any:
@@ -193,6 +209,12 @@ class Traced:
 
     def steps(self) -> Iterator[JaxprEqn]:
         return steps_of(self._program)
+
+    def steps_from_first_argument(self) -> Iterator[JaxprEqn]:
+        first = len(jax.tree.leaves(self._args[0]))
+        return _steps_from(
+            self._program, [k < first for k in range(len(jax.tree.leaves(self._args)))]
+        )
 
     def make_differentiable(self, prefer_forward: bool = False) -> bool:
         """Give it both modes of autodiff in its first argument, if it has one. Say if it has.

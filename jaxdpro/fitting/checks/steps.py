@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Bool, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from jaxdpro._errors import InputError, listed
 from jaxdpro.fitting.estimators.base import Problem
@@ -19,7 +19,8 @@ from jaxdpro.fitting.solver import Sample
 from jaxdpro.fitting.starts import nudged
 from jaxdpro.models.binding import BoundModel, kept_still
 from jaxdpro.models.pytrees import flatten, unflatten
-from jaxdpro.models.steps import has_comparisons
+from jaxdpro.models.steps import compares_theta
+from jaxdpro.runtime.arrays import AnyArray
 from jaxdpro.runtime.compiling import tuned_jit
 
 _ROWS = 2048
@@ -31,13 +32,18 @@ _JUMP = 10
 _SMALLEST_JUMP = 1e-3
 # A smooth function acts as a step only once some parameter has grown past this size.
 _SATURATED = 10
+# On a row's very crossing, this share of a nudge shows even a jump that is small beside the slope.
+_ACROSS = 1e-6
 
 
 @functools.partial(tuned_jit, static=("model",), runs_once=True)
-def _probe(model: BoundModel, parameters: PyTree, sample: Sample) -> tuple[Array, Array]:
+def _probe(
+    model: BoundModel, parameters: PyTree, sample: Sample, share: float
+) -> tuple[Array, Array]:
     """For each parameter, whether ρ jumps in it, and whether its slope is zero on every row.
 
-    A jump is a change, after a nudge, far beyond what the slopes at both ends allow.
+    A jump is a change, after a nudge, far beyond what the slopes at both ends allow. The nudge is
+    this `share` of the usual one.
     """
     problem = Problem(model, parameters, sample)
     theta = ravel_pytree(parameters)[0]
@@ -57,29 +63,45 @@ def _probe(model: BoundModel, parameters: PyTree, sample: Sample) -> tuple[Array
             allowed = _JUMP * jnp.abs(size) * jnp.maximum(steepest, jnp.abs(far_slope).max(0))
             return (jnp.abs(there - here).max(0) > allowed + _SMALLEST_JUMP * spread).any()
 
-        return jax.vmap(of_nudge)(reach * jnp.array([-1, -0.1, 0.1, 1])).any(), ~steepest.any()
+        return jax.vmap(of_nudge)(
+            share * reach * jnp.array([-1, -0.1, 0.1, 1])
+        ).any(), ~steepest.any()
 
     return jax.lax.map(of_parameter, jnp.eye(len(theta)))
 
 
-@functools.partial(tuned_jit, static=("model",), runs_once=True)
-def _comparisons(model: BoundModel, parameters: PyTree, sample: Sample) -> tuple[Array, ...]:
-    """Each parameter's median crossing; which comparisons it moves; and which of them y moves."""
+class _Comparisons(NamedTuple):
+    """What the function's comparisons depend on.
 
+    Attributes:
+        crossings: each parameter's least, middle and greatest.
+        moves: which of them each parameter moves, among those that differ between rows.
+        of_y: which of them y moves.
+    """
+
+    crossings: Float[AnyArray, "p 3"]
+    moves: Bool[AnyArray, "p comparisons"]
+    of_y: Bool[AnyArray, " comparisons"]
+
+
+@functools.partial(tuned_jit, static=("model",), runs_once=True)
+def _comparisons(model: BoundModel, parameters: PyTree, sample: Sample) -> _Comparisons:
     def of_parameter(place: Array) -> tuple[Array, Array]:
         direction = jax.nn.one_hot(place, len(model.held))
         gaps, slopes = gaps_and_slopes(model, parameters, sample, direction)
         of_data = (gaps != gaps[0]).any(0) | model.sees_groups
-        middle = jnp.nanmedian(crossings(model, parameters, sample, place))
-        return middle, (jnp.abs(slopes) > 0).any(0) & of_data
+        points = crossings(model, parameters, sample, place)
+        last = jnp.isfinite(points).sum() - 1
+        return points[jnp.stack([0, last // 2, last])], (jnp.abs(slopes) > 0).any(0) & of_data
 
-    rolled = jax.tree.map(lambda leaf: jnp.roll(leaf, 1, 0), sample.y)
-    both = jax.tree.map(lambda *ys: jnp.stack(ys), sample.y, rolled)
-    still = jnp.zeros(len(model.held))
-    gaps = jax.lax.map(
-        lambda y: gaps_and_slopes(model, parameters, sample._replace(y=y), still)[0], both
-    )
-    return *jax.lax.map(of_parameter, jnp.arange(len(still))), (gaps[0] != gaps[1]).any(0)
+    def gaps_at(y: PyTree) -> Array:
+        return gaps_and_slopes(model, parameters, sample._replace(y=y), jnp.zeros(len(model.held)))[
+            0
+        ]
+
+    gaps = jax.lax.map(gaps_at, jax.tree.map(lambda y: jnp.stack([y, jnp.roll(y, 1, 0)]), sample.y))
+    points, moves = jax.lax.map(of_parameter, jnp.arange(len(model.held)))
+    return _Comparisons(points, moves, (gaps[0] != gaps[1]).any(0))
 
 
 @functools.partial(tuned_jit, static=("model",), runs_once=True)
@@ -102,7 +124,7 @@ def _may_have_steps(model: BoundModel) -> bool:
     if model.linear_indexes or model.held.all() or model.steps or model.thresholds:
         return False
     function = stepped_function(model)
-    return has_comparisons(function.programs[-1] if model.sees_groups else function)
+    return compares_theta(function.programs[-1] if model.sees_groups else function)
 
 
 def _places(marks: np.ndarray) -> tuple[int, ...]:
@@ -131,14 +153,17 @@ def with_steps(model: BoundModel, theta: PyTree, sample: Sample, at_start: bool)
     rows = sample.head(_ROWS)
     point = np.where(model.held, flatten(theta), nudged(flatten(theta), rows.x))
     theta = unflatten(point, model.init)
-    jumps, flat = (found & ~model.held for found in jax.device_get(_probe(model, theta, rows)))
+    jumps, flat = (found & ~model.held for found in jax.device_get(_probe(model, theta, rows, 1.0)))
     jumps &= flat | (not at_start)
-    if not (jumps | flat).any():
+    if at_start and not flat.any():
         return model
-    middles, moves, of_y = jax.device_get(_comparisons(model, theta, rows))
-    for place in np.flatnonzero(flat & ~jumps & np.isfinite(middles)):  # it may be off all rows
-        among_rows = np.where(np.arange(len(point)) == place, middles, point)
-        jumps[place] = _probe(model, unflatten(among_rows, model.init), rows)[0][place]
+    points, moves, of_y = map(np.asarray, _comparisons(model, theta, rows))
+    alone = (moves & (moves.sum(0) == 1)).any(1)
+    splits_rows = alone & (points[:, 0] < point) & (point < points[:, 2]) & (not at_start)
+    # A step may lie off all the rows, or be small here. So look again, right on a row's crossing.
+    for place in np.flatnonzero((flat | splits_rows) & ~jumps & ~model.held & moves.any(1)):
+        on_a_row = unflatten(np.where(np.arange(len(point)) == place, points[:, 1], point), theta)
+        jumps[place] = _probe(model, on_a_row, rows, 1.0 if flat[place] else _ACROSS)[0][place]
     moves = moves & jumps[:, None]
     if model.transforms is not None:  # a density's own comparisons with y bound its support
         moves &= ~of_y
@@ -164,7 +189,7 @@ def check_steps(
     if model.linear_indexes or model.transforms or model.steps or model.held.all():
         return []
     rows = sample.head(_ROWS)
-    jumps = np.asarray(_probe(model, theta, rows)[0]) & ~model.held
+    jumps = np.asarray(_probe(model, theta, rows, 1.0)[0]) & ~model.held
     if not jumps.any():
         return []
     culprits = listed(np.array(names)[jumps].tolist())
@@ -177,7 +202,7 @@ def check_steps(
     # Shrinking θ brings back a saturated unit's slope, but not an indicator's.
     size = np.abs(flatten(theta)).max()
     shrunk = jax.tree.map(lambda leaf: leaf / (1 + size), theta)
-    still_jumps, flat = jax.device_get(_probe(model, shrunk, rows))
+    still_jumps, flat = jax.device_get(_probe(model, shrunk, rows, 1.0))
     if size < _SATURATED or (still_jumps | flat)[jumps].any():
         raise InputError(
             f"The model has a step in {culprits} that can be neither searched nor smoothed. Write "

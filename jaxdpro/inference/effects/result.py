@@ -168,10 +168,11 @@ def _refuse_unless_refittable(fitted: Fitted) -> None:
         raise InputError(
             f"treatment_effects needs a model of a treatment's levels, not {fitted.model.name}."
         )
-    if fitted.model.first_step or fitted.model.thresholds:
+    if fitted.model.first_step or fitted.model.thresholds or fitted.design.dependence.lag:
         raise InputError(
-            "treatment_effects cannot go with a `first_step` or a threshold: its bootstrap would "
-            "hold them fixed, and leave out their error."
+            "treatment_effects cannot go with a `first_step`, a threshold or `serial`, whose part "
+            "in the error its bootstrap would miss. For a series, pass long stretches as "
+            "`clusters`."
         )
     if not fitted.estimate.at_optimum:
         raise InputError(
