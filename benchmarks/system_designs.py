@@ -454,6 +454,7 @@ DESIGNS = {
     "padded panel, masked by hand": partial(padded_panel, False),
     "padded panel, `where`": partial(padded_panel, True),
     "threshold": threshold,
+    "threshold, a jump of half the errors' spread": partial(threshold, 0.25),
     "mixture from zeros": mixture,
     "fixed point by `while_loop`": partial(inner_solver, by_loop),
     "fixed point by `custom_vjp`": partial(inner_solver, by_rule),

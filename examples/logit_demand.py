@@ -1,6 +1,6 @@
 """Logit demand with a random coefficient on sugar, by Berry's (1994) inner fixed point.
 
-The function sees one market. The data are Nevo's (2000) partly artificial cereal sales, 24 brands
+The function sees one market. The data are Nevo's (2000) artificial cereal sales, 24 brands
 in 94 markets, from the `pyblp` package.
 """
 

@@ -146,7 +146,7 @@ def _sets_in(
     system = None
     if (
         model.given is not None
-        or (model.scores_may_depend_on_y and model.equations > 1)
+        or (model.scores_may_depend_on_y and model.equations > 1 and not model.levels)
         or model.where
     ):
         system = jax.device_get(_system_near_start(model, model.init, sample))

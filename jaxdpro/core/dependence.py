@@ -285,7 +285,7 @@ class Serial(Dependence):
     """One series in order of time, whose rows are correlated up to some lag.
 
     The multipliers are moving sums of independent ones, so that neighbours' are nearly equal. This
-    is Shao's (2010) dependent wild bootstrap, https://doi.org/10.1198/jasa.2009.tm08744.
+    is Shao's (2010) dependent wild bootstrap.
 
     Attributes:
         times: each row's place in the series.

@@ -80,7 +80,7 @@ def system_of(problem: Problem, equations: ModelEquations) -> System | None:
     """Without `where`, a row lacks an equation if both its residual and its scores are zero."""
     model = problem.model
     has = problem.has_equations()
-    may_be_masked = model.equations > 1 or model.sees_groups
+    may_be_masked = (model.equations > 1 and not model.levels) or model.sees_groups
     if has is None and may_be_masked and model.scores_may_depend_on_y:
         has = (equations.residuals != 0) | (equations.scores != 0).any(2)
         has &= problem.present[:, None]

@@ -102,7 +102,7 @@ def may_be_endogenous(model: BoundModel, has_own_variables: bool) -> bool:
     if model.given is not None or model.sees_groups:
         return True
     is_selective = callable(model.instruments) or model.loss is not None
-    return has_own_variables and is_selective and model.scores_may_depend_on_y
+    return has_own_variables and is_selective and model.scores_may_depend_on_y and not model.levels
 
 
 class _Span(NamedTuple):

@@ -197,6 +197,9 @@ def restored_model(stored: Mapping[str, Any]) -> BoundModel:
     ]
     if digests[0] != digests[1] and holds_users_code(model.family):
         return model
+    if model.thresholds or model.steps:  # finding them also chose the estimator
+        chosen = {"scores_may_depend_on_y": model.scores_may_depend_on_y}
+        again = again | chosen | ({"instruments": None} if model.instruments is None else {})
     return dataclasses.replace(model, **again)
 
 

@@ -47,6 +47,35 @@ def test_flags_reach_the_library():
     assert found["statistic"] == pytest.approx(expected.statistic)
 
 
+def test_a_series_and_a_fixed_parameter_reach_the_fit():
+    (found,) = results(*TEST, "--serial", "2", "--fixed", "b", "--no-misfit")["results"]
+    fit = jd.fit(jd.Logit(), TEST[2], DATA, serial=2, fixed=["b"])
+    assert found["pvalue"] == jd.spec_test(fit).pvalue
+    assert (found["fit"]["serial"], found["fit"]["fixed"]) == (2, ["b"])
+
+
+@pytest.mark.slow
+def test_a_config_names_a_first_step_and_groups():
+    Path("own.py").write_text(
+        "import jaxdpro as jd\n"
+        "def rho(theta, y, x, present):\n"
+        "    return y - theta['b'] * (theta['first_step'][0] + x @ theta['first_step'][1:])\n"
+        "model = jd.GroupMoments(rho, {'b': 0.0}, given=lambda x: x)\n"
+    )
+    DATA.assign(firm=np.arange(250) // 5).to_csv("data.csv", index=False)
+    config = (
+        'data = "data.csv"\nreport = "r.html"\n'
+        '[[models]]\nname = "first"\nmodel = "linear"\nformula = "t ~ a + b + c"\n'
+        '[[models]]\nmodel = "own.py:model"\nformula = "y ~ a + b + c"\ngroups = "firm"\n'
+    )
+    Path("two.toml").write_text(config + 'first_step = "first"')
+    second = results("run", "two.toml")["results"][1]["fit"]
+    assert (second["groups"], second["first_step"]) == (50, "4 parameter(s)")
+    assert "first step" in Path("r.html").read_text()
+    Path("two.toml").write_text(config + 'first_step = "frist"')
+    assert "one earlier model, not 'frist'" in run("run", "two.toml").stderr
+
+
 @pytest.mark.slow
 def test_the_joint_projection_and_marginal_effects():
     flags = "--model ordered_logit --projection joint --marginal-effects --report r.html"

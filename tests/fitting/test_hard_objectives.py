@@ -1,5 +1,7 @@
 """Steps in θ, several optima, fixed parameters, and functions with one mode of autodiff."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +41,7 @@ def test_a_threshold_is_that_of_a_full_search_even_from_a_start_off_the_data(mod
     assert_allclose(fit.table.std_error, [*best.HC0_se, np.nan], rtol=1e-5)
     assert not fit.scores[..., 3].any()
     assert fit.to_dict()["thresholds"] == ["g"]
+    assert pickle.loads(pickle.dumps(fit))._fitted.model == fit._fitted.model
 
 
 @pytest.mark.slow

@@ -64,8 +64,9 @@ def refuse_reads_past_the_end(model: BoundModel, y: PyTree, x: np.ndarray) -> No
             )
 
 
-# A result that changes by this share of its size with the padding has read the padding.
-_READS_PADDING = 1e-7
+# A result that changes by this share of its size with the padding has read the padding. Less may be
+# an inner loop's tolerance.
+_READS_PADDING = 1e-5
 
 
 @functools.partial(tuned_jit, static=("function",), runs_once=True)

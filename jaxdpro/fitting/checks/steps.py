@@ -18,10 +18,12 @@ from jaxdpro.fitting.estimators.steps import crossings, gaps_and_slopes, stepped
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.fitting.starts import nudged
 from jaxdpro.models.binding import BoundModel, kept_still
+from jaxdpro.models.groups import OfGroups
 from jaxdpro.models.pytrees import flatten, unflatten
 from jaxdpro.models.steps import compares_theta
 from jaxdpro.runtime.arrays import AnyArray
 from jaxdpro.runtime.compiling import tuned_jit
+from jaxdpro.runtime.tracing import Traced
 
 _ROWS = 2048
 # A nudge is at most this share of 1 + |θ|, and small enough to move ρ by this share of its spread.
@@ -124,7 +126,8 @@ def _may_have_steps(model: BoundModel) -> bool:
     if model.linear_indexes or model.held.all() or model.steps or model.thresholds:
         return False
     function = stepped_function(model)
-    return compares_theta(function.programs[-1] if model.sees_groups else function)
+    program = function.programs[-1] if isinstance(function, OfGroups) else function
+    return isinstance(program, Traced) and compares_theta(program)
 
 
 def _places(marks: np.ndarray) -> tuple[int, ...]:

@@ -243,7 +243,7 @@ def optimal_weighting(problem: Problem, basis: Array, theta: Array) -> MomentWei
 class GMM(Estimator):
     """Two-stage least squares on orthonormal instruments, each equation over its own spread.
 
-    With a `weighting` it is Hansen's (1982) two-step estimator, https://doi.org/10.2307/1912775.
+    With a `weighting` it is Hansen's (1982) two-step estimator.
     """
 
     basis: Float[Array, "equations n k"]

@@ -53,7 +53,7 @@ def expand(
     """The estimator's expansion around θ. It is NaN if the Hessian is not finite.
 
     A first step's error adds its own ψ₁ times the derivative of the gradient in that step's
-    parameters (Newey and McFadden 1994, section 6, https://doi.org/10.1016/S1573-4412(05)80005-4).
+    parameters.
     """
     objective = penalized(estimator.objective(problem), penalty, problem.unravel)
     curvature = curvature_at(objective, theta)

@@ -2,7 +2,7 @@
 
 If the outcome decides where ρ jumps, as in 1(y ≤ quantile), E[ρ | x] is smooth, and ρ is smoothed.
 If x alone does, as in 1(x > threshold), the threshold converges at the rate n. It is then found by
-a search, and is as good as known (Chan 1993, https://doi.org/10.1214/aos/1176349040).
+a search, and is as good as known.
 """
 
 import dataclasses
@@ -35,7 +35,7 @@ class Smoothed(Estimator):
     """An estimator from the moments, on a ρ whose steps are smoothed less with each round.
 
     The last width is the gaps' median deviation times n^(-1/3), whose bias is small beside the
-    standard error (Kaplan and Sun 2017, https://doi.org/10.1017/S0266466615000407).
+    standard error.
     """
 
     estimator: Estimator
