@@ -103,12 +103,12 @@ def price_in_x(n=250):
     return Design(model, sample, "theta[1]", -1)
 
 
-def control_function(stacked, n=250):
+def control_function(stacked, noise=0.44, n=250):
     """In the wrong one an instrument also enters the outcome."""
 
     def sample(key, wrong):
         z, control, v, w = _endogenous(draw := Draws(key), n)
-        y = 1 + w + control + 0.9 * v + 0.44 * draw.errors(n) + wrong * 0.3 * z[:, 0]
+        y = 1 + w + control + 0.9 * v + noise * draw.errors(n) + wrong * 0.3 * z[:, 0]
         exogenous = jnp.c_[z, control]
         return y, jnp.c_[exogenous, w], {} if stacked else {"first_step": (w, exogenous)}
 
@@ -446,6 +446,7 @@ DESIGNS = {
     "IV with the price in x": price_in_x,
     "control function, stacked": partial(control_function, True),
     "control function, `first_step`": partial(control_function, False),
+    "the same, with little noise of its own": partial(control_function, False, 0.05),
     "IV median, a guessed `score`": partial(iv_quantile, 0.5, 1, _flat_score),
     "IV median, no `score`": partial(iv_quantile, 0.5, 1),
     "IV lower quartile": partial(iv_quantile, 0.25, 0.3, n=500),

@@ -64,6 +64,10 @@ class FittedOutside(Fitted):
 
     title = "Moments"
 
+    @property
+    def borrows(self) -> bool:
+        return self.estimate.equations.influence is not None
+
     def on_rows(self, keep: np.ndarray, why: str) -> Fitted:
         raise InputError(
             f"{why} The moments were estimated elsewhere, and cannot be made again on the rest."

@@ -98,6 +98,10 @@ class Equations(Protocol):
         """Whether the equations are stacked into one system, which has one projection."""
 
     @property
+    def borrows(self) -> bool:
+        """Whether some parameters come from another step or equation, whose noise is not e's."""
+
+    @property
     def variance_ratios(self) -> Float[AnyArray, " equations"] | None:
         """The model's own variance of each residual over its mean square, if the model has one."""
 
@@ -121,6 +125,7 @@ class GivenEquations:
     estimation_effect = None
     conditioning = None
     variance_ratios = None
+    borrows = False
 
     @property
     def present(self) -> Float[AnyArray, " n"]:
@@ -183,6 +188,7 @@ class FittedEquations:
     joint: bool = dataclasses.field(default=False, metadata={"static": True})
     probabilities: Float[AnyArray, "n levels"] | None = None
     conditioning: Float[AnyArray, "rows d"] | None = None
+    borrows: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def residuals(self) -> AnyArray:

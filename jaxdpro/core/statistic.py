@@ -209,6 +209,10 @@ def run_test(
     draws = a * drawn.values / n**2
     if calibrate:
         length = _squared_length(equations, dependence, bootstrap, a)
+        if equations.borrows:
+            # A borrowed error lengthens a draw that V∘e has already made as long as the data's.
+            off_all = project_off_scores(equations.without_outcomes())
+            drawn = bootstrap(process_of(equations, off_all, dependence), n_boot).drawn
         draws = draws * ratio(length(observed), length(drawn))
 
     scale = a * unprojected.values / n**2

@@ -240,6 +240,11 @@ class Fitted:
         return ~np.isin(np.arange(len(self.names)), self.model.first_step)
 
     @property
+    def borrows(self) -> bool:
+        """Whether its influence function may hold another estimator's error."""
+        return bool(self.model.first_step)
+
+    @property
     def folds(self) -> str | None:
         """In words, how many folds its predictions were cross-fitted in."""
         return None

@@ -211,8 +211,9 @@ def separated(
         if strict:
             hold_x[place] = conditioned_on.all() & (not model.sees_groups)
             equations = _with_own_scores(equations, own, span, hold_x[place])
-    is_parted = len(sets) > 1 or model.given is not None
-    if equations.influence is not None and (model.first_step or is_parted):
+    is_parted = len(sets) > 1 or (model.given is not None and model.equations > 1)
+    borrows = equations.influence is not None and bool(model.first_step or is_parted)
+    if equations.influence is not None and borrows:
         # Projecting out what another equation or step estimates would hide their disagreement.
         influence, of_x = equations.influence
         is_shared = (equations.scores != 0).any(0).sum(0) > 1
@@ -221,7 +222,9 @@ def separated(
     weights = hypothesis.equation_weights
     if has is not None:
         weights = weights * (has.sum(0) / present.sum()) ** 2 * ~too_sparse(has, present)
-    whole = dataclasses.replace(hypothesis, of_model=equations, equation_weights=weights)
+    whole = dataclasses.replace(
+        hypothesis, of_model=equations, equation_weights=weights, borrows=borrows
+    )
     if has is None and len(sets) == 1:
         return Separated(whole, [whole], hold_x, beyond)
     return Separated(whole, list(map(functools.partial(_part, whole), sets, rows)), hold_x, beyond)

@@ -128,7 +128,8 @@ def hypothesis_of(fitted: Fitted, options: Options) -> tuple[FittedEquations, li
     )
     found = fitted.estimate
     y = fitted.sample.y
-    return selection.hypothesis(found.equations, fitted.sampling, y, found.probabilities), names
+    hypothesis = selection.hypothesis(found.equations, fitted.sampling, y, found.probabilities)
+    return dataclasses.replace(hypothesis, borrows=fitted.borrows), names
 
 
 # A variable whose correlation with the outcome is this close to 1 is the outcome, in other units.

@@ -129,14 +129,15 @@ def with_influence(
         of_x = problem.of_x_alone(theta, scores)
     else:
         of_x = jnp.ones(scores.shape[1:], bool)
-    of_x &= ~model.marks(model.first_step)
     own = expand(problem, estimator, theta, equations, Penalty())
     values = own.influence
     if model.loss is not None:
         by_gmm = expand(problem, GMM(linear), theta, equations, Penalty())
         values = jnp.where(own.is_at_a_minimum, values, by_gmm.influence)
     instruments = jnp.where(of_x, scores, regression_on(linear, problem, scores)[1])
-    return equations._replace(instruments=instruments, influence=Influence(values, of_x))
+    return equations._replace(
+        instruments=instruments, influence=Influence(values, of_x & ~model.marks(model.first_step))
+    )
 
 
 def determined_influence(
