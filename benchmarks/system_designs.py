@@ -446,7 +446,7 @@ DESIGNS = {
     "IV with the price in x": price_in_x,
     "control function, stacked": partial(control_function, True),
     "control function, `first_step`": partial(control_function, False),
-    "the same, with little noise of its own": partial(control_function, False, 0.05),
+    "a first step that holds most of the noise": partial(control_function, False, 0.05),
     "IV median, a guessed `score`": partial(iv_quantile, 0.5, 1, _flat_score),
     "IV median, no `score`": partial(iv_quantile, 0.5, 1),
     "IV lower quartile": partial(iv_quantile, 0.25, 0.3, n=500),

@@ -10,7 +10,9 @@ from tests.helpers import assert_coverage, assert_size
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
 
 
-@pytest.mark.parametrize("name", ["Arellano–Bond", "four periods overlap", "IV median, no `score`"])
+@pytest.mark.parametrize(
+    "name", ["Arellano–Bond", "four periods overlap", "a first step that holds most of the noise"]
+)
 def test_a_true_model_is_rejected_at_the_level(name, reps):
     assert_size(simulated(DESIGNS[name](), reps, 0).pvalues)
 
@@ -18,7 +20,7 @@ def test_a_true_model_is_rejected_at_the_level(name, reps):
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     "name",
-    ["IV with the price in x", "padded panel, `where`", "threshold", "random-effects probit"],
+    ["IV with the price in x", "IV median, no `score`", "padded panel, `where`", "threshold"],
 )
 def test_size_coverage_and_power(name):
     design = DESIGNS[name]()
