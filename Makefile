@@ -48,7 +48,7 @@ studies: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/python -m benchmarks.effects
 	for study in linear weak others estimators tests thresholds; do \
 		$(DEV_VENV)/bin/python -m benchmarks.moments $$study || exit 1; done
-	for study in spec_test 'diagnose 500'; do \
+	for study in spec_test 'diagnose 500' single; do \
 		$(DEV_VENV)/bin/python -m benchmarks.systems $$study || exit 1; done
 	for study in size edges 'power 500' 'diagnosis 1000' 'approximation 200'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.distributions $$study || exit 1; done

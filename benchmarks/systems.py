@@ -1,6 +1,7 @@
 """Size, coverage and power on the designs of system_designs.py. Prints Markdown rows.
 
 python -m benchmarks.systems {spec_test,diagnose} [REPS] [PART OF A DESIGN'S NAME ...]
+python -m benchmarks.systems single [REPS]
 
 Power is measured on 200 replications.
 """
@@ -15,7 +16,7 @@ import numpy as np
 
 import jaxdpro as jd
 from benchmarks.studies import row
-from benchmarks.system_designs import DESIGNS, Design
+from benchmarks.system_designs import DESIGNS, Design, control_function, dynamic_panel, overlapping
 from jaxdpro.batch.program import FitSettings, Stack, estimated, sampling_in
 from jaxdpro.batch.settings import read_settings
 from jaxdpro.batch.study import BLOCK, Study
@@ -75,6 +76,50 @@ def simulated(design: Design, reps: int, wrong: float, test: str = "spec_test") 
     )
 
 
+@float64_scope()
+def _fit(design: Design, number: int, wrong: float) -> jd.Fit:
+    y, x, *extras = jax.device_get(design.sample(jax.random.key(number), wrong))
+    keywords = {**design.options, **(extras[0] if extras else {})}
+    keywords.pop("kernel", None)
+    if "first_step" in keywords:
+        outcome, regressors = keywords["first_step"]
+        keywords["first_step"] = jd.fit(design.options["first_step"], y=outcome, x=regressors)
+    return jd.fit(design.model, y=y, x=x, **keywords)
+
+
+def single(reps: int = 400) -> None:
+    """What a batch does not run. Each figure is the share of data sets found at fault."""
+
+    def by_j(fit: jd.Fit) -> bool:
+        return fit.to_dict()["j_p_value"] <= 0.05
+
+    def by_misfit(fit: jd.Fit) -> bool:
+        return jd.misfit(fit).lower > 0
+
+    def approximately(fit: jd.Fit) -> bool:
+        return jd.spec_test(fit, n_boot=199, method="approximate", kernel="arcsine").pvalue <= 0.05
+
+    row("design", "by", "true", "wrong")
+    for name, design, by, rejects in (
+        ("Arellano–Bond", dynamic_panel(weighting="optimal"), "Hansen's J", by_j),
+        ("Arellano–Bond", dynamic_panel(), "the misfit's bound", by_misfit),
+        ("control function", control_function(False), "the misfit's bound", by_misfit),
+        ("four periods overlap", overlapping(4), "the misfit's bound", by_misfit),
+        (
+            "four periods overlap, n = 6,000",
+            overlapping(4, 6000),
+            "the approximation",
+            approximately,
+        ),
+    ):
+        design = design._replace(sample=jax.jit(design.sample))
+        shares = (
+            np.mean([rejects(_fit(design, number, wrong)) for number in range(count)])
+            for wrong, count in ((0.0, reps), (1.0, reps // 8))
+        )
+        row(name, by, *shares)
+
+
 def main(test: str, reps: str = "2000", *names: str) -> None:
     row("design", "replications", "size", *["coverage"] * (test == "spec_test"), "failed", "power")
     for name, make in DESIGNS.items():
@@ -93,4 +138,7 @@ def main(test: str, reps: str = "2000", *names: str) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jd.JaxdproWarning)
-    main(*sys.argv[1:])
+    if sys.argv[1] == "single":
+        single(*map(int, sys.argv[2:]))
+    else:
+        main(*sys.argv[1:])

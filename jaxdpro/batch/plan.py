@@ -92,14 +92,27 @@ def sets_per_device(n: int, on_device: float, on_host: float, budget: float | No
     return 1 << int(np.clip(min(share / on_device, fit_on_host), 1, _MOST)).bit_length() - 1
 
 
-def _levels_in(model: Model, y: Any, order: Sequence[Level] | None) -> tuple[tuple[Any, ...], bool]:
-    """A treatment's levels in some data sets, and whether they have an order."""
+def _levels_in(
+    model: Model, y: Any, good: np.ndarray, order: Sequence[Level] | None
+) -> tuple[tuple[Any, ...], bool]:
+    """A treatment's levels in the `good` data sets, and whether they have an order."""
     if not has_levels(model):
         return (), True
-    _, levels, has_order, _ = encode_levels(pd.Series(pd.unique(y.ravel())), "y", order)
+    _, levels, has_order, _ = encode_levels(pd.Series(pd.unique(y[good].ravel())), "y", order)
     if model.outcome == "ordered" and not has_order:
         raise no_order("y", levels, repr(model))
     return levels, has_order
+
+
+def _first_steps_levels(model: Model | None, probe: Stack, good: np.ndarray) -> tuple[Any, ...]:
+    """The levels of a first step's outcome. It refuses a step without data, or data without one."""
+    if (model is None) != (probe.first_step is None):
+        raise InputError(FIRST_STEP_OF_A_BATCH)
+    if model is None or probe.first_step is None:
+        return ()
+    if sees_groups(require_model(model)):
+        raise InputError("In a batch, a first step cannot be a GroupMoments. Loop over `fit`.")
+    return _levels_in(model, probe.first_step[0], good, None)[0]
 
 
 def _numbered(y: Any, levels: Sequence[Any]) -> tuple[Any, Any]:
@@ -141,19 +154,8 @@ class Plan:
         check_test(settings.test, probe._asdict())
         check_conditioning(settings.options.kernel, probe.condition_on)
         refuse_stray_groups(settings.model, probe.groups)
-        if (settings.first_step is None) != (probe.first_step is None):
-            raise InputError(FIRST_STEP_OF_A_BATCH)
-        self.levels, has_order = _levels_in(
-            settings.model, probe.y[good] if has_levels(settings.model) else None, settings.order
-        )
-        self._first_levels: tuple[Any, ...] = ()
-        if settings.first_step is not None and probe.first_step is not None:
-            if sees_groups(require_model(settings.first_step)):
-                raise InputError(
-                    "In a batch, a first step cannot be a GroupMoments. Loop over `fit`."
-                )
-            outcomes = jax.tree.map(lambda leaf: leaf[good], probe.first_step[0])
-            self._first_levels = _levels_in(settings.first_step, outcomes, None)[0]
+        self.levels, has_order = _levels_in(settings.model, probe.y, good, settings.order)
+        self._first_levels = _first_steps_levels(settings.first_step, probe, good)
         self._buckets = None
         if sees_groups(settings.model):
             self._buckets = Buckets.covering(
@@ -176,9 +178,9 @@ class Plan:
         earlier = None
         if settings.first_step is not None:
             of_first = Sample(first.first_step[0], first.first_step[1], sample.weights)
-            earlier = step_for(settings.first_step, of_first, self._first_levels, None, Choices())[
-                0
-            ]
+            earlier, _ = step_for(
+                settings.first_step, of_first, self._first_levels, None, Choices()
+            )
         choices = Choices(
             settings.optimizer,
             settings.penalty,
@@ -205,6 +207,7 @@ class Plan:
             "first step": earlier and earlier.model.name,
             "starts": None if step.starts is None else len(step.starts) + 1,
             "fixed": [model.parameter_names[j] for j in model.fixed] or None,
+            "thresholds": [model.parameter_names[j] for j in model.thresholds] or None,
         }
         self.facts = {name: value for name, value in facts.items() if value is not None}
 
