@@ -304,7 +304,7 @@ def _traced_functions(
     if has_distribution(model):
         logs = functools.partial(floored_log_density, model)
         loss = loss or trace("loss", "theta y x", lambda log, name: -log, logs)
-        if isinstance(loss, Traced) and loss.lacked_a_mode:
+        if isinstance(loss, Traced) and loss.only_mode:
             model = _with_both_modes(model, row, layout)
         of_row = functools.partial(distribution_transforms, model)
         transforms = trace("cdf", "theta y x", _as_it_is, of_row)

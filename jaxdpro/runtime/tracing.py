@@ -20,7 +20,7 @@ from jaxtyping import Array, PyTree
 
 from jaxdpro._errors import InputError
 from jaxdpro.runtime.compiling import float64_scope, random_settings, scope_like
-from jaxdpro.runtime.derivatives import by_jacobian
+from jaxdpro.runtime.derivatives import Mode, by_jacobian
 
 READS = ("dynamic_slice", "gather")
 # The steps that one mode of autodiff, or both, may not get through.
@@ -173,6 +173,7 @@ class Traced:
     Attributes:
         shapes: the shapes and dtypes of what it returns.
         digest: of all that it computes, under this version of JAX.
+        only_mode: the mode of autodiff that `make_differentiable` has built the other from.
     """
 
     @float64_scope()
@@ -183,6 +184,7 @@ class Traced:
         program, self.shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
         self._program, digest = _fixed(program)
         self._run: Callable[..., Any] = self._evaluate
+        self.only_mode: Mode | None = None
         forward = self._derivative_rules("custom_jvp", _forward)
         self.digest = digest + forward + str(jax.tree.structure((args, self.shapes)))
         # A call to Python is known by its identity alone, which means nothing to another process.
@@ -225,12 +227,9 @@ class Traced:
         forward = not in_doubt or self._supports(_forward)
         reverse = not in_doubt or self._supports(_backward)
         if forward != reverse or (forward and prefer_forward):
-            self._run = by_jacobian(self._evaluate, "forward" if forward else "reverse")
+            self.only_mode = "forward" if forward else "reverse"
+            self._run = by_jacobian(self._evaluate, self.only_mode)
         return forward or reverse
-
-    @property
-    def lacked_a_mode(self) -> bool:
-        return self._run != self._evaluate
 
     def _supports(self, differentiate: Callable[..., Any]) -> bool:
         first, *rest = self._args

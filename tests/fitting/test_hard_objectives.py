@@ -155,6 +155,23 @@ def test_an_inner_fixed_point_gives_one_fit_in_whichever_mode_it_supports():
         assert_allclose(fit.table, both.table, rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_an_ode_under_diffraxs_default_adjoint_is_its_closed_form():
+    import diffrax
+
+    def solved(theta, x):
+        decay = diffrax.ODETerm(lambda t, v, rate: -rate * v)
+        rate = theta * x[0] ** 2
+        return diffrax.diffeqsolve(decay, diffrax.Tsit5(), 0, 1, 0.25, 1.0, rate, max_steps=4).ys[0]
+
+    y = np.exp(-0.3 * X[:, 0] ** 2) + 0.1 * NOISE
+    numerical, exact = (
+        jd.fit(jd.Regression(mean, 0.1), y=y, x=X).table
+        for mean in (solved, lambda theta, x: jnp.exp(-theta * x[0] ** 2))
+    )
+    assert_allclose(numerical, exact, rtol=1e-4)
+
+
 def test_a_function_with_no_derivative_is_told_what_to_use():
     def mean(theta, x):
         return jax.pure_callback(np.tanh, jax.ShapeDtypeStruct((), float), theta @ x)

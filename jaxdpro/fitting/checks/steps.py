@@ -127,7 +127,10 @@ def _may_have_steps(model: BoundModel) -> bool:
         return False
     function = stepped_function(model)
     program = function.programs[-1] if isinstance(function, OfGroups) else function
-    return isinstance(program, Traced) and compares_theta(program)
+    # The slopes of a program's comparisons need forward mode.
+    return (
+        isinstance(program, Traced) and program.only_mode != "reverse" and compares_theta(program)
+    )
 
 
 def _places(marks: np.ndarray) -> tuple[int, ...]:
