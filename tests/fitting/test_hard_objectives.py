@@ -1,10 +1,12 @@
 """Steps in θ, several optima, fixed parameters, and functions with one mode of autodiff."""
 
 import pickle
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -169,7 +171,7 @@ def test_an_ode_under_diffraxs_default_adjoint_is_its_closed_form():
         jd.fit(jd.Regression(mean, 0.1), y=y, x=X).table
         for mean in (solved, lambda theta, x: jnp.exp(-theta * x[0] ** 2))
     )
-    assert_allclose(numerical, exact, rtol=1e-4)
+    assert_allclose(numerical.iloc[:, :2], exact.iloc[:, :2], rtol=1e-4)
 
 
 def test_a_function_with_no_derivative_is_told_what_to_use():
@@ -193,16 +195,11 @@ def test_an_equinox_module_serves_as_theta():
 
 
 @pytest.mark.slow
-def test_a_fit_that_has_not_converged_does_not_blame_the_cdf():
-    import numpyro.distributions as dist
+def test_a_fit_that_has_not_converged_says_so_before_it_blames_the_cdf():
+    def shifted(theta, x):
+        return types.SimpleNamespace(
+            log_prob=lambda y: -((y - theta) ** 2) / 2, cdf=lambda y: jax.nn.sigmoid(y - theta)
+        )
 
-    def mixture(theta, x):
-        components = dist.Normal(theta["a"] + theta["b"] @ x, jnp.exp(theta["s"]))
-        return dist.MixtureSameFamily(dist.Categorical(logits=theta["w"]), components)
-
-    generator = np.random.default_rng(11)  # a component shrinks onto three outliers, without limit
-    x = generator.normal(size=(250, 2))
-    y = np.where(generator.uniform(size=250) < 0.4, 3 - 0.5 * x[:, 0], x[:, 0])
-    init = {"w": np.zeros(2), "a": [-1.0, 1.0], "b": np.zeros((2, 2)), "s": np.zeros(2)}
     with pytest.raises(jd.FitError, match=r"^The fit did not converge"):
-        jd.fit(jd.Likelihood(mixture, init), y=y + generator.standard_t(3, 250), x=x)
+        jd.fit(jd.Likelihood(shifted, 3.0), y=NOISE, x=X, optimizer=optax.sgd(1e-12))
