@@ -95,7 +95,7 @@ def estimators(reps: int) -> None:
         "Weibull, given θ": designs.fitted_with(
             duration, lambda g: {"theta": truth + g.normal(size=5) / N**0.5}
         ),
-        "overlapping periods": designs.overlapping(N),
+        "overlapping periods, without `serial`": designs.overlapping(N),
         "the same, in blocks of 10": designs.overlapping(N, 10),
     }
     table(cases, reps)
