@@ -352,17 +352,17 @@ def _places_marked(init: PyTree, marks: PyTree) -> list[int]:
             if not np.isin(mark, (0, 1)).all():
                 raise ValueError(f"{mark!r} is not True or False")
             return jax.tree.map(lambda leaf: np.broadcast_to(np.asarray(mark), leaf.shape), part)
-        marked = jax.tree.map(np.asarray, mark)
-        return jax.tree.map(spread, marked, part)
+        by_path = dict(jax.tree_util.tree_flatten_with_path(mark)[0])  # a module's has more leaves
+        return jax.tree_util.tree_map_with_path(lambda at, leaf: spread(by_path[at], leaf), part)
 
     try:
         return np.flatnonzero(flatten(spread(marks, init))).tolist()
     except InputError:
         raise
-    except (TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             "`fixed` must be truth values in the structure of `init`, or a list of the "
-            f"parameters' names. Their values come from `init`. {str(error).splitlines()[0]}."
+            "parameters' names. Their values come from `init`."
         ) from error
 
 

@@ -188,7 +188,12 @@ def test_an_equinox_module_serves_as_theta():
 
     network = eqx.nn.MLP(3, "scalar", 2, 1, jnp.tanh, key=jax.random.key(0))
     model = jd.Regression(lambda theta, x: theta(x), network)
-    fit = jd.fit(model, y=np.tanh(X[:, 0]) + 0.1 * NOISE, x=X, penalty=jd.ridge(1e-4))
+    fixed = eqx.tree_at(
+        lambda net: net.layers[1].bias, jax.tree.map(lambda _: False, network), True
+    )
+    y = np.tanh(X[:, 0]) + 0.1 * NOISE
+    fit = jd.fit(model, y=y, x=X, penalty=jd.ridge(1e-4), fixed=fixed)
+    assert fit.theta.layers[1].bias == network.layers[1].bias
     assert isinstance(fit.theta, eqx.nn.MLP)
     assert_allclose(jax.vmap(fit.theta)(X), fit.fitted, atol=1e-5)
     assert np.std(fit.residuals) < 0.11
