@@ -26,4 +26,4 @@ def test_size_coverage_and_power(name):
     design = DESIGNS[name]()
     assert_size(simulated(design, 2000, 0).pvalues)
     assert_coverage(np.abs(standardized_errors(design, 2000)) < 1.96)
-    assert simulated(design, 200, 1).rejection_rate() > 0.3
+    assert simulated(design, 200, 1, "diagnose").rejection_rate() > 0.5
