@@ -58,6 +58,15 @@ def test_a_quantile_written_as_a_step_is_quantile_regression_in_any_units():
 
 
 @pytest.mark.slow
+def test_a_score_beside_a_step_is_only_the_instruments_and_the_user_is_told(x64):
+    model, sample, *_ = designs.DESIGNS["IV median, a guessed `score`"]()
+    y, x = sample(jax.random.key(0), 0)
+    with pytest.warns(jd.JaxdproWarning, match="`score` serves only as the instruments"):
+        fit = jd.fit(model, y=y, x=x)
+    assert (np.abs(fit.theta - 1) < 3 * fit.table.std_error).all()
+
+
+@pytest.mark.slow
 def test_a_wrong_score_serves_as_instruments_and_a_right_one_is_projected_out():
     y, x = iv_data()
     right, wrong = (

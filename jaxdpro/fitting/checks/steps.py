@@ -192,6 +192,12 @@ def check_steps(
     model: BoundModel, theta: PyTree, sample: Sample, names: Sequence[str]
 ) -> list[str]:
     """Refuse a step that `with_steps` could not take. Note a function that has grown into one."""
+    if model.steps and model.scores is not None:
+        return [
+            "rho has a step, so `score` serves only as the instruments, and the derivative of "
+            "E[rho | x] is estimated by smoothing. The test was then slightly liberal on a few "
+            "hundred rows, with a size of 6% to 8%. `score` can be left out."
+        ]
     if model.linear_indexes or model.transforms or model.steps or model.held.all():
         return []
     rows = sample.head(_ROWS)
