@@ -27,7 +27,7 @@ from jaxdpro.core.moments import ModelEquations, standard_scores
 from jaxdpro.data.outcomes import Level
 from jaxdpro.fitting.checks.functions import check_groups
 from jaxdpro.fitting.checks.steps import check_steps, with_steps
-from jaxdpro.fitting.estimate import System, system_of
+from jaxdpro.fitting.estimate import System, may_be_masked, system_of
 from jaxdpro.fitting.estimators.base import Problem
 from jaxdpro.fitting.fit import Fit
 from jaxdpro.fitting.fitted import Choices, Estimation, set_up
@@ -144,11 +144,7 @@ def _sets_in(
 ) -> tuple[ConditioningSet, ...]:
     """The conditioning sets, as the first data set shows them before it is fitted."""
     system = None
-    if (
-        model.given is not None
-        or (model.scores_may_depend_on_y and model.equations > 1 and not model.levels)
-        or model.where
-    ):
+    if model.given or model.where or (may_be_masked(model) and model.equations > 1):
         system = jax.device_get(_system_near_start(model, model.init, sample))
     x = np.asarray(sample.x)
     return conditioning_sets(model, system, x, _columns(x.shape[1]), names)

@@ -76,12 +76,17 @@ def _unread_columns(problem: Problem, instruments: Callable[[Array], Array]) -> 
     return jax.lax.map(of_column, jnp.arange(x.shape[1])).T & (ends[0] < ends[1])
 
 
+def may_be_masked(model: BoundModel) -> bool:
+    """Whether the model's own ρ may say with a zero that a row lacks an equation."""
+    has_several = model.equations > 1 and not model.levels
+    return model.scores_may_depend_on_y and (has_several or model.sees_groups)
+
+
 def system_of(problem: Problem, equations: ModelEquations) -> System | None:
     """Without `where`, a row lacks an equation if both its residual and its scores are zero."""
     model = problem.model
     has = problem.has_equations()
-    may_be_masked = (model.equations > 1 and not model.levels) or model.sees_groups
-    if has is None and may_be_masked and model.scores_may_depend_on_y:
+    if has is None and may_be_masked(model):
         has = (equations.residuals != 0) | (equations.scores != 0).any(2)
         has &= problem.present[:, None]
     given = unread = None

@@ -300,10 +300,10 @@ class Fitted:
 
     def _hansen(self) -> dict[str, Any]:
         """Hansen's test of the over-identifying restrictions, of which there may be none."""
-        from scipy.special import chdtrc
-
         if self.estimate.hansen is None:
             return {}
+        from scipy.special import chdtrc
+
         statistic, freedom = np.asarray(self.estimate.hansen).tolist()
         return {
             "weighting": "optimal",

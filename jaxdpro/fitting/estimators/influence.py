@@ -77,8 +77,7 @@ def expand(
 
 
 # A score is taken for a guess if the instruments explain what it leaves of the Jacobian with a χ²
-# so many standard deviations above its mean. A right score is so taken about once in 10,000
-# samples.
+# so many standard deviations above its mean. That is far out, so a right score is kept.
 _GUESSED = 6
 
 

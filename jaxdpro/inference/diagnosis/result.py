@@ -263,9 +263,10 @@ def diagnose_on(
         np.asarray(part)[live] for part in (seen.columns, seen.families, seen.general, seen.term_of)
     )
     order, raw, adjusted = step_down(columns, families, FAMILY_COSTS, general, term_of, len(terms))
+    ranked = [terms[t] for t in order]
     table = pd.DataFrame(
         {
-            "term": [terms[t].name for t in order],
+            "term": [term.name for term in ranked],
             "pvalue": raw[order],
             "adjusted_pvalue": adjusted[order],
         }
@@ -291,6 +292,5 @@ def diagnose_on(
     found = [terms[t] for t in order if adjusted[t] <= LEVEL]
     sentence = advice_on(fitted, found, seen.totals, values, names, len(equations) > 1)
     whole = Fit(fitted) if fitted.model.transforms else None
-    ranked = [terms[t] for t in order]
     statistic = float(statistics.observed[0])
     return Diagnosis(pvalue, table, sentence, context, ranked, paths, whole, statistic)
