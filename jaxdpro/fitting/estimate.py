@@ -313,6 +313,8 @@ def estimate(
     further ones, as `read_starts` gives them.
     """
     problem = Problem(model, init, sample)
+    if model.thresholds:  # they are found after the penalty is read, and it would move them
+        penalty = jax.tree.map(lambda strengths: strengths * ~model.held, penalty)
     start = init if given or near else model.start(init, sample.y, sample.x, sample.weights)
     start = jnp.where(model.held, ravel_pytree(init)[0], ravel_pytree(start)[0]).astype(float)
 

@@ -217,3 +217,10 @@ def test_a_fit_that_has_not_converged_says_so_before_it_blames_the_cdf():
 
     with pytest.raises(jd.FitError, match=r"^The fit did not converge"):
         jd.fit(jd.Likelihood(shifted, 3.0), y=NOISE, x=X, optimizer=optax.sgd(1e-12))
+
+
+@pytest.mark.slow
+def test_a_penalty_does_not_pull_a_threshold_towards_zero():
+    y = 1 + X[:, 1] + 1.5 * (X[:, 0] > 0.5) + 0.5 * NOISE
+    fit = jd.fit(jd.Regression(regimes, ZEROS), y=y, x=X, penalty=jd.ridge(1e-3))
+    assert abs(fit.theta["g"] - 0.5) < 0.1
