@@ -6,7 +6,7 @@ checks every signature and flag against them.
 
 import dataclasses
 import typing
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 from jaxdpro import _limits
@@ -23,6 +23,21 @@ Method: TypeAlias = Literal["auto", "exact", "approximate"]
 Precision: TypeAlias = Literal["float64", "float32"]
 ProjectionName: TypeAlias = Literal["equation", "joint"]
 ProjectionChoice: TypeAlias = ProjectionName | None
+FamilyName: TypeAlias = Literal[
+    "kernel",
+    "gaussian",
+    "covariates",
+    "link",
+    "products",
+    "slopes",
+    "shapes",
+    "triples",
+    "ripples",
+    "weighted",
+    "subgroups",
+    "directions",
+]
+Families: TypeAlias = FamilyName | Sequence[FamilyName] | None
 TestName: TypeAlias = Literal["spec_test", "link_test", "diagnose"]
 Estimand: TypeAlias = Literal["ate", "att", "ato", "qte"]
 
@@ -58,6 +73,10 @@ class Options:
     method: Method = _option("auto", "{}.")
     precision: Precision = _option("float64", "Of the kernel: {}.")
     projection: ProjectionChoice = _option(None, "{}. By default the model's own.")
+    oblique: bool | None = _option(
+        None, "Project along the estimator's own instruments. By default, where the size needs it."
+    )
+    families: Families = _option(None, "What a diagnosis runs, with commas: {}. By default all.")
 
     def __post_init__(self) -> None:
         check_draws(self.n_boot, self.seed)
@@ -65,12 +84,15 @@ class Options:
             value = getattr(self, name)
             if field.type is int:
                 object.__setattr__(self, name, int(value))
-            elif field.type is bool:
+            elif value is None and field.default is None:
+                continue
+            elif name == "families":
+                object.__setattr__(self, name, _family_names(value))
+            elif field.type in (bool, bool | None):
                 if type(value).__name__ != "bool":  # NumPy's has the same name
                     raise InputError(f"{name} must be True or False, not {value!r}.")
             elif not (
-                (value is None and field.default is None)
-                or (name == "kernel" and callable(value))
+                (name == "kernel" and callable(value))
                 or (name == "level_weights" and not isinstance(value, str))
             ):
                 check_choice(name, value, choices(field.type))
@@ -86,6 +108,10 @@ class Options:
             return dataclasses.replace(self, projection=projection)
         return self
 
+    def runs(self, family: FamilyName) -> bool:
+        """Whether a diagnosis has this family of statistics."""
+        return self.families is None or family in self.families
+
     def in_force(self, *quiet: str) -> dict[str, Any]:
         """The options as plain values, less any of the `quiet` ones that has its default."""
         import numpy as np
@@ -96,10 +122,22 @@ class Options:
             shown["kernel"] = getattr(self.kernel, "__name__", "a function")
         if not isinstance(self.level_weights, str | dict):
             shown["level_weights"] = np.asarray(self.level_weights).tolist()
+        if self.families is not None:
+            shown["families"] = list(self.families)
         return shown
 
 
 FIELDS = {field.name: field for field in dataclasses.fields(Options)}
+
+
+def _family_names(given: Any) -> tuple[str, ...]:
+    """The names, each once and in the order in which they are declared."""
+    names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    for name in names:
+        check_choice("families", name, choices(FamilyName))
+    if not names:
+        raise InputError("`families` is empty. Name some, or leave it out to run them all.")
+    return tuple(name for name in choices(FamilyName) if name in names)
 
 
 def help_of(name: str) -> str:

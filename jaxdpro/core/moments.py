@@ -105,6 +105,10 @@ class Equations(Protocol):
     def variance_ratios(self) -> Float[AnyArray, " equations"] | None:
         """The model's own variance of each residual over its mean square, if the model has one."""
 
+    @property
+    def typical_residuals(self) -> Float[AnyArray, "equations n"] | None:
+        """Residuals of the size that a model of their variance expects, if the draws need one."""
+
     def weights(self, sums_of_squares: Float[AnyArray, " equations"]) -> AnyArray:
         """a(t), which may depend on the size of each equation's projected residuals."""
 
@@ -125,6 +129,7 @@ class GivenEquations:
     estimation_effect = None
     conditioning = None
     variance_ratios = None
+    typical_residuals = None
     borrows = False
 
     @property
@@ -178,6 +183,9 @@ class FittedEquations:
         equation_weights: a(t).
         equalize: divide each equation by its mean square, as those in different units need.
         probabilities: of a treatment's levels, if the equations are theirs.
+        oblique: a variance by which the instruments are divided, as a quasi-likelihood's are.
+        expected_squares: E[e² | x] under some model, up to a factor for each equation.
+        factors: functions of x, by which the residuals and their scores are multiplied.
     """
 
     of_model: ModelEquations
@@ -189,6 +197,9 @@ class FittedEquations:
     probabilities: Float[AnyArray, "n levels"] | None = None
     conditioning: Float[AnyArray, "rows d"] | None = None
     borrows: bool = dataclasses.field(default=False, metadata={"static": True})
+    oblique: Float[AnyArray, "tested n"] | None = None
+    expected_squares: Float[AnyArray, "tested n"] | None = None
+    factors: Float[AnyArray, "tested n"] | None = None
 
     @property
     def residuals(self) -> AnyArray:
@@ -208,9 +219,11 @@ class FittedEquations:
                 self.of_model.scores, self.probabilities, self.combinations
             )
             return found * self.present[:, None]
-        if instruments is None and self.sampling.weights is not None:
-            instruments = self._scores(of_x=True)
-        return None if instruments is None else self._tested(instruments, self.present)
+        if instruments is None and self.sampling.weights is self.oblique is None:
+            return None
+        instruments = self._scores(of_x=True) if instruments is None else instruments
+        tested = self._tested(instruments, self.present)
+        return tested if self.oblique is None else ratio(tested, self.oblique[..., None])
 
     @property
     def estimation_effect(self) -> EstimationEffect | None:
@@ -226,6 +239,25 @@ class FittedEquations:
     @property
     def variance_ratios(self) -> AnyArray | None:
         return self.of_model.variance_ratios
+
+    @property
+    def typical_residuals(self) -> AnyArray | None:
+        if self.expected_squares is None:
+            return None
+        sizes = self.expected_squares**0.5 * self.sampling.row_weights
+        return namespace_of(self).copysign(sizes, self.residuals)
+
+    @property
+    def unweighted_residuals(self) -> Float[AnyArray, "tested n"]:
+        return self._tested(self.of_model.residuals, self.present)
+
+    @property
+    def level_variances(self) -> Float[AnyArray, "tested n"] | None:
+        """p(1 - p) for each tested equation of a treatment. It keeps its digits where p nears 1."""
+        if self.probabilities is None:
+            return None
+        picks = np.array([[0.0, 1.0]]) if self.combinations is None else self.combinations
+        return (picks @ self.probabilities.T) * ((1 - picks) @ self.probabilities.T)
 
     def weights(self, sums_of_squares: AnyArray) -> AnyArray:
         if self.equalize and not self.joint:
@@ -259,10 +291,12 @@ class FittedEquations:
             factor = ratio(xp.ones_like(sizes), sizes)[:, None] * row_weights
         has_parameters = by_row.ndim == 3
         tested = xp.moveaxis(by_row, 1, 0) * (factor[..., None] if has_parameters else factor)
-        if self.combinations is None:
+        if self.combinations is not None:
+            tested = xp.tensordot(self.combinations, tested, 1)
+            tested = without_noise(tested) if has_parameters else tested
+        if self.factors is None:
             return tested
-        tested = xp.tensordot(self.combinations, tested, 1)
-        return without_noise(tested) if has_parameters else tested
+        return tested * (self.factors[..., None] if has_parameters else self.factors)
 
 
 def _likelihood_instruments(

@@ -87,6 +87,10 @@ class LinearForm(NamedTuple):
     directions: Float[AnyArray, "equations n k"]
     loadings: Float[AnyArray, "equations n k"]
 
+    def observed(self) -> Float[Any, "equations n"]:
+        """The data's own w, whose multipliers are all 1."""
+        return self.residuals - (self.directions @ self.loadings.sum(1)[..., None])[..., 0]
+
     def contributions(self, features: Float[AnyArray, "n q"]) -> Float[Any, "equations n q"]:
         """Each row's term in featuresᵀ w: what its multiplier is multiplied by."""
         explained = self.loadings @ (self.directions.mT @ features)

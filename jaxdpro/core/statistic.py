@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
 from jaxdpro._errors import Status
-from jaxdpro.core.dependence import Dependence, QuadraticForms, SquaredLength
+from jaxdpro.core.dependence import Dependence, Independent, QuadraticForms, SquaredLength
 from jaxdpro.core.kernels.base import Kernel, QuadraticForm
 from jaxdpro.core.moments import Equations, FittedEquations
 from jaxdpro.core.projection import (
@@ -39,6 +39,8 @@ _NOISE_IN_FLOAT32 = 1e-6
 
 # Enough draws to place a kernel's intracluster correlation within a few percent.
 _PROBE_DRAWS = 252
+# Two sets of draws on the same multipliers are so alike that this many give their ratio as well.
+_PAIRED_DRAWS = 124
 
 
 class Computation(NamedTuple):
@@ -208,6 +210,7 @@ def run_test(
     statistic = a * observed.values / n**2
     draws = a * drawn.values / n**2
     if calibrate:
+        draws = draws * _shortfall(equations, projection, bootstrap, a * observed.row_norms)
         length = _squared_length(equations, dependence, bootstrap, a)
         if equations.borrows:
             # A borrowed error lengthens a draw that V∘e has already made as long as the data's.
@@ -256,6 +259,27 @@ def _squared_length(
 
     length = dependence.squared_length(probe, equations.present)
     return (lambda forms: (a * length(forms)).sum(0)) if equations.joint else length
+
+
+def _shortfall(
+    equations: Equations, projection: Projection, bootstrap: Bootstrap, lengths: AnyArray
+) -> Float[AnyArray, "statistics 1"] | float:
+    """How much larger the draws would be if each residual had its typical size. It is at least 1.
+
+    Where a few rows with skewed residuals happen to have no large one, they have small residuals of
+    one sign. Multipliers take that size for their variance, and would find their sum far too large.
+    `lengths` are the equations' weighted |w|².
+    """
+    if (typical := equations.typical_residuals) is None:
+        return 1.0
+    by_row = Independent(len(equations.present), ((equations.present > 0).cumsum() - 1).clip(0))
+
+    def mean_draw(residuals: AnyArray) -> AnyArray:
+        process = Process(residuals, None, projection, by_row)
+        forms = bootstrap(process, _PAIRED_DRAWS, centred=False).drawn
+        return (lengths * ratio(forms.values, forms.row_norms)).sum(0).mean(-1, keepdims=True)
+
+    return ratio(mean_draw(typical), mean_draw(equations.residuals)).clip(1)
 
 
 def _is_informative(

@@ -112,6 +112,7 @@ class Estimate(NamedTuple):
         pilot, hansen: under optimal weighting, the flat θ that gave the weights; and J with its
             degrees of freedom.
         idle: the parameters that are `without_effect`.
+        variances: of a mean, the variance function that its loss assumes.
     """
 
     theta: PyTree
@@ -133,6 +134,7 @@ class Estimate(NamedTuple):
     hansen: Float[AnyArray, " 2"] | None = None
     idle: Bool[AnyArray, " p"] | None = None
     system: System | None = None
+    variances: Float[AnyArray, " n"] | None = None
 
 
 def without_parameters(equations: ModelEquations) -> Estimate:
@@ -206,6 +208,36 @@ def _explained(problem: Problem, equations: ModelEquations) -> Float[Array, " eq
         return problem.n * (coordinates**2).sum() / (problem.shares @ residuals**2 + TINY)
 
     return jax.vmap(of_equation, 1)(jnp.asarray(equations.residuals), jnp.asarray(scores))
+
+
+def _variance_function(problem: Problem, theta: Array) -> Float[Array, " n"] | None:
+    """V(x), such that a mean's estimator solves Σ G e / V = 0, as a quasi-likelihood does.
+
+    It comes from the loss's mixed derivative in y and θ, along a direction that moves every row.
+    A row that θ does not move gets the least of the others'.
+    """
+    loss = problem.model.loss
+    if (
+        not (problem.model.has_loss_of_a_mean and loss and theta.size)
+        or problem.model.equations > 1
+    ):
+        return None
+    means = problem.sample.y - problem.residuals(theta)[:, 0]
+
+    def slope_in_y(at: PyTree, mean: Array, x: Array) -> Array:
+        return jax.jvp(lambda y: loss(at, y, x), (mean,), (jnp.ones_like(mean),))[1]
+
+    def of(at: Array) -> tuple[Array, Array]:
+        slopes = jax.vmap(slope_in_y, (None, 0, 0))(problem.unravel(at), means, problem.sample.x)
+        return problem.residuals(at)[:, 0], slopes
+
+    try:
+        variances = jnp.divide(*jax.jvp(of, (theta,), (jnp.cos(jnp.arange(theta.size) + 1.0),))[1])
+    except (NotImplementedError, TypeError, ValueError):  # a loss need have no derivative in y
+        return None
+    is_known = jnp.isfinite(variances) & (variances > 0)
+    least = jnp.where(is_known.any(), variances.min(where=is_known, initial=jnp.inf), 1)
+    return jnp.where(is_known, variances, least)
 
 
 def _faults(problem: Problem, theta: Array, found: Evaluation) -> dict[int, Array]:
@@ -377,6 +409,7 @@ def estimate(
         hansen=found.hansen,
         idle=idle,
         system=system_of(problem, equations),
+        variances=_variance_function(problem, theta),
     )
 
 

@@ -21,6 +21,7 @@ from jaxdpro.fitting.checks.doubts import too_sparse
 from jaxdpro.fitting.estimate import System
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.inference.hypothesis import Variables, hypothesis_of
+from jaxdpro.inference.oblique import MANY_LEVELS, left_out_of_kernel
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, with_intercept
 from jaxdpro.runtime.linalg import orthonormal_basis
@@ -237,12 +238,18 @@ class Tested(NamedTuple):
         places: of its equations among all that the hypothesis has.
         variables: those that vary on its rows.
         holds_x: whether the model's indexes are functions of them.
+        left_out: the variables that are `left_out_of_kernel`, if there are any.
     """
 
     hypothesis: FittedEquations
     places: list[int]
     variables: Variables
     holds_x: bool
+    left_out: Bool[np.ndarray, " d"] | None = None
+
+    def kernel_points(self, standardize: bool) -> np.ndarray:
+        points = self.variables.points(standardize)
+        return points if self.left_out is None else points[:, ~self.left_out]
 
 
 class Conditioned(NamedTuple):
@@ -297,6 +304,21 @@ def _instrument_notes(
     )
 
 
+def _as_one_set(
+    hypothesis: FittedEquations, equations: list[str], variables: Variables
+) -> Conditioned:
+    everything = Tested(hypothesis, list(range(len(equations))), variables, True)
+    left_out = left_out_of_kernel(variables.values, hypothesis)
+    if not left_out.any():
+        return Conditioned(hypothesis, equations, [everything], ())
+    note = (
+        f"The kernel leaves out the {left_out.sum():,} dummies of factors with {MANY_LEVELS} or more "
+        f"levels ({listed(itertools.compress(variables.names, left_out))}), with which true models "
+        "are rejected too often. They are still projected out, and `diagnose` tries their products."
+    )
+    return Conditioned(hypothesis, equations, [everything._replace(left_out=left_out)], (note,))
+
+
 def conditioned(
     fitted: Fitted, options: Options, variables: Variables, own: bool, of_the_fit: bool = False
 ) -> Conditioned:
@@ -311,8 +333,7 @@ def conditioned(
     hypothesis, equations = hypothesis_of(fitted, options)
     strict = may_be_endogenous(model, own and not of_the_fit)
     if system is None and not strict:
-        everything = Tested(hypothesis, list(range(len(equations))), variables.varying(), True)
-        return Conditioned(hypothesis, equations, [everything], ())
+        return _as_one_set(hypothesis, equations, variables.varying())
     sets = conditioning_sets(
         model, system, design.x, design.columns, variables.names if own else None
     )

@@ -18,6 +18,7 @@ from jaxdpro.data.design import read_conditioning
 from jaxdpro.data.outcomes import no_order
 from jaxdpro.fitting.estimate import Estimate
 from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.inference.oblique import efficient_index, made_oblique, needs_oblique
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, pad_repeat
 from jaxdpro.runtime.tracing import Traced
 
@@ -52,9 +53,14 @@ class Selection:
         if self.by_share is not None:
             taken = y[:, None] == np.arange(self.by_share.shape[1])
             weights = self.by_share @ (sampling.row_weights @ taken / sampling.row_weights.sum())
-        several = None if self.combinations is None else probabilities
         return FittedEquations(
-            equations, sampling, self.combinations, weights, self.equalize, self.joint, several
+            equations,
+            sampling,
+            self.combinations,
+            weights,
+            self.equalize,
+            self.joint,
+            probabilities,
         )
 
 
@@ -114,6 +120,15 @@ def select(
     return Selection(combinations, fixed, shares, equalize, joint), names
 
 
+def options_for(fitted: Fitted, options: Options) -> Options:
+    """The options, with those that are left to the model or to the data settled."""
+    options = options.for_model(fitted.model.projection)
+    if options.oblique is not None:
+        return options
+    is_needed = needs_oblique(fitted.estimate, fitted.sample.y, fitted.sampling.present)
+    return dataclasses.replace(options, oblique=bool(is_needed))
+
+
 def hypothesis_of(fitted: Fitted, options: Options) -> tuple[FittedEquations, list[str]]:
     """What is tested of a fit, and a name for each equation in it."""
     design = fitted.design
@@ -129,6 +144,8 @@ def hypothesis_of(fitted: Fitted, options: Options) -> tuple[FittedEquations, li
     found = fitted.estimate
     y = fitted.sample.y
     hypothesis = selection.hypothesis(found.equations, fitted.sampling, y, found.probabilities)
+    if options_for(fitted, options).oblique:
+        hypothesis = made_oblique(hypothesis, found.variances)
     return dataclasses.replace(hypothesis, borrows=fitted.borrows), names
 
 
@@ -231,9 +248,10 @@ def link_values(estimate: Estimate) -> AnyArray:
     return namespace_of(chances).log(chances / (1 - chances))
 
 
-def link_points(fitted: Fitted) -> np.ndarray:
-    """The columns of `link_values` that are finite and vary."""
-    indexes = np.asarray(link_values(fitted.estimate))[: fitted.design.n]
+def link_points(fitted: Fitted, hypothesis: FittedEquations) -> np.ndarray:
+    """The columns of `link_values` that are finite and vary, as the hypothesis is tested on them."""
+    indexes = efficient_index(link_values(fitted.estimate), fitted.estimate, hypothesis)
+    indexes = np.asarray(indexes)[: fitted.design.n]
     indexes = indexes[:, np.isfinite(indexes).all(0)]  # a distribution may have no mean
     return indexes[:, standard_scores(indexes).any(0)]
 

@@ -28,10 +28,13 @@ from jaxdpro.inference.hypothesis import (
     check_conditioning,
     conditioning_variables,
     fitted_points,
+    hypothesis_of,
     numbered,
+    options_for,
     read_kernel,
     refuse_propensity_kernel,
 )
+from jaxdpro.inference.oblique import efficient_index
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.report.guide import NO_PROOF
 from jaxdpro.report.render import Document, Table, show_pvalue
@@ -116,6 +119,11 @@ class SpecResult(Summary):
     def method(self) -> str:
         """The computation that ran: "exact" or "approximate"."""
         return self._context.computation.name
+
+    @property
+    def oblique(self) -> bool:
+        """Whether it projected along the estimator's own instruments, and not as the paper does."""
+        return bool(self._context.options.get("oblique"))
 
     def critical_value(self, alpha: float = 0.05) -> float:
         """The value that the statistic must exceed for the p-value to be at most `alpha`.
@@ -213,6 +221,7 @@ def spec_test(
     method: Method = "auto",
     precision: Precision = "float64",
     projection: ProjectionChoice = None,
+    oblique: bool | None = None,
 ) -> SpecResult:
     """Test E[residual | x] = 0 with Sant'Anna and Song's double-projection statistic.
 
@@ -244,6 +253,10 @@ def spec_test(
             "joint" projects them together, as one θ serves them all, and so sees slopes that differ
             between an ordered model's thresholds. None is the model's own: "joint" for a whole
             distribution, and otherwise "equation".
+        oblique: True projects along the estimator's own instruments, H = G / Var(y | x), and False
+            by least squares, as the paper does. None is the paper's wherever its size holds, so it
+            is True for a mean with a variance function, such as Poisson's, and for a treatment
+            with a rare level. The result's `oblique` says which ran.
 
     Returns:
         The statistic, its p-value and the bootstrap draws.
@@ -255,12 +268,13 @@ def spec_test(
         ('exact', (999,))
     """
     fitted = inside(fit)
-    options = Options.among(locals()).for_model(fitted.model.projection)
+    options = Options.among(locals())
     check_conditioning(kernel, condition_on)
     if kernel == "propensity":
         variables = numbered(fitted_points(fitted.estimate)[: fit.n], "fitted value")
     else:
         fitted, variables = conditioning_variables(fitted, condition_on)
+    options = options_for(fitted, options)
     of_the_fit = kernel == "propensity"
     system = conditioned(
         fitted, options, variables, of_the_fit or condition_on is not None, of_the_fit
@@ -277,7 +291,7 @@ def conditional_test(
     """The test of a fit, with each of its conditioning sets under a kernel of its own."""
 
     def of_set(tested: Tested) -> Statistics:
-        points = tested.variables.points(options.standardize)
+        points = tested.kernel_points(options.standardize)
         kernel = read_kernel(options.kernel, points[tested.variables.in_use])
         hypothesis = dataclasses.replace(tested.hypothesis, conditioning=points)
         return run_usual_test(
@@ -329,6 +343,7 @@ def link_test(
     precision: Precision = "float64",
     projection: ProjectionChoice = None,
     kernel: KernelChoice = "projection",
+    oblique: bool | None = None,
 ) -> SpecResult:
     """Test E[residual | fitted indexes] = 0: `spec_test` with its kernel built on the indexes.
 
@@ -340,7 +355,7 @@ def link_test(
     Args:
         fit: the fitted model.
         n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, method, precision,
-            projection, kernel: as for `spec_test`.
+            projection, kernel, oblique: as for `spec_test`.
 
     Returns:
         The statistic, its p-value and the bootstrap draws.
@@ -352,11 +367,14 @@ def link_test(
         ['smoker = 1']
     """
     fitted = inside(fit)
-    options = Options.among(locals()).for_model(fitted.model.projection)
+    options = Options.among(locals())
     refuse_propensity_kernel(kernel, "link_test")
     refuse_link_test(fitted.model)
     if fitted.estimate.indexes is None:
         raise InputError(NEEDS_INDEXES)
-    indexes = numbered(fitted.estimate.indexes[: fit.n], "index")
+    options = options_for(fitted, options)
+    hypothesis, _ = hypothesis_of(fitted, options)
+    indexes = efficient_index(fitted.estimate.indexes, fitted.estimate, hypothesis)
+    indexes = numbered(indexes[: fit.n], "index")
     system = conditioned(fitted, options, indexes, own=True, of_the_fit=True)
     return conditional_test(fitted, system, options, "Link test", "The link")

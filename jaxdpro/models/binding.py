@@ -90,6 +90,7 @@ class BoundModel:
         fixed, first_step, thresholds: the places in the flat θ of the parameters that the user
             holds, that are a first step's estimate, and that are found by a search.
         steps: the comparisons in `residuals` that are smoothed, since ρ jumps in θ at them.
+        has_loss_of_a_mean: whether ρ is y less one prediction, and the loss is the model's own.
     """
 
     outcome: Outcome
@@ -136,6 +137,7 @@ class BoundModel:
     first_step: tuple[int, ...] = ()
     thresholds: tuple[int, ...] = ()
     steps: tuple[int, ...] = ()
+    has_loss_of_a_mean: bool = False
     named_equations: list[str] | None = dataclasses.field(default=None, compare=False)
 
     @property

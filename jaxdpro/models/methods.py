@@ -330,6 +330,12 @@ def _traced_functions(
     holding = functools.partial(_faults, model, messages)
     faults = trace("faults", "theta y x", lambda holds, name: jnp.stack(holds), holding)
     tau = model.quantile_level()
+    has_loss_of_a_mean = (
+        model.outcome == "number"
+        and type(model).loss is not Model.loss
+        and not own_residuals
+        and tau is None
+    )
     by_gmm = loss is None and scores is None and tau is None
     of_system: dict[str, Any] = {"count": equations, "named": system.named}
     widths: list[int] = []
@@ -353,6 +359,7 @@ def _traced_functions(
         "scores": scores,
         "index": trace("index", "theta x", as_numbers),
         "loss": loss,
+        "has_loss_of_a_mean": has_loss_of_a_mean,
         "curvature": curvature,
         "faults": faults,
         "fault_messages": (*messages, *(distribution_faults(model) if transforms else ())),

@@ -1,69 +1,61 @@
 """Run all the statistics of a diagnosis: on the host for one fit, and traced for a batch."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError
-from jaxdpro._options import Options
-from jaxdpro.core.kernels import KERNELS
-from jaxdpro.core.kernels.base import FeatureKernel, Features, Kernel, OnColumns
+from jaxdpro._options import FamilyName, Options, choices
+from jaxdpro.core.kernels.base import FeatureKernel, Kernel, OnColumns
 from jaxdpro.core.moments import CLIP, FittedEquations
 from jaxdpro.core.projection import linear_form_of
 from jaxdpro.core.statistic import Execution, PartialSums, Statistics, run_usual_test, summed
+from jaxdpro.inference.diagnosis.directions import (
+    DIRECTION_COLUMNS,
+    Direction,
+    best_direction,
+    search_directions,
+)
 from jaxdpro.inference.diagnosis.higher_order import (
     RIPPLE_COLUMNS,
     TRIPLE_COLUMNS,
-    events_in,
+    by_influence,
     higher_order,
+)
+from jaxdpro.inference.diagnosis.subgroups import (
+    SUBGROUP_COLUMNS,
+    Residuals,
+    Subgroup,
+    best_subgroup,
+    search_subgroups,
 )
 from jaxdpro.inference.diagnosis.terms import (
     ALONG,
+    DIRECTIONS,
+    FAMILY_NAMES,
     SHAPES,
+    SUBGROUPS,
     Battery,
     Term,
     joint_battery,
     make_battery,
+    weighted_twins,
     with_higher_order,
 )
+from jaxdpro.inference.diagnosis.weighted import (
+    Weighted,
+    draw_factors,
+    estimated_variances,
+    weighted,
+)
 from jaxdpro.inference.hypothesis import read_kernel
+from jaxdpro.inference.variance import events_in, some_rows
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.distributions.components import MASS_SIZE, NAMES
-from jaxdpro.runtime.arrays import AnyArray, namespace_of, pieces, ratio
-
-_CHUNK = 512
-
-
-def draw_factors(
-    hypothesis: FittedEquations,
-    probabilities: AnyArray,
-    features: Sequence[Features],
-    rows: AnyArray,
-) -> AnyArray:
-    """The factor that keeps each low-rank statistic's draws honest where it rests on few events.
-
-    It is the model's variance over the residuals', and at least 1. A few rows that happen to have
-    no event have small residuals, all of one sign. Multipliers take their size for the variance,
-    and would find their sum far too large.
-    """
-    xp = namespace_of(rows)
-    n = len(rows)
-    combinations = hypothesis.combinations
-    residuals = hypothesis.of_model.residuals[:n]
-    chances = probabilities[:n, 1:]
-    if combinations is not None:
-        residuals = residuals @ combinations.T
-        chances = probabilities[:n] @ combinations.T
-    both = xp.stack([chances * (1 - chances), residuals**2]) @ hypothesis.equation_weights
-    both = both * hypothesis.sampling.row_weights[:n] ** 2
-    shares = ratio(both, both.sum(1, keepdims=True)).T
-    parts = pieces(rows, _CHUNK)
-    totals = [sum((of(rows[part]) ** 2).sum(1) @ shares[part] for part in parts) for of in features]
-    return xp.maximum(ratio(*xp.vstack(totals).T), 1)
-
+from jaxdpro.runtime.arrays import AnyArray, namespace_of, ratio
 
 # If the estimate takes up all but this share of an equation's total, as σ does of the spread's, the
 # rest is another equation's echo and would take its blame.
@@ -161,6 +153,7 @@ class Outline:
         linear: whether the model's indexes are linear in its columns.
         alike: whether the equations have the same units.
         whole: whether they are a distribution's.
+        families: the names of those that run.
     """
 
     names: tuple[str, ...]
@@ -171,19 +164,24 @@ class Outline:
     alike: bool
     whole: bool
     calibrate: bool
+    families: tuple[str, ...]
+
+    @property
+    def weighs(self) -> bool:
+        """Whether it estimates the residuals' variance, for the weighted statistics or a search."""
+        return not {"weighted", "subgroups", "directions"}.isdisjoint(self.families)
 
     def draws_bytes(self, n_boot: int) -> float:
         d = len(self.names)
-        count = (d + 3) ** 2 / 2 + min(d, TRIPLE_COLUMNS) ** 3 / 6
+        count = (d + 3) ** 2 / 2 * (1 + self.weighs) + min(d, TRIPLE_COLUMNS) ** 3 / 6
         return 8.0 * count * n_boot * (3 * len(self.equations) + 6)
 
     @property
     def features(self) -> float:
         """About how many there are."""
         d = len(self.names) + len(self.equations)
-        return (
-            40 * d + d * d / 2 + min(d, TRIPLE_COLUMNS) ** 3 / 6 + 8 * min(d, RIPPLE_COLUMNS) ** 2
-        )
+        higher = min(d, TRIPLE_COLUMNS) ** 3 / 6 + 8 * min(d, RIPPLE_COLUMNS) ** 2
+        return 40 * d + d * d / 2 + higher + 14 * min(d, SUBGROUP_COLUMNS) ** 2 * self.weighs
 
 
 def outline_of(
@@ -208,17 +206,22 @@ def outline_of(
         bool(model.levels),
         whole,
         options.calibrate,
+        tuple(filter(options.runs, choices(FamilyName))),
     )
 
 
 def kernel_names(options: Options) -> list[str]:
-    """A diagnosis's kernels: the chosen one, and then the Gaussian one."""
-    return list(dict.fromkeys(["own" if callable(options.kernel) else options.kernel, "gaussian"]))
+    """A diagnosis's kernels, as far as their families run: the chosen one, and the Gaussian one."""
+    chosen = "own" if callable(options.kernel) else options.kernel
+    names = [chosen] * options.runs("kernel") + ["gaussian"] * options.runs("gaussian")
+    return list(dict.fromkeys(names))
 
 
 def kernels_of(options: Options, points: np.ndarray) -> dict[str, Kernel]:
-    kernels = (read_kernel(options.kernel, points), KERNELS["gaussian"])
-    return dict(zip(kernel_names(options), kernels, strict=False))
+    return {
+        name: read_kernel("gaussian" if name == "gaussian" else options.kernel, points)
+        for name in kernel_names(options)
+    }
 
 
 class Covariates(NamedTuple):
@@ -227,12 +230,14 @@ class Covariates(NamedTuple):
     Attributes:
         standardized: the conditioning variables and then the indexes, standardised.
         regressors: the model's own columns.
-        probabilities: of a treatment's levels.
+        variances: the estimator's variance function, if it is that of a mean.
+        values: the conditioning variables in their own units, if a search is to name its find.
     """
 
     standardized: AnyArray
     regressors: AnyArray
-    probabilities: AnyArray | None
+    variances: AnyArray | None
+    values: np.ndarray | None = None
 
 
 class BatteryResults(NamedTuple):
@@ -256,6 +261,135 @@ class BatteryResults(NamedTuple):
         return np.array([term.is_general for term in self.terms])[self.term_of]
 
 
+Runner = Callable[[FittedEquations, Sequence[Kernel], PartialSums | None], Statistics]
+
+
+def _side_by_side(parts: Sequence[Statistics]) -> Statistics:
+    """Several runs' statistics, which have the same equations and multipliers, as one run's."""
+    xp = namespace_of([part.draws for part in parts])
+    observed, draws, informative = zip(*(part[:3] for part in parts), strict=True)
+    return Statistics(
+        xp.hstack(observed), xp.vstack(draws), xp.hstack(informative), parts[0].computation
+    )
+
+
+def _picked(found: Statistics, at: Any) -> Statistics:
+    return Statistics(found.parts[:, at], found.draws[at], found.informative[at], found.computation)
+
+
+def _raised(found: Statistics, factors: AnyArray) -> Statistics:
+    """The statistics, with the last ones' draws multiplied by the factors."""
+    xp = namespace_of(found.draws, factors)
+    factors = xp.pad(factors, (len(found.draws) - len(factors), 0), constant_values=1)
+    return found._replace(draws=found.draws * factors[:, None])
+
+
+def _extended(
+    seen: BatteryResults, terms: list[Term], found: Statistics, term_of: Any, families: Any
+) -> BatteryResults:
+    """The results with further statistics. `term_of` counts among the old `terms` and then these."""
+    return seen._replace(
+        terms=[*seen.terms, *terms],
+        statistics=_side_by_side([seen.statistics, found]),
+        term_of=np.append(seen.term_of, term_of),
+        families=np.append(seen.families, families),
+    )
+
+
+def _only(seen: BatteryResults, kept: np.ndarray) -> BatteryResults:
+    """Some of the statistics, and the terms that they speak for."""
+    if kept.all():
+        return seen
+    if not kept.any():
+        raise InputError("None of the chosen `families` applies to this model. Choose others.")
+    at = np.flatnonzero(kept)
+    terms, term_of = np.unique(seen.term_of[at], return_inverse=True)
+    return seen._replace(
+        terms=[seen.terms[t] for t in terms],
+        statistics=_picked(seen.statistics, at),
+        term_of=term_of,
+        families=seen.families[at],
+    )
+
+
+class _Search(NamedTuple):
+    """A search whose statistic is the largest of its `kernels`', with draws times the `factor`."""
+
+    term: Term
+    family: int
+    kernels: Sequence[Kernel]
+    factor: Any = 1.0
+
+
+def _searches(outline: Outline, covariates: Covariates, residuals: Residuals) -> Iterator[_Search]:
+    """The search for a subgroup and that for a direction. A traced program names nothing."""
+    points = covariates.standardized
+    values = covariates.values
+    xp = namespace_of(points, residuals)
+    d = len(outline.names)
+    at = some_rows(len(points))
+    order = by_influence(points[at], d, residuals.present[at])
+
+    def term(kind: str, found: tuple[tuple[int, ...], Subgroup | Direction] | None) -> Term:
+        if found is None:
+            return Term(kind, () if xp is np else (0,))
+        columns, pattern = found
+        text = pattern.text([outline.names[j] for j in columns])
+        return Term(f"{kind} {text}", columns, pattern=pattern)
+
+    if d > 1 and "subgroups" in outline.families:
+        tried = search_subgroups(points, xp.sort(order[:SUBGROUP_COLUMNS]), residuals)
+        best = None if values is None else best_subgroup(values, residuals, tried)
+        factor = tried.draw_factor if outline.calibrate else 1.0
+        yield _Search(term("subgroup", best), SUBGROUPS, tried.kernels(), factor)
+    if d > 1 and "directions" in outline.families:
+        search = search_directions(points, xp.sort(order[:DIRECTION_COLUMNS]), residuals)
+        steepest = None if values is None else best_direction(values, points, residuals, search)
+        yield _Search(term("direction", steepest), DIRECTIONS, [search])
+
+
+def _with_weighted(
+    seen: BatteryResults,
+    outline: Outline,
+    efficient: Weighted,
+    twins: Battery,
+    covariates: Covariates,
+    run: Runner,
+) -> BatteryResults:
+    """Add the weighted statistics and the searches. Of a distribution they see the location."""
+    hypothesis = efficient.hypothesis
+    points = covariates.standardized
+    xp = namespace_of(points, hypothesis)
+    count = len(outline.equations)
+    looked_at = np.eye(count)[0] if outline.whole else np.ones(count)
+    searches = list(_searches(outline, covariates, efficient.residuals(len(points), looked_at)))
+    has_twins = "weighted" in outline.families
+    kernels = [kernel for search in searches for kernel in search.kernels]
+    total = len(kernels) + has_twins * len(twins.term_of)
+    if not total:
+        return seen
+    sums = PartialSums(np.arange(total), np.outer(looked_at, np.ones(total)), np.zeros(total, bool))
+    found = run(hypothesis, [*kernels, *map(FeatureKernel, twins.features * has_twins)], sums)
+    if has_twins:
+        if outline.calibrate and not outline.whole:
+            factors = draw_factors(hypothesis, efficient.variances, twins.features, points)
+            found = _raised(found, factors)
+        of_twins = _picked(found, slice(len(kernels), None))
+        seen = _extended(seen, [], of_twins, twins.term_of, twins.family_of)
+    squared_rows = hypothesis.present.sum() ** 2  # which turns a statistic into a χ²
+    first = 0
+    for search in searches:
+        parts, draws, informative, _ = _picked(found, slice(first, first + len(search.kernels)))
+        first += len(search.kernels)
+        largest = Statistics(
+            squared_rows * xp.take(parts, parts.sum(0).argmax()[None], 1),
+            squared_rows * search.factor * draws.max(0, keepdims=True),
+            informative.any(keepdims=True),
+        )
+        seen = _extended(seen, [search.term], largest, len(seen.terms), search.family)
+    return seen
+
+
 def run_battery(
     outline: Outline,
     hypothesis: FittedEquations,
@@ -270,19 +404,23 @@ def run_battery(
     The last columns of the points that the hypothesis is conditioned on must be the standardised
     covariates.
     """
-    standardized, regressors, chances = covariates
-    xp = namespace_of(covariates.standardized)
+    standardized, regressors, function, _ = covariates
     names = list(outline.names)
     sloped = list(outline.sloped)
     present = hypothesis.sampling.present[: len(standardized)]
     battery = make_battery(
         standardized, present, names, regressors if outline.linear else None, sloped, list(kernels)
     )
-    residuals = hypothesis.of_model.residuals[: len(standardized), : None if outline.alike else 1]
-    higher = higher_order(
-        standardized, names, sources, events_in(residuals * present[:, None]), present
-    )
-    battery = with_higher_order(battery, higher, names)
+    if "kernel" not in outline.families:
+        battery.family_of[: len(kernels)] = FAMILY_NAMES.index("gaussian")
+    twins = weighted_twins(battery, standardized.shape[1])
+    left_out: tuple[str, ...] = ()
+    if not {"triples", "ripples"}.isdisjoint(outline.families):
+        residuals = hypothesis.of_model.residuals[: len(present), : None if outline.alike else 1]
+        events = events_in(residuals * present[:, None])
+        higher = higher_order(standardized, names, sources, events, present)
+        battery = with_higher_order(battery, higher, names)
+        left_out = higher.left_out
     totals = None
     if outline.whole:
         totals, left = equation_totals(hypothesis)
@@ -290,38 +428,46 @@ def run_battery(
             battery, hypothesis, list(outline.equations), names, standardized.shape[1], left
         )
 
-    def run(tested: FittedEquations, battery: Battery) -> Statistics:
-        last_columns = slice(-standardized.shape[1], None)
-        low_rank = [OnColumns(FeatureKernel(of), last_columns) for of in battery.features]
-        return run_usual_test(
-            tested,
-            [*(kernels[name] for name in battery.kernels), *low_rank],
-            execution,
-            n_boot,
-            outline.calibrate,
-            battery.sums,
-        )
+    def run(
+        tested: FittedEquations,
+        of_covariates: Sequence[Kernel],
+        sums: PartialSums | None = None,
+        whole: Sequence[Kernel] = (),
+    ) -> Statistics:
+        last = [OnColumns(kernel, slice(-standardized.shape[1], None)) for kernel in of_covariates]
+        return run_usual_test(tested, [*whole, *last], execution, n_boot, outline.calibrate, sums)
 
-    found = run(hypothesis, battery)
-    if outline.calibrate and chances is not None:
-        factors = draw_factors(hypothesis, chances, battery.features, standardized)
-        after = len(found.draws) - len(kernels) - len(factors)
-        factors = xp.pad(factors, (len(kernels), after), constant_values=1)
-        found = found._replace(draws=found.draws * factors[:, None])
-    terms = battery.terms
-    term_of = battery.term_of
-    families = battery.family_of
-    leading = [] if hypothesis.joint else list(kernels)[:1]
+    def run_all(tested: FittedEquations, battery: Battery) -> Statistics:
+        whole = [kernels[name] for name in battery.kernels]
+        features = list(map(FeatureKernel, battery.features))
+        if tested.expected_squares is None or not features:
+            return run(tested, features, battery.sums, whole)
+        # The features have `draw_factors`, which cost far less than the kernels' floor.
+        of_features = run(dataclasses.replace(tested, expected_squares=None), features)
+        return _side_by_side([run(tested, [], None, whole), of_features]) if whole else of_features
+
+    found = run_all(hypothesis, battery)
+    variances = hypothesis.level_variances
+    if outline.whole:
+        variances = namespace_of(hypothesis).ones_like(hypothesis.residuals)
+    elif outline.weighs or hypothesis.oblique is not None:
+        variances = estimated_variances(hypothesis, function, standardized)
+    if outline.calibrate and variances is not None and not outline.whole:
+        found = _raised(found, draw_factors(hypothesis, variances, battery.features, standardized))
+    seen = BatteryResults(
+        battery.terms, found, battery.term_of, battery.family_of, left_out, totals
+    )
+    leading = list(kernels)[: not hypothesis.joint and "kernel" in outline.families]
     if outline.jointly and (further := joint_battery(names, leading, sloped)).terms:
-        joint = run(dataclasses.replace(hypothesis, joint=True), further)
-        parts, draws, informative = zip(found[:3], joint[:3], strict=True)
-        found = Statistics(
-            xp.hstack(parts), xp.vstack(draws), xp.hstack(informative), found.computation
-        )
-        term_of = np.append(term_of, len(terms) + further.term_of)
-        terms = terms + further.terms
-        families = np.append(families, further.family_of)
-    return BatteryResults(terms, found, term_of, families, higher.left_out, totals)
+        joint = run_all(dataclasses.replace(hypothesis, joint=True), further)
+        term_of = len(seen.terms) + further.term_of
+        seen = _extended(seen, further.terms, joint, term_of, further.family_of)
+    is_chosen = np.isin(np.array(FAMILY_NAMES)[seen.families], outline.families)
+    if outline.weighs and variances is not None:
+        efficient = weighted(hypothesis, variances, function, standardized[:, : len(names)])
+        seen = _with_weighted(seen, outline, efficient, twins, covariates, run)
+    added = len(seen.families) - len(is_chosen)
+    return _only(seen, np.pad(is_chosen, (0, added), constant_values=True))
 
 
 def merged(results: Sequence[BatteryResults], kernels: int) -> BatteryResults:
@@ -333,12 +479,8 @@ def merged(results: Sequence[BatteryResults], kernels: int) -> BatteryResults:
         return results[0]
     xp = namespace_of([result.statistics.draws for result in results])
 
-    def some(result: BatteryResults, at: slice) -> Statistics:
-        parts, draws, informative, computation = result.statistics
-        return Statistics(parts[:, at], draws[at], informative[at], computation)
-
-    first = summed([some(result, slice(kernels)) for result in results])
-    rests = [some(result, slice(kernels, None)) for result in results]
+    first = summed([_picked(result.statistics, slice(kernels)) for result in results])
+    rests = [_picked(result.statistics, slice(kernels, None)) for result in results]
     ends = np.cumsum([0, *(len(rest.parts) for rest in rests)]).tolist()
     parts = [
         xp.pad(rest.parts, ((ends[s], ends[-1] - ends[s + 1]), (0, 0)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdpro._errors import listed
 from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import TINY, AnyArray, each, namespace_of, only, pieces, ratio
+from jaxdpro.runtime.arrays import AnyArray, each, namespace_of, only, pieces, ratio
 
 _BINS = 32
 # A cosine that earlier ones leave less than this share of is one of them, as a dummy's second is.
@@ -167,13 +167,6 @@ def _effective_rows(features: Callable[[Any], Any], rows: AnyArray, present: Any
         second = second + squares @ present[at]
         fourth = fourth + squares**2 @ present[at]
     return ratio(second**2, fourth)
-
-
-def events_in(residuals: AnyArray) -> Any:
-    """The rows that residuals (n, equations) rest on: about the events, if the outcome is rare."""
-    lengths = namespace_of(residuals).linalg.norm(residuals, axis=1)
-    squares = (lengths / lengths.max().clip(TINY)) ** 2
-    return ratio(squares.sum() ** 2, (squares**2).sum())
 
 
 def _too_wide(names: list[str], order: np.ndarray) -> Iterator[str]:

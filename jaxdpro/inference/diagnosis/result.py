@@ -10,6 +10,7 @@ import pandas as pd
 from jaxdpro._errors import check_count
 from jaxdpro._options import (
     LEVEL,
+    Families,
     KernelChoice,
     Levels,
     LevelWeights,
@@ -36,11 +37,12 @@ from jaxdpro.inference.diagnosis.battery import (
 )
 from jaxdpro.inference.diagnosis.plots import Lead, Paths, marginal_distribution
 from jaxdpro.inference.diagnosis.stepdown import step_down
-from jaxdpro.inference.diagnosis.terms import FAMILY_COSTS, Term
+from jaxdpro.inference.diagnosis.terms import FAMILY_COSTS, SEARCHES, Term
 from jaxdpro.inference.hypothesis import (
     Variables,
     conditioning_variables,
     link_points,
+    options_for,
     refuse_propensity_kernel,
 )
 from jaxdpro.inference.specification import Context, computation_of, raise_if_empty, verdict
@@ -85,6 +87,11 @@ class Diagnosis(Summary):
     def method(self) -> str:
         """The computation that ran: "exact" or "approximate"."""
         return self._context.computation.name
+
+    @property
+    def oblique(self) -> bool:
+        """Whether it projected along the estimator's own instruments, and not as the paper does."""
+        return bool(self._context.options.get("oblique"))
 
     def plot(self, terms: int = 3) -> "Figure":
         """Cumulative projected residuals along the leading terms, in simultaneous 95% bands.
@@ -154,12 +161,16 @@ def diagnose(
     precision: Precision = "float64",
     projection: ProjectionChoice = None,
     kernel: KernelChoice = "projection",
+    oblique: bool | None = None,
+    families: Families = None,
 ) -> Diagnosis:
     """Test the model in many directions at once, and name the term that is most at fault.
 
     The paper's statistic, a Gaussian kernel, the link, each covariate, products of two and of
     three, and local ripples in each pair share one set of projected draws, which calibrates the
-    smallest of their p-values. Past 15 columns the last two kinds are limited, and a note says how.
+    smallest of their p-values. So do statistics weighted by the inverse of an estimated variance,
+    and searches for the best subgroup and the best direction, which every draw repeats. Past 15
+    columns some of these are limited, and a note says how.
     A model with several equations is also seen through the joint projection, on the same
     multipliers. For a distribution those terms look at its location, and others at its spread,
     shape and zeros.
@@ -169,9 +180,12 @@ def diagnose(
     Args:
         fit: the fitted model.
         n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, condition_on,
-            method, precision: as for `spec_test`.
+            method, precision, oblique: as for `spec_test`.
         projection: "equation" or "joint" for that one alone.
         kernel: the one that takes the place of the paper's, such as the far cheaper "arcsine".
+        families: those that run, by default all: "kernel", "gaussian", "covariates", "link",
+            "products", "slopes", "shapes", "triples", "ripples", "weighted", "subgroups" and
+            "directions". Choose them before you look.
 
     Returns:
         The overall p-value, a table of terms, and advice.
@@ -218,14 +232,14 @@ def _of_set(
     require_memory(outline.draws_bytes(options.n_boot) * len(system.sets), what, "Lower n_boot.")
     with_link = np.hstack([variables.values, link]) if one.holds_x else variables.values
     standardized = variables._replace(values=with_link).points(True)
-    points = variables.points(options.standardize)
+    points = one.kernel_points(options.standardize)
     kernels = kernels_of(options, points[variables.in_use])
     seen = run_battery(
         outline,
         dataclasses.replace(one.hypothesis, conditioning=np.hstack([points, standardized])),
-        Covariates(standardized, design.regressors, fitted.estimate.probabilities),
+        Covariates(standardized, design.regressors, fitted.estimate.variances, variables.values),
         design.encoder.sources,
-        {name: OnColumns(kernel, slice(d)) for name, kernel in kernels.items()},
+        {name: OnColumns(kernel, slice(points.shape[1])) for name, kernel in kernels.items()},
         on_local_devices(options),
         options.n_boot,
     )
@@ -247,9 +261,9 @@ def diagnose_on(
     fitted: Fitted, variables: Variables, options: Options, own: bool = True
 ) -> Diagnosis:
     """The diagnosis of a fit, conditional on `variables`, which are x unless they are its `own`."""
-    options = options.for_model(fitted.model.projection)
+    options = options_for(fitted, options)
     system = conditioned(fitted, options, variables, own)
-    names, values = _all_variables(system, link := link_points(fitted))
+    names, values = _all_variables(system, link := link_points(fitted, system.whole))
     with shared_kernels():
         found_in_sets = [_of_set(fitted, system, one, link, names, options) for one in system.sets]
     seen = merged(found_in_sets, len(kernel_names(options)))
@@ -262,7 +276,9 @@ def diagnose_on(
     columns, families, general, term_of = (
         np.asarray(part)[live] for part in (seen.columns, seen.families, seen.general, seen.term_of)
     )
-    order, raw, adjusted = step_down(columns, families, FAMILY_COSTS, general, term_of, len(terms))
+    order, raw, adjusted = step_down(
+        columns, families, FAMILY_COSTS, general, term_of, len(terms), SEARCHES
+    )
     ranked = [terms[t] for t in order]
     table = pd.DataFrame(
         {
@@ -292,5 +308,5 @@ def diagnose_on(
     found = [terms[t] for t in order if adjusted[t] <= LEVEL]
     sentence = advice_on(fitted, found, seen.totals, values, names, len(equations) > 1)
     whole = Fit(fitted) if fitted.model.transforms else None
-    statistic = float(statistics.observed[0])
+    statistic = float(statistics.observed[0]) if options.runs("kernel") else np.nan
     return Diagnosis(pvalue, table, sentence, context, ranked, paths, whole, statistic)

@@ -3,6 +3,7 @@
 Every step treats the observed column like any draw, so the result is as exact as the draws are.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,11 +20,28 @@ class TermPValues(NamedTuple):
     adjusted: np.ndarray
 
 
-def _scores(values: AnyArray) -> Any:
+# The mean and the standard deviation of the cube root of a χ² with one degree of freedom.
+_ROOT_MEAN = 0.80
+_ROOT_SPREAD = 0.43
+
+
+def _scores(values: AnyArray, searched: np.ndarray) -> Any:
+    """Each statistic's cube root, which is close to normal, standardised by its own draws.
+
+    One that is `searched` for is the largest of many χ². It is scored as one χ² that has what the
+    search gains over a draw's, so that a plain term which explains as much comes first.
+    """
     xp = namespace_of(values)
-    roots = xp.cbrt(values)  # close to normal for a quadratic form
+    roots = xp.cbrt(values)
     spread = roots.std(1, keepdims=True)
-    return (roots - roots.mean(1, keepdims=True)) / xp.where(spread > 0, spread, np.inf)
+    scores = (roots - roots.mean(1, keepdims=True)) / xp.where(spread > 0, spread, np.inf)
+    if not searched.any():
+        return scores
+    at = np.flatnonzero(searched)
+    gains = (
+        xp.cbrt(values[at] - xp.median(values[at], 1, keepdims=True)) - _ROOT_MEAN
+    ) / _ROOT_SPREAD
+    return xp.where(searched[:, None], gains[(searched.cumsum() - 1).clip(0)], scores)
 
 
 def _evidence(
@@ -45,11 +63,16 @@ def _evidence(
 
 
 def overall_pvalue(
-    values: AnyArray, families: np.ndarray, costs: np.ndarray, general: np.ndarray, live: AnyArray
+    values: AnyArray,
+    families: np.ndarray,
+    costs: np.ndarray,
+    general: np.ndarray,
+    live: AnyArray,
+    searches: Sequence[int] = (),
 ) -> Any:
     """The least adjusted p-value of `step_down` on the `live` statistics, with fixed shapes."""
     xp = namespace_of(values)
-    scores = xp.where(live[:, None], _scores(values), -np.inf)
+    scores = xp.where(live[:, None], _scores(values, np.isin(families, searches)), -np.inf)
     kinds, kind_of = np.unique(2 * families + general, return_inverse=True)
     best = xp.stack([scores[kind_of == kind].max(0) for kind in range(len(kinds))])
     evidence = _evidence(best, kinds // 2, costs, kinds % 2 == 1)
@@ -64,13 +87,16 @@ def step_down(
     general: np.ndarray,
     terms: np.ndarray,
     count: int,
+    searches: Sequence[int] = (),
 ) -> TermPValues:
     """P-values of `count` terms from `values` (statistics, 1 + draws), observed column first.
 
     A term is as strong as its strongest statistic. A term with no statistic gets p-value 1.
+    `searches` are the families whose values are the largest of many χ².
     """
     evidence = np.full((count, values.shape[1]), -np.inf)
-    np.maximum.at(evidence, terms, _evidence(_scores(values), families, costs, general))
+    scores = _scores(values, np.isin(families, searches))
+    np.maximum.at(evidence, terms, _evidence(scores, families, costs, general))
     observed = evidence[:, :1] - _TIE
     order = np.argsort(-observed[:, 0], kind="stable")
     among_weaker = np.maximum.accumulate(evidence[order[::-1]])[::-1]

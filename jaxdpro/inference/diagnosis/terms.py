@@ -8,7 +8,9 @@ import numpy as np
 from jaxdpro.core.kernels.base import Features
 from jaxdpro.core.moments import CLIP
 from jaxdpro.core.statistic import PartialSums
+from jaxdpro.inference.diagnosis.directions import Direction
 from jaxdpro.inference.diagnosis.higher_order import HigherOrder, rank_cosines
+from jaxdpro.inference.diagnosis.subgroups import Subgroup
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, pieces, ratio, with_intercept
 from jaxdpro.runtime.linalg import orthonormal_basis
 
@@ -17,12 +19,17 @@ LINK = "link"
 # A family's tail probability is multiplied by its cost, so it spends 1 / cost of the level. The
 # families: the paper's kernel, the Gaussian one (much like it), covariates, link, products,
 # and the slopes that equations share, which are an ordered model's commonest fault. A distribution
-# has two more: its shapes over all rows, and those along a covariate. Last come three-way products
-# and ripples.
-FAMILY_COSTS = np.array([2, 8, 5, 5, 5, 1, 2, 5, 10, 10])
+# has two more: its shapes over all rows, and those along a covariate. Then come three-way products,
+# ripples, weighted squares, subgroups and directions.
+FAMILY_COSTS = np.array([2, 8, 5, 5, 5, 1, 2, 5, 10, 10, 8, 5, 5])
 _PAPER, _GAUSSIAN, _COVARIATES, _LINKS, _PRODUCTS, _SLOPES, SHAPES, ALONG = range(8)
-_TRIPLES = 8
-_RIPPLES = 9
+_TRIPLES, _RIPPLES, _SQUARES, SUBGROUPS, DIRECTIONS = range(8, 13)
+SEARCHES = (SUBGROUPS, DIRECTIONS)
+# What `families` calls each. The other weighted statistics share the level of their plain twins.
+FAMILY_NAMES = (
+    *("kernel", "gaussian", "covariates", "link", "products", "slopes", "shapes", "shapes"),
+    *("triples", "ripples", "weighted", "subgroups", "directions"),
+)
 
 _COSINES = 6
 _ROWS_FOR_SPAN = 20_000
@@ -36,6 +43,7 @@ class Term(NamedTuple):
     joint: bool = False  # whether it is seen through the joint projection alone
     part: str = ""  # the equation of a distribution that it looks at, unless that is the location
     ripple: bool = False  # whether it is a local pattern in its two columns, not their product
+    pattern: Subgroup | Direction | None = None  # what a search has found in its columns
 
     @property
     def is_general(self) -> bool:
@@ -156,6 +164,21 @@ def make_battery(
     spanned = some[:, :0] if model_columns is None else model_columns[::step]
     features = [*features, _products(some, shares, np.array(pairs), spanned)]
     return Battery(terms, kernels, features, np.array(term_of), np.array(family_of))
+
+
+def weighted_twins(battery: Battery, columns: int) -> Battery:
+    """The statistics of `make_battery` that are run again with weights, on so many `columns`.
+
+    Those are the smooth tests and the products. A square is the commonest omission, and would be
+    lost among all products, so the squares are a family of their own.
+    """
+    start = len(battery.kernels) + columns
+    term_of = battery.term_of[start:]
+    family_of = battery.family_of[start:]
+    is_square = (family_of == _PRODUCTS) & [len(battery.terms[t].columns) == 1 for t in term_of]
+    return Battery(
+        battery.terms, [], battery.features[1:], term_of, np.where(is_square, _SQUARES, family_of)
+    )
 
 
 def with_higher_order(battery: Battery, found: HigherOrder, names: list[str]) -> Battery:

@@ -14,7 +14,7 @@ from jaxdpro.core.moments import standard_scores
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.inference.conditioning import Tested, conditioned
-from jaxdpro.inference.diagnosis.higher_order import by_influence, events_in, higher_order
+from jaxdpro.inference.diagnosis.higher_order import by_influence, higher_order
 from jaxdpro.inference.hypothesis import Variables, conditioning_variables, link_points
 from jaxdpro.inference.misfit.learner import PRODUCT_COLUMNS, Learner, blocks_for
 from jaxdpro.inference.misfit.measure import (
@@ -29,6 +29,7 @@ from jaxdpro.inference.misfit.measure import (
     split_at_random,
     targets_of,
 )
+from jaxdpro.inference.variance import events_in
 from jaxdpro.report.guide import FROM_BELOW
 from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import Summary
@@ -174,7 +175,7 @@ def _learn(
     """Learn the `targets` of one conditioning set, from its own variables on its own rows."""
     rows = tested.variables.in_use
     variables = Variables(tested.variables.values[rows], tested.variables.names)
-    link = link_points(fitted)[rows, : None if tested.holds_x else 0]
+    link = link_points(fitted, tested.hypothesis)[rows, : None if tested.holds_x else 0]
     standardized = standard_scores(np.hstack([variables.values, link]))
     d = len(variables.names)
     events = events_in(targets[0].residuals[rows, None])
@@ -230,7 +231,7 @@ def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = 
         raise InputError(f"alpha must be at most 0.5, not {alpha:g}. A 95% bound has alpha=0.05.")
     fitted, variables = conditioning_variables(inside(fit), condition_on)
     design = fitted.design
-    system = conditioned(fitted, Options(), variables, condition_on is not None)
+    system = conditioned(fitted, Options(oblique=False), variables, condition_on is not None)
     split = split_at_random(design, seed)
     targets, kind = targets_of(fitted, system.whole.of_model)
     found: dict[int, _Learnt] = {}

@@ -1,0 +1,125 @@
+"""The statistics of a diagnosis that weigh each row by the inverse of its estimated variance.
+
+A term f that the index lacks moves the mean by μ′f, so its efficient score is Σ f e μ′ / Var. The
+null is the same for any weights that are functions of x. The two searches use them too.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from jaxtyping import Float
+
+from jaxdpro.core.kernels.base import Features
+from jaxdpro.core.moments import FittedEquations, Influence
+from jaxdpro.core.projection import linear_form_of
+from jaxdpro.inference.diagnosis.subgroups import Residuals
+from jaxdpro.inference.oblique import modelled_variances
+from jaxdpro.inference.variance import along_covariates
+from jaxdpro.runtime.arrays import AnyArray, namespace_of, pieces, ratio, with_intercept
+
+_CHUNK = 512
+# No row's weight is more than about this many times a typical one's.
+_MOST_WEIGHT = 10
+
+
+def estimated_variances(
+    hypothesis: FittedEquations, function: AnyArray | None, standardized: AnyArray
+) -> Float[Any, "tested n"]:
+    """Each tested equation's variance given x, up to a factor. A treatment's is the model's own."""
+    xp = namespace_of(hypothesis, standardized)
+    known = modelled_variances(hypothesis, function)
+    if known is not None and function is None:
+        return known
+    present = hypothesis.present
+    points = xp.pad(standardized, ((0, len(present) - len(standardized)), (0, 0)))
+    base = xp.ones_like(present) if known is None else known[0]
+    residuals = hypothesis.unweighted_residuals
+    return xp.stack([along_covariates(base, one, points, present) for one in residuals])
+
+
+def _with_lines(hypothesis: FittedEquations, x: AnyArray) -> FittedEquations:
+    """The hypothesis with 1 and x as further scores, if some of its own depend on the outcome.
+
+    Those go through the unweighted estimator's ψ, whose noise would drown the precise rows. It
+    moves the residuals mostly along lines in x, so it is projected out with them.
+    """
+    residuals, scores, instruments, influence, ratios = hypothesis.of_model
+    if influence is None:
+        return hypothesis
+    xp = namespace_of(hypothesis, x)
+    lines = xp.pad(with_intercept(x), ((0, len(scores) - len(x)), (0, 0)))[:, None]
+    lines = xp.broadcast_to(lines, (*scores.shape[:2], lines.shape[2]))
+    added = ((0, 0), (0, lines.shape[2]))
+    of_model = hypothesis.of_model._replace(
+        scores=xp.concatenate([scores, lines], 2),
+        instruments=None if instruments is None else xp.concatenate([instruments, lines], 2),
+        influence=Influence(
+            xp.pad(influence.values, added),
+            xp.pad(influence.of_x_alone, added, constant_values=True),
+        ),
+    )
+    return dataclasses.replace(hypothesis, of_model=of_model)
+
+
+class Weighted(NamedTuple):
+    """A hypothesis with efficient weights, and the variance of its residuals."""
+
+    hypothesis: FittedEquations
+    variances: Float[AnyArray, "tested n"]
+
+    def residuals(self, n: int, seen: AnyArray) -> Residuals:
+        """What the searches look at: the first n rows, of the equations where `seen` is 1."""
+        hypothesis = self.hypothesis
+        w = linear_form_of(hypothesis).observed()
+        squares = (w**2).sum(1)
+        a = hypothesis.weights(squares) * seen
+        variances = self.variances * hypothesis.sampling.row_weights**2
+        pooled = ratio(a * squares, variances.sum(1)) @ variances
+        return Residuals(a[:, None] ** 0.5 * w[:, :n], pooled[:n], hypothesis.present[:n])
+
+
+def weighted(
+    hypothesis: FittedEquations, variances: AnyArray, function: AnyArray | None, x: AnyArray
+) -> Weighted:
+    """The hypothesis for the residuals e μ′ / Var, with H = G / μ′.
+
+    μ′ is taken to be the estimator's variance `function`, as it is under the usual link. So a
+    treatment's weights are all 1. Equations that are stacked into one keep their own.
+    """
+    xp = namespace_of(hypothesis, variances)
+    plain = dataclasses.replace(hypothesis, expected_squares=None)
+    if hypothesis.joint:
+        return Weighted(plain, variances)
+    if hypothesis.probabilities is not None:
+        return Weighted(dataclasses.replace(plain, oblique=variances), variances)
+    present = hypothesis.present
+    slopes = xp.ones_like(present) if function is None else function
+    relative = ratio(variances, slopes)
+    logs = xp.log(xp.where(present * relative > 0, relative, 1))
+    relative = relative / xp.exp(logs @ present / present.sum())[:, None]
+    factors = 1 / (relative + 1 / _MOST_WEIGHT)
+    reweighted = dataclasses.replace(
+        _with_lines(plain, x), factors=factors, oblique=factors * slopes
+    )
+    return Weighted(reweighted, factors**2 * variances)
+
+
+def draw_factors(
+    hypothesis: FittedEquations, variances: AnyArray, features: list[Features], rows: AnyArray
+) -> AnyArray:
+    """The factor that keeps each low-rank statistic's draws honest where it rests on few events.
+
+    It is the model's variance over the residuals', and at least 1. A few rows that happen to have
+    no event have small residuals, all of one sign. Multipliers take their size for the variance,
+    and would find their sum far too large.
+    """
+    xp = namespace_of(rows)
+    n = len(rows)
+    both = xp.stack([variances, hypothesis.unweighted_residuals**2])[..., :n]
+    if hypothesis.probabilities is None:  # the equations have units of their own
+        both = ratio(both, both @ hypothesis.present[:n, None])
+    both = hypothesis.equation_weights @ both * hypothesis.sampling.row_weights[:n] ** 2
+    shares = ratio(both, both.sum(1, keepdims=True)).T
+    parts = pieces(rows, _CHUNK)
+    totals = [sum((of(rows[part]) ** 2).sum(1) @ shares[part] for part in parts) for of in features]
+    return xp.maximum(ratio(*xp.vstack(totals).T), 1)

@@ -1,0 +1,124 @@
+"""The test along the estimator's own instruments, H = G / Var(y | x), and when it is the default.
+
+The paper projects by least squares, H = G. Where the variance is very uneven that is a poor
+estimator, w is far from e, and a few rows decide the statistic. Three more things hold the size on
+such data: a floor under the draws, a kernel that leaves out large factors, and an efficient index.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, PyTree
+
+from jaxdpro.core.moments import FittedEquations
+from jaxdpro.fitting.checks.doubts import level_counts
+from jaxdpro.fitting.estimate import Estimate
+from jaxdpro.inference.variance import along_variance_function, events_in
+from jaxdpro.runtime.arrays import AnyArray, namespace_of, pieces, ratio
+from jaxdpro.runtime.linalg import orthonormal_basis
+
+# By simulation, the paper's projection rejects over 6.5% of true models where a level has fewer
+# than 2√n of the n rows. That ends once the level has this many rows, or this share of them.
+_RARE_ROOTS = 2.0
+_AMPLE_ROWS = 250
+_AMPLE_SHARE = 0.15
+# A variance function that varies by less than this factor is that of least squares.
+_CONSTANT = 1.01
+# Residuals that rest on this many events need no floor under their draws.
+_AMPLE_EVENTS = 200
+# A factor with this many levels makes the kernel nearly diagonal.
+MANY_LEVELS = 10
+# An efficient step moves no mean by more than this, in logarithms. Past it, it is far from linear.
+_LONGEST_STEP = 2.0
+_ROWS_AT_ONCE = 8192
+
+
+def needs_oblique(estimate: Estimate, y: PyTree, present: AnyArray) -> Any:
+    """Whether the model has a variance function or a rare level, so that H = G is invalid."""
+    if (variances := estimate.variances) is not None:
+        used = present > 0
+        least = variances.min(where=used, initial=np.inf)
+        return variances.max(where=used, initial=0) > _CONSTANT * least
+    if estimate.probabilities is None:
+        return np.False_
+    n = present.sum()
+    rarest = level_counts(y, present, estimate.probabilities.shape[1]).min()
+    return (rarest < _RARE_ROOTS * n**0.5) & (rarest < _AMPLE_ROWS) & (rarest < _AMPLE_SHARE * n)
+
+
+def modelled_variances(
+    hypothesis: FittedEquations, function: AnyArray | None
+) -> Float[Any, "tested n"] | None:
+    """A treatment's variances, or the best power of a mean's variance `function`, if it has one."""
+    if function is None:
+        return hypothesis.level_variances
+    residuals = hypothesis.of_model.residuals[:, 0]
+    return along_variance_function(function, residuals, hypothesis.present)[None]
+
+
+def made_oblique(hypothesis: FittedEquations, function: AnyArray | None) -> FittedEquations:
+    """The hypothesis under H = G / Var. It stays as it is if the estimator assumes no variance."""
+    if (expected := modelled_variances(hypothesis, function)) is None:
+        return hypothesis
+    own = expected if function is None else function[None]
+    xp = namespace_of(hypothesis)
+    residuals = hypothesis.residuals
+    is_ample = xp.stack([events_in(one[:, None]) for one in residuals]).min() >= _AMPLE_EVENTS
+    if xp is np and is_ample:
+        return dataclasses.replace(hypothesis, oblique=own)
+    expected = xp.where(is_ample, hypothesis.unweighted_residuals**2, expected)
+    return dataclasses.replace(hypothesis, oblique=own, expected_squares=expected)
+
+
+def left_out_of_kernel(
+    x: Float[AnyArray, "rows d"], hypothesis: FittedEquations
+) -> Bool[Any, " d"]:
+    """The dummies of factors with many levels, if each has a coefficient and the test is oblique.
+
+    A factor's dummies are known by never being raised together, and a coefficient by a score that
+    is zero on all other rows. None is left out if no other column varies.
+    """
+    xp = namespace_of(x, hypothesis)
+    if hypothesis.oblique is None or x.shape[1] < MANY_LEVELS:
+        return xp.zeros(x.shape[1], bool)
+    used = hypothesis.present[: len(x), None] > 0
+    high = x.max(0, where=used, initial=-np.inf)
+    low = x.min(0, where=used, initial=np.inf)
+    is_dummy = (low < high) & ((x == high) | (x == low) | ~used).all(0)
+    scores = hypothesis.of_model.scores[: len(x)]
+    together = elsewhere = moved_rows = xp.zeros(())
+    for at in pieces(x, _ROWS_AT_ONCE):
+        raised = 1.0 * ((x[at] == high) & used[at])
+        moved = 1.0 * ((scores[at] != 0).any(1) & used[at])
+        together = together + raised.T @ raised
+        elsewhere = elsewhere + (1 - raised).T @ moved
+        moved_rows = moved_rows + moved.sum(0)
+    is_fitted = is_dummy & ((elsewhere == 0) & (moved_rows > 0)).any(1)
+    marked = is_fitted & (((together == 0) & is_fitted).sum(1) >= MANY_LEVELS - 2)
+    return marked & ((low < high) & ~marked).any()
+
+
+def efficient_index(
+    indexes: Float[AnyArray, "rows indexes"], estimate: Estimate, hypothesis: FittedEquations
+) -> Any:
+    """A positive mean's one index, as the log of its value after a step to the efficient estimate.
+
+    If the estimator's variance function is wrong, a row's residual is correlated with its own
+    fitted value. With many parameters that looks like a wrong link. Any other index is left alone.
+    """
+    function = estimate.variances
+    is_one_mean = estimate.fitted is not None and indexes.shape[1] == 1
+    if hypothesis.oblique is None or function is None or not is_one_mean:
+        return indexes
+    xp = namespace_of(hypothesis, indexes)
+    present = hypothesis.present
+    residuals, scores = (part[:, 0] for part in hypothesis.of_model[:2])
+    variances = along_variance_function(function, residuals, present)
+    roots = (hypothesis.sampling.row_weights / variances) ** 0.5
+    basis = orthonormal_basis(roots[:, None] * scores)
+    means = xp.reshape(estimate.fitted, -1)
+    steps = ratio(basis @ (basis.T @ (roots * residuals)), roots * means)
+    moved = xp.log(xp.where(means > 0, means, 1)) + steps.clip(-_LONGEST_STEP, _LONGEST_STEP)
+    is_positive = ((means > 0) | (present == 0)).all()
+    return xp.where(is_positive, moved[: len(indexes), None], indexes)
