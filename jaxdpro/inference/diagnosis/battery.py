@@ -23,6 +23,8 @@ from jaxdpro.inference.diagnosis.higher_order import (
     RIPPLE_COLUMNS,
     TRIPLE_COLUMNS,
     by_influence,
+    effective_rows,
+    FEWEST_EVENTS,
     higher_order,
 )
 from jaxdpro.inference.diagnosis.subgroups import (
@@ -375,6 +377,10 @@ def _with_weighted(
             factors = draw_factors(hypothesis, efficient.variances, twins.features, points)
             found = _raised(found, factors)
         of_twins = _picked(found, slice(len(kernels), None))
+        at = some_rows(len(points))
+        rows = [effective_rows(of, points[at], hypothesis.present[at]) for of in twins.features]
+        is_ample = xp.concatenate([of_features.max(1) for of_features in rows]) >= FEWEST_EVENTS
+        of_twins = of_twins._replace(informative=of_twins.informative & is_ample)
         seen = _extended(seen, [], of_twins, twins.term_of, twins.family_of)
     squared_rows = hypothesis.present.sum() ** 2  # which turns a statistic into a χ²
     first = 0

@@ -18,11 +18,11 @@ from jaxtyping import Float, Int
 
 from jaxdpro.core.kernels.base import LowRank
 from jaxdpro.core.moments import CLIP
-from jaxdpro.inference.diagnosis.subgroups import Residuals
+from jaxdpro.inference.diagnosis.higher_order import is_rare
+from jaxdpro.inference.diagnosis.subgroups import SEARCH_DTYPE, Residuals
 from jaxdpro.inference.variance import some_rows
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import (
-    TINY,
     AnyArray,
     column_sums,
     each,
@@ -70,7 +70,7 @@ def _coefficients() -> tuple[np.ndarray, np.ndarray]:
     curves = powers @ raw
     whole = raw @ np.linalg.inv(np.linalg.cholesky(curves.T * masses @ curves)).T
     slopes = slope[:, None] * powers[:, :4] @ (np.arange(1, 5)[:, None] * whole[1:])
-    return whole, slopes.T * masses @ slopes
+    return whole.astype(SEARCH_DTYPE), (slopes.T * masses @ slopes).astype(SEARCH_DTYPE)
 
 
 _CURVES, _SLOPE_PRODUCTS = _coefficients()
@@ -88,7 +88,7 @@ def curves(u: AnyArray) -> list[Any]:
 
 
 def _unit(directions: Float[AnyArray, "d draws"]) -> Any:
-    return directions / ((directions**2).sum(0) + TINY) ** 0.5
+    return ratio(directions, (directions**2).sum(0) ** 0.5)
 
 
 def _repeated(step: Callable[[Any], Any], state: Any, times: int) -> Any:
@@ -102,7 +102,7 @@ def _repeated(step: Callable[[Any], Any], state: Any, times: int) -> Any:
 def _moments(z: Float[AnyArray, "rows d"]) -> Float[Any, "features rows"]:
     """The features that give a search its starts: zzᵀ - I, and a third moment along each column."""
     xp = namespace_of(z)
-    is_used = 1.0 * (z != 0).any(0)
+    is_used = (z != 0).any(0).astype(z.dtype)
     z = z.T.clip(-CLIP, CLIP)
     second = z[:, None] * z - xp.diag(is_used)[..., None]
     third = z * ((z**2).sum(0) - is_used.sum() - 2).clip(max=CLIP * (2 * is_used.sum()) ** 0.5)
@@ -121,7 +121,7 @@ def _starts(sums: Float[AnyArray, "features draws"], d: int) -> Float[Any, "3 d 
             return _unit(sign * (hessian * v).sum(1) + shift * v)
 
         axis = np.arange(d)[:, None] == xp.where(diagonal != 0, sign * diagonal, -np.inf).argmax(0)
-        return _repeated(step, 1.0 * axis, _POWER_STEPS)
+        return _repeated(step, axis.astype(sums.dtype), _POWER_STEPS)
 
     return xp.stack([leading(1), leading(-1), _unit(sums[d * d :])])
 
@@ -139,7 +139,7 @@ class Ascent(NamedTuple):
     def _step(self, w: AnyArray, directions: AnyArray, sums: AnyArray) -> Any:
         """A Gauss-Newton step along the sphere."""
         t, slope = _squashed(product(self.z, directions))
-        a, b, c, d = np.arange(1, 5)[:, None] * _CURVES[1:] @ sums
+        a, b, c, d = np.arange(1, 5, dtype=SEARCH_DTYPE)[:, None] * _CURVES[1:] @ sums
         gradient = product(self.z.T, w * slope * (a + t * (b + t * (c + t * d))))
         gradient = gradient - directions * (gradient * directions).sum(0)
         return _unit(directions + ratio(gradient, (sums * (_SLOPE_PRODUCTS @ sums)).sum(0)))
@@ -147,6 +147,7 @@ class Ascent(NamedTuple):
     def best(self, w: Float[AnyArray, "rows draws"], steps: int = _STEPS) -> tuple[Any, Any]:
         """For each column of w, the largest J that was met, and its direction."""
         xp = namespace_of(self, w)
+        w = (w * self.precision**0.5).astype(SEARCH_DTYPE)
         starts = _starts(product(_moments(self.z), w), self.z.shape[1])
         sums = xp.stack([self._sums(w, start) for start in starts])
         chosen = (sums**2).sum(1).argmax(0)[None, None]
@@ -160,7 +161,7 @@ class Ascent(NamedTuple):
             return now, tuple(xp.where(is_better, *pair) for pair in zip(now, best, strict=True))
 
         _, (directions, sums) = _repeated(climb, (first, first), steps)
-        return (sums**2).sum(0) * self.precision, directions
+        return (sums**2).sum(0).astype(float), directions
 
     def __call__(self, w: Float[AnyArray, "rows draws"]) -> Float[Any, "1 draws"]:
         return self.best(w)[0][None]
@@ -185,7 +186,7 @@ class Directions(NamedTuple):
         if isinstance(rows, np.ndarray):
             half = DIRECTION_COLUMNS // 2
             z = pad_zeros(pad_zeros(z, padded_size(len(z))), half * -(-z.shape[1] // half), 1)
-        return Ascent(z, self.precision)
+        return Ascent(z.astype(SEARCH_DTYPE), self.precision)
 
     def low_rank(self, points: np.ndarray, landmarks: np.ndarray) -> LowRank:
         """No draw sees the rows, so none can climb.
@@ -211,11 +212,15 @@ class Directions(NamedTuple):
 
 
 def search_directions(points: AnyArray, columns: AnyArray, residuals: Residuals) -> Directions:
-    """Whiten these columns with each row weighted by its variance, so that all J have one scale."""
+    """Whiten these columns with each row weighted by its variance, so that all J have one scale.
+
+    A rare dummy gets no weight, since a direction along it would pick out a few rows.
+    """
     xp = namespace_of(points, residuals)
     at = some_rows(len(points))
     shares = ratio(residuals.variances[at], residuals.variances[at].sum())
     some = points[at][:, columns]
+    some = some * ~is_rare(some, residuals.present[at])
     centre = shares @ some
     values, vectors = linalg.eigh(xp.nan_to_num((some - centre).T * shares @ (some - centre)))
     whitener = vectors / xp.sqrt(xp.where(values > _LEAST_VARIANCE, values, np.inf)) @ vectors.T
@@ -242,7 +247,7 @@ def best_direction(
     values: np.ndarray, points: np.ndarray, residuals: Residuals, search: Directions
 ) -> tuple[tuple[int, ...], Direction] | None:
     """The columns and weights of the best direction, in the equation that bends most."""
-    ascent = Ascent(search.whitened(points), search.precision)
+    ascent = Ascent(search.whitened(points).astype(SEARCH_DTYPE), search.precision)
     sizes, directions = ascent.best(residuals.projected.T, 2 * _STEPS)
     weights = search.whitener @ directions[:, sizes.argmax()]
     if not sizes.max() > 0:

@@ -137,6 +137,16 @@ def _extremes(x: AnyArray, present: AnyArray) -> list[AnyArray]:
     return [used & (side == xp.where(used, side, np.inf).min(0)) for side in (x, -x)]
 
 
+def _usual_shares(x: AnyArray, present: AnyArray) -> Any:
+    """The share of the rows at each column's commoner end, which is high only for a rare dummy."""
+    return namespace_of(x).maximum(*(at.sum(0) for at in _extremes(x, present))) / present.sum()
+
+
+def is_rare(x: AnyArray, present: AnyArray) -> Any:
+    """Which columns have their usual value on nearly all rows."""
+    return _usual_shares(x, present) > 1 - _RARE
+
+
 def by_influence(standardized: AnyArray, d: int, present: AnyArray | None = None) -> Any:
     """The columns, from the one that moves the indexes most; in their own order if there is none.
 
@@ -147,7 +157,7 @@ def by_influence(standardized: AnyArray, d: int, present: AnyArray | None = None
     present = np.ones(len(standardized)) if present is None else present
     x = standardized[:, :d] * present[:, None]
     slopes = linalg.solve(x.T @ x + np.eye(d), x.T @ standardized[:, d:])
-    usual = xp.maximum(*(at.sum(0) for at in _extremes(x, present))) / present.sum()
+    usual = _usual_shares(x, present)
     return xp.lexsort((-(slopes**2).sum(1), usual > 1 - _RARE, usual == 1))
 
 
@@ -159,7 +169,7 @@ def _related(x: AnyArray, present: AnyArray, made_from: list[frozenset[str]]) ->
     )
 
 
-def _effective_rows(features: Callable[[Any], Any], rows: AnyArray, present: AnyArray) -> Any:
+def effective_rows(features: Callable[[Any], Any], rows: AnyArray, present: AnyArray) -> Any:
     """How many rows each feature rests on: their number over its kurtosis."""
     second = fourth = np.zeros(())
     for at in pieces(rows, _CHUNK):
@@ -210,7 +220,7 @@ def higher_order(
     (triples, pairs), apart = zip(among(TRIPLE_COLUMNS, 3), among(RIPPLE_COLUMNS, 2), strict=True)
     every = HigherOrder(cosines, triples, pairs, (apart[0], apart[1]))
     of_triples, of_pairs = (
-        _effective_rows(of, some, used) for of in (every.products, every.ripples)
+        effective_rows(of, some, used) for of in (every.products, every.ripples)
     )
     kept, in_use = (rows / used.sum() * events >= FEWEST_EVENTS for rows in (of_triples, of_pairs))
     sparse = (~kept).sum() + (of_pairs.any(1) & ~in_use.any(1)).sum()

@@ -33,13 +33,15 @@ from jaxdpro.runtime.linalg import orthonormal_basis
 SUBGROUP_COLUMNS = 15
 _CUTS = 5
 # The subgroup that is named has its cuts placed on a finer grid.
-_FINE_CUTS = 50
+_FINE_CUTS = 25
 # On the host, pairs go in tiles of one shape, so that their number decides no program.
 _PAIRS_AT_ONCE = 15
 _FEWEST_ROWS = 15
 # A subgroup that a line in the columns leaves less than this share of is no new term.
 _LEAST_LEFT = 0.1
 _CHUNK = 8192
+# A search needs no more digits than these, in which it is twice as fast.
+SEARCH_DTYPE = np.float32
 
 
 def _corners(both: AnyArray, first: AnyArray, second: AnyArray, total: AnyArray) -> Any:
@@ -66,7 +68,7 @@ class Corners(NamedTuple):
         rows = self.below.shape[2]
         first, second = (self.below[columns] for columns in self.pairs.T)
         both = (first[:, :, None] * second[:, None]).reshape(-1, rows)
-        return xp.concatenate([both, self.below.reshape(-1, rows), xp.ones((1, rows))])
+        return xp.concatenate([both, self.below.reshape(-1, rows), xp.ones((1, rows), both.dtype)])
 
     def largest(self, sums: Float[AnyArray, "features draws"]) -> Float[Any, "1 draws"]:
         xp = namespace_of(self, sums)
@@ -78,7 +80,13 @@ class Corners(NamedTuple):
         return xp.maximum(xp.maximum(a, b), xp.maximum(c, d)).reshape(count, -1).max(0)[None]
 
     def __call__(self, w: Float[AnyArray, "rows draws"]) -> Float[Any, "1 draws"]:
-        return self.largest(product(self.features(), w))
+        unit = self.precisions.max() ** 0.5  # which keeps any data's sums within float32's range
+        held = Corners(
+            self.below.astype(SEARCH_DTYPE),
+            self.pairs,
+            ratio(self.precisions, unit**2).astype(SEARCH_DTYPE),
+        )
+        return held.largest(product(held.features(), (w * unit).astype(SEARCH_DTYPE))).astype(float)
 
 
 class Grid(NamedTuple):
