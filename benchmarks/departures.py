@@ -50,3 +50,13 @@ def thirty_covariates(generator: np.random.Generator, wrong: float) -> jd.Fit:
     lags = np.abs(np.subtract.outer(np.arange(30), np.arange(30)))
     x = generator.normal(size=(N, 30)) @ np.linalg.cholesky(0.6**lags).T
     return _logit(generator, x[:, :3].sum(1) + wrong * 0.5 * x[:, 0] ** 2, x)
+
+
+# What the right advice says of each.
+ADVICE = {
+    "uneven_variance": "form of x2",
+    "instrumented": "form of x1",
+    "subgroup": "subgroup with x1 <=",
+    "ridge": "bend along",
+    "thirty_covariates": "form of x1",
+}

@@ -359,3 +359,31 @@ MADE_UP = {
     "gravity": gravity(dummies=False),
     "gravity with country dummies": gravity(dummies=True),
 }
+
+
+def few_rows(model: Any, slope: float, sigma: float) -> Callable[[], Truth]:
+    """The errors' scale is exp(slope · x₁) on 300 rows. They are log-normal, unless σ is 0."""
+
+    def make() -> Truth:
+        x = np.random.default_rng(3).normal(size=(300, 3))
+        scale = np.exp(slope * x[:, 0])
+        mean = x.sum(1) if isinstance(model, jd.Linear) else scale
+
+        def draw(g: np.random.Generator) -> np.ndarray:
+            errors = g.lognormal(-(sigma**2) / 2, sigma, 300) - 1 if sigma else g.normal(size=300)
+            return mean + scale * errors
+
+        return Truth(model, x, draw)
+
+    return make
+
+
+# Made to find where the size fails. The warning of uneven variance was tuned on these.
+HARD = {
+    f"{model}, slope {slope}, σ = {sigma}": few_rows(model, slope, sigma)
+    for model, cases in (
+        (jd.Linear(), ((0.5, 1), (1, 0), (1, 0.7), (1, 1.2), (2, 0.7))),
+        (jd.Poisson(), ((1, 1.5), (2, 0.7), (3, 0.7))),
+    )
+    for slope, sigma in cases
+}

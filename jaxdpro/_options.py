@@ -38,6 +38,8 @@ FamilyName: TypeAlias = Literal[
     "directions",
 ]
 Families: TypeAlias = FamilyName | Sequence[FamilyName] | None
+# Those that a diagnosis ran before it had `families`.
+PLAIN_FAMILIES = typing.get_args(FamilyName)[:9]
 TestName: TypeAlias = Literal["spec_test", "link_test", "diagnose"]
 Estimand: TypeAlias = Literal["ate", "att", "ato", "qte"]
 

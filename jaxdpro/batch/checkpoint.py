@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxdpro._errors import InputError, named_status, status_name, warn
 from jaxdpro._files import check_format_version, write_atomically
+from jaxdpro._options import PLAIN_FAMILIES
 from jaxdpro.batch.program import Records
 from jaxdpro.batch.study import BLOCK, Block, Study
 from jaxdpro.report.render import plain
@@ -28,6 +29,32 @@ _SAME_CHECKSUM = 1e-6
 _UNLIKE_PVALUES = 1
 
 
+def _header_in(line: bytes) -> dict[str, Any] | None:
+    try:
+        header = json.loads(line)
+    except ValueError:
+        return None
+    return header if isinstance(header, dict) and header.get("kind") == _KIND else None
+
+
+def _implied_by(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A file that says nothing of `oblique` was written before that option and `families`."""
+    if "oblique" in stored:
+        return {}
+    is_diagnosis = stored.get("test") == "diagnose"
+    return {"oblique": False, **({"families": list(PLAIN_FAMILIES)} if is_diagnosis else {})}
+
+
+def implied_options(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The options under which an earlier release's checkpoint goes on as it began."""
+    try:
+        with Path(path).open("rb") as stream:
+            header = _header_in(stream.readline())
+    except OSError:  # there is none yet, or `Checkpoint` will say why it cannot be read
+        return {}
+    return {} if header is None else _implied_by(header.get("settings", {}))
+
+
 class Checkpoint:
     """Opens the file, or starts it. `blocks` are those that it holds."""
 
@@ -35,6 +62,7 @@ class Checkpoint:
         self.path = Path(path)
         self.blocks: list[Block] = []
         self._has_failed = False
+        settings = {"oblique": None, **settings}
         try:
             content = self.path.read_bytes() if self.path.exists() else b""
         except OSError as error:
@@ -62,16 +90,13 @@ class Checkpoint:
                 ) from error
 
     def _check_header(self, line: bytes, settings: Mapping[str, Any]) -> None:
-        try:
-            header = json.loads(line)
-        except ValueError:
-            header = None
-        if not isinstance(header, dict) or header.get("kind") != _KIND:
+        if (header := _header_in(line)) is None:
             raise InputError(
                 f"{str(self.path)!r} exists and is not a checkpoint. Choose another path."
             )
         check_format_version(header.get("format_version"), CHECKPOINT_FORMAT, self.path)
         stored = {"test": "spec_test"} | header["settings"]  # the test of a file that names none
+        stored |= _implied_by(stored)
         for name in ["test", *sorted(stored.keys() | settings.keys())]:
             if stored.get(name) != settings.get(name):
                 raise self._refusal(

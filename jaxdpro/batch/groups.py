@@ -90,7 +90,7 @@ def spec_test_by(
         [0, 1]
     """
     require_model(model)
-    known = [*_OF_FIT, *list(inspect.signature(spec_test).parameters)[1:]]
+    known = [*_OF_FIT, *list(inspect.signature(diagnose).parameters)[1:]]
     for name in options.keys() - known:
         raise unknown("option", name, known)
     n_boot = Options.among(options).n_boot
@@ -99,6 +99,8 @@ def spec_test_by(
         raise InputError(
             "`first_step` cannot go with `by`: each group needs its own. Loop over `fit`."
         )
+    if test != "diagnose":
+        options.pop("families", None)
     if test == "link_test":
         options.pop("condition_on", None)
     frame = frames.as_frame(data)

@@ -141,6 +141,22 @@ def _bytes_needed(programs: Programs, settings: Settings, n: int) -> float:
     return needed + sum(outline.draws_bytes(n_boot) for outline in outlines)
 
 
+def _with_fit(programs: Programs, **changes: Any) -> Programs:
+    return programs._replace(fit=dataclasses.replace(programs.fit, **changes))
+
+
+def _rescued(programs: Programs, chunk: Stack) -> Records:
+    """As in a single fit, more starts are tried where the only one left a parameter idle."""
+    found = jax.device_get(run_stack(programs, chunk))
+    step = programs.fit.step
+    is_idle = (found.doubts & Doubt.IDLE.value) > 0
+    if step.starts is not None or not is_idle.any():
+        return found
+    step = dataclasses.replace(step, starts=rescuing_starts(step.model))
+    again = jax.device_get(run_stack(_with_fit(programs, step=step), chunk))
+    return jax.tree.map(functools.partial(np.where, is_idle), again, found)
+
+
 class Plan:
     """The program's arguments for data like those of `probe`. A cluster's workers get it whole."""
 
@@ -194,6 +210,7 @@ class Plan:
         self.programs = programs_for(
             settings, step, earlier, first, sample, self.levels, has_order, lag
         )
+        self._is_oblique_chosen = settings.options.oblique is not None
         on_host = sum(leaf.nbytes for leaf in jax.tree.leaves(self._stand_in))
         needed = _bytes_needed(self.programs, settings, n)
         self._per_device = sets_per_device(n, needed, on_host, settings.memory_budget)
@@ -245,20 +262,24 @@ class Plan:
         parts = []
         for first in range(0, len(stack.x), size):
             chunk = jax.tree.map(lambda v, at=first: pad_repeat(v[at : at + size], size), stack)
-            parts.append(self._rescued(chunk, jax.device_get(run_stack(self.programs, chunk))))
+            parts.append(self._as_each_needs(chunk))
         return Records(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _rescued(self, chunk: Stack, found: Records) -> Records:
-        """As in a single fit, more starts are tried where the only one left a parameter idle."""
-        settings = self.programs.fit
-        is_idle = (found.doubts & Doubt.IDLE.value) > 0
-        if settings.step.starts is not None or not is_idle.any():
+    def _as_each_needs(self, chunk: Stack) -> Records:
+        """As in a single test, each data set decides whether it is oblique, unless that is chosen.
+
+        A program has one projection. The one that most of a chunk needed goes first in the next.
+        """
+        programs = self.programs
+        found = _rescued(programs, chunk)
+        is_needed = (found.doubts & Doubt.NEEDS_OBLIQUE.value) > 0
+        differs = (is_needed != programs.fit.oblique) & (found.statuses == 0)
+        if self._is_oblique_chosen or not differs.any():
             return found
-        step = dataclasses.replace(settings.step, starts=rescuing_starts(settings.step.model))
-        again = run_stack(
-            self.programs._replace(fit=dataclasses.replace(settings, step=step)), chunk
-        )
-        return jax.tree.map(functools.partial(np.where, is_idle), jax.device_get(again), found)
+        other = _with_fit(programs, oblique=not programs.fit.oblique)
+        if differs.mean() > 0.5:
+            self.programs = other
+        return jax.tree.map(functools.partial(np.where, differs), _rescued(other, chunk), found)
 
     def _run_chunk(self, stack: Stack) -> Records:
         """A data set with bad data is flagged, and a good one stands in."""

@@ -34,8 +34,14 @@ from jaxdpro.inference.diagnosis.battery import (
     run_battery,
 )
 from jaxdpro.inference.diagnosis.stepdown import overall_pvalue
-from jaxdpro.inference.diagnosis.terms import FAMILY_COSTS
+from jaxdpro.inference.diagnosis.terms import FAMILY_COSTS, SEARCHES
 from jaxdpro.inference.hypothesis import Selection, fitted_points, link_values
+from jaxdpro.inference.oblique import (
+    efficient_index,
+    left_out_of_kernel,
+    made_oblique,
+    needs_oblique,
+)
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.pytrees import FIRST_STEP
 from jaxdpro.runtime.arrays import AnyArray
@@ -98,6 +104,7 @@ class FitSettings:
     serial: int | None = dataclasses.field(metadata={"static": True})
     on: Literal["variables", "fitted", "indexes"] = dataclasses.field(metadata={"static": True})
     diagnosed: bool = dataclasses.field(metadata={"static": True})
+    oblique: bool = dataclasses.field(metadata={"static": True})
 
 
 @jax.tree_util.register_static
@@ -181,20 +188,21 @@ def estimated(settings: FitSettings, data: Stack, sampling: Sampling) -> tuple[E
 
 
 def _fit_one(settings: FitSettings, data: Stack) -> tuple[Untested, list[tuple[Any, AnyArray]]]:
-    """The fit; and each conditioning set's variables, with the rows that have them."""
+    """The fit; and each conditioning set's variables, as its kernel sees them, with their rows."""
     model = settings.step.model
     sampling = sampling_in(settings, data)
     fitted, _ = estimated(settings, data, sampling)
     # A NaN can stall a decomposition.
-    equations, probabilities = jax.tree.map(
-        jnp.nan_to_num, (fitted.equations, fitted.probabilities)
+    equations, probabilities, variances = jax.tree.map(
+        jnp.nan_to_num, (fitted.equations, fitted.probabilities, fitted.variances)
     )
+    hypothesis = settings.selection.hypothesis(equations, sampling, data.y, probabilities)
+    if settings.oblique:
+        hypothesis = made_oblique(hypothesis, variances)
+    indexes = efficient_index(link_values(fitted), fitted, hypothesis)
     variables = data.x if data.condition_on is None else data.condition_on
     if settings.on != "variables":
-        variables = jnp.asarray(
-            fitted_points(fitted) if settings.on == "fitted" else fitted.indexes
-        )
-    hypothesis = settings.selection.hypothesis(equations, sampling, data.y, probabilities)
+        variables = jnp.asarray(fitted_points(fitted) if settings.on == "fitted" else indexes)
     strict = may_be_endogenous(model, data.condition_on is not None)
     _, parts, hold_x, beyond = separated(
         hypothesis, model, fitted.system, settings.sets, variables, data.x, strict
@@ -204,18 +212,19 @@ def _fit_one(settings: FitSettings, data: Stack) -> tuple[Untested, list[tuple[A
         for own, part in zip(settings.sets, parts, strict=True)
     ]
     covariates = [
-        Covariates(
-            _standardized(values, link_values(fitted) * holds_x, present > 0), data.x, probabilities
-        )
+        Covariates(_standardized(values, indexes * holds_x, present > 0), data.x, variances)
         for (values, present), holds_x in zip(rows, hold_x, strict=True)
         if settings.diagnosed
     ]
     doubts = find_doubts(model, fitted, data.y, data.x, sampling).flags
     doubts += 0 if beyond is None else beyond.any() * Doubt.NARROW_INSTRUMENTS.value
+    doubts += needs_oblique(fitted, data.y, sampling.present) * Doubt.NEEDS_OBLIQUE.value
     is_defined = jnp.stack([jnp.isfinite(values).all() for values, _ in rows]).all()
     status = jnp.where(
         (fitted.status == 0) & ~is_defined, Status.NO_CONDITIONING.value, fitted.status
     )
+    if fitted.system is None and not strict:
+        rows = [(values * ~left_out_of_kernel(values, hypothesis), used) for values, used in rows]
     return Untested(parts, status, doubts, covariates), rows
 
 
@@ -261,14 +270,16 @@ def _test_one(settings: DrawSettings, data: tuple[Untested, list[Matrices]]) -> 
         seen = merged(list(found), len(settings.kernel_names))
         statistics = seen.statistics
         live = statistics.informative
-        pvalue = overall_pvalue(seen.columns, seen.families, FAMILY_COSTS, seen.general, live)
+        pvalue = overall_pvalue(
+            seen.columns, seen.families, FAMILY_COSTS, seen.general, live, SEARCHES
+        )
     else:
         statistics = summed(list(map(tested, fitted.hypotheses, sets)))
         pvalue = statistics.pvalues[0]
     status = jnp.where(fitted.status > 0, fitted.status, statistics.status)
-    pvalue, statistic = (
-        jnp.where(status > 0, jnp.nan, v) for v in (pvalue, statistics.observed[0])
-    )
+    has_kernel = all("kernel" in outline.families for outline in settings.outlines)
+    statistic = statistics.observed[0] if has_kernel else jnp.nan
+    pvalue, statistic = (jnp.where(status > 0, jnp.nan, v) for v in (pvalue, statistic))
     return Records(pvalue, statistic, status, fitted.doubts)
 
 

@@ -11,7 +11,7 @@ from jaxdpro._errors import check_fraction
 from jaxdpro._options import LEVEL_SLACK
 from jaxdpro.batch.program import Records
 from jaxdpro.batch.settings import TESTS
-from jaxdpro.fitting.checks.doubts import IN_BRIEF
+from jaxdpro.fitting.checks.doubts import IN_BRIEF, Doubt
 from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import Summary
 
@@ -47,6 +47,13 @@ class BatchResult(Summary):
     def failed(self) -> np.ndarray:
         """True where the fit failed or there was nothing to test."""
         return np.asarray(self._records.statuses) > 0
+
+    @property
+    def oblique(self) -> np.ndarray:
+        """True where a test projected along the estimator's own instruments."""
+        if (chosen := self._options.get("oblique")) is not None:
+            return np.full(len(self.failed), chosen)
+        return (np.asarray(self._records.doubts) & Doubt.NEEDS_OBLIQUE.value) > 0
 
     @property
     def reasons(self) -> list[str | None]:
@@ -129,9 +136,12 @@ class BatchResult(Summary):
         )
 
     def _document(self) -> Document:
+        counts = {"data sets": len(self.failed), "failed": int(self.failed.sum())}
+        if self.oblique.any():
+            counts["oblique"] = int(self.oblique.sum())
         return Document(
             f"Batch of {TESTS[self._options['test']]}",
-            facts={**self._facts, "data sets": len(self.failed), "failed": int(self.failed.sum())},
+            facts={**self._facts, **counts},
             tables=[Table("Rejection rates, with Monte Carlo standard errors", self._rates())],
             options=self._options,
             notes=self._notes,
@@ -142,6 +152,7 @@ class BatchResult(Summary):
             "pvalues": self.pvalues,
             "statistics": self.statistics,
             "failed": self.failed,
+            "oblique": self.oblique,
             "rejection_rates": self._rates(),
             "details": self._facts,
             "options": self._options,

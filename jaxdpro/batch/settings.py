@@ -60,6 +60,8 @@ def check_test(test: str, given: Mapping[str, Any]) -> None:
         refuse_propensity_kernel(given.get("kernel", Options.kernel), test)
     if test == "link_test" and given.get("condition_on") is not None:
         raise InputError('`condition_on` has no effect with test="link_test". Leave it out.')
+    if test != "diagnose" and given.get("families") is not None:
+        raise InputError('`families` has no effect without test="diagnose". Leave it out.')
 
 
 @dataclasses.dataclass(frozen=True)
@@ -198,8 +200,11 @@ def programs_for(
             outline_of(model, options, list(own.names), _columns(first.x.shape[1]), tested)
         )
         kernels.append(tuple(kernels_of(options, points).values()))
+    # Where the data are to decide, this is a guess: a bounded mean has a variance function.
+    is_likely = model.has_loss_of_a_mean and model.limits is not None
+    oblique = is_likely if options.oblique is None else bool(options.oblique)
     return Programs(
-        FitSettings(step, earlier, selection, sets, lag, on, bool(outlines)),
+        FitSettings(step, earlier, selection, sets, lag, on, bool(outlines), oblique),
         KernelSettings(tuple(kernels), options.standardize, options.precision),
         DrawSettings(
             options.seed,

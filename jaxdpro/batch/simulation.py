@@ -10,16 +10,22 @@ from jaxtyping import Array
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, check_count, warn
 from jaxdpro._options import TestName
-from jaxdpro.batch.checkpoint import Checkpoint
+from jaxdpro.batch.checkpoint import Checkpoint, implied_options
 from jaxdpro.batch.plan import Plan
 from jaxdpro.batch.program import Records, Stack
 from jaxdpro.batch.results import BatchResult
 from jaxdpro.batch.settings import read_settings
 from jaxdpro.batch.stacks import read_stack
 from jaxdpro.batch.study import HOW_TO_DRAW, Block, Study, on_cluster
+from jaxdpro.fitting.checks.doubts import Doubt
 from jaxdpro.models.base import Model, has_levels
 from jaxdpro.runtime.compiling import float64_scope
 from jaxdpro.runtime.machine import in_threads, progress, threads
+
+_BEGUN_EARLIER = (
+    "The checkpoint was begun by an earlier release, so the study went on with oblique=False. On "
+    "these data that rejects true models too often. For today's default, choose another path."
+)
 
 
 @float64_scope()
@@ -117,7 +123,13 @@ def simulate(
         (8,)
     """
     check_count("reps", reps, 1, _limits.REPLICATIONS)
-    settings = read_settings(model, {**options, "seed": seed, "test": test})
+    implied = {} if checkpoint is None else implied_options(checkpoint)
+    implied = {
+        name: value
+        for name, value in implied.items()
+        if options.get(name) is None and (name == "oblique" or test == "diagnose")
+    }
+    settings = read_settings(model, {**options, **implied, "seed": seed, "test": test})
     study = Study(settings, sample, stored=checkpoint is not None)
     shown = settings.in_force()
     if not study.repeatable and (client is not None or checkpoint is not None):
@@ -158,6 +170,8 @@ def simulate(
             advance(len(block.records.pvalues) / reps)
     if missing := int((rows.statuses < 0).sum()):
         raise RuntimeError(f"{missing:,} replications were not computed.")
+    if "oblique" in implied and (rows.doubts & Doubt.NEEDS_OBLIQUE.value).any():
+        warn([_BEGUN_EARLIER])
     result = BatchResult(rows, study.plan.facts, shown, study.plan.reasons)
     warn(result._notes)
     return result

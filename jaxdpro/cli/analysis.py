@@ -105,7 +105,8 @@ def _fitted(job: Job, frame: pd.DataFrame, first_step: Fit | None) -> Fit:
 
 def _add_misfit(chapter: Chapter, job: Job, fitted: Fit) -> None:
     try:
-        found = misfit(fitted, seed=job.seed, condition_on=job.of_test["condition_on"])
+        options = {name: job.of_diagnosis()[name] for name in ("condition_on", "families")}
+        found = misfit(fitted, seed=job.seed, **options)
     except InputError as error:  # it is given unasked, so it must not end the run
         warn(notes := [f"There is no estimate of the misfit: {error}"])
         chapter.parts.append(Part(Document("Size of the misfit", notes=notes)))

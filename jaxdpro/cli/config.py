@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
 from jaxdpro._errors import InputError, unknown
 from jaxdpro._files import check_format_version
-from jaxdpro._options import FIELDS
+from jaxdpro._options import FIELDS, Families
 
 CONFIG_FORMAT = 1
 
@@ -28,8 +28,10 @@ class _OptionTable(_Table):
 
 def _in_toml(kind: Any) -> Any:
     """An option's type as a config writes it. `Options` checks the choices, with better words."""
-    if kind in (int, bool):
+    if kind in (int, bool, bool | None):
         return kind
+    if kind == Families:
+        return str | list[str]
     takes_numbers = Sequence[float] in typing.get_args(kind)
     return str | list[float] | dict[str, float] if takes_numbers else str
 
@@ -176,8 +178,8 @@ def from_flags(flags: Mapping[str, Any]) -> Analysis | Studies:
     values["data"] = str(values.pop("file"))
     for repeated in values.keys() & {"by", "fixed"}:
         values[repeated] = list(values[repeated])
-    if "order" in values:
-        values["order"] = _split(values["order"])
+    for listing in values.keys() & {"order", "families"}:
+        values[listing] = _split(values[listing])
     if "," in values.get("predicted", ""):
         values["predicted"] = _split(values["predicted"])
     if "trim" in values:

@@ -22,7 +22,15 @@ _NEEDS = {
     "predicted": ("folds",),
 }
 _EXCLUDES = {
-    "by": ("diagnose", "outcome", "marginal_effects", "refine", "predicted", "first_step"),
+    "by": (
+        "diagnose",
+        "outcome",
+        "marginal_effects",
+        "refine",
+        "predicted",
+        "first_step",
+        "families",
+    ),
     "predicted": (
         "model",
         "penalty",
@@ -65,7 +73,8 @@ class Job:
         kernel = self.of_test.get("kernel")
         if callable(kernel) or kernel in _FOR_THE_TEST_ALONE:
             unused = (*unused, "kernel")
-        return {name: value for name, value in self.of_test.items() if name not in unused}
+        options = {**self.of_test, "families": self.keys.test_options().get("families")}
+        return {name: value for name, value in options.items() if name not in unused}
 
 
 def _penalty(text: str | None) -> Any:
@@ -81,6 +90,8 @@ def _refuse_clashes(keys: ModelKeys) -> None:
     for needed, others in _NEEDS.items():
         if needed not in given and (stray := sorted(given.intersection(others), key=others.index)):
             raise InputError(f"`{stray[0]}` has no effect without `{needed}`.")
+    if "families" in given and not (keys.diagnose or keys.refine or keys.misfit):
+        raise InputError("`families` has no effect without `diagnose`, `refine` or `misfit`.")
     for first, others in _EXCLUDES.items():
         if first in given and (clashing := sorted(given.intersection(others), key=others.index)):
             way_out = ", or use `filter`" if first == "by" else ""
@@ -118,6 +129,7 @@ def checked_job(keys: ModelKeys, frame: pd.DataFrame, base: Path) -> Job:
         include={"weights", "clusters", "order", "groups", "serial", "starts", "fixed"}
     )
     of_fit["penalty"] = _penalty(keys.penalty)
+    options.pop("families", None)
     options["condition_on"] = keys.condition_on
     return Job(keys, model, _outcome_model(keys, base), of_fit, options)
 

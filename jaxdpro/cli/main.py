@@ -132,6 +132,8 @@ def _test(
     method: Annotated[str, _option(help_of("method"))] = Options.method,
     precision: Annotated[str, _option(help_of("precision"))] = Options.precision,
     projection: Annotated[str | None, _option(help_of("projection"))] = Options.projection,
+    oblique: Annotated[bool | None, _option(help_of("oblique"))] = Options.oblique,
+    families: Annotated[str | None, _option(help_of("families"))] = None,
     diagnose: Annotated[bool, _option("Also say which term is at fault.", "--diagnose")] = False,
     misfit: Annotated[bool, _option("Say how large the misfit is.")] = True,
     refine: Annotated[bool, _option("Add terms until the model passes.", "--refine")] = False,

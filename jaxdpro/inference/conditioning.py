@@ -312,9 +312,10 @@ def _as_one_set(
     if not left_out.any():
         return Conditioned(hypothesis, equations, [everything], ())
     note = (
-        f"The kernel leaves out the {left_out.sum():,} dummies of factors with {MANY_LEVELS} or more "
-        f"levels ({listed(itertools.compress(variables.names, left_out))}), with which true models "
-        "are rejected too often. They are still projected out, and `diagnose` tries their products."
+        f"The kernel leaves out the {left_out.sum():,} dummies of factors with {MANY_LEVELS} or "
+        f"more levels ({listed(itertools.compress(variables.names, left_out))}), with which true "
+        "models are rejected too often. They are still projected out, and `diagnose` tries their "
+        "products."
     )
     return Conditioned(hypothesis, equations, [everything._replace(left_out=left_out)], (note,))
 

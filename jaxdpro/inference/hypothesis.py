@@ -249,7 +249,7 @@ def link_values(estimate: Estimate) -> AnyArray:
 
 
 def link_points(fitted: Fitted, hypothesis: FittedEquations) -> np.ndarray:
-    """The columns of `link_values` that are finite and vary, as the hypothesis is tested on them."""
+    """The columns of `link_values` that are finite and vary, as this hypothesis sees them."""
     indexes = efficient_index(link_values(fitted.estimate), fitted.estimate, hypothesis)
     indexes = np.asarray(indexes)[: fitted.design.n]
     indexes = indexes[:, np.isfinite(indexes).all(0)]  # a distribution may have no mean

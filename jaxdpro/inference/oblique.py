@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, PyTree
 from jaxdpro.core.moments import FittedEquations
 from jaxdpro.fitting.checks.doubts import level_counts
 from jaxdpro.fitting.estimate import Estimate
-from jaxdpro.inference.variance import along_variance_function, events_in
+from jaxdpro.fitting.variance import along_variance_function, events_in, is_uneven
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, pieces, ratio
 from jaxdpro.runtime.linalg import orthonormal_basis
 
@@ -23,8 +23,6 @@ from jaxdpro.runtime.linalg import orthonormal_basis
 _RARE_ROOTS = 2.0
 _AMPLE_ROWS = 250
 _AMPLE_SHARE = 0.15
-# A variance function that varies by less than this factor is that of least squares.
-_CONSTANT = 1.01
 # Residuals that rest on this many events need no floor under their draws.
 _AMPLE_EVENTS = 200
 # A factor with this many levels makes the kernel nearly diagonal.
@@ -36,12 +34,8 @@ _ROWS_AT_ONCE = 8192
 
 def needs_oblique(estimate: Estimate, y: PyTree, present: AnyArray) -> Any:
     """Whether the model has a variance function or a rare level, so that H = G is invalid."""
-    if (variances := estimate.variances) is not None:
-        used = present > 0
-        least = variances.min(where=used, initial=np.inf)
-        return variances.max(where=used, initial=0) > _CONSTANT * least
     if estimate.probabilities is None:
-        return np.False_
+        return is_uneven(estimate.variances, present)
     n = present.sum()
     rarest = level_counts(y, present, estimate.probabilities.shape[1]).min()
     return (rarest < _RARE_ROOTS * n**0.5) & (rarest < _AMPLE_ROWS) & (rarest < _AMPLE_SHARE * n)

@@ -214,6 +214,7 @@ def single_index_test(
     precision: Precision = "float64",
     projection: ProjectionChoice = None,
     kernel: KernelChoice = "projection",
+    oblique: bool | None = None,
 ) -> SingleIndexResult:
     """Test E[y | x] = μ(xᵀθ) for some θ and some smooth link μ.
 
@@ -226,6 +227,8 @@ def single_index_test(
         formula, data, y, x, order: as for `fit`.
         n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, precision,
             projection, kernel: as for `spec_test`.
+        oblique: makes no difference. The index is fitted by least squares, whose own instruments
+            are the paper's.
         theta: the index's coefficients. Left out, they are estimated by semiparametric least
             squares.
         bandwidth: in standard deviations of the index; automatic if left out.

@@ -13,10 +13,12 @@ from jaxtyping import Bool, Float, Int
 from jaxdpro._errors import InputError, Status, error_for, listed, reasons_with
 from jaxdpro.core.moments import Sampling
 from jaxdpro.data.design import Design
+from jaxdpro.fitting.checks.repeats import repeats_as_a_panel
 from jaxdpro.fitting.estimate import Estimate
 from jaxdpro.fitting.estimators.base import FEW_ROWS, STRONG
 from jaxdpro.fitting.estimators.gmm import monomial_names
 from jaxdpro.fitting.solver import Sample
+from jaxdpro.fitting.variance import rests_on_few_rows
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.distributions.continuous import STEP
 from jaxdpro.runtime import linalg
@@ -38,7 +40,7 @@ _HEAP_ROWS = 5
 
 
 class Doubt(enum.IntFlag):
-    """Checkpoints store these numbers."""
+    """Checkpoints store these numbers. The last is no doubt if the test was oblique."""
 
     RARE_LEVEL = 1
     FEW_CLUSTERS = 2
@@ -55,6 +57,9 @@ class Doubt(enum.IntFlag):
     IDLE = 4096
     NARROW_INSTRUMENTS = 8192
     MANY_MOMENTS = 16384
+    REPEATED_ROWS = 32768
+    FEW_CARRY_VARIANCE = 65536
+    NEEDS_OBLIQUE = 131072
 
 
 IN_BRIEF = {
@@ -76,6 +81,8 @@ IN_BRIEF = {
         "exogenous in it, say what is with `given`"
     ),
     Doubt.MANY_MOMENTS: "there are many moments for optimal weights",
+    Doubt.REPEATED_ROWS: "rows repeat as a panel's do, and no `clusters` are given",
+    Doubt.FEW_CARRY_VARIANCE: "a handful of rows carry most of the variance",
 }
 
 
@@ -197,8 +204,14 @@ def find_doubts(
         found[Doubt.SHORT_SERIES] = few
     elif sampling.weights is not None:
         found[Doubt.UNEVEN_WEIGHTS] = few & (effective < n / 2)
+    if sampling.dependence.groups is None and lag is None and not model.sees_groups:
+        residuals = estimate.equations.residuals
+        found[Doubt.REPEATED_ROWS] = repeats_as_a_panel(y, x, residuals, sampling.present)
     if model.levels:
         found[Doubt.RARE_LEVEL] = level_counts(y, sampling.present, model.levels).min() < FEW_ROWS
+    elif not model.transforms and model.quantile_level is None:
+        first = estimate.equations.residuals[:, 0]
+        found[Doubt.FEW_CARRY_VARIANCE] = rests_on_few_rows(first, estimate.variances, x, sampling)
     if (fitted := estimate.fitted if model.limits else estimate.probabilities) is not None:
         more = np.zeros((len(x), 0), bool) if groups is None else groups
         overlap = _overlap(model, y, x, sampling.present, fitted, more)
@@ -405,6 +418,18 @@ def doubt_notes(
         yield (
             f"There are {design.cluster_count:,} clusters ({effective:.0f} allowing for their "
             f"sizes) for {parameters} parameters. With so few, the p-value may be unreliable."
+        )
+    if Doubt.REPEATED_ROWS in doubts:
+        yield (
+            f"Rows repeat as a panel's do: covariates and {design.outcome!r} recur together far "
+            "more often than by chance. If such rows are one unit's, a true model will be "
+            "rejected. Give the units as `clusters`, or keep one row for each."
+        )
+    if Doubt.FEW_CARRY_VARIANCE in doubts:
+        yield (
+            f"A handful of rows carry most of the variance of {design.outcome!r}, so a true model "
+            "may be rejected too often. Model it on a scale where the variance is more even, such "
+            "as its logarithm or a rate, or give the noisy rows smaller `weights`."
         )
     if Doubt.SHORT_SERIES in doubts:
         yield (

@@ -3,11 +3,14 @@
 import numpy as np
 
 from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.inference.diagnosis.terms import Term
+from jaxdpro.inference.diagnosis.subgroups import Subgroup
+from jaxdpro.inference.diagnosis.terms import LINK, Term
 from jaxdpro.models.distributions.components import NAMES
 from jaxdpro.runtime.arrays import AnyArray
 
 _MOST_ROWS = 20_000
+# A direction that has this correlation with an index is that index.
+_SAME_DIRECTION = 0.9
 
 
 def _zeros_explain_more(fitted: Fitted) -> bool:
@@ -118,6 +121,19 @@ def _on_shape(term: Term, excess: bool, counts: bool) -> str:
     return known[term.part][excess].format(**_EXAMPLES[counts])
 
 
+def _plainest(term: Term, values: np.ndarray, names: list[str]) -> Term:
+    """A direction that is only one covariate, or the model's own index, goes by that name."""
+    if term.pattern is None or isinstance(term.pattern, Subgroup):
+        return term
+    if len(term.columns) == 1:
+        return Term(names[term.columns[0]], term.columns)
+    along = term.pattern.of(values[:, term.columns])
+    indexes = values[:, len(names) :].T
+    if any(abs(np.corrcoef(along, index)[0, 1]) > _SAME_DIRECTION for index in indexes):
+        return Term(LINK, (len(names),))
+    return term
+
+
 def _on_mean(term: Term, values: np.ndarray, names: list[str], ordered: bool, several: bool) -> str:
     """Advice on the mean. `values` has a column for each of the `names`, and then the indexes.
 
@@ -127,6 +143,11 @@ def _on_mean(term: Term, values: np.ndarray, names: list[str], ordered: bool, se
         return (
             "No single term explains it: try a more flexible model, with splines and interactions."
         )
+    if term.pattern:
+        text = term.pattern.text([names[j] for j in term.columns])
+        if isinstance(term.pattern, Subgroup):
+            return f"The model is off in the subgroup with {text}. Try adding its indicator."
+        return f"The residuals bend along {text}. Try adding a curve in that sum, such as a spline."
     if term.joint and ordered:
         return (
             f"The slope of {names[term.columns[0]]} differs between thresholds. Try giving it one "
@@ -168,18 +189,22 @@ def advice_on(
     """
     if not found:
         return "No term stands out, so the diagnosis suggests no change."
+    found = [_plainest(term, values, names) for term in found]
     specific = next((term.name for term in found if not term.is_general), None)
     if own := fitted.own_advice(specific):
         return own
     if totals is None:
         slopes = [term for term in found if term.joint and term.columns]
-        # A kernel cannot name what it sees.
-        term = slopes[0] if slopes and found[0].joint and found[0].is_general else found[0]
+        patterns = [term for term in found if term.pattern]
+        term = found[0]
+        if term.is_general:  # a kernel cannot name what it sees
+            term = [*slopes * term.joint, *patterns, term][0]
         return _on_mean(term, values, names, fitted.model.ordered, several)
     parts = zip(fitted.model.equation_names, totals, strict=True)
     excess = {part: bool(total > 0) for part, total in parts}
     term = _culprit(fitted, found, excess)
     if not term.part:
-        start = "" if term.is_general else f"The location is wrong along {term.name}. "
+        where = "" if term.pattern else f" along {term.name}"
+        start = "" if term.is_general else f"The location is wrong{where}. "
         return start + _on_mean(term, values, names, False, False)
     return _on_shape(term, excess[term.part], fitted.model.outcome == "count")

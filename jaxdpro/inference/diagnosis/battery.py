@@ -1,7 +1,7 @@
 """Run all the statistics of a diagnosis: on the host for one fit, and traced for a batch."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,39 +10,27 @@ from jaxdpro import _limits
 from jaxdpro._errors import InputError
 from jaxdpro._options import FamilyName, Options, choices
 from jaxdpro.core.kernels.base import FeatureKernel, Kernel, OnColumns
-from jaxdpro.core.moments import CLIP, FittedEquations
-from jaxdpro.core.projection import linear_form_of
+from jaxdpro.core.moments import FittedEquations
 from jaxdpro.core.statistic import Execution, PartialSums, Statistics, run_usual_test, summed
-from jaxdpro.inference.diagnosis.directions import (
-    DIRECTION_COLUMNS,
-    Direction,
-    best_direction,
-    search_directions,
-)
+from jaxdpro.fitting.variance import events_in, some_rows
 from jaxdpro.inference.diagnosis.higher_order import (
+    FEWEST_EVENTS,
     RIPPLE_COLUMNS,
     TRIPLE_COLUMNS,
     by_influence,
     effective_rows,
-    FEWEST_EVENTS,
     higher_order,
 )
-from jaxdpro.inference.diagnosis.subgroups import (
-    SUBGROUP_COLUMNS,
-    Residuals,
-    Subgroup,
-    best_subgroup,
-    search_subgroups,
-)
+from jaxdpro.inference.diagnosis.searches import WIDEST, searches
+from jaxdpro.inference.diagnosis.shapes import equation_totals, with_shapes
+from jaxdpro.inference.diagnosis.subgroups import SUBGROUP_COLUMNS
 from jaxdpro.inference.diagnosis.terms import (
-    ALONG,
-    DIRECTIONS,
     FAMILY_NAMES,
-    SHAPES,
-    SUBGROUPS,
+    SQUARES,
     Battery,
     Term,
     joint_battery,
+    leading_squares,
     make_battery,
     weighted_twins,
     with_higher_order,
@@ -54,93 +42,8 @@ from jaxdpro.inference.diagnosis.weighted import (
     weighted,
 )
 from jaxdpro.inference.hypothesis import read_kernel
-from jaxdpro.inference.variance import events_in, some_rows
 from jaxdpro.models.binding import BoundModel
-from jaxdpro.models.distributions.components import MASS_SIZE, NAMES
-from jaxdpro.runtime.arrays import AnyArray, namespace_of, ratio
-
-# If the estimate takes up all but this share of an equation's total, as σ does of the spread's, the
-# rest is another equation's echo and would take its blame.
-_OWN_SHARE = 0.2
-# With fewer zeros than this, seen or expected, their residuals are too alike for the multipliers.
-_FEWEST_AT_MASS = 15
-THE_INDEX = "the index"
-
-
-def equation_totals(hypothesis: FittedEquations) -> tuple[AnyArray, AnyArray]:
-    """Each equation's sum of projected residuals, and the share of its variance that is left."""
-    form = linear_form_of(hypothesis)
-    rest = form.contributions(np.ones((form.residuals.shape[1], 1)))[..., 0]
-    return rest.sum(1), ratio((rest**2).sum(1), (form.residuals**2).sum(1))
-
-
-def _mass_is_testable(hypothesis: FittedEquations) -> Any:
-    """Whether enough rows are at a distribution's mass, and off it, for the multipliers.
-
-    Its residual is MASS_SIZE · (1 - p) on a row that is at the mass, and -MASS_SIZE · p elsewhere.
-    """
-    xp = namespace_of(hypothesis)
-    used = hypothesis.sampling.present > 0
-    residuals = xp.where(used, hypothesis.of_model.residuals[:, -1] / MASS_SIZE, 0)
-    seen = (residuals > 0).sum()
-    counts = xp.stack([seen, seen - residuals.sum()])
-    return xp.minimum(counts.max(), used.sum() - counts.min()) >= _FEWEST_AT_MASS
-
-
-def with_shapes(
-    battery: Battery,
-    hypothesis: FittedEquations,
-    equations: list[str],
-    names: list[str],
-    columns: int,
-    left: AnyArray,
-) -> Battery:
-    """The battery on the location alone, with terms for the other equations.
-
-    `names` are the covariates', and the rest of the `columns` are indexes. `left` is the share of
-    each equation's variance that the estimate leaves.
-    """
-    xp = namespace_of(hypothesis)
-    count = len(battery.term_of)
-    only = np.eye(len(equations))
-    terms = list(battery.terms)
-    picks = list(range(count))
-    masks: list[AnyArray] = [only.sum(0)] * len(battery.kernels)
-    masks += [only[0]] * (count - len(battery.kernels))
-    term_of = list(battery.term_of)
-    family_of = list(battery.family_of)
-
-    def add(term: Term, family: int, mask: AnyArray, *statistics: int) -> None:
-        if xp is np and not mask.any():  # a traced program keeps the term, which sums nothing
-            return
-        terms.append(term)
-        picks.extend(statistics)
-        masks.extend([mask] * len(statistics))
-        term_of.extend([len(terms) - 1] * len(statistics))
-        family_of.extend([family] * len(statistics))
-
-    def one_and_slopes(rows: AnyArray) -> AnyArray:
-        return xp.vstack([np.ones(len(rows)), rows.T.clip(-CLIP, CLIP)])[:, None]
-
-    for t, part in list(enumerate(equations))[1:]:
-        own = only[t] * (t < len(NAMES) or _mass_is_testable(hypothesis))
-        add(Term(part, (), part=part), SHAPES, own * (left[t] > _OWN_SHARE), count)
-        for j in range(columns) if part not in NAMES[2:] else ():
-            name = f"{part} along {names[j] if j < len(names) else THE_INDEX}"
-            cosines = len(battery.kernels) + columns + j
-            add(Term(name, (j,), part=part), ALONG, own, count + 1 + j, cosines)
-    return Battery(
-        terms,
-        battery.kernels,
-        [*battery.features, one_and_slopes],
-        np.array(term_of),
-        np.array(family_of),
-        PartialSums(
-            np.array(picks),
-            xp.stack(masks, axis=1),
-            np.array([not terms[t].columns for t in term_of]),
-        ),
-    )
+from jaxdpro.runtime.arrays import AnyArray, namespace_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -289,7 +192,7 @@ def _raised(found: Statistics, factors: AnyArray) -> Statistics:
 def _extended(
     seen: BatteryResults, terms: list[Term], found: Statistics, term_of: Any, families: Any
 ) -> BatteryResults:
-    """The results with further statistics. `term_of` counts among the old `terms` and then these."""
+    """The results with further statistics. `term_of` counts among the old terms, then these."""
     return seen._replace(
         terms=[*seen.terms, *terms],
         statistics=_side_by_side([seen.statistics, found]),
@@ -314,42 +217,6 @@ def _only(seen: BatteryResults, kept: np.ndarray) -> BatteryResults:
     )
 
 
-class _Search(NamedTuple):
-    """A search whose statistic is the largest of its `kernels`', with draws times the `factor`."""
-
-    term: Term
-    family: int
-    kernels: Sequence[Kernel]
-    factor: Any = 1.0
-
-
-def _searches(outline: Outline, covariates: Covariates, residuals: Residuals) -> Iterator[_Search]:
-    """The search for a subgroup and that for a direction. A traced program names nothing."""
-    points = covariates.standardized
-    values = covariates.values
-    xp = namespace_of(points, residuals)
-    d = len(outline.names)
-    at = some_rows(len(points))
-    order = by_influence(points[at], d, residuals.present[at])
-
-    def term(kind: str, found: tuple[tuple[int, ...], Subgroup | Direction] | None) -> Term:
-        if found is None:
-            return Term(kind, () if xp is np else (0,))
-        columns, pattern = found
-        text = pattern.text([outline.names[j] for j in columns])
-        return Term(f"{kind} {text}", columns, pattern=pattern)
-
-    if d > 1 and "subgroups" in outline.families:
-        tried = search_subgroups(points, xp.sort(order[:SUBGROUP_COLUMNS]), residuals)
-        best = None if values is None else best_subgroup(values, residuals, tried)
-        factor = tried.draw_factor if outline.calibrate else 1.0
-        yield _Search(term("subgroup", best), SUBGROUPS, tried.kernels(), factor)
-    if d > 1 and "directions" in outline.families:
-        search = search_directions(points, xp.sort(order[:DIRECTION_COLUMNS]), residuals)
-        steepest = None if values is None else best_direction(values, points, residuals, search)
-        yield _Search(term("direction", steepest), DIRECTIONS, [search])
-
-
 def _with_weighted(
     seen: BatteryResults,
     outline: Outline,
@@ -364,9 +231,10 @@ def _with_weighted(
     xp = namespace_of(points, hypothesis)
     count = len(outline.equations)
     looked_at = np.eye(count)[0] if outline.whole else np.ones(count)
-    searches = list(_searches(outline, covariates, efficient.residuals(len(points), looked_at)))
+    residuals = efficient.residuals(len(points), looked_at)
+    searched = list(searches(outline.families, outline.names, points, covariates.values, residuals))
     has_twins = "weighted" in outline.families
-    kernels = [kernel for search in searches for kernel in search.kernels]
+    kernels = [kernel for search in searched for kernel in search.kernels]
     total = len(kernels) + has_twins * len(twins.term_of)
     if not total:
         return seen
@@ -382,14 +250,19 @@ def _with_weighted(
         is_ample = xp.concatenate([of_features.max(1) for of_features in rows]) >= FEWEST_EVENTS
         of_twins = of_twins._replace(informative=of_twins.informative & is_ample)
         seen = _extended(seen, [], of_twins, twins.term_of, twins.family_of)
+        order = by_influence(points[at], len(outline.names), hypothesis.present[at])
+        squares = leading_squares(twins, order, of_twins.informative)
+        term_of = twins.term_of[squares if xp is np else slice(len(squares))]
+        seen = _extended(seen, [], _picked(of_twins, squares), term_of, [SQUARES] * len(squares))
     squared_rows = hypothesis.present.sum() ** 2  # which turns a statistic into a χ²
     first = 0
-    for search in searches:
+    for search in searched:
         parts, draws, informative, _ = _picked(found, slice(first, first + len(search.kernels)))
         first += len(search.kernels)
+        factor = search.factor if outline.calibrate else 1.0
         largest = Statistics(
             squared_rows * xp.take(parts, parts.sum(0).argmax()[None], 1),
-            squared_rows * search.factor * draws.max(0, keepdims=True),
+            squared_rows * factor * draws.max(0, keepdims=True),
             informative.any(keepdims=True),
         )
         seen = _extended(seen, [search.term], largest, len(seen.terms), search.family)
@@ -427,6 +300,12 @@ def run_battery(
         higher = higher_order(standardized, names, sources, events, present)
         battery = with_higher_order(battery, higher, names)
         left_out = higher.left_out
+    widest = {name: most for name, most in WIDEST.items() if name in outline.families}
+    left_out += tuple(
+        f"{name.capitalize()} were searched among the {most} columns that move the fit most."
+        for name, most in widest.items()
+        if len(names) > most
+    )
     totals = None
     if outline.whole:
         totals, left = equation_totals(hypothesis)

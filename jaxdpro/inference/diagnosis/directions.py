@@ -18,9 +18,9 @@ from jaxtyping import Float, Int
 
 from jaxdpro.core.kernels.base import LowRank
 from jaxdpro.core.moments import CLIP
+from jaxdpro.fitting.variance import some_rows
 from jaxdpro.inference.diagnosis.higher_order import is_rare
 from jaxdpro.inference.diagnosis.subgroups import SEARCH_DTYPE, Residuals
-from jaxdpro.inference.variance import some_rows
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import (
     AnyArray,
@@ -39,9 +39,9 @@ _STEPS = 4
 _POWER_STEPS = 12
 # The approximation also tries the directions of so many of its landmarks.
 _LANDMARK_DIRECTIONS = 128
-# The curves are polynomials in u / √(u² + 3). They then hold over 90% of u², |u|, cos 2u and sin 2u.
+# The curves are polynomials in u / √(u² + 3). They hold over 90% of u², |u|, cos 2u and sin 2u.
 _SQUASH = 3.0
-# A combination of the columns with less variance than this is left out, as rounding or an outlier's.
+# A combination of the columns with less variance than this is rounding, or one outlier's.
 _LEAST_VARIANCE = 1e-3
 # A column is named if it has this share of the largest weight.
 _NAMED_SHARE = 0.25

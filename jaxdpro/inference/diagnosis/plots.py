@@ -63,13 +63,14 @@ class Paths:
         term, pvalue, equation = lead
         hypothesis = dataclasses.replace(self.hypothesis, joint=self.hypothesis.joint or term.joint)
         v = self.values[:, term.columns]
-        form = linear_form_of(hypothesis)
-        explained = form.directions[equation] @ form.loadings[equation].sum(0)
-        w = np.asarray(form.residuals[equation] - explained)[: len(v)]
-        if term.ripple:
+        w = np.asarray(linear_form_of(hypothesis).observed()[equation])[: len(v)]
+        is_product = len(term.columns) > 1 and not (term.ripple or term.pattern)
+        if term.pattern:
+            v = term.pattern.of(v)
+        elif term.ripple:
             v = strongest_ripple(v, w)
         else:
-            v = v[:, 0] if len(term.columns) == 1 else (v - v.mean(0)).prod(1)
+            v = (v - v.mean(0)).prod(1) if is_product else v[:, 0]
         cuts, shares = np.unique(thresholds(v, _CUTS), axis=1)
         bins = np.searchsorted(cuts, v)
         by_bin = np.bincount(bins, w, len(cuts) + 1)
@@ -77,7 +78,7 @@ class Paths:
         band = self._band(hypothesis, equation, bins, shares)
         end = np.quantile(v, _LAST_QUANTILE, method="higher")
         positions = np.append(cuts, end if end > cuts[-1] else v.max())
-        label = term.name + " (centred)" * (len(term.columns) > 1 and not term.ripple)
+        label = term.name + " (centred)" * is_product
         label = "fitted index (link)" if term.name == LINK else label
         label = label.removeprefix(f"{term.part} along ")
         steps = (np.append(array, array[-1]) for array in (observed, band))

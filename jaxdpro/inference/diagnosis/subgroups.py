@@ -14,8 +14,8 @@ from jaxtyping import Float, Int
 
 from jaxdpro.core.kernels.base import LowRank
 from jaxdpro.core.moments import standard_scores
+from jaxdpro.fitting.variance import some_rows
 from jaxdpro.inference.diagnosis.higher_order import thresholds
-from jaxdpro.inference.variance import some_rows
 from jaxdpro.runtime.arrays import (
     AnyArray,
     each,
@@ -217,7 +217,7 @@ def _roundest(low: float, high: float) -> float:
 
 
 class Subgroup(NamedTuple):
-    """The rows that are `above` or else at or below a cut in each of two columns, in their units."""
+    """The rows that are `above` a cut, or else not, in each of two columns, in their own units."""
 
     cuts: tuple[float, ...]
     above: tuple[bool, ...]

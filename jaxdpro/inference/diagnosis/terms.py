@@ -20,10 +20,10 @@ LINK = "link"
 # families: the paper's kernel, the Gaussian one (much like it), covariates, link, products,
 # and the slopes that equations share, which are an ordered model's commonest fault. A distribution
 # has two more: its shapes over all rows, and those along a covariate. Then come three-way products,
-# ripples, weighted squares, subgroups and directions.
-FAMILY_COSTS = np.array([2, 8, 5, 5, 5, 1, 2, 5, 10, 10, 8, 5, 5])
+# ripples, the leading covariates' weighted squares, subgroups and directions.
+FAMILY_COSTS = np.array([2, 8, 5, 5, 5, 1, 2, 5, 10, 10, 5, 10, 10])
 _PAPER, _GAUSSIAN, _COVARIATES, _LINKS, _PRODUCTS, _SLOPES, SHAPES, ALONG = range(8)
-_TRIPLES, _RIPPLES, _SQUARES, SUBGROUPS, DIRECTIONS = range(8, 13)
+_TRIPLES, _RIPPLES, SQUARES, SUBGROUPS, DIRECTIONS = range(8, 13)
 SEARCHES = (SUBGROUPS, DIRECTIONS)
 # What `families` calls each. The other weighted statistics share the level of their plain twins.
 FAMILY_NAMES = (
@@ -32,6 +32,7 @@ FAMILY_NAMES = (
 )
 
 _COSINES = 6
+_LEADING = 4
 _ROWS_FOR_SPAN = 20_000
 # This share of a product's squared length is rounding error.
 _SPANNED = 1e-16
@@ -169,16 +170,24 @@ def make_battery(
 def weighted_twins(battery: Battery, columns: int) -> Battery:
     """The statistics of `make_battery` that are run again with weights, on so many `columns`.
 
-    Those are the smooth tests and the products. A square is the commonest omission, and would be
-    lost among all products, so the squares are a family of their own.
+    Those are the smooth tests and the products.
     """
-    start = len(battery.kernels) + columns
-    term_of = battery.term_of[start:]
-    family_of = battery.family_of[start:]
-    is_square = (family_of == _PRODUCTS) & [len(battery.terms[t].columns) == 1 for t in term_of]
+    at = slice(len(battery.kernels) + columns, None)
     return Battery(
-        battery.terms, [], battery.features[1:], term_of, np.where(is_square, _SQUARES, family_of)
+        battery.terms, [], battery.features[1:], battery.term_of[at], battery.family_of[at]
     )
+
+
+def leading_squares(twins: Battery, order: AnyArray, informative: AnyArray) -> AnyArray:
+    """The places among the `twins` of the squares of the columns that come first in this `order`.
+
+    A covariate that matters much is the likeliest to matter nonlinearly, and its square would be
+    lost among all products. So these few are also a family of their own.
+    """
+    xp = namespace_of(order, informative)
+    is_single = [len(twins.terms[t].columns) == 1 for t in twins.term_of]
+    squares = xp.asarray(np.flatnonzero((twins.family_of == _PRODUCTS) & is_single))[order]
+    return squares[xp.argsort(~informative[squares], stable=True)[:_LEADING]]
 
 
 def with_higher_order(battery: Battery, found: HigherOrder, names: list[str]) -> Battery:

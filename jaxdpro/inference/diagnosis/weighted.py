@@ -12,9 +12,9 @@ from jaxtyping import Float
 from jaxdpro.core.kernels.base import Features
 from jaxdpro.core.moments import FittedEquations, Influence
 from jaxdpro.core.projection import linear_form_of
+from jaxdpro.fitting.variance import along_covariates
 from jaxdpro.inference.diagnosis.subgroups import Residuals
 from jaxdpro.inference.oblique import modelled_variances
-from jaxdpro.inference.variance import along_covariates
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, pieces, ratio, with_intercept
 
 _CHUNK = 512
@@ -43,7 +43,7 @@ def _with_lines(hypothesis: FittedEquations, x: AnyArray) -> FittedEquations:
     Those go through the unweighted estimator's ψ, whose noise would drown the precise rows. It
     moves the residuals mostly along lines in x, so it is projected out with them.
     """
-    residuals, scores, instruments, influence, ratios = hypothesis.of_model
+    _, scores, instruments, influence, _ = hypothesis.of_model
     if influence is None:
         return hypothesis
     xp = namespace_of(hypothesis, x)

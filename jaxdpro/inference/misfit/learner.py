@@ -3,15 +3,21 @@
 The residuals enter only through each part's sums, so one pass serves every choice of parts.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdpro.core.moments import CLIP, standard_scores
+from jaxdpro.fitting.variance import some_rows
+from jaxdpro.inference.diagnosis.directions import curves as curves_along
 from jaxdpro.inference.diagnosis.higher_order import HigherOrder, rank_cosines
-from jaxdpro.inference.misfit.measure import Target
+from jaxdpro.inference.diagnosis.searches import WIDEST, searches
+from jaxdpro.inference.diagnosis.subgroups import Residuals, Subgroup
+from jaxdpro.inference.diagnosis.terms import SUBGROUPS, Term
+from jaxdpro.inference.hypothesis import Variables
+from jaxdpro.inference.misfit.measure import QUARTERS, TRAINING, Split, Target
 from jaxdpro.runtime.arrays import TINY, ratio
 from jaxdpro.runtime.linalg import reduced_basis
 from jaxdpro.runtime.machine import Advance
@@ -29,10 +35,15 @@ class Candidates(NamedTuple):
         features: from row numbers to (groups, k, rows).
         columns: those that each group is a function of, where d stands for the fitted value. A
             group of many columns has none.
+        finds: if a search chose the groups, what it found in each of the `_SEARCHED_IN` parts.
+            Each serves those parts alone, or the rows that judge it would have helped to choose it.
+        tried: about how many unrelated groups such a search is worth.
     """
 
     features: Callable[[np.ndarray], np.ndarray]
     columns: Sequence[tuple[int, ...]]
+    finds: Sequence[Term] = ()
+    tried: float = 0
 
 
 def blocks_for(
@@ -88,6 +99,57 @@ def blocks_for(
     ]
     leverages = (standardized**4).mean(1) + (scores**2).sum(1) / max(scores.shape[1], 1)
     return [block for block in blocks if block.columns], leverages
+
+
+_SEARCHED_IN = [*TRAINING, QUARTERS]
+_SUBGROUPS_OF_A_PAIR = 100
+# Each column that a direction may turn towards is worth this factor.
+_TURNS = 3.0
+
+
+def _features_of(finds: Sequence[Term], values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A subgroup's indicator, or a direction's curves. Where nothing was found they are zero."""
+    some = values[some_rows(len(values))]
+
+    def of_find(term: Term, rows: np.ndarray) -> np.ndarray:
+        if term.pattern is None:
+            return np.zeros((1, len(rows)))
+        usual, along = (term.pattern.of(v[:, term.columns]) for v in (some, values[rows]))
+        along = along - usual.mean()
+        if isinstance(term.pattern, Subgroup):
+            return along[None]
+        return np.stack(curves_along(ratio(along, usual.std())))
+
+    return lambda rows: np.stack(np.broadcast_arrays(*(of_find(term, rows) for term in finds)))
+
+
+def searched_blocks(
+    families: Collection[str],
+    target: Target,
+    standardized: np.ndarray,
+    variables: Variables,
+    split: Split,
+) -> Iterator[Candidates]:
+    """The best subgroup and the best direction in each choice of parts."""
+    at = some_rows(len(standardized))
+    weights = split.weights[at]
+    variances = weights**2 * (1 if target.slopes is None else target.slopes[at])
+
+    def found_in(parts: list[int]) -> list[tuple[int, Term]]:
+        used = 1.0 * np.isin(split.quarter[at], parts)
+        residuals = Residuals((used * weights * target.residuals[at])[None], used * variances, used)
+        found = searches(
+            families, variables.names, standardized[at], variables.values[at], residuals
+        )
+        return [(search.family, search.term) for search in found]
+
+    for of_family in zip(*map(found_in, _SEARCHED_IN), strict=True):
+        finds = [term for _, term in of_family]
+        is_subgroup = of_family[0][0] == SUBGROUPS
+        d = min(len(variables.names), WIDEST["subgroups" if is_subgroup else "directions"])
+        tried = _SUBGROUPS_OF_A_PAIR * d * (d - 1) / 2 if is_subgroup else _TURNS**d
+        features = _features_of(finds, variables.values)
+        yield Candidates(features, [term.columns for term in finds], finds, tried)
 
 
 _CHUNK = 2048
@@ -250,7 +312,11 @@ class Learner:
         noise = ratio(ratio(self._squares[block][parts].sum(0), sizes).sum(2), (sizes > 0).sum(2))
         # A few rows with no event have small residuals, and would seem to be measured well.
         common = self._noise[parts].sum() + TINY
-        level = chance / len(self._blocks) / freedom.shape[1]
+        candidates = self._blocks[block]
+        if candidates.finds:
+            freedom = freedom * [parts == searched for searched in _SEARCHED_IN]
+        fixed_blocks = sum(not other.finds for other in self._blocks)
+        level = chance / fixed_blocks / (candidates.tried or freedom.shape[1])
         needed = np.maximum(chdtri(freedom.clip(1), level), 2 * freedom)
         own, shared = (
             rows**2 * explained / v - needed for v in (np.maximum(noise, common), common)
@@ -283,18 +349,18 @@ class Learner:
             coefficients[: len(on_scores)] -= on_scores
         return Learnt(chosen, coefficients)
 
-    def clearest(self) -> tuple[tuple[int, ...], float]:
+    def clearest(self) -> tuple[Term, float]:
         """The few columns along which all rows' residuals stand out most, and by how much.
 
         They are seen given a constant and through the link's slope, or would echo those.
         """
         parts = list(range(len(self._counts)))
         known = (*_SCORES, Group(1, 0, len(self._scales) - 1))
-        found: list[tuple[tuple[int, ...], float]] = []
+        found: list[tuple[Term, float]] = []
         for number, block in enumerate(self._blocks):
-            if block.columns[0]:
+            if block.columns[-1]:
                 found += zip(
-                    block.columns,
+                    block.finds or [Term("", columns) for columns in block.columns],
                     self._gains(number, known, parts, _FALSE_START)[-1],
                     strict=True,
                 )

@@ -9,14 +9,18 @@ import pandas as pd
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, check_count, check_fraction
-from jaxdpro._options import Options
+from jaxdpro._options import Families, Options
 from jaxdpro.core.moments import standard_scores
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.fitting.variance import events_in
 from jaxdpro.inference.conditioning import Tested, conditioned
+from jaxdpro.inference.diagnosis.directions import Direction
 from jaxdpro.inference.diagnosis.higher_order import by_influence, higher_order
+from jaxdpro.inference.diagnosis.searches import WIDEST
+from jaxdpro.inference.diagnosis.terms import Term
 from jaxdpro.inference.hypothesis import Variables, conditioning_variables, link_points
-from jaxdpro.inference.misfit.learner import PRODUCT_COLUMNS, Learner, blocks_for
+from jaxdpro.inference.misfit.learner import PRODUCT_COLUMNS, Learner, blocks_for, searched_blocks
 from jaxdpro.inference.misfit.measure import (
     QUARTERS,
     TRAINING,
@@ -29,7 +33,6 @@ from jaxdpro.inference.misfit.measure import (
     split_at_random,
     targets_of,
 )
-from jaxdpro.inference.variance import events_in
 from jaxdpro.report.guide import FROM_BELOW
 from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import Summary
@@ -135,13 +138,15 @@ def rounded(size: float) -> str:
     return f"{float(f'{size:.2g}'):,.12g}"
 
 
-def _along(
-    target: Target, columns: tuple[int, ...], variables: Variables, link: np.ndarray
-) -> Variables:
-    """The columns by their numbers, of which the one past the last stands for the link."""
-    if columns != (len(variables.names),):
-        return Variables(variables.values[:, columns], [variables.names[j] for j in columns])
-    return Variables(link[:, :1] if target.fitted is None else target.fitted[:, None], [FITTED])
+def _along(target: Target, term: Term, variables: Variables, link: np.ndarray) -> Variables:
+    """A term's direction, or else its columns. The one past the last stands for the link."""
+    if term.columns == (len(variables.names),):
+        return Variables(link[:, :1] if target.fitted is None else target.fitted[:, None], [FITTED])
+    values = variables.values[:, term.columns]
+    names = [variables.names[j] for j in term.columns]
+    if isinstance(term.pattern, Direction) and len(names) > 1:
+        return Variables(term.pattern.of(values)[:, None], [term.pattern.text(names)])
+    return Variables(values, names)
 
 
 class _Learnt(NamedTuple):
@@ -170,7 +175,12 @@ class _Learnt(NamedTuple):
 
 
 def _learn(
-    fitted: Fitted, tested: Tested, targets: list[Target], split: Split, advance: Advance
+    fitted: Fitted,
+    tested: Tested,
+    targets: list[Target],
+    split: Split,
+    families: list[str],
+    advance: Advance,
 ) -> Iterator[_Learnt]:
     """Learn the `targets` of one conditioning set, from its own variables on its own rows."""
     rows = tested.variables.in_use
@@ -192,30 +202,40 @@ def _learn(
         notes.append(f"Curves and products were tried among {PRODUCT_COLUMNS} of the columns.")
     for target in targets:
         seen = target.on(rows)
-        blocks = blocks_for(seen, standardized, d, higher, order)
-        learner = Learner(seen, *blocks, *own[:2], own.parts(), advance)
+        blocks, leverages = blocks_for(seen, standardized, d, higher, order)
+        blocks += searched_blocks(families, seen, standardized, variables, own)
+        learner = Learner(seen, blocks, leverages, *own[:2], own.parts(), advance)
         values = np.zeros((len(TRAINING), len(split.weights)))
         values[:, rows] = learner.values([learner.learn(parts) for parts in TRAINING])
-        columns, gain = learner.clearest()
-        shown = dict.fromkeys([columns, *[(d,)] * bool(link.shape[1])])
-        views = [_along(seen, columns, variables, link) for columns in shown]
+        clearest, gain = learner.clearest()
+        shown = dict.fromkeys([clearest, *[Term("", (d,))] * bool(link.shape[1])])
+        views = [_along(seen, term, variables, link) for term in shown]
         yield _Learnt(target, values, weighted, gain, views, notes)
 
 
-def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = None) -> Misfit:
+def misfit(
+    fit: Fit,
+    *,
+    seed: int = 0,
+    alpha: float = 0.05,
+    condition_on: Any = None,
+    families: Families = None,
+) -> Misfit:
     """Estimate from below how far the model is off, in the outcome's own units.
 
         misfit = √E[δ(x)²] ≥ E[e·f] / √E[f²] for any f,    where δ(x) = E[e | x]
 
-    f is learnt from the residuals of some rows, or whole clusters, out of curves, products and
-    ripples, and the ratio is measured on the others. What f cannot learn is not counted, so a small
-    estimate is no proof of a small misfit. A whole distribution is judged by its mean.
+    f is learnt from the residuals of some rows, or whole clusters, out of curves, products,
+    ripples, a subgroup and a direction, and the ratio is measured on the others. What f cannot
+    learn is not counted, so a small estimate is no proof of a small misfit. A whole distribution is
+    judged by its mean.
 
     Args:
         fit: the fitted model, or `from_predictions`.
         seed: fixes how the rows are split.
         alpha: the lower bound holds with probability 1 - alpha, or more.
         condition_on: as for `spec_test`.
+        families: as for `diagnose`. Only "subgroups" and "directions" can be left out here.
 
     Returns:
         The estimate, its lower bound, and a plot of where it lies.
@@ -231,7 +251,10 @@ def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = 
         raise InputError(f"alpha must be at most 0.5, not {alpha:g}. A 95% bound has alpha=0.05.")
     fitted, variables = conditioning_variables(inside(fit), condition_on)
     design = fitted.design
-    system = conditioned(fitted, Options(oblique=False), variables, condition_on is not None)
+    options = Options(oblique=False, families=families)
+    chosen = {"families": list(options.families)} if options.families else {}
+    searched = [name for name in WIDEST if name in (options.families or WIDEST)]
+    system = conditioned(fitted, options, variables, condition_on is not None)
     split = split_at_random(design, seed)
     targets, kind = targets_of(fitted, system.whole.of_model)
     found: dict[int, _Learnt] = {}
@@ -240,7 +263,7 @@ def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = 
             places = range(len(targets)) if system.is_one_set else tested.places
             own = [targets[t] for t in places]
             learning = _learn(
-                fitted, tested, own, split, lambda share: advance(share / len(targets))
+                fitted, tested, own, split, searched, lambda share: advance(share / len(targets))
             )
             found.update(zip(places, learning, strict=True))
     learnt = [found[t] for t in sorted(found)]
@@ -267,6 +290,6 @@ def misfit(fit: Fit, *, seed: int = 0, alpha: float = 0.05, condition_on: Any = 
         lead.target.name,
         lead.profiles(),
         {**fitted.facts(), **system.facts},
-        {"seed": seed, "alpha": alpha},
+        {"seed": seed, "alpha": alpha, **chosen},
         tuple(notes),
     )

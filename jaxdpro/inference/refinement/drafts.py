@@ -15,6 +15,8 @@ from jaxdpro.data.design import Design
 from jaxdpro.data.formula import parsing
 from jaxdpro.data.formula.evaluation import Structure, evaluate, structure_of
 from jaxdpro.data.formula.expressions import Expression
+from jaxdpro.inference.diagnosis.directions import Direction
+from jaxdpro.inference.diagnosis.subgroups import Subgroup
 from jaxdpro.inference.diagnosis.terms import Term
 
 Product = tuple[str, ...]  # a term: its factors, as a formula writes them
@@ -218,6 +220,47 @@ def _changes(variables: list[Covariate], local: bool, draft: Draft) -> Iterator[
         yield from _of_a_ripple(variables, draft)
 
 
+def _code_of(column: str, draft: Draft) -> str | None:
+    """Code for the values of one of the user's columns, unless it is one of several of a term."""
+    variable, *others = made_of = draft.made_of[column]
+    if others or list(draft.made_of.values()).count(made_of) > 1:
+        return None
+    if variable.text.startswith("{"):
+        return f"({variable.text[1:-1]})"
+    return variable.text if variable.number or column == variable.text.strip("`") else None
+
+
+def _of_a_subgroup(subgroup: Subgroup, columns: list[str], draft: Draft) -> Iterator[Change]:
+    """Its indicator. A factor is taken whole, so each of its levels gets one."""
+    codes = [_code_of(column, draft) for column in columns]
+    conditions = subgroup.conditions([code or "" for code in codes])
+    cut = " & ".join(f"({text})" for text, code in zip(conditions, codes, strict=True) if code)
+    rest = [draft.made_of[name] for name, code in zip(columns, codes, strict=True) if not code]
+    if cut and all(len(of) == 1 and of[0].number is None for of in rest):
+        yield _replacing([(f"I(1 * ({cut}))", *(of[0].text for of in rest))], [], draft)
+
+
+# A curve along a direction is a broken line with these quantiles as its knots. A spline would hold
+# the line itself, which the model already has.
+_KNOTS = ((0.5,), (0.1, 0.5, 0.9), (0.05, 0.25, 0.5, 0.75, 0.95))
+
+
+def _of_a_direction(direction: Direction, columns: list[str], draft: Draft) -> Iterator[Change]:
+    """Curves in the weighted sum of those columns that are numbers."""
+    codes = {name: code for name in columns if (code := _code_of(name, draft))}
+    if len(codes) < 2:
+        return
+    pairs = zip(direction.weights, columns, strict=True)
+    direction = Direction(tuple(weight for weight, name in pairs if name in codes))
+    total = direction.text(list(codes.values()))
+    along = direction.of(draft.design.x[:, [draft.design.columns.index(name) for name in codes]])
+    yield _replacing([(f"I(({total}) ** 2)",)], [], draft)
+    for shares in _KNOTS:
+        knots = np.unique(np.quantile(along, shares).round(2))
+        shifts = (f"{'+' if knot < 0 else '-'} {abs(knot):.15g}" for knot in knots)
+        yield _replacing([(f"abs({total} {shift})",) for shift in shifts], [], draft)
+
+
 def proposals(term: Term, names: list[str], draft: Draft) -> list[Change]:
     """The changes that could answer a term of a diagnosis, simplest first.
 
@@ -229,5 +272,13 @@ def proposals(term: Term, names: list[str], draft: Draft) -> list[Change]:
     factors = list(dict.fromkeys(variable for column in columns for variable in column or ()))
     distinct = {variable.number or variable.text: variable for variable in reversed(factors)}
     variables = [variable for variable in factors if variable in distinct.values()]
-    local = term.ripple or len(variables) != len(columns)
-    return [change for change in dict.fromkeys(_changes(variables, local, draft)) if change.added]
+    local = term.ripple or bool(term.pattern) or len(variables) != len(columns)
+    named = [names[j] for j in term.columns]
+    changes: list[Change] = []
+    if isinstance(term.pattern, Subgroup):
+        changes += _of_a_subgroup(term.pattern, named, draft)
+    elif term.pattern:
+        changes += _of_a_direction(term.pattern, named, draft)
+    if not term.pattern or len(variables) <= 2:
+        changes += _changes(variables, local, draft)
+    return [change for change in dict.fromkeys(changes) if change.added]

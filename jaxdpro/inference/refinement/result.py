@@ -14,6 +14,7 @@ from jaxdpro import _limits
 from jaxdpro._errors import FitError, InputError, check_count, warn
 from jaxdpro._options import (
     LEVEL,
+    Families,
     KernelChoice,
     Levels,
     LevelWeights,
@@ -28,7 +29,7 @@ from jaxdpro.data.design import Design
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.inference.diagnosis.terms import LINK
-from jaxdpro.inference.hypothesis import refuse_propensity_kernel
+from jaxdpro.inference.hypothesis import options_for, refuse_propensity_kernel
 from jaxdpro.inference.refinement.drafts import Draft, written
 from jaxdpro.inference.refinement.search import Search, Step, set_up_like, terms_added
 from jaxdpro.inference.specification import verdict
@@ -207,12 +208,15 @@ def refine(
     precision: Precision = "float64",
     projection: ProjectionChoice = None,
     kernel: KernelChoice = "projection",
+    oblique: bool | None = None,
+    families: Families = None,
 ) -> Refinement:
     """Add the term that `diagnose` names, refit, and repeat until the model passes at 5%.
 
-    It adds products, squares and natural splines of the formula's own variables, takes a factor
-    whole, and passes over a term that would bring separation. Every diagnosis conditions on the
-    first model's columns. The last p-value follows a search, and is honest only with `holdout`.
+    It adds products, squares and natural splines of the formula's own variables, a subgroup's
+    indicator, or a curve along a direction. It takes a factor whole, and passes over a term that
+    would bring separation. Every diagnosis conditions on the first model's columns. The last
+    p-value follows a search, and is honest only with `holdout`.
 
     Args:
         fit: a family that was fitted with a formula.
@@ -221,7 +225,8 @@ def refine(
         holdout: the share of the rows, or of the clusters, to keep from the search. The last
             formula is fitted and diagnosed on them for `pvalue`.
         n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, method, precision,
-            projection, kernel: as for `diagnose`. The seed also picks the rows to hold out.
+            projection, kernel, oblique, families: as for `diagnose`. The seed also picks the rows
+            to hold out.
 
     Returns:
         The last model, its formula and p-value, and the steps.
@@ -240,6 +245,7 @@ def refine(
     check_count("max_terms", max_terms, 0, _limits.ADDED_TERMS)
     draft = _first_draft(start)
     held = _held_out(start.design, holdout, seed)
+    options = options_for(start, options)
     search = Search(start, ~held, options)
     with (
         _saying_where(f"On the {(~held).sum():,} rows that are not held out: " * bool(holdout)),

@@ -1,0 +1,140 @@
+"""Size on real data, the rule for a rare level, and a diagnosis's power and cost.
+
+python -m benchmarks.real {size,hard} [REPS] [DESIGN ...]
+python -m benchmarks.real {approximate,rare,power,cost} [REPS] [DESIGN ...]
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+import jaxdpro as jd
+from benchmarks import departures
+from benchmarks.real_designs import HARD, MADE_UP, REAL, Truth
+from benchmarks.studies import rates, row
+from jaxdpro._options import PLAIN_FAMILIES
+
+DRAWS = 199
+TESTS = ("spec_test", "link_test", "diagnose")
+
+
+def chosen(designs: Mapping[str, Any]) -> dict[str, Any]:
+    """The designs that the command names, or else all."""
+    return {name: designs[name] for name in sys.argv[3:] or designs}
+
+
+def pvalues(fit: jd.Fit, seed: int, method: Any = "exact") -> list[float]:
+    """Those of the `TESTS`. The first is also a term of the diagnosis."""
+    options = {"seed": seed, "n_boot": DRAWS, "method": method}
+    diagnosis = jd.diagnose(fit, **options)
+    paper = diagnosis.table.set_index("term").pvalue["(projection kernel)"]
+    return [paper, jd.link_test(fit, **options).pvalue, diagnosis.pvalue]
+
+
+def replication(truth: Truth, number: int, method: Any = "exact") -> list[float]:
+    """The p-values, which are NaN if the fit is refused; and whether there is a warning."""
+    with warnings.catch_warnings(record=True, action="always", category=jd.JaxdproWarning) as seen:
+        try:
+            found = pvalues(truth.fit(number), number, method)
+        except (jd.FitError, jd.InputError):
+            found = [np.nan] * len(TESTS)
+    return [*found, any(issubclass(one.category, jd.JaxdproWarning) for one in seen)]
+
+
+def summary(found: np.ndarray) -> list[Any]:
+    """Each test's size, the share warned of, the most silent rejections, and the refusals."""
+    fitted = found[np.isfinite(found).all(1)]
+    silent = max(rates(fitted[:, :-1] + fitted[:, -1:]))
+    return [*rates(fitted[:, :-1]), float(fitted[:, -1].mean()), silent, len(found) - len(fitted)]
+
+
+def size(reps: int, designs: Mapping[str, Callable[[], Truth]] = REAL | MADE_UP) -> None:
+    row("design", *TESTS, "warned", "rejected and not warned", "refused")
+    for name, make in chosen(designs).items():
+        truth = make()
+        row(name, *summary(np.array([replication(truth, r) for r in range(reps)])))
+
+
+def hard(reps: int) -> None:
+    size(reps, HARD)
+
+
+def approximate(reps: int) -> None:
+    """Both methods on the same data."""
+    found = []
+    for make in chosen(REAL | MADE_UP).values():
+        truth = make()
+        found += [[replication(truth, r, m) for m in ("exact", "approximate")] for r in range(reps)]
+    both = np.array(found)[..., :-1]
+    exact, rough = both[np.isfinite(both).all((1, 2))].swapaxes(0, 1)
+    row("", *TESTS)
+    row("exact", *rates(exact))
+    row("approximate", *rates(rough))
+    row("mean distance of p-values", *np.abs(exact - rough).mean(0).tolist())
+
+
+def rare(reps: int) -> None:
+    """A true logit on three rounded covariates, with about so many events times √n."""
+    row("n", "events", "events / √n", "oblique=False", "oblique=True")
+    for n in (400, 6000):
+        x = np.random.default_rng(1).normal(size=(n, 3)).round()
+        for roots in (0.5, 1, 2, 4):
+            events = roots * n**0.5
+            level = brentq(lambda a, x=x, m=events: expit(a + 0.8 * x[:, 0]).sum() - m, -15, 5)
+            found = []
+            for r in range(reps):
+                y = np.random.default_rng([r, 2]).logistic(size=n) < level + 0.8 * x[:, 0]
+                try:
+                    fit = jd.fit(jd.Logit(), y=y, x=x)
+                except jd.FitError:
+                    continue
+                tests = (jd.spec_test(fit, seed=r, n_boot=DRAWS, oblique=v) for v in (False, True))
+                found.append([test.pvalue for test in tests])
+            row(n, round(events), f"{roots:g}", *rates(found))
+
+
+def power(reps: int) -> None:
+    row("design", "diagnose", "without weights and searches", "the advice names it")
+    for name, advice in chosen(departures.ADVICE).items():
+        found, named = [], []
+        for r in range(reps):
+            fit = getattr(departures, name)(np.random.default_rng([r, 3]), 1.0)
+            now, plain = (
+                jd.diagnose(fit, seed=r, n_boot=499, families=f) for f in (None, PLAIN_FAMILIES)
+            )
+            found.append([now.pvalue, plain.pvalue])
+            named += [advice in now.advice] * (now.pvalue <= 0.05)
+        row(name.replace("_", " "), *rates(found), float(np.mean(named)))
+
+
+def cost(reps: int) -> None:
+    """A diagnosis's median time, over that without weights, searches and the oblique projection."""
+    row("model", "n", "d", "new covariates", "the kernel is kept")
+    before = {"families": PLAIN_FAMILIES, "oblique": False}
+    cases = [(jd.Logit(), *shape) for shape in ((500, 5), (500, 10), (500, 30), (2000, 10))]
+    cases += [(jd.Logit(), 100_000, 10), (jd.Poisson(), 500, 5), (jd.Linear(), 500, 5)]
+    for model, n, d in cases:
+        times = []
+        for r in range(1 + (reps if n < 2000 else 3)):
+            for options in (before, {}):
+                generator = np.random.default_rng([r, len(options)])
+                x = generator.normal(size=(n, d))
+                y = generator.poisson(np.exp(x[:, 0] / 2))
+                fit = jd.fit(model, y=y > 0 if isinstance(model, jd.Logit) else y, x=x)
+                for _ in range(2):
+                    start = time.perf_counter()
+                    jd.diagnose(fit, **options)
+                    times.append(time.perf_counter() - start)
+        plain, now = np.median(np.reshape(times, (-1, 2, 2))[1:], 0)
+        row(model, n, d, *(f"{ratio:.2f}" for ratio in now / plain))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jd.JaxdproWarning)
+    globals()[sys.argv[1]](int(sys.argv[2]) if len(sys.argv) > 2 else 1000)
