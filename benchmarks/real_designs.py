@@ -378,7 +378,17 @@ def few_rows(model: Any, slope: float, sigma: float) -> Callable[[], Truth]:
     return make
 
 
-# Made to find where the size fails. The warning of uneven variance was tuned on these.
+def noisy_neighbours(slope: float) -> Callable[[], Truth]:
+    """The gravity equation's covariates, with normal errors of scale distance^(-slope)."""
+
+    def make() -> Truth:
+        x = gravity(dummies=True)().x
+        return Truth(jd.Linear(), x, lambda g: np.exp(-slope * x[:, 0]) * g.normal(size=len(x)))
+
+    return make
+
+
+# Made to find where the size fails. The warnings of uneven variance were tuned on these.
 HARD = {
     f"{model}, slope {slope}, σ = {sigma}": few_rows(model, slope, sigma)
     for model, cases in (
@@ -386,4 +396,4 @@ HARD = {
         (jd.Poisson(), ((1, 1.5), (2, 0.7), (3, 0.7))),
     )
     for slope, sigma in cases
-}
+} | {f"Linear(), dummies, slope {slope}": noisy_neighbours(slope) for slope in (0.5, 1)}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxdpro.core.moments import CLIP, Sampling, centred
+from jaxdpro.core.moments import CLIP
 from jaxdpro.runtime.arrays import TINY, AnyArray, namespace_of, pieces, ratio
 
 # The model is estimated on about this many rows.
@@ -28,14 +28,6 @@ _MOST_SHAPES = 4
 _SPANNED = 1e-6
 # A variance function that varies by less than this factor is that of least squares.
 _CONSTANT = 1.01
-# By simulation, the size fails if the variance rests on fewer rows than these: for an oblique test,
-# for least squares, and for least squares with residuals that are `_SKEWED`.
-_FEWEST_ROWS = 1.5
-_FEWEST_FOR_LEAST_SQUARES = 3.0
-_FEWEST_IF_SKEWED = 40.0
-_SKEWED = 1.0
-# Residuals that rest on this many events leave no room for that.
-_MANY_EVENTS = 100
 
 
 def some_rows(n: int) -> slice:
@@ -122,30 +114,3 @@ def is_uneven(function: AnyArray | None, present: AnyArray) -> Any:
     used = present > 0
     least = function.min(where=used, initial=np.inf)
     return function.max(where=used, initial=0) > _CONSTANT * least
-
-
-def rests_on_few_rows(
-    residuals: Float[AnyArray, " n"], function: AnyArray | None, x: AnyArray, sampling: Sampling
-) -> Any:
-    """Whether x puts so much of the variance on so few rows that multipliers cannot mimic it.
-
-    Multipliers take each residual to be as likely as its opposite. Outliers that may fall on any
-    row do little harm, so the rows are counted by their modelled variance.
-    """
-    xp = namespace_of(residuals, x, sampling)
-    present = sampling.present
-    weights = sampling.row_weights
-    has_few_events = events_in((weights * residuals)[:, None]) < _MANY_EVENTS
-    if xp is np and not has_few_events:
-        return np.False_
-    known = xp.ones_like(present)
-    if function is not None:
-        known = along_variance_function(function, residuals, present)
-    variances = along_covariates(known, residuals, centred(x, present > 0, True), present)
-    rows = events_in((weights * variances**0.5)[:, None])
-    scaled = ratio(present * residuals, variances**0.5)
-    scaled = ratio(scaled, xp.linalg.norm(scaled))
-    is_skewed = abs((scaled**3).sum()) * present.sum() ** 0.5 > _SKEWED
-    needed = xp.where(is_skewed, _FEWEST_IF_SKEWED, _FEWEST_FOR_LEAST_SQUARES)
-    needed = xp.where(is_uneven(function, present), _FEWEST_ROWS, needed)
-    return has_few_events & (rows > 0) & (rows < xp.minimum(needed, present.sum() / 4))

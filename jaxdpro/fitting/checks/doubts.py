@@ -14,11 +14,11 @@ from jaxdpro._errors import InputError, Status, error_for, listed, reasons_with
 from jaxdpro.core.moments import Sampling
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.checks.repeats import repeats_as_a_panel
+from jaxdpro.fitting.checks.unevenness import unevenness
 from jaxdpro.fitting.estimate import Estimate
 from jaxdpro.fitting.estimators.base import FEW_ROWS, STRONG
 from jaxdpro.fitting.estimators.gmm import monomial_names
 from jaxdpro.fitting.solver import Sample
-from jaxdpro.fitting.variance import rests_on_few_rows
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.distributions.continuous import STEP
 from jaxdpro.runtime import linalg
@@ -59,7 +59,8 @@ class Doubt(enum.IntFlag):
     MANY_MOMENTS = 16384
     REPEATED_ROWS = 32768
     FEW_CARRY_VARIANCE = 65536
-    NEEDS_OBLIQUE = 131072
+    UNEVEN_WITH_DUMMIES = 131072
+    NEEDS_OBLIQUE = 262144
 
 
 IN_BRIEF = {
@@ -83,6 +84,7 @@ IN_BRIEF = {
     Doubt.MANY_MOMENTS: "there are many moments for optimal weights",
     Doubt.REPEATED_ROWS: "rows repeat as a panel's do, and no `clusters` are given",
     Doubt.FEW_CARRY_VARIANCE: "a handful of rows carry most of the variance",
+    Doubt.UNEVEN_WITH_DUMMIES: "there are many dummies, and rows of high leverage vary most",
 }
 
 
@@ -210,8 +212,9 @@ def find_doubts(
     if model.levels:
         found[Doubt.RARE_LEVEL] = level_counts(y, sampling.present, model.levels).min() < FEW_ROWS
     elif not model.transforms and model.quantile_level is None:
-        first = estimate.equations.residuals[:, 0]
-        found[Doubt.FEW_CARRY_VARIANCE] = rests_on_few_rows(first, estimate.variances, x, sampling)
+        uneven = unevenness(estimate.equations.residuals[:, 0], estimate.variances, x, sampling)
+        found[Doubt.FEW_CARRY_VARIANCE] = uneven.on_few_rows
+        found[Doubt.UNEVEN_WITH_DUMMIES] = uneven.with_dummies
     if (fitted := estimate.fitted if model.limits else estimate.probabilities) is not None:
         more = np.zeros((len(x), 0), bool) if groups is None else groups
         overlap = _overlap(model, y, x, sampling.present, fitted, more)
@@ -430,6 +433,12 @@ def doubt_notes(
             f"A handful of rows carry most of the variance of {design.outcome!r}, so a true model "
             "may be rejected too often. Model it on a scale where the variance is more even, such "
             "as its logarithm or a rate, or give the noisy rows smaller `weights`."
+        )
+    if Doubt.UNEVEN_WITH_DUMMIES in doubts:
+        yield (
+            f"The model has many dummies, and {design.outcome!r} varies most on rows of high "
+            "leverage, so a true model may be rejected far too often. Leave the dummies out of "
+            "`condition_on`, or model it on a scale where the variance is more even."
         )
     if Doubt.SHORT_SERIES in doubts:
         yield (
