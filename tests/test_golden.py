@@ -1,18 +1,34 @@
 """The same job and seed give the numbers that the releases gave."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxdpro as jd
+from jaxdpro._options import PLAIN_FAMILIES
 from tests import golden
 from tests.helpers import FIXTURES, iv_data, iv_rho
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
 RELEASED = json.loads((FIXTURES / "golden-1.json").read_text())
 RELEASED_LATER = json.loads((FIXTURES / "golden-2.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def released_families(monkeypatch):
+    """The jobs run the families that docs/upgrading.md names for the earlier results."""
+    for name in ("diagnose", "refine", "misfit"):
+        monkeypatch.setattr(jd, name, partial(getattr(jd, name), families=PLAIN_FAMILIES))
+    batch = jd.spec_test_batch
+
+    def plain_batch(*data, **options):
+        families = PLAIN_FAMILIES if options.get("test") == "diagnose" else None
+        return batch(*data, families=families, **options)
+
+    monkeypatch.setattr(jd, "spec_test_batch", plain_batch)
 
 
 def assert_released(name, values, *only, released=RELEASED):
@@ -25,7 +41,7 @@ def assert_released(name, values, *only, released=RELEASED):
 
 # docs/upgrading.md says how and why these differ. The tests below check what is left of them.
 CHANGED = ("instrumental variables", "moments of x alone", "diagnose", "diagnose, ordered")
-CHANGED += ("approximate", "approximate with clusters")
+CHANGED += ("approximate", "approximate with clusters", "poisson")
 
 
 @pytest.mark.parametrize("name", [name for name in RELEASED if name not in CHANGED])
@@ -37,6 +53,11 @@ def test_numbers_are_as_released(name):
 @pytest.mark.parametrize("name", RELEASED_LATER)
 def test_diagnoses_approximations_and_distributions_are_as_released(name):
     assert_released(name, golden.LATER_JOBS[name](), released=RELEASED_LATER)
+
+
+def test_a_poisson_mean_has_its_released_numbers_without_the_oblique_projection(monkeypatch):
+    monkeypatch.setattr(jd, "spec_test", partial(jd.spec_test, oblique=False))
+    assert_released("poisson", golden.JOBS["poisson"]())
 
 
 @pytest.mark.slow

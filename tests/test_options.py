@@ -16,11 +16,11 @@ from tests.helpers import ROOT
 @pytest.mark.parametrize(
     ("function", "unused"),
     [
-        (jd.spec_test, set()),
-        (jd.link_test, set()),
+        (jd.spec_test, {"families"}),
+        (jd.link_test, {"families"}),
         (jd.diagnose, set()),
         (jd.refine, set()),
-        (jd.single_index_test, {"method"}),
+        (jd.single_index_test, {"method", "families"}),
     ],
 )
 def test_a_test_takes_each_option_with_its_type_and_default(function, unused):

@@ -9,6 +9,7 @@ import jaxdpro as jd
 from benchmarks import moment_designs as designs
 from benchmarks.moments import samples
 from benchmarks.reference import brant_test, vectorised_kernel
+from jaxdpro._options import PLAIN_FAMILIES
 from tests.helpers import assert_size, drawn_multipliers, frame
 
 DATA = frame()
@@ -99,7 +100,9 @@ def test_the_diagnosis_names_the_slope_that_differs():
     fit = jd.fit(ORDERED.model, **data)
     result = jd.diagnose(fit)
     assert leading_term(result) == "slope of x1"
-    assert result.table.set_index("term").adjusted_pvalue["slope of x1"] <= 0.01
+    earlier = jd.diagnose(fit, families=PLAIN_FAMILIES)
+    assert earlier.table.set_index("term").adjusted_pvalue["slope of x1"] <= 0.01
+    assert result.pvalue < 2 * earlier.pvalue
     assert "The slope of x1 differs between thresholds" in result.advice
     axes = result.plot(1).axes[0]
     band = axes.collections[0].get_paths()[0].vertices[:, 1]

@@ -211,7 +211,7 @@ def find_doubts(
         found[Doubt.REPEATED_ROWS] = repeats_as_a_panel(y, x, residuals, sampling.present)
     if model.levels:
         found[Doubt.RARE_LEVEL] = level_counts(y, sampling.present, model.levels).min() < FEW_ROWS
-    elif not model.transforms and model.quantile_level is None:
+    elif x.size and not model.transforms and model.quantile_level is None:
         uneven = unevenness(estimate.equations.residuals[:, 0], estimate.variances, x, sampling)
         found[Doubt.FEW_CARRY_VARIANCE] = uneven.on_few_rows
         found[Doubt.UNEVEN_WITH_DUMMIES] = uneven.with_dummies

@@ -122,11 +122,9 @@ def _on_shape(term: Term, excess: bool, counts: bool) -> str:
 
 
 def _plainest(term: Term, values: np.ndarray, names: list[str]) -> Term:
-    """A direction that is only one covariate, or the model's own index, goes by that name."""
+    """A direction that is the model's own index is the link."""
     if term.pattern is None or isinstance(term.pattern, Subgroup):
         return term
-    if len(term.columns) == 1:
-        return Term(names[term.columns[0]], term.columns)
     along = term.pattern.of(values[:, term.columns])
     indexes = values[:, len(names) :].T
     if any(abs(np.corrcoef(along, index)[0, 1]) > _SAME_DIRECTION for index in indexes):

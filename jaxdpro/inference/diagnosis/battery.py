@@ -265,7 +265,8 @@ def _with_weighted(
             squared_rows * factor * draws.max(0, keepdims=True),
             informative.any(keepdims=True),
         )
-        seen = _extended(seen, [search.term], largest, len(seen.terms), search.family)
+        new = [search.term] * (search.term not in seen.terms)
+        seen = _extended(seen, new, largest, [*seen.terms, *new].index(search.term), search.family)
     return seen
 
 

@@ -192,7 +192,7 @@ def search_subgroups(
     edges = each(lambda column: thresholds(column, cuts, present[at])[0], some.T)
     grid = Grid(columns, edges, np.array([*combinations(range(len(columns)), 2)]))
 
-    # What a line takes up of a subgroup stands in for what the scores do.
+    # The residuals are off the lines in the columns, so a sum varies by what those leave of it.
     roots = variances[at] ** 0.5
     line = orthonormal_basis(with_intercept(some) * roots[:, None])
     taken = grid.sums(points[at], xp.vstack([roots**2, roots * line.T]))
@@ -201,6 +201,8 @@ def search_subgroups(
     sums = grid.sums(points, xp.vstack([present, variances, (w**2).sum(0), w]))
     rows, modelled, own = (sums[..., k] for k in range(3))
     is_tried = (xp.minimum(rows, present.sum() - rows) > _FEWEST_ROWS - 0.5) & (left > _LEAST_LEFT)
+    is_dummy = edges[:, 0] == edges[:, -1]
+    is_tried &= ~is_dummy[grid.pairs].all(1)[:, None, None]  # their corner is their product
     precisions = ratio(1.0 * is_tried, own * left)
     squares = (sums[..., 3:] ** 2 * precisions[..., None]).reshape(-1, len(w)).T
     trust = ratio(own * variances.sum(), modelled * (w**2).sum()).clip(0, 1).ravel()

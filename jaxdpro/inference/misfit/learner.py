@@ -108,7 +108,7 @@ _TURNS = 3.0
 
 
 def _features_of(finds: Sequence[Term], values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """A subgroup's indicator, or a direction's curves. Where nothing was found they are zero."""
+    """A subgroup's indicator, or a direction's curves. They are zero if no pattern was found."""
     some = values[some_rows(len(values))]
 
     def of_find(term: Term, rows: np.ndarray) -> np.ndarray:

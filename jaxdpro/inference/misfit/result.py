@@ -144,7 +144,7 @@ def _along(target: Target, term: Term, variables: Variables, link: np.ndarray) -
         return Variables(link[:, :1] if target.fitted is None else target.fitted[:, None], [FITTED])
     values = variables.values[:, term.columns]
     names = [variables.names[j] for j in term.columns]
-    if isinstance(term.pattern, Direction) and len(names) > 1:
+    if isinstance(term.pattern, Direction):
         return Variables(term.pattern.of(values)[:, None], [term.pattern.text(names)])
     return Variables(values, names)
 
