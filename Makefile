@@ -33,6 +33,7 @@ wheel: $(DEV_VENV)/.installed
 benchmark: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/python -m benchmarks.speed
 	$(DEV_VENV)/bin/python -m benchmarks.distributions speed 999
+	$(DEV_VENV)/bin/python -m benchmarks.families cost 7
 
 studies: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/jaxdpro run configs/size.toml --report output/size.html
@@ -43,6 +44,10 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.misfit $$study || exit 1; done
 	for study in 'size 600' 'power 300' 'exact 100'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.approximation $$study || exit 1; done
+	for study in size 'approximate 20' 'rare 600' 'hard 200'; do \
+		$(DEV_VENV)/bin/python -m benchmarks.real $$study || exit 1; done
+	for study in gain 'loss 100'; do \
+		$(DEV_VENV)/bin/python -m benchmarks.families $$study || exit 1; done
 	$(DEV_VENV)/bin/python -m benchmarks.arcsine
 	$(DEV_VENV)/bin/python -m benchmarks.refinement
 	$(DEV_VENV)/bin/python -m benchmarks.effects

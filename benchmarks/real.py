@@ -1,11 +1,10 @@
-"""Size on real data, the rule for a rare level, and a diagnosis's power and cost.
+"""Size on true models made from real data, and the rule for a rare level. Prints Markdown rows.
 
-python -m benchmarks.real {size,hard} [REPS] [DESIGN ...]
-python -m benchmarks.real {approximate,rare,power,cost} [REPS] [DESIGN ...]
+python -m benchmarks.real {size,hard,approximate} [REPS] [DESIGN ...]
+python -m benchmarks.real rare [REPS]
 """
 
 import sys
-import time
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,10 +14,8 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import jaxdpro as jd
-from benchmarks import departures
 from benchmarks.real_designs import HARD, MADE_UP, REAL, Truth
 from benchmarks.studies import rates, row
-from jaxdpro._options import PLAIN_FAMILIES
 
 DRAWS = 199
 TESTS = ("spec_test", "link_test", "diagnose")
@@ -97,42 +94,6 @@ def rare(reps: int) -> None:
                 tests = (jd.spec_test(fit, seed=r, n_boot=DRAWS, oblique=v) for v in (False, True))
                 found.append([test.pvalue for test in tests])
             row(n, round(events), f"{roots:g}", *rates(found))
-
-
-def power(reps: int) -> None:
-    row("design", "diagnose", "without weights and searches", "the advice names it")
-    for name, advice in chosen(departures.ADVICE).items():
-        found, named = [], []
-        for r in range(reps):
-            fit = getattr(departures, name)(np.random.default_rng([r, 3]), 1.0)
-            now, plain = (
-                jd.diagnose(fit, seed=r, n_boot=499, families=f) for f in (None, PLAIN_FAMILIES)
-            )
-            found.append([now.pvalue, plain.pvalue])
-            named += [advice in now.advice] * (now.pvalue <= 0.05)
-        row(name.replace("_", " "), *rates(found), float(np.mean(named)))
-
-
-def cost(reps: int) -> None:
-    """A diagnosis's median time, over that without weights, searches and the oblique projection."""
-    row("model", "n", "d", "new covariates", "the kernel is kept")
-    before = {"families": PLAIN_FAMILIES, "oblique": False}
-    cases = [(jd.Logit(), *shape) for shape in ((500, 5), (500, 10), (500, 30), (2000, 10))]
-    cases += [(jd.Logit(), 100_000, 10), (jd.Poisson(), 500, 5), (jd.Linear(), 500, 5)]
-    for model, n, d in cases:
-        times = []
-        for r in range(1 + (reps if n < 2000 else 3)):
-            for options in (before, {}):
-                generator = np.random.default_rng([r, len(options)])
-                x = generator.normal(size=(n, d))
-                y = generator.poisson(np.exp(x[:, 0] / 2))
-                fit = jd.fit(model, y=y > 0 if isinstance(model, jd.Logit) else y, x=x)
-                for _ in range(2):
-                    start = time.perf_counter()
-                    jd.diagnose(fit, **options)
-                    times.append(time.perf_counter() - start)
-        plain, now = np.median(np.reshape(times, (-1, 2, 2))[1:], 0)
-        row(model, n, d, *(f"{ratio:.2f}" for ratio in now / plain))
 
 
 if __name__ == "__main__":

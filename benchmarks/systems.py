@@ -77,7 +77,7 @@ def simulated(design: Design, reps: int, wrong: float, test: str = "spec_test") 
 
 
 @float64_scope()
-def _fit(design: Design, number: int, wrong: float) -> jd.Fit:
+def one_fit(design: Design, number: int, wrong: float) -> jd.Fit:
     y, x, *extras = jax.device_get(design.sample(jax.random.key(number), wrong))
     keywords = {**design.options, **(extras[0] if extras else {})}
     keywords.pop("kernel", None)
@@ -114,7 +114,7 @@ def single(reps: int = 400) -> None:
     ):
         design = design._replace(sample=jax.jit(design.sample))
         shares = (
-            np.mean([rejects(_fit(design, number, wrong)) for number in range(count)])
+            np.mean([rejects(one_fit(design, number, wrong)) for number in range(count)])
             for wrong, count in ((0.0, reps), (1.0, reps // 8))
         )
         row(name, by, *shares)

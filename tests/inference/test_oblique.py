@@ -108,7 +108,7 @@ def test_each_data_set_of_a_batch_decides_as_a_single_test_does(model, test):
 def test_a_checkpoint_of_an_earlier_release_goes_on_as_it_began(test, tmp_path):
     def sample(key):
         y, x = designs.logit(100, 2)[1](key)
-        return y & jax.random.bernoulli(jax.random.fold_in(key, 1), 0.25, (100,)), x
+        return y & jax.random.bernoulli(jax.random.fold_in(key, 99), 0.25, (100,)), x
 
     def study(reps, **options):
         return jd.simulate(jd.Logit(), sample, reps=reps, n_boot=19, test=test, **options)

@@ -47,6 +47,11 @@ _LEAST_VARIANCE = 1e-3
 _NAMED_SHARE = 0.25
 
 
+def _padded(columns: int) -> int:
+    half = DIRECTION_COLUMNS // 2
+    return half * -(-columns // half)
+
+
 def _squashed(u: AnyArray) -> tuple[Any, Any]:
     """t = u / √(u² + 3), and its derivative."""
     inverse = (
@@ -113,7 +118,7 @@ def _starts(sums: Float[AnyArray, "features draws"], d: int) -> Float[Any, "3 d 
     """From sums of `_moments`: the directions of most upward, most downward and odd curvature."""
     xp = namespace_of(sums)
     hessian = sums[: d * d].reshape(d, d, -1)
-    shift = ((hessian**2).sum((0, 1)) / d) ** 0.5
+    shift = ((hessian**2).sum((0, 1)) / _padded(d)) ** 0.5
     diagonal = hessian[np.arange(d), np.arange(d)]
 
     def leading(sign: int) -> Any:
@@ -184,8 +189,7 @@ class Directions(NamedTuple):
     def matrix(self, rows: AnyArray, counts: AnyArray, precision: DTypeLike) -> Ascent:
         z = self.whitened(rows)
         if isinstance(rows, np.ndarray):
-            half = DIRECTION_COLUMNS // 2
-            z = pad_zeros(pad_zeros(z, padded_size(len(z))), half * -(-z.shape[1] // half), 1)
+            z = pad_zeros(pad_zeros(z, padded_size(len(z))), _padded(z.shape[1]), 1)
         return Ascent(z.astype(SEARCH_DTYPE), self.precision)
 
     def low_rank(self, points: np.ndarray, landmarks: np.ndarray) -> LowRank:
