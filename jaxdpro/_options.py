@@ -110,7 +110,7 @@ class Options:
             return dataclasses.replace(self, projection=projection)
         return self
 
-    def runs(self, family: FamilyName) -> bool:
+    def runs(self, family: str) -> bool:
         """Whether a diagnosis has this family of statistics."""
         return self.families is None or family in self.families
 

@@ -224,7 +224,7 @@ def _variance_function(problem: Problem, theta: Array) -> Float[Array, " n"] | N
         return None
     means = problem.sample.y - problem.residuals(theta)[:, 0]
 
-    def slope_in_y(at: PyTree, mean: Array, x: Array) -> Array:
+    def slope_in_y(at: PyTree, mean: Array, x: AnyArray) -> Array:
         return jax.jvp(lambda y: loss(at, y, x), (mean,), (jnp.ones_like(mean),))[1]
 
     def of(at: Array) -> tuple[Array, Array]:

@@ -66,7 +66,7 @@ def _shapes(standardized: AnyArray) -> Any:
     """What the log variance may be linear in: each column, its size, and the log of its size."""
     xp = namespace_of(standardized)
     clipped = standardized.clip(-CLIP, CLIP)
-    return xp.hstack([clipped, abs(clipped), xp.log(_LOG_OFFSET + abs(clipped))])
+    return xp.hstack([clipped, abs(clipped), xp.log(_LOG_OFFSET + xp.abs(clipped))])
 
 
 def _selected_slopes(shapes: AnyArray, target: AnyArray, present: AnyArray) -> Any:
@@ -99,7 +99,7 @@ def along_covariates(
     """
     xp = namespace_of(known, residuals, standardized)
     at = some_rows(len(known))
-    sizes = with_mean_one(ratio(abs(residuals), known**0.5), present)
+    sizes = with_mean_one(ratio(xp.abs(residuals), known**0.5), present)
     slopes = _selected_slopes(
         _shapes(standardized[at]), 2 * xp.log(sizes[at] + _LOG_OFFSET), present[at]
     )

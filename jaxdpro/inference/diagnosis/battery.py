@@ -263,7 +263,7 @@ def _with_weighted(
         largest = Statistics(
             squared_rows * xp.take(parts, parts.sum(0).argmax()[None], 1),
             squared_rows * factor * draws.max(0, keepdims=True),
-            informative.any(keepdims=True),
+            xp.any(informative, keepdims=True),
         )
         new = [search.term] * (search.term not in seen.terms)
         seen = _extended(seen, new, largest, [*seen.terms, *new].index(search.term), search.family)

@@ -248,7 +248,7 @@ class Direction(NamedTuple):
 
 
 def best_direction(
-    values: np.ndarray, points: np.ndarray, residuals: Residuals, search: Directions
+    values: np.ndarray, points: AnyArray, residuals: Residuals, search: Directions
 ) -> tuple[tuple[int, ...], Direction] | None:
     """The columns and weights of the best direction, in the equation that bends most."""
     ascent = Ascent(search.whitened(points).astype(SEARCH_DTYPE), search.precision)

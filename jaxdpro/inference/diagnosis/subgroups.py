@@ -75,7 +75,8 @@ class Corners(NamedTuple):
         count = self.precisions[0].size
         both = sums[:count].reshape(*self.precisions.shape[1:], -1)
         margins = sums[count:-1].reshape(*self.below.shape[:2], -1)
-        corners = _corners(both, *(margins[columns] for columns in self.pairs.T), sums[-1])
+        first, second = self.pairs.T
+        corners = _corners(both, margins[first], margins[second], sums[-1])
         a, b, c, d = (v**2 * self.precisions[k, ..., None] for k, v in enumerate(corners))
         return xp.maximum(xp.maximum(a, b), xp.maximum(c, d)).reshape(count, -1).max(0)[None]
 
@@ -244,7 +245,8 @@ def best_subgroup(
 
     def best(found: Subgroups) -> tuple[Any, ...]:
         place = (found.squares * found.trust).sum(0).argmax()
-        return np.unravel_index(place, np.shape(found.grid.precisions))
+        cuts = found.grid.cuts.shape[1]
+        return np.unravel_index(place, (4, len(found.grid.pairs), cuts, cuts))
 
     if not found.squares.any():
         return None
