@@ -47,6 +47,24 @@ def test_flags_reach_the_library():
     assert found["statistic"] == pytest.approx(expected.statistic)
 
 
+def test_oblique_and_families_reach_the_library_from_flags_and_a_config():
+    flags = "--oblique --diagnose --families link,subgroups --n-boot 99 --report r.html"
+    Path("own.toml").write_text(
+        'data = "data.csv"\nformula = "t ~ a + b + c"\ndiagnose = true\nn_boot = 99\n'
+        'oblique = true\nfamilies = ["link", "subgroups"]\n'
+    )
+    fit = jd.fit(jd.Logit(), TEST[2], DATA)
+    families = ["link", "subgroups"]
+    expected = jd.diagnose(fit, n_boot=99, oblique=True, families=families)
+    for arguments in ([*TEST, *flags.split()], ["run", "own.toml"]):
+        (found,) = results(*arguments)["results"]
+        assert found["pvalue"] == jd.spec_test(fit, n_boot=99, oblique=True).pvalue
+        assert found["diagnosis"]["pvalue"] == expected.pvalue
+        assert found["misfit"]["options"]["families"] == families
+    assert all(word in Path("r.html").read_text() for word in ("oblique", "subgroups"))
+    assert "no effect without" in run(*TEST, "--families", "link", "--no-misfit").stderr
+
+
 def test_a_series_and_a_fixed_parameter_reach_the_fit():
     (found,) = results(*TEST, "--serial", "2", "--fixed", "b", "--no-misfit")["results"]
     fit = jd.fit(jd.Logit(), TEST[2], DATA, serial=2, fixed=["b"])

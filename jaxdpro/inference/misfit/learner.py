@@ -102,6 +102,8 @@ def blocks_for(
 
 
 _SEARCHED_IN = [*TRAINING, QUARTERS]
+# Each of those is searched anew, so together they see at most this many rows.
+_ROWS_SEARCHED = 5000
 _SUBGROUPS_OF_A_PAIR = 100
 # Each column that a direction may turn towards is worth this factor.
 _TURNS = 3.0
@@ -131,7 +133,7 @@ def searched_blocks(
     split: Split,
 ) -> Iterator[Candidates]:
     """The best subgroup and the best direction in each choice of parts."""
-    at = some_rows(len(standardized))
+    at = slice(None, None, -(-len(standardized) // _ROWS_SEARCHED))
     weights = split.weights[at]
     variances = weights**2 * (1 if target.slopes is None else target.slopes[at])
 

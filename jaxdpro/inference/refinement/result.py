@@ -245,7 +245,6 @@ def refine(
     check_count("max_terms", max_terms, 0, _limits.ADDED_TERMS)
     draft = _first_draft(start)
     held = _held_out(start.design, holdout, seed)
-    options = options_for(start, options)
     search = Search(start, ~held, options)
     with (
         _saying_where(f"On the {(~held).sum():,} rows that are not held out: " * bool(holdout)),
@@ -267,6 +266,7 @@ def refine(
     if len(steps) > 1:
         sentence = " ".join([sentence, *[AFTER_A_SEARCH] * (not holdout), IGNORES_THE_SEARCH])
     warn([*(note for note in final.notes if note not in start.notes), *doubts])
+    shown = options_for(final, options).in_force("kernel")
     return Refinement(
         fit if final is start else Fit(final),
         str(final.design.formula),
@@ -274,6 +274,6 @@ def refine(
         _steps_table(steps),
         sentence,
         facts,
-        {"max_terms": max_terms, "holdout": holdout, **options.in_force("kernel")},
+        {"max_terms": max_terms, "holdout": holdout, **shown},
         (*final.notes, *doubts, *_notes(search, steps)),
     )
