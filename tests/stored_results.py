@@ -117,7 +117,9 @@ def refitted_numbers(result):
     numbers = {}
     has_parameters = len(result.table) > 0
     if result.to_dict()["formula"] or not has_parameters:  # these have the whole frame
-        numbers["refitted"] = jd.spec_test(result, condition_on="incomplete").statistic
+        numbers["refitted"] = jd.spec_test(
+            result, condition_on="incomplete", oblique=False
+        ).statistic
     if result.fitted is not None and has_parameters:
         numbers["predicted"] = result.predict(DATA.head())
     return numbers
