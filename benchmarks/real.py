@@ -77,12 +77,11 @@ def approximate(reps: int) -> None:
 
 
 def rare(reps: int) -> None:
-    """A true logit on three rounded covariates, with about so many events times √n."""
-    row("n", "events", "events / √n", "oblique=False", "oblique=True")
-    for n in (400, 6000):
+    """A true logit on three rounded covariates, on each side of the rule."""
+    row("n", "events", "oblique=False", "oblique=True")
+    for n, counts in ((400, (20, 45, 100)), (6000, (30, 100, 300))):
         x = np.random.default_rng(1).normal(size=(n, 3)).round()
-        for roots in (0.5, 1, 2, 4):
-            events = roots * n**0.5
+        for events in counts:
             level = brentq(lambda a, x=x, m=events: expit(a + 0.8 * x[:, 0]).sum() - m, -15, 5)
             found = []
             for r in range(reps):
@@ -93,7 +92,7 @@ def rare(reps: int) -> None:
                     continue
                 tests = (jd.spec_test(fit, seed=r, n_boot=DRAWS, oblique=v) for v in (False, True))
                 found.append([test.pvalue for test in tests])
-            row(n, round(events), f"{roots:g}", *rates(found))
+            row(n, events, *rates(found))
 
 
 if __name__ == "__main__":

@@ -18,8 +18,9 @@ from jaxdpro.fitting.variance import along_variance_function, events_in, is_unev
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, pieces, ratio
 from jaxdpro.runtime.linalg import orthonormal_basis
 
-# By simulation, the paper's projection rejects over 6.5% of true models where a level has fewer
-# than 2√n of the n rows. That ends once the level has this many rows, or this share of them.
+# By simulation, the paper's projection rejects too many true models where a level has fewer than
+# 100 of the n rows, or fewer than 2√n. That ends once it has the ample number, or the ample share.
+_RARE_ROWS = 100
 _RARE_ROOTS = 2.0
 _AMPLE_ROWS = 250
 _AMPLE_SHARE = 0.15
@@ -38,7 +39,8 @@ def needs_oblique(estimate: Estimate, y: PyTree, present: AnyArray) -> Any:
         return is_uneven(estimate.variances, present)
     n = present.sum()
     rarest = level_counts(y, present, estimate.probabilities.shape[1]).min()
-    return (rarest < _RARE_ROOTS * n**0.5) & (rarest < _AMPLE_ROWS) & (rarest < _AMPLE_SHARE * n)
+    is_few = rarest < (_RARE_ROOTS * n**0.5).clip(_RARE_ROWS, _AMPLE_ROWS)
+    return is_few & (rarest < _AMPLE_SHARE * n)
 
 
 def modelled_variances(

@@ -38,7 +38,7 @@ def test_fifty_covariates_exactly_and_approximately():
     for method in ("exact", "approximate"):
         result = jd.diagnose(fit, method=method, n_boot=199)
         assert (result.table.term[0], result.method) == ("x7:x41", method)
-        assert len(result.table) == 1278 + 1140 + 105
+        assert len(result.table) == 1278 + 1140 + 105 + 2
         assert "among 20 of the 50 columns" in " ".join(result.to_dict()["notes"])
         assert result.pvalue <= 0.01
 

@@ -66,6 +66,16 @@ def test_the_default_follows_the_model_and_the_rarest_level():
         assert np.allclose(default.draws, other.draws) == isinstance(model, jd.Linear)
 
 
+@pytest.mark.parametrize(
+    ("n", "events"),
+    [(250, 37), (1000, 99), (4900, 139), pytest.param(20_000, 249, marks=pytest.mark.slow)],
+)
+def test_the_rule_for_a_rare_level(n, events):
+    x = np.random.default_rng(0).integers(5, size=(n, 1))
+    fits = (jd.fit(jd.Logit(), y=np.arange(n) < count, x=x) for count in (events, events + 1))
+    assert [jd.spec_test(fit, n_boot=19).oblique for fit in fits] == [True, False]
+
+
 @pytest.mark.slow
 def test_a_gamma_glm_is_oblique_in_every_test():
     fit = REAL["card spending"]().fit(0)
