@@ -77,18 +77,26 @@ def test_a_model_may_make_it_its_own(fit):
     assert_allclose(own.draws, jd.spec_test(fit, projection="joint").draws)
 
 
-def pvalues(reps, wrong):
+def pvalues(reps, wrong, families=None):
     for r, data in enumerate(samples(ORDERED, reps, wrong)):
         fit, options = jd.fit(ORDERED.model, **data), {"seed": r, "n_boot": 199}
         joint = jd.spec_test(fit, projection="joint", **options)
-        yield joint.pvalue, jd.diagnose(fit, **options).pvalue, brant_test(**data)
+        yield (
+            joint.pvalue,
+            jd.diagnose(fit, families=families, **options).pvalue,
+            brant_test(**data),
+        )
 
 
 def test_size_and_power_beside_brants_test(reps):
     for column in np.transpose(list(pvalues(reps, 0))):
         assert_size(column)
-    joint, diagnosis, brant = np.mean(np.array(list(pvalues(40, 0.3))) <= 0.05, axis=0)
-    assert min(joint, diagnosis) > brant - 0.15 > 0.5
+    (joint, plain, brant), (_, diagnosis, _) = (
+        np.mean(np.array(list(pvalues(40, 0.3, families))) <= 0.05, axis=0)
+        for families in (PLAIN_FAMILIES, None)
+    )
+    assert min(joint, plain) > brant - 0.15 > 0.5
+    assert diagnosis > plain - 0.05
 
 
 def leading_term(diagnosis):
