@@ -68,7 +68,7 @@ def loss(reps: int) -> None:
     """The other studies' departures whose power is far from 0 and 1, which have most to lose."""
     shape = (distributions.N, distributions.D)
     of_logits = ("square", "bend", "wave", "oblique", "bowl", "kink", "ripple")
-    of_systems = ("Arellano–Bond, optimal weights", "IV with the price in x", "production function")
+    of_systems = ("Arellano–Bond, optimal weights", "GARCH, normal errors", "production function")
     cases: dict[str, Callable[[int], Iterator[jd.Fit]]] = {
         **{name: partial(_logits, name) for name in of_logits},
         "slopes that differ": partial(_moments, moment_designs.thresholds(500, 4, 3, 0.7), 0.15),
