@@ -30,6 +30,8 @@ _AMPLE_EVENTS = 200
 MANY_LEVELS = 10
 # An efficient step moves no mean by more than this, in logarithms. Past it, it is far from linear.
 _LONGEST_STEP = 2.0
+_VARIANCE_ROUNDS = 3
+_MOST_LEVERAGE = 0.95
 _ROWS_AT_ONCE = 8192
 
 
@@ -110,11 +112,17 @@ def efficient_index(
     xp = namespace_of(hypothesis, indexes)
     present = hypothesis.present
     residuals, scores = (part[:, 0] for part in hypothesis.of_model[:2])
-    variances = along_variance_function(function, residuals, present)
-    roots = (hypothesis.sampling.row_weights / variances) ** 0.5
-    basis = orthonormal_basis(roots[:, None] * scores)
+    left = residuals
+    # The estimator fits the noisiest rows too closely, so its residuals understate the variance's
+    # power. Each round takes those of the last step, corrected for their leverage.
+    for _ in range(_VARIANCE_ROUNDS):
+        variances = along_variance_function(function, left, present)
+        roots = (hypothesis.sampling.row_weights / variances) ** 0.5
+        basis = orthonormal_basis(roots[:, None] * scores)
+        changes = ratio(basis @ (basis.T @ (roots * residuals)), roots)
+        left = (residuals - changes) / (1 - (basis**2).sum(1).clip(0, _MOST_LEVERAGE)) ** 0.5
     means = xp.reshape(estimate.fitted, -1)
-    steps = ratio(basis @ (basis.T @ (roots * residuals)), roots * means)
+    steps = ratio(changes, means)
     moved = xp.log(xp.where(means > 0, means, 1)) + steps.clip(-_LONGEST_STEP, _LONGEST_STEP)
     is_positive = ((means > 0) | (present == 0)).all()
     return xp.where(is_positive, moved[: len(indexes), None], indexes)

@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxdpro as jd
 from benchmarks.real_designs import MADE_UP, REAL
 from configs import designs
-from jaxdpro._options import PLAIN_FAMILIES
+from jaxdpro._options import PLAIN_FAMILIES, Options
+from jaxdpro.fitting.fit import inside
+from jaxdpro.inference.hypothesis import hypothesis_of, link_points
 from tests.helpers import drawn_multipliers, frame, logit_data
 
 
@@ -91,6 +93,24 @@ def test_a_large_factor_is_left_out_of_the_kernel_with_a_note():
     result = jd.spec_test(fit, n_boot=19)
     assert "leaves out the 11 dummies" in result.to_dict()["notes"][-1]
     assert_allclose(result.draws, jd.spec_test(fit, n_boot=19, condition_on="a + C(few)").draws)
+
+
+def test_the_link_is_tested_along_the_efficient_index_among_many_dummies(x64):
+    """The variance is μ², so the efficient step is least squares on y / μ - 1.
+
+    A variance estimated from the Poisson fit's own residuals misses a third of that step.
+    """
+    truth = MADE_UP["gravity with country dummies"]()
+    h = np.column_stack([np.ones(len(truth.x)), truth.x])
+    missed = []
+    for r in range(10):
+        y = truth.draw(np.random.default_rng(r))
+        fit = jd.fit(jd.Poisson(), y=y, x=truth.x)
+        hypothesis, _ = hypothesis_of(inside(fit), Options(oblique=True))
+        taken = link_points(inside(fit), hypothesis)[:, 0] - np.log(fit.fitted)
+        step = h @ np.linalg.lstsq(h, y / fit.fitted - 1, rcond=None)[0]
+        missed.append(np.linalg.norm(taken - step) / np.linalg.norm(step))
+    assert np.mean(missed) < 0.25
 
 
 def test_oblique_must_be_a_truth_value():
