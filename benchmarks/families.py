@@ -65,9 +65,9 @@ def _systems(name: str, reps: int) -> Iterator[jd.Fit]:
 
 
 def loss(reps: int) -> None:
-    """The other studies' departures whose power is far from 0 and 1, which have most to lose."""
+    """Some of the other studies' departures. Those with a power near 0 or 1 have little to lose."""
     shape = (distributions.N, distributions.D)
-    of_logits = ("square", "bend", "wave", "oblique", "bowl", "kink", "ripple")
+    of_logits = ("product", "square", "bend", "wave", "oblique", "bowl", "kink", "ripple")
     of_systems = ("Arellano–Bond, optimal weights", "GARCH, normal errors", "production function")
     cases: dict[str, Callable[[int], Iterator[jd.Fit]]] = {
         **{name: partial(_logits, name) for name in of_logits},

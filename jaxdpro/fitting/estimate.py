@@ -223,12 +223,13 @@ def _variance_function(problem: Problem, theta: Array) -> Float[Array, " n"] | N
     ):
         return None
     means = problem.sample.y - problem.residuals(theta)[:, 0]
+    rows = jnp.asarray(problem.sample.x)
 
-    def slope_in_y(at: PyTree, mean: Array, x: AnyArray) -> Array:
+    def slope_in_y(at: PyTree, mean: Array, x: Array) -> Array:
         return jax.jvp(lambda y: loss(at, y, x), (mean,), (jnp.ones_like(mean),))[1]
 
     def of(at: Array) -> tuple[Array, Array]:
-        slopes = jax.vmap(slope_in_y, (None, 0, 0))(problem.unravel(at), means, problem.sample.x)
+        slopes = jax.vmap(slope_in_y, (None, 0, 0))(problem.unravel(at), means, rows)
         return problem.residuals(at)[:, 0], slopes
 
     try:

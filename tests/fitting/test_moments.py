@@ -53,6 +53,8 @@ def test_weak_instruments_are_named_beside_a_given_theta():
 
 @pytest.mark.slow
 def test_two_estimators_statistics_approach_each_other():
+    """That is so under the paper's projection. The oblique one follows the estimator."""
+
     def mean(theta, x):
         return jnp.exp(theta[0] + theta[1] * x[0])
 
@@ -67,6 +69,6 @@ def test_two_estimators_statistics_approach_each_other():
                 jd.fit(model, y=y, x=x)
                 for model in (jd.Poisson(), jd.Regression(mean, np.zeros(2)))
             )
-            pairs.append([jd.spec_test(fit, n_boot=3).statistic for fit in fits])
+            pairs.append([jd.spec_test(fit, n_boot=3, oblique=False).statistic for fit in fits])
         gaps.append(np.abs(np.diff(np.log(pairs))).mean())
     assert 0 < gaps[1] < gaps[0] / 3

@@ -1,4 +1,5 @@
 import pickle
+import re
 import warnings
 
 import jax
@@ -122,7 +123,9 @@ def test_each_step_widens_the_model_and_only_standing_terms_are_counted(seed):
         assert (np.diff(values) > 0).all()
     added = [term for step in steps for term in step.change.added]
     assert len(added) == len(set(added))
-    assert terms_added(steps) == len(set(steps[-1].draft.terms) - {("a",), ("b",)})
+    standing = set(steps[-1].draft.terms) - {("a",), ("b",)}
+    without_knots = {re.sub(r"^(abs\(.*) [+-] [\d.]+\)$", r"\1", ":".join(t)) for t in standing}
+    assert terms_added(steps) == len(without_knots)
 
 
 def test_the_holdout_is_never_seen_and_gives_the_pvalue():

@@ -147,6 +147,13 @@ def test_each_new_family_has_its_size_alone(family):
     generator = np.random.default_rng(0)
     x = generator.normal(size=(200, 200, 3))
     y = x.sum(2) + np.exp(x[..., 0] / 2) * generator.normal(size=(200, 200))
-    fits = (jd.fit(jd.Linear(), y=one, x=rows) for one, rows in zip(y, x, strict=True))
-    tests = (jd.diagnose(fit, seed=r, n_boot=99, families=family) for r, fit in enumerate(fits))
-    assert_size([test.pvalue for test in tests])
+    fits = [jd.fit(jd.Linear(), y=one, x=rows) for one, rows in zip(y, x, strict=True)]
+
+    def pvalues(**options):
+        options |= {"n_boot": 99, "families": family}
+        return np.array([jd.diagnose(fit, seed=r, **options).pvalue for r, fit in enumerate(fits)])
+
+    if family == "subgroups":
+        # The floor under its draws makes large p-values too large. Without it they are uniform.
+        assert 3 <= (pvalues() <= 0.05).sum() <= 19
+    assert_size(pvalues(calibrate=family != "subgroups"))

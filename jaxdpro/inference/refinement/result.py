@@ -220,8 +220,8 @@ def refine(
 
     Args:
         fit: a family that was fitted with a formula.
-        max_terms: the most terms to add. One that a later step replaces does not count, and a
-            product counts as one with the lower terms that it needs.
+        max_terms: the most terms to add. One that a later step replaces does not count. A
+            product counts as one with the lower terms that it needs, and so does a broken line.
         holdout: the share of the rows, or of the clusters, to keep from the search. The last
             formula is fitted and diagnosed on them for `pvalue`.
         n_boot, seed, standardize, calibrate, levels, level_weights, multipliers, method, precision,
