@@ -44,9 +44,9 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.misfit $$study || exit 1; done
 	for study in 'size 600' 'power 300' 'exact 100'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.approximation $$study || exit 1; done
-	for study in size 'approximate 20' 'rare 600' 'hard 200'; do \
+	for study in size 'approximate 20' 'rare 400' 'hard 100'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.real $$study || exit 1; done
-	for study in gain 'loss 100'; do \
+	for study in 'gain 100' 'loss 200'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.families $$study || exit 1; done
 	$(DEV_VENV)/bin/python -m benchmarks.arcsine
 	$(DEV_VENV)/bin/python -m benchmarks.refinement
