@@ -30,7 +30,9 @@ _AMPLE_EVENTS = 200
 MANY_LEVELS = 10
 # An efficient step moves no mean by more than this, in logarithms. Past it, it is far from linear.
 _LONGEST_STEP = 2.0
+# The step's variance has settled after this many estimates.
 _VARIANCE_ROUNDS = 3
+# A row with a dummy of its own has leverage 1 and no residual to correct.
 _MOST_LEVERAGE = 0.95
 _ROWS_AT_ONCE = 8192
 
