@@ -131,6 +131,7 @@ class Status(enum.IntEnum):
     NOTHING_TO_TEST = enum.auto()
     NO_CONDITIONING = enum.auto()
     FIRST_STEP_FAILED = enum.auto()
+    EFFECTS_NOT_FOUND = enum.auto()
 
 
 # Residuals below this share of the terms that they are the difference of are rounding error.
@@ -187,8 +188,18 @@ REASONS: dict[int, str] = {
         "distribution is. Condition on x, or give the model a finite `index=` and use link_test."
     ),
     Status.FIRST_STEP_FAILED: "The first step could not be estimated.",
+    Status.EFFECTS_NOT_FOUND: (
+        "The absorbed effects did not converge. Their levels may be barely connected, or the "
+        "outcome or the weights may span too many orders of magnitude. Absorb fewer factors."
+    ),
 }
-_OF_THE_FIT = (Status.SEPARATED, Status.NOT_FINITE, Status.UNIDENTIFIED, Status.NOT_CONVERGED)
+_OF_THE_FIT = (
+    Status.SEPARATED,
+    Status.NOT_FINITE,
+    Status.UNIDENTIFIED,
+    Status.NOT_CONVERGED,
+    Status.EFFECTS_NOT_FOUND,
+)
 
 # A fault that a model words for itself is numbered from here.
 _FIRST_OWN = 100

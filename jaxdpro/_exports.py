@@ -5,6 +5,8 @@ from jaxdpro._errors import InputError as InputError
 from jaxdpro._errors import JaxdproWarning as JaxdproWarning
 from jaxdpro._version import __version__ as __version__
 from jaxdpro.adapters.moments import from_moments as from_moments
+from jaxdpro.adapters.panels import from_linearmodels as from_linearmodels
+from jaxdpro.adapters.panels import from_pyfixest as from_pyfixest
 from jaxdpro.adapters.predictions import from_predictions as from_predictions
 from jaxdpro.adapters.sklearn import from_sklearn as from_sklearn
 from jaxdpro.adapters.statsmodels.results import from_statsmodels as from_statsmodels

@@ -113,7 +113,7 @@ def _linear_in_x(scores: AnyArray, design: Design) -> np.ndarray:
 
 def _doubts(equations: ModelEquations, design: Design) -> Iterator[str]:
     """What shows that the arrays are not what they are taken for."""
-    residuals, scores, _, influence, _ = equations
+    residuals, scores, _, influence = equations[:4]
     if influence is None:
         rest = scores - _linear_in_x(scores, design)
         rest *= np.linalg.norm(rest, axis=0) > _LINEAR * np.linalg.norm(scores, axis=0)

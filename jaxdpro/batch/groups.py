@@ -24,7 +24,7 @@ from jaxdpro.runtime.arrays import padded_to_at_least
 from jaxdpro.runtime.machine import progress
 
 _OF_FIT = list(inspect.signature(fit).parameters)[5:]  # those after the model and the data
-_PER_ROW = ("weights", "clusters", "groups", "condition_on")
+_PER_ROW = ("weights", "clusters", "groups", "strata", "condition_on")
 _COLUMNS = ("n", "statistic", "pvalue", "adjusted_pvalue", "reason", "notes")
 _OF_A_DIAGNOSIS = ("term", "advice")
 _FUNCTIONS: dict[str, Callable[..., Summary]] = {
@@ -114,7 +114,7 @@ def spec_test_by(
     sizes = np.bincount(numbers)
     if len(sizes) > _limits.GROUPS:
         raise InputError(f"`by` makes {len(sizes):,} groups, and the limit is {_limits.GROUPS:,}.")
-    for name in ("weights", "clusters", "groups"):
+    for name in ("weights", "clusters", "groups", "strata"):
         if options.get(name) is not None:
             rows.take_one(options[name], name)  # a slip here is no single group's fault
     arrays = {

@@ -25,12 +25,14 @@ from jaxdpro.batch.settings import (
     programs_for,
     step_for,
 )
-from jaxdpro.batch.stacks import label_codes, usable
-from jaxdpro.core.dependence import Clusters, Independent, with_serial
-from jaxdpro.data.design import cluster_codes
+from jaxdpro.batch.stacks import as_panels, label_codes, roles_of, usable
+from jaxdpro.core.dependence import with_serial
+from jaxdpro.data.design import cluster_codes, dependence_of
 from jaxdpro.data.outcomes import Level, encode_levels, no_order
 from jaxdpro.fitting.checks.doubts import Doubt
+from jaxdpro.fitting.concentration import with_offset_column
 from jaxdpro.fitting.fitted import Choices, refuse_stray_groups
+from jaxdpro.fitting.panels import check_units, refuse_beside_effects, refuse_other_levels
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.fitting.starts import rescuing_starts
 from jaxdpro.inference.hypothesis import (
@@ -38,6 +40,7 @@ from jaxdpro.inference.hypothesis import (
 )
 from jaxdpro.models.base import Model, has_levels, require_model, sees_groups
 from jaxdpro.models.binding import at_masses
+from jaxdpro.models.families.panels import family_for, is_conditional
 from jaxdpro.models.groups import Buckets
 from jaxdpro.models.pytrees import Layout
 from jaxdpro.runtime.arrays import pad_repeat
@@ -168,25 +171,41 @@ class Plan:
         if not good.any():
             raise InputError(f"No data set can be used. {REASONS[Status.BAD_DATA]}")
         check_test(settings.test, probe._asdict())
-        check_conditioning(settings.options.kernel, probe.condition_on)
+        check_conditioning(
+            settings.options.kernel, probe.condition_on, probe.endogenous is not None
+        )
         refuse_stray_groups(settings.model, probe.groups)
         self.levels, has_order = _levels_in(settings.model, probe.y, good, settings.order)
         self._first_levels = _first_steps_levels(settings.first_step, probe, good)
+        family = self._family = settings.model
+        levels = self.levels
+        absorbs = probe.absorb is not None
+        if (roles := roles_of(probe)) is not None:
+            family = family_for(family, roles, offset=False)
+            held = {name: getattr(settings, name) for name in ("penalty", "first_step", "fixed")}
+            refuse_beside_effects(absorbs, **held)
+            if is_conditional(family):
+                refuse_other_levels(len(levels))
+                levels = ()
+        numbered, good = as_panels(
+            probe._replace(y=_numbered(probe.y, self.levels)[0]), good, family
+        )
+        if not good.any():
+            raise InputError("No data set has two clusters left once its effects are absorbed.")
         self._buckets = None
-        if sees_groups(settings.model):
-            self._buckets = Buckets.covering(
-                list(label_codes(probe.groups, probe)[good]), not is_all
-            )
+        if sees_groups(family):
+            groups = label_codes(numbered.groups, numbered)[good]
+            if absorbs and not is_all:  # other data sets may keep units that these have dropped
+                groups = np.vstack([groups, label_codes(probe.absorb[..., 0], probe)[good]])
+            self._buckets = Buckets.covering(list(groups), not is_all)
         self._stand_in = self.encoded(jax.tree.map(lambda leaf: leaf[[good.argmax()]], probe))[0]
         first = jax.tree.map(lambda leaf: leaf[0], self._stand_in)
         n, d = first.x.shape
-        dependence = (
-            Independent(n) if first.clusters is None else Clusters(first.clusters, first.clusters)
-        )
+        dependence = dependence_of(n, first.clusters, first.strata, True)
         lag = with_serial(dependence, settings.serial).lag
         sample = Sample(
             first.y,
-            first.x,
+            with_offset_column(first.x, not absorbs),
             np.ones(n) if first.weights is None else first.weights,
             None,
             first.groups,
@@ -204,12 +223,10 @@ class Plan:
             settings.fixed,
             earlier and earlier.init,
         )
-        step, estimation = step_for(settings.model, sample, self.levels, layout, choices)
+        step, estimation = step_for(family, sample, levels, layout, choices)
         model = step.model
         self._masses = model.masses
-        self.programs = programs_for(
-            settings, step, earlier, first, sample, self.levels, has_order, lag
-        )
+        self.programs = programs_for(settings, step, earlier, first, sample, levels, has_order, lag)
         self._is_oblique_chosen = settings.options.oblique is not None
         on_host = sum(leaf.nbytes for leaf in jax.tree.leaves(self._stand_in))
         needed = _bytes_needed(self.programs, settings, n)
@@ -221,6 +238,10 @@ class Plan:
             "columns": d,
             "penalty": estimation.penalty.name(n),
             "serial": lag,
+            "absorbed factors": (roles and roles.factors) or None,
+            "clustered on": "the first absorbed factor"
+            if absorbs and probe.clusters is None
+            else None,
             "first step": earlier and earlier.model.name,
             "starts": None if step.starts is None else len(step.starts) + 1,
             "fixed": [model.parameter_names[j] for j in model.fixed] or None,
@@ -242,6 +263,8 @@ class Plan:
             outcomes, is_known = _numbered(stack.first_step[0], self._first_levels)
             good &= is_known
             stack = stack._replace(first_step=(outcomes, stack.first_step[1]))
+        may_part = stack.clusters is not None
+        stack, good = as_panels(stack._replace(y=y), good, self._family)
         clusters = None if stack.clusters is None else label_codes(stack.clusters, stack).clip(0)
         places = None
         if self._buckets is not None:
@@ -253,7 +276,16 @@ class Plan:
             elif clusters is not None:
                 for of_clusters, of_groups in zip(clusters, groups, strict=True):
                     cluster_codes(of_clusters[of_groups >= 0], of_groups[of_groups >= 0])
-        return stack._replace(y=y, clusters=clusters, groups=places), good
+        strata = None if stack.strata is None else label_codes(stack.strata, stack)
+        for r in np.flatnonzero(good) if clusters is not None else ():
+            used = slice(None) if stack.weights is None else stack.weights[r] > 0
+            if strata is not None:
+                survey = dependence_of(0, clusters[r, used], strata[r, used], may_part)
+                clusters[r, used] = survey.units
+            if places is not None and stack.absorb is not None:
+                check_units(stack.groups[r, used], clusters[r, used], stack.weights[r, used])
+        strata = None if strata is None else strata.clip(0)
+        return stack._replace(clusters=clusters, groups=places, strata=strata), good
 
     def _tested(self, stack: Stack, per_device: int) -> Records:
         """A chunk that had to be halved stays so for the rest of the batch."""

@@ -16,12 +16,15 @@ from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from jaxdpro._errors import Status
 from jaxdpro._options import Multipliers, Precision
+from jaxdpro.core.absorption import Factors
 from jaxdpro.core.dependence import Clusters, Dependence, Independent, with_serial
 from jaxdpro.core.kernels.base import BuiltKernel, Kernel, QuadraticForm
 from jaxdpro.core.moments import FittedEquations, Sampling, centred, sampling_of
 from jaxdpro.core.statistic import Statistics, run_usual_test, summed
+from jaxdpro.core.strata import Stratified
 from jaxdpro.execution.exact import in_program
 from jaxdpro.fitting.checks.doubts import Doubt, find_doubts
+from jaxdpro.fitting.concentration import concentrated, restored, with_offset_column
 from jaxdpro.fitting.estimate import Estimate, estimate, influence_at
 from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.solver import Sample
@@ -55,6 +58,8 @@ class Stack(NamedTuple):
     Attributes:
         groups: the rows' labels; in a program, their `Places`.
         first_step: that step's y and x.
+        absorb: the rows' levels of the absorbed factors.
+        endogenous, instruments: further columns. In a program they are the last of x.
     """
 
     y: PyTree
@@ -64,6 +69,10 @@ class Stack(NamedTuple):
     condition_on: Float[AnyArray, "sets n variables"] | None = None
     groups: PyTree = None
     first_step: tuple[PyTree, Float[AnyArray, "sets n columns"]] | None = None
+    strata: Shaped[AnyArray, "sets n"] | None = None
+    absorb: Shaped[AnyArray, "sets n factors"] | None = None
+    endogenous: Float[AnyArray, "sets n regressors"] | None = None
+    instruments: Float[AnyArray, "sets n excluded"] | None = None
 
 
 class Records(NamedTuple):
@@ -156,7 +165,11 @@ def sampling_in(settings: FitSettings, data: Stack) -> Sampling:
     """The units are numbered as in a single fit, which never sees a row of weight zero."""
     numbers = None if data.weights is None else (data.weights > 0).cumsum() - 1
     dependence: Dependence = Independent(len(data.x), numbers)
-    if data.clusters is not None:
+    if data.strata is not None:
+        units = jnp.asarray(dependence.units).clip(0) if data.clusters is None else data.clusters
+        units *= 1 if data.weights is None else data.weights > 0
+        dependence = Stratified(units, units, data.strata, data.clusters is not None)
+    elif data.clusters is not None:
         dependence = Clusters(data.clusters, data.clusters)
     return sampling_of(
         jnp.ones(len(data.x)), data.weights, with_serial(dependence, settings.serial)
@@ -167,6 +180,14 @@ def estimated(settings: FitSettings, data: Stack, sampling: Sampling) -> tuple[E
     """The fit, after any first step on the same rows; and the sample that it was made on."""
     step = settings.step
     sample = Sample(data.y, data.x, sampling.row_weights, sampling.dependence, data.groups)
+    if data.absorb is not None:
+        factors = Factors(tuple(data.absorb.T), (len(data.x),) * data.absorb.shape[1])
+        sample = sample._replace(x=with_offset_column(data.x, False))
+        within = concentrated(step.model, sample, factors)
+        inner = sample._replace(x=within.x)
+        return restored(step.model, step.estimated(inner, step.init), sample, factors, within)[
+            0
+        ], inner
     if (first := settings.first_step) is None or data.first_step is None:
         return step.estimated(sample, step.init), sample
     earlier = Sample(*data.first_step, sampling.row_weights, sampling.dependence)

@@ -142,13 +142,12 @@ def _system_near_start(model: BoundModel, init: PyTree, sample: Sample) -> Syste
 
 
 def _sets_in(
-    model: BoundModel, sample: Sample, names: list[str] | None
+    model: BoundModel, sample: Sample, x: np.ndarray, names: list[str] | None
 ) -> tuple[ConditioningSet, ...]:
     """The conditioning sets, as the first data set shows them before it is fitted."""
     system = None
     if model.given or model.where or (may_be_masked(model) and model.equations > 1):
         system = jax.device_get(_system_near_start(model, model.init, sample))
-    x = np.asarray(sample.x)
     return conditioning_sets(model, system, x, _columns(x.shape[1]), names)
 
 
@@ -180,7 +179,7 @@ def programs_for(
             raise InputError(NEEDS_INDEXES)
         on = "indexes"
         names = _columns(cast(Traced, model.index).shapes.size)
-    sets = _sets_in(model, sample, names)
+    sets = _sets_in(model, sample, np.asarray(first.x), names)
     if not all(own.names for own in sets):
         raise InputError(
             "In a batch, `given` must have a variable for each equation. A constant will do."

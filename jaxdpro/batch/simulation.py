@@ -39,6 +39,10 @@ def spec_test_batch(
     condition_on: Any = None,
     test: TestName = "spec_test",
     groups: Any = None,
+    strata: Any = None,
+    absorb: Any = None,
+    endogenous: Any = None,
+    instruments: Any = None,
     **options: Any,
 ) -> BatchResult:
     """Fit and test each data set, vmapped and jitted, over all local devices.
@@ -56,6 +60,11 @@ def spec_test_batch(
         test: "spec_test", "link_test" or "diagnose". A diagnosis gives its overall p-value, and as
             its statistic that of `spec_test`.
         groups: (data sets, rows), for a `GroupMoments`.
+        strata: (data sets, rows).
+        absorb: (data sets, rows) or (data sets, rows, factors), the levels of the factors whose
+            effects are absorbed, as after the bar of a formula.
+        endogenous, instruments: (data sets, rows, columns), the two sides of a first stage for
+            `Linear()`. x then holds the controls, and may have no columns.
         **options: those of the test; `optimizer`, `penalty`, `order`, `starts`, `fixed` and
             `serial` as in `fit`; `first_step=(model, y, x)`, with that step's data stacked like the
             rest; and `memory_budget`, the bytes that a chunk of data sets may take. By default it
@@ -75,7 +84,19 @@ def spec_test_batch(
         options["first_step"] = first_step[0]
         first_data = first_step[1:]
     settings = read_settings(model, {**options, "test": test})
-    stack = Stack(y, x, weights, clusters, condition_on, groups, first_data)
+    stack = Stack(
+        y,
+        x,
+        weights,
+        clusters,
+        condition_on,
+        groups,
+        first_data,
+        strata,
+        absorb,
+        endogenous,
+        instruments,
+    )
     stack, layout = read_stack(stack, has_levels(model))
     plan = Plan(settings, stack, layout)
     with progress("Tests") as advance:
@@ -104,7 +125,8 @@ def simulate(
     Args:
         model: any model.
         sample: `sample(key)` returns `(y, x)`, or `(y, x, extras)` with a dict that may hold
-            "weights", "clusters", "condition_on", "groups", and as "first_step" that step's
+            "weights", "clusters", "condition_on", "groups", "strata", "absorb", "endogenous",
+            "instruments", and as "first_step" that step's
             `(y, x)`. A pure JAX function is jitted. One that draws from a generator of its own, not
             from the key, is called in order on the host, and can use neither `client` nor
             `checkpoint`.

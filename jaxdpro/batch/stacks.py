@@ -9,8 +9,13 @@ from jaxtyping import Int, PyTree
 
 from jaxdpro._errors import InputError
 from jaxdpro.batch.program import Stack
+from jaxdpro.data.panels import pruned
+from jaxdpro.models.base import Model
+from jaxdpro.models.families.panels import Roles, exact_limits, is_conditional
 from jaxdpro.models.pytrees import Layout, is_list, is_pytree
 from jaxdpro.runtime.arrays import AnyArray
+
+_OF_COLUMNS = ("x", "condition_on", "endogenous", "instruments")
 
 
 def _first_step(data: Any) -> tuple[PyTree, AnyArray]:
@@ -46,27 +51,42 @@ def read_stack(stack: Stack, discrete: bool) -> tuple[Stack, Layout | None]:
             )
         layout = Layout(structure, tuple(leaf.shape[2:] for leaf in leaves))
         stack = stack._replace(x=np.concatenate([v.reshape(*leading, -1) for v in leaves], 2))
-    x, condition_on = (
+    x, condition_on, endogenous, instruments = (
         None
         if value is None
         else np.atleast_3d(array(value, name))
         if np.ndim(value) > 1
         else np.empty(0)
-        for name, value in (("x", stack.x), ("condition_on", stack.condition_on))
+        for name, value in ((name, getattr(stack, name)) for name in _OF_COLUMNS)
     )
-    if x is None or x.ndim != 3 or not x.size:
+    if (endogenous is None) != (instruments is None):
+        raise InputError("Give `endogenous` and `instruments` together.")
+    if x is None or x.ndim != 3 or not (x if endogenous is None else endogenous).size:
         raise InputError(
             f"`x` must have shape (data sets, rows, columns), not {np.shape(stack.x)}."
         )
     weights = None if stack.weights is None else array(stack.weights, "weights")
-    clusters, groups = (
-        None if labels is None else array(labels, name, labels=True)
-        for name, labels in (("clusters", stack.clusters), ("groups", stack.groups))
+    clusters, groups, strata, absorb = (
+        None if (labels := getattr(stack, name)) is None else array(labels, name, labels=True)
+        for name in ("clusters", "groups", "strata", "absorb")
     )
+    absorb = absorb[..., None] if absorb is not None and absorb.ndim == 2 else absorb
     first_step = None if stack.first_step is None else _first_step(stack.first_step)
-    read = Stack(y, x, weights, clusters, condition_on, groups, first_step)
+    read = Stack(
+        y,
+        x,
+        weights,
+        clusters,
+        condition_on,
+        groups,
+        first_step,
+        strata,
+        absorb,
+        endogenous,
+        instruments,
+    )
     for name, value in read._asdict().items():
-        flat = name in ("weights", "clusters", "groups") or (name == "y" and discrete)
+        flat = name in ("weights", "clusters", "groups", "strata") or (name == "y" and discrete)
         for leaf in jax.tree.leaves(value):
             if leaf.shape[:2] != x.shape[:2] or (flat and leaf.ndim != 2):
                 raise InputError(
@@ -105,6 +125,45 @@ def checksums(stack: Stack) -> dict[str, float]:
             mixing = np.random.RandomState(0).random_sample(len(values)) - 0.5  # a frozen stream
             found[name] = float((values * mixing).sum() / len(values) ** 0.5)
     return found
+
+
+def roles_of(stack: Stack) -> Roles | None:
+    """What the columns are once x, the endogenous ones and the instruments are side by side."""
+    if stack.absorb is None and stack.endogenous is None:
+        return None
+    parts = (stack.x, stack.endogenous, stack.instruments)
+    controls, regressors, count = np.cumsum(
+        [0 if p is None else p.shape[2] for p in parts]
+    ).tolist()
+    if count - regressors < regressors - controls:
+        raise InputError("There must be as many `instruments` as `endogenous` columns, or more.")
+    factors = 0 if stack.absorb is None else stack.absorb.shape[2]
+    return Roles(count, (*range(controls, regressors),), (*range(regressors, count),), factors)
+
+
+def as_panels(stack: Stack, good: np.ndarray, model: Model) -> tuple[Stack, np.ndarray]:
+    """The data sets with all columns in x and any factors numbered; and which can still be used.
+
+    A row that a single fit would drop, since its effects fit it exactly, gets the weight 0.
+    """
+    if stack.endogenous is not None and stack.instruments is not None:
+        x = np.concatenate([stack.x, stack.endogenous, stack.instruments], 2)
+        stack = stack._replace(x=x, endogenous=None, instruments=None)
+    if stack.absorb is None:
+        return stack, good
+    codes = np.stack([label_codes(labels, stack) for labels in np.moveaxis(stack.absorb, 2, 0)], 2)
+    present = (codes[..., 0] >= 0) & good[:, None]
+    codes = codes.clip(0)
+    limits = exact_limits(model)
+    sets = zip(codes, stack.y, present, strict=True)
+    keep = np.stack([pruned(list(own.T), y, rows, limits).keep for own, y, rows in sets])
+    stack = stack._replace(
+        absorb=codes,
+        weights=1.0 * keep if stack.weights is None else np.where(keep, stack.weights, 0),
+        clusters=codes[..., 0] if stack.clusters is None else stack.clusters,
+        groups=codes[..., 0] if is_conditional(model) else None,
+    )
+    return stack, good & label_codes(stack.clusters, stack).clip(0).any(1)
 
 
 def label_codes(labels: Any, stack: Stack) -> Int[np.ndarray, "sets n"]:

@@ -95,7 +95,7 @@ def _fitted(job: Job, frame: pd.DataFrame, first_step: Fit | None) -> Fit:
     keys = job.keys
     if keys.predicted is None:
         return fit(job.model, keys.formula, frame, **job.of_fit, first_step=first_step)
-    sampling = keys.model_dump(include={"weights", "clusters", "order", "serial"})
+    sampling = keys.model_dump(include={"weights", "clusters", "strata", "order", "serial"})
 
     def read(discrete: bool | None) -> Design:
         return make_design(keys.formula, frame, None, None, discrete=discrete, **sampling)
@@ -189,7 +189,8 @@ def _refined(job: Job, fitted: Fit, found: Refinement) -> Chapter:
     Its verdict is the refinement's own, since its tests on all rows follow a search.
     """
     design = inside(fitted).design  # so that both are judged on the same columns
-    columns = job.keys.condition_on or pd.DataFrame(design.x, design.rows.labels, design.columns)
+    own = pd.DataFrame(design.x[:, design.exogenous], design.rows.labels, design.exogenous_columns)
+    columns = job.keys.condition_on or own
     on_fitted = job.of_test.get("kernel") == "propensity"
     job = dataclasses.replace(
         job, of_test=job.of_test | ({} if on_fitted else {"condition_on": columns})

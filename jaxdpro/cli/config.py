@@ -57,6 +57,7 @@ class ModelKeys(TestKeys):
     order: list[str | bool | int | float] | None = None
     weights: str | None = None
     clusters: str | None = None
+    strata: str | None = None
     penalty: str | None = None
     groups: str | None = None
     serial: int | None = None

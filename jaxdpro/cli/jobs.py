@@ -118,15 +118,14 @@ def checked_job(keys: ModelKeys, frame: pd.DataFrame, base: Path) -> Job:
     check_choice("estimand", keys.estimand, choices(Estimand))
     used = parsing.parse(keys.formula, frame).columns
     predicted = [keys.predicted] if isinstance(keys.predicted, str) else keys.predicted or []
-    for name in filter(
-        None, (keys.weights, keys.clusters, keys.groups, keys.outcome, keys.folds, *predicted)
-    ):
+    by_row = (keys.weights, keys.clusters, keys.strata, keys.groups, keys.outcome, keys.folds)
+    for name in filter(None, (*by_row, *predicted)):
         frames.column(frame, name)
     if keys.outcome and frames.find(frame, keys.outcome) in used:
         raise InputError(f"The outcome {keys.outcome!r} is also in the formula. Take it out.")
     _refuse_clashes(keys)
     of_fit = keys.model_dump(
-        include={"weights", "clusters", "order", "groups", "serial", "starts", "fixed"}
+        include={"weights", "clusters", "strata", "order", "groups", "serial", "starts", "fixed"}
     )
     of_fit["penalty"] = _penalty(keys.penalty)
     options.pop("families", None)

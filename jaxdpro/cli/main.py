@@ -83,7 +83,8 @@ def _test(
     context: typer.Context,
     file: Annotated[Path, typer.Argument(help="CSV, TSV, Stata, Excel, Parquet, SPSS or SAS.")],
     formula: Annotated[
-        str, typer.Argument(help='Such as "treated ~ age + C(region)". It is code.')
+        str,
+        typer.Argument(help='Such as "t ~ age + C(region)" or "y ~ x | firm | d ~ z". It is code.'),
     ],
     model: Annotated[
         str,
@@ -100,6 +101,7 @@ def _test(
     ] = None,
     weights: Annotated[str | None, _option("Sampling weights.", metavar="COLUMN")] = None,
     clusters: Annotated[str | None, _option("Cluster labels.", metavar="COLUMN")] = None,
+    strata: Annotated[str | None, _option("A survey's strata.", metavar="COLUMN")] = None,
     penalty: Annotated[str | None, _option("ridge:STRENGTH or lasso:STRENGTH.")] = None,
     groups: Annotated[
         str | None, _option("The groups of a GroupMoments.", metavar="COLUMN")

@@ -69,6 +69,12 @@ def dealt(units: np.ndarray, blocks: int, seed: int) -> np.ndarray:
     return (np.random.default_rng([seed, count]).permutation(count) % blocks)[units]
 
 
+def in_order_of_occurrence(labels: np.ndarray) -> np.ndarray:
+    """Whole numbers as codes from 0, in the order in which they first occur."""
+    _, firsts, codes = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(firsts))[codes]
+
+
 class QuadraticForms(NamedTuple):
     """What is kept of each column w of projected residuals.
 
@@ -110,6 +116,11 @@ class Dependence(Protocol):
     @property
     def lag(self) -> int | None:
         """The longest lag at which the rows are correlated, if they are one series."""
+        return None
+
+    @property
+    def stratum_count(self) -> Int[AnyArray, ""] | None:
+        """How many strata the units are drawn from, if they are a stratified survey's."""
         return None
 
     def keeping(self, keep: Bool[np.ndarray, " n"]) -> "Dependence":
@@ -216,10 +227,9 @@ class Clusters(Dependence):
     @classmethod
     def of(cls, labels: np.ndarray) -> "Clusters":
         """The clusters that have these whole numbers as their labels."""
-        _, firsts, codes = np.unique(labels, return_index=True, return_inverse=True)
-        if len(firsts) < 2:
+        codes = in_order_of_occurrence(labels)
+        if not codes.any():
             raise InputError("`clusters` has a single cluster. The bootstrap needs many.")
-        codes = np.argsort(np.argsort(firsts))[codes]
         return cls(codes, codes)
 
     @property
@@ -378,10 +388,13 @@ def with_serial(dependence: Dependence, lag: int | None) -> Dependence:
     if lag is None:
         return dependence
     check_count("serial", lag, 0, _limits.SERIAL_LAG)
+    if dependence.stratum_count is not None:
+        raise InputError("`serial` is for one series, and cannot go with `strata`.")
     if dependence.groups is not None:
         raise InputError(
             "`serial` cannot go with `clusters` or `groups`, which already allow for any "
-            "correlation over time within each of them. Leave `serial` out."
+            "correlation over time within each of them. Absorbed effects bring clusters too. Leave "
+            "`serial` out."
         )
     if not lag:
         return dependence

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxdpro.core.absorption import Demeaning, FixedEffects
 from jaxdpro.core.dependence import Dependence
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, product, ratio, row_blocks
@@ -47,6 +48,7 @@ class ModelEquations(NamedTuple):
         instruments: H, a function of x alone that stands for G. None where G is one itself.
         influence: if given, it allows for the estimation of θ in place of H.
         variance_ratios: where the model gives e's variance, that over its mean square.
+        effects: those that are absorbed. They are parameters too, and have no column in G.
     """
 
     residuals: Float[AnyArray, "n equations"]
@@ -54,6 +56,7 @@ class ModelEquations(NamedTuple):
     instruments: Float[AnyArray, "n equations p"] | None = None
     influence: Influence | None = None
     variance_ratios: Float[AnyArray, " equations"] | None = None
+    effects: FixedEffects | None = None
 
 
 class EstimationEffect(NamedTuple):
@@ -84,6 +87,10 @@ class Equations(Protocol):
     @property
     def estimation_effect(self) -> EstimationEffect | None:
         """The rest of G, with ψ. It is None where all of G is a function of x."""
+
+    @property
+    def demeaning(self) -> Demeaning | None:
+        """The projection off any absorbed effects."""
 
     @property
     def present(self) -> Float[AnyArray, " n"]:
@@ -127,6 +134,7 @@ class GivenEquations:
     joint: bool = False
 
     estimation_effect = None
+    demeaning = None
     conditioning = None
     variance_ratios = None
     typical_residuals = None
@@ -233,6 +241,16 @@ class FittedEquations:
         return EstimationEffect(scores, self.of_model.influence.values[None])
 
     @property
+    def demeaning(self) -> Demeaning | None:
+        if (effects := self.of_model.effects) is None:
+            return None
+        slopes = effects.slopes * (1 if self.factors is None else self.factors[0])
+        instruments = slopes if self.oblique is None else ratio(slopes, self.oblique[0])
+        return Demeaning(
+            effects.factors, slopes * self.sampling.row_weights, instruments * self.present
+        )
+
+    @property
     def present(self) -> AnyArray:
         return self.sampling.present
 
@@ -265,11 +283,11 @@ class FittedEquations:
         return self.equation_weights
 
     def without_outcomes(self) -> "FittedEquations":
-        residuals, scores, instruments, influence, _ = self.of_model
+        residuals, scores, instruments, influence, _, effects = self.of_model
         ones = namespace_of(residuals).ones_like(residuals)
-        of_model = ModelEquations(ones, scores, instruments)
+        of_model = ModelEquations(ones, scores, instruments, effects=effects)
         if influence is not None and instruments is not None:
-            of_model = ModelEquations(ones, instruments)
+            of_model = ModelEquations(ones, instruments, effects=effects)
         return dataclasses.replace(self, of_model=of_model, joint=False)
 
     def _scores(self, of_x: bool) -> AnyArray:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 from jaxtyping import Float
 
+from jaxdpro.core.absorption import ABSORBED, Demeaning
 from jaxdpro.core.dependence import Dependence
 from jaxdpro.core.moments import Equations, EstimationEffect, FittedEquations
 from jaxdpro.runtime.arrays import AnyArray, each, namespace_of, product
@@ -24,16 +25,27 @@ class Projection(Protocol):
 class ScoreProjection:
     """M = I - G (HᵀG)⁺ Hᵀ, held as I - left @ right.T for each equation.
 
-    The `joint` one is that of the equations stacked into one.
+    The `joint` one is that of the equations stacked into one. Any `demeaning` comes first, and G
+    and H are then what it leaves of them.
     """
 
     left: Float[AnyArray, "equations n p"]
     right: Float[AnyArray, "equations n p"]
     joint: bool = dataclasses.field(metadata={"static": True})
+    demeaning: Demeaning | None = None
 
     def apply(self, columns: AnyArray) -> AnyArray:
+        columns = columns if self.demeaning is None else self.demeaning.apply(columns)
         coordinates = product(self.right.mT, columns)
         return columns - product(self.left, coordinates.sum(0) if self.joint else coordinates)
+
+
+def _basis(columns: Float[AnyArray, "equations n p"], demeaning: Demeaning | None) -> Any:
+    """An orthonormal basis of the columns, or of what is left of them once effects are absorbed."""
+    basis = each(orthonormal_basis, columns)
+    if demeaning is None:
+        return basis
+    return orthonormal_basis(demeaning.apply(basis)[0], negligible=ABSORBED)[None]
 
 
 def project_off_scores(equations: Equations) -> ScoreProjection:
@@ -42,11 +54,14 @@ def project_off_scores(equations: Equations) -> ScoreProjection:
     instruments = equations.instruments
     count, n, p = scores.shape
     shape = (1, count * n, p) if equations.joint else scores.shape
-    left = right = each(orthonormal_basis, scores.reshape(shape))
+    demeaning = equations.demeaning
+    left = right = _basis(scores.reshape(shape), demeaning)
     if instruments is not None and scores.size:
-        right = each(orthonormal_basis, instruments.reshape(shape))
+        right = _basis(instruments.reshape(shape), demeaning and demeaning.transposed)
         left = product(left, each(pseudo_inverse, product(right.mT, left)))
-    return ScoreProjection(left.reshape(scores.shape), right.reshape(scores.shape), equations.joint)
+    return ScoreProjection(
+        left.reshape(scores.shape), right.reshape(scores.shape), equations.joint, demeaning
+    )
 
 
 class SingleIndexProjection(NamedTuple):
@@ -80,20 +95,26 @@ def process_of(equations: Equations, projection: Projection, dependence: Depende
 class LinearForm(NamedTuple):
     """The projected residuals as a function of the multipliers: V∘e - directions @ loadings.T @ V.
 
-    It shows each row's own part in them, so sums over the rows can be taken before any draw.
+    It shows each row's own part in them, so sums over the rows can be taken before any draw. With
+    absorbed effects, V∘e goes through their `demeaning`.
     """
 
     residuals: Float[AnyArray, "equations n"]
     directions: Float[AnyArray, "equations n k"]
     loadings: Float[AnyArray, "equations n k"]
+    demeaning: Demeaning | None = None
 
     def observed(self) -> Float[Any, "equations n"]:
         """The data's own w, whose multipliers are all 1."""
-        return self.residuals - (self.directions @ self.loadings.sum(1)[..., None])[..., 0]
+        e = self.residuals[..., None]
+        e = e if self.demeaning is None else self.demeaning.apply(e)
+        return (e - self.directions @ self.loadings.sum(1)[..., None])[..., 0]
 
     def contributions(self, features: Float[AnyArray, "n q"]) -> Float[Any, "equations n q"]:
         """Each row's term in featuresᵀ w: what its multiplier is multiplied by."""
         explained = self.loadings @ (self.directions.mT @ features)
+        if self.demeaning is not None:
+            features = self.demeaning.transposed.apply(features[None])
         return self.residuals[..., None] * features - explained
 
 
@@ -110,7 +131,7 @@ def linear_form(process: Process) -> LinearForm:
         directions = xp.concatenate([directions, -projection.apply(effect.scores)], 2)
         influence = xp.broadcast_to(effect.influence, effect.scores.shape)
         loadings = xp.concatenate([loadings, influence], 2)
-    return LinearForm(residuals, directions, loadings)
+    return LinearForm(residuals, directions, loadings, projection.demeaning)
 
 
 def linear_form_of(equations: FittedEquations) -> LinearForm:

@@ -17,6 +17,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
 from jaxdpro._errors import Status
+from jaxdpro.core.absorption import scrambled
 from jaxdpro.core.dependence import Dependence, Independent, QuadraticForms, SquaredLength
 from jaxdpro.core.kernels.base import Kernel, QuadraticForm
 from jaxdpro.core.moments import Equations, FittedEquations
@@ -165,7 +166,7 @@ def quadratic_forms(
 ) -> QuadraticForms:
     """wᵀKw and the length of w = M (V∘e + G Σᵢ Vᵢψᵢ), for each column V of the multipliers.
 
-    A column that is not `projected` has w = V∘e.
+    A column that is not `projected` has w = V∘e, with e `scrambled` if effects are absorbed.
     """
     e, estimation_effect, projection, dependence = process
 
@@ -173,10 +174,13 @@ def quadratic_forms(
         totals = dependence.totals(w)
         return QuadraticForms(kernel(w), column_sums(w**2)[None], column_sums(totals**2)[None])
 
-    if not isinstance(projection, ScoreProjection):
+    is_low_rank = isinstance(projection, ScoreProjection)
+    absorbs = isinstance(projection, ScoreProjection) and projection.demeaning is not None
+    if absorbs or not is_low_rank:
         perturbed = e[..., None] * multipliers
         effect = 0 if estimation_effect is None else estimation_effect.of(multipliers)
-        w = jnp.where(projected, projection.apply(perturbed + effect), perturbed)
+        unprojected = scrambled(e)[..., None] * multipliers if absorbs else perturbed
+        w = jnp.where(projected, projection.apply(perturbed + effect), unprojected)
         return jax.lax.map(forms_of, w)
 
     # Multiplied out, the same w needs one product with V and only one equation's draws at a time.
@@ -184,7 +188,7 @@ def quadratic_forms(
         residuals, directions, coordinates = parts
         return forms_of(residuals[:, None] * multipliers - product(directions, coordinates))
 
-    _, directions, loadings = linear_form(process)
+    _, directions, loadings, _ = linear_form(process)
     return jax.lax.map(of_equation, (e, directions, product(loadings.mT, multipliers) * projected))
 
 
@@ -249,7 +253,12 @@ def run_usual_test(
 def _squared_length(
     equations: Equations, dependence: Dependence, bootstrap: Bootstrap, a: AnyArray
 ) -> SquaredLength:
-    """|w|² as the dependence measures it: for each equation, or for a joint system as a whole."""
+    """|w|² as the dependence measures it: for each equation, or for a joint system as a whole.
+
+    Absorbed effects leave the clusters no totals to measure, so it is then taken over the rows.
+    """
+    if equations.demeaning is not None:
+        return lambda forms: forms.row_norms
 
     def probe(tried: Dependence) -> QuadraticForms:
         ones = equations.without_outcomes()

@@ -138,7 +138,9 @@ def changes(encoder: Encoder) -> Iterator[Slope | Contrast]:
     if singles:  # another library computed in float32, which a small step would drown in
         variables = encoder.variables.astype(dict.fromkeys(singles, float))
         encoder = dataclasses.replace(encoder, variables=variables)
-    for place, (_, values) in enumerate(encoder.variables.items()):
+    for place, (name, values) in enumerate(encoder.variables.items()):
+        if name in encoder.only_instruments:
+            continue
         levels = levels_of(values)
         if levels is None:
             try:

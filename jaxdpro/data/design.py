@@ -11,8 +11,10 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxdpro._errors import InputError
+from jaxdpro.core.absorption import is_nested
 from jaxdpro.core.dependence import Clusters, Dependence, Independent, with_serial
 from jaxdpro.core.moments import Sampling, sampling_of
+from jaxdpro.core.strata import Stratified
 from jaxdpro.data import frames
 from jaxdpro.data.encoding import Encoder, flat_table, pytree_encoder, table_encoder
 from jaxdpro.data.frames import as_pandas
@@ -24,6 +26,7 @@ from jaxdpro.data.outcomes import (
     encode_levels,
     outcome_numbers,
 )
+from jaxdpro.data.panels import Absorption
 from jaxdpro.data.rows import Rows, frame_rows, missing_by_design, names_columns, rows_of
 from jaxdpro.models.pytrees import is_list, is_pytree
 from jaxdpro.runtime.arrays import pad_zeros
@@ -48,6 +51,7 @@ class Design:
     formula: str | None = None
     notes: tuple[str, ...] = ()
     groups: np.ndarray | None = dataclasses.field(default=None, kw_only=True)  # numbered from 0
+    absorption: Absorption | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def x(self) -> np.ndarray:
@@ -58,6 +62,17 @@ class Design:
     def regressors(self) -> np.ndarray:
         """The columns of x that have a coefficient: all but an offset."""
         return self.x[:, : len(self.columns) - self.encoder.offset]
+
+    @property
+    def exogenous(self) -> np.ndarray | slice:
+        """The places of the columns that the residuals have mean zero given."""
+        if not self.encoder.endogenous:
+            return slice(None)
+        return np.delete(np.arange(self.regressors.shape[1]), self.encoder.endogenous)
+
+    @property
+    def exogenous_columns(self) -> list[str]:
+        return np.array(self.columns, object)[self.exogenous].tolist()
 
     @property
     def columns(self) -> list[str]:
@@ -115,6 +130,8 @@ class Design:
             weights=None if self.weights is None else self.weights[keep],
             dependence=self.dependence.keeping(keep),
             notes=(*self.notes, *notes),
+            groups=None if self.groups is None else pd.factorize(self.groups[keep])[0],
+            absorption=self.absorption and self.absorption.keeping(keep),
         )
 
 
@@ -161,6 +178,7 @@ class _Inputs(NamedTuple):
     outcomes: list[pd.DataFrame]
     structure: jax.tree_util.PyTreeDef | None = None
     order: Order | None = None
+    absorbed: Sequence[pd.DataFrame] = ()
 
 
 def _usable_rows(
@@ -179,17 +197,22 @@ def _usable_rows(
     return keep, notes
 
 
-def _of_formula(formula: str, rows: Rows, extras: dict[str, pd.Series]) -> _Inputs:
+def _of_formula(formula: str, rows: Rows, extras: dict[str, pd.Series], in_parts: bool) -> _Inputs:
     from jaxdpro.data.formula import parsing
     from jaxdpro.data.formula.evaluation import evaluate, needed
 
     parsed = parsing.parse(formula, rows.frame)
+    if (parsed.absorbed or parsed.endogenous) and not in_parts:
+        raise InputError(f"Only `fit` takes absorbed effects or instruments, as in {formula!r}.")
     table = needed(parsed, rows)
+    absorbed = list(map(rows.take_columns, parsed.absorbed))
     of_outcome = table.loc[:, table.columns.isin(parsing.columns_in(parsed.left))]
-    keep, notes = _usable_rows(rows, [table], of_outcome, extras)
+    keep, notes = _usable_rows(rows, [table, *absorbed], of_outcome, extras)
     found = evaluate(parsed, rows.keeping(keep))
     keep[keep] = found.keep
-    return _Inputs(keep, notes + found.dropped, found.encoder, [found.outcomes], None, found.order)
+    notes += found.dropped
+    absorbed = [labels[keep] for labels in absorbed]
+    return _Inputs(keep, notes, found.encoder, [found.outcomes], None, found.order, absorbed)
 
 
 def _of_arrays(y: Any, x: Any, is_tree: bool, rows: Rows, extras: dict[str, pd.Series]) -> _Inputs:
@@ -210,6 +233,20 @@ def is_column(node: Any) -> bool:
     return isinstance(node, list) and all(np.isscalar(item) or item is None for item in node)
 
 
+def dependence_of(
+    rows: int, clusters: np.ndarray | None, strata: np.ndarray | None, may_part: bool
+) -> Dependence:
+    """Strata `may_part` clusters that share a label, as a survey numbers its units in each anew."""
+    if strata is None:
+        return Independent(rows) if clusters is None else Clusters.of(clusters)
+    if clusters is not None and not may_part and not is_nested(clusters, strata):
+        raise InputError(
+            "A unit or a group lies in several `strata`. Give all its rows the stratum that it was "
+            "sampled from."
+        )
+    return Stratified.within(strata, clusters)
+
+
 def make_design(
     formula: str | None,
     data: Any,
@@ -222,8 +259,14 @@ def make_design(
     order: Sequence[Any] | None = None,
     groups: Any = None,
     serial: int | None = None,
+    strata: Any = None,
+    in_parts: bool = False,
 ) -> Design:
-    """Read a formula and a frame, or arrays. `discrete=None` takes labels as a treatment."""
+    """Read a formula and a frame, or arrays. `discrete=None` takes labels as a treatment.
+
+    `data` may be the `Rows` that another library used. Only a formula that may be `in_parts` can
+    have absorbed effects or instruments.
+    """
     if formula is not None and not isinstance(formula, str):
         raise InputError('The formula must be text like "y ~ a + b". Pass arrays as y= and x=.')
     by_formula = formula is not None and data is not None and y is None and x is None
@@ -235,17 +278,19 @@ def make_design(
     of_x = jax.tree.leaves(x, is_list) if is_tree else [x]
     if data is None and any(map(names_columns, of_x)):
         raise InputError("`x` names columns, so `data` is needed too.")
-    rows = rows_of([*of_x, *of_y]) if data is None else frame_rows(data)
-    rows, on_totals = rows.without_totals(x)
+    rows = data
+    on_totals: list[str] = []
+    if not isinstance(data, Rows):
+        rows = rows_of([*of_x, *of_y]) if data is None else frame_rows(data)
+        rows, on_totals = rows.without_totals(x)
+    by_row = {"weights": weights, "clusters": clusters, "groups": groups, "strata": strata}
     extras = {
-        name: rows.take_one(value, name)
-        for name, value in (("weights", weights), ("clusters", clusters), ("groups", groups))
-        if value is not None
+        name: rows.take_one(value, name) for name, value in by_row.items() if value is not None
     }
     if formula is None:
         inputs = _of_arrays(y, x, is_tree, rows, extras)
     else:
-        inputs = _of_formula(formula, rows, extras)
+        inputs = _of_formula(formula, rows, extras, in_parts)
     if order is not None and inputs.order is not None:
         raise InputError("The formula already orders the outcome's levels. Leave out `order`.")
     given = inputs.order if order is None else Order(order)
@@ -255,15 +300,23 @@ def make_design(
         frames.refuse_missing(labels := extras[name][inputs.keep], name)
         codes[name] = pd.factorize(labels)[0]
         notes += _rounding_notes(labels, name)
-    dependence: Dependence = Independent(int(inputs.keep.sum()))
-    if (shared := cluster_codes(codes.get("clusters"), codes.get("groups"))) is not None:
-        dependence = Clusters.of(shared)
+    shared = cluster_codes(codes.get("clusters"), codes.get("groups"))
+    absorption = None
+    if inputs.absorbed:
+        absorption = Absorption.of(inputs.absorbed, shared is None)
+        shared = absorption.clusters() if shared is None else shared
+        for name, labels in (pair for table in inputs.absorbed for pair in table.items()):
+            notes += _rounding_notes(labels, str(name))
+    dependence = dependence_of(
+        int(inputs.keep.sum()), shared, codes.get("strata"), clusters is not None
+    )
     return Design(
         encoder=inputs.encoder,
         rows=rows.keeping(inputs.keep),
         weights=None if weights is None else _sampling_weights(extras["weights"][inputs.keep]),
         dependence=with_serial(dependence, serial),
         groups=codes.get("groups"),
+        absorption=absorption,
         formula=formula,
         notes=(*on_totals, *inputs.notes, *inputs.encoder.notes, *notes),
         **outcome,

@@ -74,6 +74,7 @@ class Encoder:
         constant: where another library's matrix had its column of ones.
         offset_parts: where the last variable is another library's offset, the user's columns that
             are known to add up to it, each with whether it is an exposure.
+        endogenous, excluded: the places of the columns on the two sides of a first stage.
     """
 
     variables: pd.DataFrame
@@ -93,6 +94,16 @@ class Encoder:
     stored: tuple[Any, ...] = ()
     constant: int | None = None
     offset_parts: tuple[tuple[str, bool], ...] | None = None
+    endogenous: tuple[int, ...] = ()
+    excluded: tuple[int, ...] = ()
+
+    @property
+    def only_instruments(self) -> list[str]:
+        """The variables that excluded instruments are made from, and no other column."""
+        others = (name for j, name in enumerate(self.columns) if j not in self.excluded)
+        needed = frozenset[str]().union(*(self.sources.get(name, ()) for name in others))
+        own = (self.sources.get(self.columns[j], frozenset()) for j in self.excluded)
+        return sorted(frozenset[str]().union(*own) - needed)
 
     def keeping(self, keep: np.ndarray) -> "Encoder":
         return dataclasses.replace(self, variables=self.variables[keep], x=self.x[keep])

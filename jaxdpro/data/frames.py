@@ -325,7 +325,8 @@ def refuse_many_levels(count: int, name: object) -> None:
     if count > _limits.FACTOR_LEVELS:
         raise InputError(
             f"{name!r} would be a factor with {count:,} levels, and the limit is "
-            f"{_limits.FACTOR_LEVELS}. If it is an identifier, leave it out or use it as clusters."
+            f"{_limits.FACTOR_LEVELS}. If it is an identifier, leave it out, use it as clusters, "
+            "or absorb its effects by writing it after a bar, as in 'y ~ x | firm'."
         )
 
 

@@ -64,7 +64,7 @@ def by_role(columns: QuadraticForms) -> Bootstrapped:
     return Bootstrapped(*(QuadraticForms(*(part[..., at] for part in columns)) for at in roles))
 
 
-def _columns(
+def columns_of(
     process: Process, kernel: QuadraticForm, key: Array, law: Multipliers, start: Array, count: int
 ) -> QuadraticForms:
     """Columns `start` to `start + count`. The equations share their multipliers."""
@@ -107,7 +107,7 @@ class TracedBootstrap:
             return jnp.concatenate([form(w) for form in self.forms])
 
         def of_chunk(start: Array) -> QuadraticForms:
-            return _columns(process, kernels, self.key, self.law, start, count)
+            return columns_of(process, kernels, self.key, self.law, start, count)
 
         return by_role(_joined(jax.lax.map(of_chunk, jnp.arange(chunks) * count), columns))
 
@@ -140,7 +140,7 @@ def pooled_columns(
 
     def on_device(start: Array, shared: tuple[Array, Process, Pooling]) -> QuadraticForms:
         seed, process, pooling = shared
-        forms = _columns(process, pooling, jax.random.key(seed), law, start[0], count)
+        forms = columns_of(process, pooling, jax.random.key(seed), law, start[0], count)
         return QuadraticForms(*(part[None] for part in forms))
 
     return across_devices(on_device)(starts, (seed, process, pooling))

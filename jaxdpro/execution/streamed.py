@@ -2,9 +2,11 @@
 
 The dependence puts the rows into blocks, and a block has one multiplier. A draw needs only each
 block's sums. Independent units are dealt at random, and a series is cut into stretches.
+Absorbed factors that have many levels across the units leave no such sums. The draws are then
+written out, a few to each pass.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,18 +15,34 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from jaxdpro._options import Multipliers, Options
+from jaxdpro.core.absorption import LowRankDemeaning, low_rank_demeaning, scrambled
 from jaxdpro.core.dependence import Dependence, QuadraticForms, dealt
 from jaxdpro.core.kernels.base import Kernel, LowRank
 from jaxdpro.core.projection import LinearForm, Process, linear_form
 from jaxdpro.core.statistic import Bootstrapped, Computation
-from jaxdpro.execution.exact import FIRST_DRAW, by_role, column_multipliers, is_projected
-from jaxdpro.runtime.arrays import AnyArray, group_sums, pad_zeros
+from jaxdpro.execution.exact import (
+    FIRST_DRAW,
+    by_role,
+    column_multipliers,
+    columns_of,
+    is_projected,
+)
+from jaxdpro.runtime.arrays import AnyArray, group_sums, pad_zeros, pieces
 from jaxdpro.runtime.compiling import on_cpu, tuned_jit
-from jaxdpro.runtime.machine import Advance, in_threads, pieces_that_fit, progress, threads
+from jaxdpro.runtime.machine import (
+    Advance,
+    device_share,
+    in_threads,
+    pieces_that_fit,
+    progress,
+    threads,
+)
 
 BLOCKS = 2048
 _BLOCKS_PER_DIRECTION = 16
 _COLUMNS = 256
+# Draws that are written out take about this many arrays of rows × columns.
+_ARRAYS_HELD = 8
 
 
 def block_count(units: int, directions: int) -> int:
@@ -50,15 +68,21 @@ class _Lengths(NamedTuple):
 
 
 def _group_lengths(
-    form: LinearForm, groups: np.ndarray, signed_by_group: bool, blocks: int, seed: int
+    form: LinearForm, groups: np.ndarray, row_blocks: np.ndarray | None, blocks: int, seed: int
 ) -> _Lengths:
-    """The lengths of the totals within groups of correlated rows."""
+    """The lengths of the totals within groups of correlated rows.
+
+    `row_blocks` gives each row's block, if a group's rows share their multiplier.
+    """
+    signed_by_group = row_blocks is not None
     count = int(groups.max()) + 1
     e = np.asarray(form.residuals)[..., None]
     directions = _summed(groups, np.asarray(form.directions), count)
     # With signs by row, a group's total varies like one sign times its root sum of squares.
     e = _summed(groups, e, count) if signed_by_group else np.sqrt(_summed(groups, e**2, count))
     block_of = dealt(np.arange(count), blocks, seed)
+    if row_blocks is not None:
+        block_of[groups] = row_blocks
     squares, crossed = (_summed(block_of, e * other, blocks) for other in (e, directions))
     return _Lengths(squares[..., 0], crossed, directions.mT @ directions)
 
@@ -82,16 +106,38 @@ def _bytes_of_an_equation(features: int, n: int, blocks: int, directions: int) -
     return 8.0 * features * (blocks + (4 * threads() + 4) * of_a_tile + 4 * _COLUMNS)
 
 
+# From some rows' numbers to their part of a linear form.
+_OnRows = Callable[[np.ndarray], LinearForm]
+
+
+def _on_rows(form: LinearForm, effects: LowRankDemeaning | None) -> _OnRows:
+    """Any effects add their directions, and a last one that only the unprojected columns take."""
+    if effects is None:
+        return lambda rows: LinearForm(*(np.take(part, rows, 1) for part in form[:3]))
+    unprojected = scrambled(form.residuals)[..., None]
+
+    def with_effects(rows: np.ndarray) -> LinearForm:
+        directions, loadings = (part[None] for part in effects.on(rows))
+        last = unprojected[:, rows]
+        return LinearForm(
+            effects.residuals[None, rows],
+            np.concatenate([form.directions[:, rows], directions, last], 2),
+            np.concatenate([form.loadings[:, rows], loadings, 0 * last], 2),
+        )
+
+    return with_effects
+
+
 def _totals(
     kernels: Sequence[LowRank],
     points: np.ndarray,
-    form: LinearForm,
+    form: _OnRows,
     block_of: Int[np.ndarray, " n"],
     blocks: int,
     advance: Advance,
 ) -> _Totals:
     """The rows come in order of their blocks, so that a tile of them meets only a few."""
-    count, _, k = form.directions.shape
+    count, _, k = form(np.arange(1)).directions.shape
     n = len(points)
     order = np.argsort(block_of.astype(np.min_scalar_type(blocks)), kind="stable")
     size = _tile_rows(n, blocks)
@@ -100,7 +146,7 @@ def _totals(
     width = 8 * -(-count * (k + span) // 8)
 
     def of_tile(rows: np.ndarray) -> tuple[int, list[np.ndarray], list[np.ndarray]]:
-        e, directions, loadings = (np.take(part, rows, 1) for part in form)
+        e, directions, loadings = map(np.asarray, form(rows)[:3])
         member = 1.0 * (block_of[rows] - (first := block_of[rows[0]]) == np.arange(span)[:, None])
         columns = np.concatenate([directions.mT, e[:, None] * member], 1).reshape(-1, len(rows))
         padded = pad_zeros(points[rows], size), pad_zeros(pad_zeros(columns, size, 1), width)
@@ -137,9 +183,13 @@ def _forms(
     of_groups: _Lengths,
     drawn: np.ndarray,
     start: int,
+    absorbs: bool,
 ) -> QuadraticForms:
     """The columns from `start`, for which the blocks' multipliers are `drawn`."""
-    coordinates = totals.loadings.mT @ drawn * is_projected(start + np.arange(drawn.shape[1]))
+    projected = is_projected(start + np.arange(drawn.shape[1]))
+    coordinates = np.asarray(totals.loadings.mT @ drawn * projected)
+    if absorbs:
+        coordinates[:, -1] = ~projected
     values = [
         kernel.reduce(by_block.mT @ drawn - overall.mT @ coordinates)
         for kernel, by_block, overall in zip(kernels, *totals[:2], strict=True)
@@ -150,6 +200,16 @@ def _forms(
 
 def _concatenated(parts: list[QuadraticForms], axis: int) -> QuadraticForms:
     return QuadraticForms(*(np.concatenate(part, axis) for part in zip(*parts, strict=True)))
+
+
+def written_columns(
+    start: Array, seed: Array, process: Process, law: Multipliers, count: int
+) -> QuadraticForms:
+    """Some columns, with w itself in place of wᵀKw."""
+    return columns_of(process, lambda w: w, jax.random.key(seed), law, start, count)
+
+
+_written_columns = tuned_jit(written_columns, static=("law", "count"), quick_compile=True)
 
 
 class StreamedBootstrap:
@@ -177,55 +237,93 @@ class StreamedBootstrap:
         self.precision: DTypeLike = landmarks.dtype
         self.computation: Computation | None = Computation("approximate", distinct, **sizes)
 
+    def _written_out(self, process: Process, columns: int) -> QuadraticForms:
+        """The columns of one equation under any projection, with a pass for each few."""
+        n = len(self._points)
+        count = (
+            1 << int(np.clip(device_share() / (8 * _ARRAYS_HELD * n), 8, _COLUMNS)).bit_length() - 1
+        )
+        size = _tile_rows(n, 1)
+        process = jax.device_put(process)
+
+        def of_chunk(start: int) -> QuadraticForms:
+            found = _written_columns(
+                start, self._options.seed, process, self._options.multipliers, count
+            )
+            w, *norms = map(np.asarray, found)
+
+            def of_tile(rows: slice) -> list[np.ndarray]:
+                padded = pad_zeros(self._points[rows], size), pad_zeros(w[0, :n][rows].T, size, 1)
+                return [np.asarray(kernel.sums(*padded), float) for kernel in self._kernels]
+
+            sums = [np.zeros((count, kernel.features)) for kernel in self._kernels]
+            for parts in in_threads(of_tile, pieces(self._points, size), threads()):
+                sums = list(map(np.add, sums, parts))
+            values = [k.reduce(own.T[None]) for k, own in zip(self._kernels, sums, strict=True)]
+            forms = (np.concatenate(values, 1), *norms)
+            return QuadraticForms(*(part[..., : columns - start] for part in forms))
+
+        chunks = []
+        with progress("Bootstrap") as advance:
+            for start in range(0, columns, count):
+                chunks.append(of_chunk(start))
+                advance(min(count, columns - start) / columns)
+        return _concatenated(chunks, -1)
+
     def __call__(self, process: Process, n_boot: int, centred: bool = True) -> Bootstrapped:
         dependence = process.dependence
         n = len(self._points)
         seed = self._options.seed
-        e, directions, loadings = (np.asarray(part)[:, :n] for part in linear_form(process))
+        columns = FIRST_DRAW + n_boot
+        *parts, demeaning = linear_form(process)
+        e, directions, loadings = (np.asarray(part)[:, :n] for part in parts)
         units = np.asarray(dependence.multiplied)[:n]
         unit_count = int(units.max()) + 1
-        blocks = block_count(unit_count, directions.shape[2])
+        effects = demeaning and low_rank_demeaning(demeaning, e[0], units)
+        if demeaning and not effects:
+            return by_role(self._written_out(process, columns))
+        rank = directions.shape[2] + (len(effects.inverse) if effects else 0)
+        blocks = block_count(unit_count, rank)
         if not centred and blocks < unit_count:
             # They would pile up within a block, so each unit gets a sign. Only the draws are read.
             signs = np.random.default_rng(seed).choice([-1.0, 1.0], unit_count)[units]
             e = e * signs
             loadings = loadings * signs[:, None]
+            effects = effects and effects._replace(residuals=effects.residuals * signs)
         features = sum(kernel.features for kernel in self._kernels)
         passes = pieces_that_fit(
             len(e),
-            _bytes_of_an_equation(features, n, blocks, directions.shape[2]),
+            _bytes_of_an_equation(features, n, blocks, rank),
             f"The approximate test on {n:,} rows",
             "Condition on fewer columns, or give the process more memory.",
         )
         block_of, of_blocks = dependence.in_blocks(n, blocks, seed)
         of_blocks = of_blocks.padded(BLOCKS * -(-blocks // BLOCKS))
-        columns = FIRST_DRAW + n_boot
         share = n / (n + 32 * columns)  # of the work, which the pass over the rows takes
 
         def of_equations(form: LinearForm, advance: Advance) -> QuadraticForms:
             totals = _totals(
                 self._kernels,
                 self._points,
-                form,
+                _on_rows(form, effects),
                 block_of,
                 blocks,
                 lambda done: advance(done * share),
             )
             of_groups = totals.lengths
-            if dependence.groups is not None:
+            if dependence.groups is not None and not effects:
                 groups = np.asarray(dependence.groups)[:n]
-                of_groups = _group_lengths(
-                    form, groups, np.array_equal(units, groups), blocks, seed
-                )
+                shared = block_of if np.array_equal(units, groups) else None
+                of_groups = _group_lengths(form, groups, shared, blocks, seed)
             chunks = []
             for start in range(0, columns, _COLUMNS):
                 drawn = _block_multipliers(seed, start, of_blocks, self._options.multipliers)
                 drawn = np.asarray(drawn)[:blocks, : columns - start]
-                chunks.append(_forms(self._kernels, totals, of_groups, drawn, start))
+                chunks.append(_forms(self._kernels, totals, of_groups, drawn, start, bool(effects)))
                 advance((1 - share) * drawn.shape[1] / columns)
             return _concatenated(chunks, -1)
 
         with progress("Bootstrap") as advance:
             forms = (LinearForm(e[some], directions[some], loadings[some]) for some in passes)
-            parts = [of_equations(form, lambda done: advance(done / len(passes))) for form in forms]
-        return by_role(_concatenated(parts, 0))
+            found = [of_equations(form, lambda done: advance(done / len(passes))) for form in forms]
+        return by_role(_concatenated(found, 0))

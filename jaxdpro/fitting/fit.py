@@ -24,6 +24,7 @@ from jaxdpro.fitting.fitted import (
     refuse_stray_groups,
     set_up_for,
 )
+from jaxdpro.fitting.panels import as_panel, refuse_beside_effects
 from jaxdpro.fitting.penalties import PenaltyChoice
 from jaxdpro.fitting.prediction import average_effects, predictions_for
 from jaxdpro.fitting.starts import Starts
@@ -100,7 +101,7 @@ class Fit(Summary):
 
     @property
     def n_dropped(self) -> int:
-        """The number of rows left out for a missing value or a weight of zero."""
+        """The number of rows left out for a missing value, a weight of zero, or an exact effect."""
         return len(self._fitted.design.rows.index) - self.n
 
     @property
@@ -117,7 +118,9 @@ class Fit(Summary):
     def covariance(self) -> pd.DataFrame:
         """θ's sandwich covariance A⁻¹BA⁻¹ (HC0); with G clusters, theirs times G / (G - 1).
 
-        It allows for a first step's error, and with `serial` it is Hansen and Hodrick's. It is NaN
+        It allows for a first step's error, and with `serial` it is Hansen and Hodrick's. With
+        `strata` it is a survey's linearised variance. Absorbed factors that are not nested in the
+        clusters bring a further n / (n - L), where L counts their levels, less one each. It is NaN
         for a parameter that is fixed, is a threshold, or that the data do not determine; after a
         lasso; and for a given θ that is not the optimum.
         """
@@ -159,7 +162,8 @@ class Fit(Summary):
             data: a frame with the model's variables, or an array with them in order.
 
         Returns:
-            An array like `fitted`, with NaN for a row that has a missing value.
+            An array like `fitted`, with NaN for a row that has a missing value, or whose absorbed
+            effects the fit does not determine.
 
         Raises:
             InputError: for a level that the fit never saw, or a model that makes no predictions.
@@ -203,6 +207,7 @@ class Fit(Summary):
         fitted = self._fitted
         loglik = {} if self.loglik is None else {"log-likelihood": f"{self.loglik:.3f}"}
         kind = "sandwich" if fitted.design.cluster_count is None else "clustered sandwich"
+        kind = kind if fitted.design.dependence.stratum_count is None else "survey"
         kind = "HAC" if fitted.design.dependence.lag else kind
         table = Table(f"Coefficients, with {kind} standard errors", self.table.reset_index())
         return Document(
@@ -262,13 +267,16 @@ def fit(
     starts: Starts = 1,
     fixed: Any = None,
     serial: int | None = None,
+    strata: Any = None,
 ) -> Fit:
     """Estimate a model, from a formula and a data frame or from arrays.
 
     Args:
         model: a built-in family such as `Logit()`; `Propensity`, `Regression`, `Moments` or
             `Quantile` around your own function; or your own subclass of `Model`.
-        formula: such as "treated ~ age + C(region)". It is evaluated as code.
+        formula: such as "treated ~ age + C(region)". It is evaluated as code. "y ~ x | firm +
+            year" absorbs fixed effects in `Linear`, `Poisson` or `Logit`. For `Linear`,
+            "y ~ x | d ~ z", "y ~ x | firm | d ~ z" and "y ~ x + [d ~ z]" instrument d by z.
         data: a pandas or polars frame. Rows with a missing value are dropped, with a warning.
         y: the treatment or outcome; for `Moments`, any pytree of columns.
         x: the covariates, without an intercept: a matrix, or a pytree such as {"price": ...,
@@ -280,7 +288,8 @@ def fit(
             frozen parameters is refused: use `penalty`, or write that into your function.
         penalty: `ridge(...)`, `lasso(...)`, or a function of θ, added to the mean loss.
         weights: sampling weights, as a column name or an array.
-        clusters: cluster labels, as a column name or an array.
+        clusters: cluster labels, as a column name or an array. With absorbed effects they are by
+            default the first factor's levels.
         order: the treatment's levels from the base, or lowest, upwards.
         groups: the groups of a `GroupMoments`, as a column name or an array. They are also its
             clusters, unless `clusters` gives larger ones. Left out, the sample is one series.
@@ -293,6 +302,8 @@ def fit(
             stay at their starting values.
         serial: the longest lag at which residuals are correlated, such as 3 where four periods
             overlap. The rows must be one series, in order of time.
+        strata: a survey's strata, as a column name or an array. Its sampling units are `clusters`,
+            which may be numbered anew in each stratum, or else the rows.
 
     Returns:
         The fitted model.
@@ -319,7 +330,12 @@ def fit(
         order=order,
         groups=groups,
         serial=serial,
+        strata=strata,
+        in_parts=True,
     )
+    absorbs = design.absorption is not None
+    refuse_beside_effects(absorbs, theta=theta, penalty=penalty, first_step=first_step, fixed=fixed)
+    design = as_panel(design, model)
     carried = earlier = None
     if first_step is not None:
         carried = carried_influence(inside(first_step), design)

@@ -10,17 +10,18 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float, PyTree
 
-from jaxdpro._errors import InputError, Status, warn
+from jaxdpro._errors import REASONS, FitError, InputError, Status, warn
 from jaxdpro.core.moments import Sampling
 from jaxdpro.data.design import Design, LaterInput
 from jaxdpro.data.outcomes import Level, no_order
 from jaxdpro.fitting.checks.doubts import (
     added_instruments,
-    aliased_columns,
+    aliased_in,
     column_notes,
     doubt_notes,
     raise_failure,
     refuse_too_few_rows,
+    refuse_unidentified,
     source_notes,
 )
 from jaxdpro.fitting.checks.functions import (
@@ -30,17 +31,20 @@ from jaxdpro.fitting.checks.functions import (
     refuse_reads_past_the_end,
 )
 from jaxdpro.fitting.checks.steps import check_steps, with_steps
+from jaxdpro.fitting.concentration import concentrated, restored, with_offset_column
 from jaxdpro.fitting.estimate import Estimate
+from jaxdpro.fitting.panels import informative, roles_in
 from jaxdpro.fitting.penalties import Penalty, PenaltyChoice, PenaltyRule, read_penalty
 from jaxdpro.fitting.running import covariance_of, require_memory_to_fit, solved
 from jaxdpro.fitting.solver import Sample, padded_sample
 from jaxdpro.fitting.starts import Starts, read_starts
 from jaxdpro.models.base import Model, OfX, has_distribution, sees_groups
 from jaxdpro.models.binding import BoundModel, at_masses, bind, holding, with_offset
+from jaxdpro.models.families.panels import family_for
 from jaxdpro.models.groups import Buckets
 from jaxdpro.models.pytrees import FIRST_STEP, Layout, as_parameters, flatten, unflatten
 from jaxdpro.runtime.arrays import pad_zeros
-from jaxdpro.runtime.compiling import float64_scope
+from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 
 
 class Coefficients(NamedTuple):
@@ -177,26 +181,35 @@ def set_up_for(
 ) -> tuple[BoundModel, Estimation]:
     """`set_up` for a design, which may have an offset, and for a θ that may be given."""
     encoder = design.encoder
+    absorbs = design.absorption is not None
+    in_parts = absorbs or bool(encoder.endogenous)
+    if in_parts:
+        family = family_for(family, roles_in(design), encoder.offset)
     if family.outcome == "ordered" and not design.has_order:
         raise no_order(design.outcome, design.levels, repr(family))
     if family.linear_indexes and not encoder.intercept:
         raise InputError(f"{family!r} always has an intercept. Take `0 +` or `- 1` out.")
     if has_distribution(family) and np.ptp(jax.tree.leaves(design.y)[0]) == 0:
         raise InputError(f"There is nothing to test: {design.outcome!r} has only one value.")
-    if encoder.offset and (source is None or family.linear_indexes):  # an adapter's index adds it
+    has_own_offset = in_parts or (source is not None and not family.linear_indexes)
+    if encoder.offset and not has_own_offset:
         family = with_offset(family)
     model, estimation = set_up(
         family,
         design.y,
-        design.x,
-        design.columns,
+        with_offset_column(design.x, encoder.offset or not absorbs),
+        design.columns + ["(effects)"] * (absorbs and not encoder.offset),
         design.levels,
         encoder.layout,
         choices or Choices(),
         _groups_of(design)[0].lengths if sees_groups(family) else (),
     )
     given = None if theta is None else _with_first_step(model, "theta", theta)
-    return model, dataclasses.replace(estimation, theta=given, source=source)
+    reported = None
+    if absorbs and model.linear_indexes:  # the effects hold the intercept
+        names = model.parameter_names[1:]
+        reported = Reported(Coefficients(np.zeros(len(names)), np.eye(len(names) + 1)[1:]), names)
+    return model, dataclasses.replace(estimation, theta=given, source=source, reported=reported)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -207,6 +220,7 @@ class Fitted:
 
     Attributes:
         notes: the warnings that the fit raised.
+        within: under absorbed effects, the design's columns demeaned, and an offset with the effects.
         title: what a summary calls it.
         rounding: how far its probabilities may have been moved before they reached us.
         effect_caveats: what the draws of its treatment effects leave out.
@@ -220,6 +234,7 @@ class Fitted:
     names: Sequence[str]
     loglik: float | None
     notes: tuple[str, ...]
+    within: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
 
     title: ClassVar[str] = "Fit"
     rounding: ClassVar[float] = 0.0
@@ -260,8 +275,12 @@ class Fitted:
 
     @functools.cached_property
     def has_aliased_columns(self) -> bool:
-        design = self.design
-        return bool(aliased_columns(design.regressors, design.encoder.intercept).any())
+        return bool(aliased_in(self.design, self.model_x).any())
+
+    @property
+    def model_x(self) -> np.ndarray:
+        """The rows in use as the model's functions take them."""
+        return self.design.x if self.within is None else self.within
 
     @functools.cached_property
     def sandwich(self) -> tuple[np.ndarray, np.ndarray]:
@@ -270,9 +289,15 @@ class Fitted:
         is_smooth = self.penalty.l1 is None and not self.estimation.penalty.unknown
         if not (is_smooth and self.estimate.at_optimum and size):
             return np.full((size, size), np.nan), np.zeros(size, bool)
-        return covariance_of(
+        matrix, determined = covariance_of(
             self.model, self.estimate, self.sample, self.penalty, self.sampling.dependence
         )
+        design = self.design
+        if design.absorption is not None:
+            # Effects that are shared by clusters shrink the residuals, which their sums miss.
+            spent = design.absorption.levels_across(np.asarray(design.dependence.units))
+            matrix = matrix * design.n / max(design.n - spent, 1)
+        return matrix, determined
 
     def predictor(self) -> OfX:
         """The function that predicts for other rows."""
@@ -296,7 +321,11 @@ class Fitted:
         own = self.model.instruments_name
         statistics = {"first-stage F": strength.statistic, "effective F": strength.effective}
         finite = {name: float(value) for name, value in statistics.items() if np.isfinite(value)}
-        return {"instruments": named if own is None else [own], **finite, **self._hansen()}
+        sides: dict[str, Any] = {"instruments": named if own is None else [own]}
+        if (encoder := self.design.encoder).endogenous:
+            places = {"endogenous": encoder.endogenous, "instruments": encoder.excluded}
+            sides = {side: [encoder.columns[j] for j in at] for side, at in places.items()}
+        return {**sides, **finite, **self._hansen()}
 
     def _hansen(self) -> dict[str, Any]:
         """Hansen's test of the over-identifying restrictions, of which there may be none."""
@@ -318,8 +347,12 @@ class Fitted:
         groups = self.design.groups
         series = "one series" if groups is None or not groups.any() else int(groups.max()) + 1
         starts = self.estimation.starts
+        absorption = self.design.absorption
+        strata = self.design.dependence.stratum_count
         facts = {
-            "groups": series if model.sees_groups else None,
+            "strata": None if strata is None else int(strata),
+            **({} if absorption is None else absorption.facts),
+            "groups": series if model.sees_groups and absorption is None else None,
             "serial": self.design.dependence.lag,
             "first step": f"{len(model.first_step):,} parameter(s)" if model.first_step else None,
             "starts": None if starts is None else len(starts) + 1,
@@ -347,6 +380,14 @@ class Fitted:
         }
         return {name: value for name, value in facts.items() if value is not None}
 
+    def usable(self, later: LaterInput) -> LaterInput:
+        """A later input, less any rows that the effects fit exactly once its gaps are dropped."""
+        if later.keep.all():
+            return later
+        keep, notes = informative(self.design, self.model.family, later.keep)
+        values = later.values[keep[later.keep]]
+        return later._replace(values=values, keep=keep, dropped=[*later.dropped, *notes])
+
     def with_input(self, later: LaterInput) -> "Fitted":
         """The same fit with a later input's notes, less the rows on which that is missing."""
         again = self if later.keep.all() else self.on_rows(later.keep, " ".join(later.dropped))
@@ -358,17 +399,25 @@ class Fitted:
         """The fit on some of its rows, with a note that starts with `why`."""
         model = self.model
         estimation = self.estimation
-        if model.sees_groups or model.first_step:
+        absorbs = self.design.absorption is not None
+        if (model.sees_groups and not absorbs) or model.first_step:
             raise InputError(
                 f"{why} A fit with groups or a first step cannot be repeated on the rest. Drop "
                 "those rows from the data, and fit it again."
             )
-        if estimation.source and self.estimate.at_optimum and not estimation.penalty.unknown:
+        is_adopted = estimation.source and estimation.theta is not None
+        if is_adopted and self.estimate.at_optimum and not estimation.penalty.unknown:
             model = dataclasses.replace(model, init=estimation.theta)
             estimation = dataclasses.replace(estimation, theta=None)
         how = "fitted again on" if estimation.theta is None else "kept at its given theta for"
         design = self.design.keeping(keep, [f"{why} The model was {how} the rest."])
+        if model.sees_groups:  # they now have other lengths
+            model, _ = set_up_for(design, model.family)
         return fit_design(model, estimation, design)
+
+
+_concentrated = tuned_jit(concentrated, static=("model",), runs_once=True)
+_restored = tuned_jit(restored, static=("model",), runs_once=True)
 
 
 @float64_scope()
@@ -378,11 +427,23 @@ def fit_design(model: BoundModel, estimation: Estimation, design: Design) -> Fit
     refuse_too_few_rows(len(model.parameter_names), design.n)
     require_memory_to_fit(model, design.n)
     penalty = estimation.penalty.for_rows(design.n)
-    aliased = aliased_columns(design.regressors, design.encoder.intercept)
-    aliased = np.pad(aliased, (0, int(design.encoder.offset)))
-    zeroed = model.linear_indexes and estimation.theta is None and not penalty.active
-    x = np.where(aliased, 0.0, design.x) if zeroed and aliased.any() else design.x
-    sample = padded_sample(design.y, x, design.unit_weights)
+    absorption = design.absorption
+    x = with_offset_column(design.x, design.encoder.offset or absorption is None)
+    sample = given = padded_sample(design.y, x, design.unit_weights)
+    if absorption is not None:
+        factors = absorption.factors(len(sample.x))
+        within = jax.device_get(_concentrated(model, given, factors))
+        if not within.settled:
+            raise FitError(REASONS[Status.EFFECTS_NOT_FOUND])
+        sample = sample._replace(x=within.x)
+    aliased = aliased_in(design, np.asarray(sample.x))
+    is_linear = model.linear_indexes or absorption is not None or bool(design.encoder.endogenous)
+    zeroed = is_linear and estimation.theta is None and not penalty.active
+    on_columns = list(column_notes(design, aliased, zeroed))
+    refuse_unidentified(design, aliased, [*on_columns, *design.notes])
+    if zeroed and aliased.any():
+        in_use = ~np.pad(aliased, (0, x.shape[1] - len(aliased)))
+        sample = sample._replace(x=np.where(in_use, sample.x, 0.0))
     sampling = design.sampling(len(sample.x))
     if model.instruments is not None:
         sample = sample._replace(dependence=sampling.dependence)
@@ -410,10 +471,14 @@ def fit_design(model: BoundModel, estimation: Estimation, design: Design) -> Fit
         if result.status == Status.OK or Status.FLAT <= result.status <= max(Status):
             saturated = check_steps(model, result.theta, sample, names)
     raise_failure(model, result, design, saturated)
+    demeaned = None
+    if absorption is not None:
+        result, offset = jax.device_get(_restored(model, result, given, factors, within))
+        demeaned = np.column_stack([within.x[:, :-1], offset])[: design.n]
     notes = (
         *design.notes,
         *saturated,
-        *column_notes(design, aliased, zeroed),
+        *on_columns,
         *doubt_notes(model, result, design, sample, sampling, names),
         *source_notes(estimation.source, estimation.penalty.unknown, result),
     )
@@ -422,4 +487,4 @@ def fit_design(model: BoundModel, estimation: Estimation, design: Design) -> Fit
         weights = np.ones(design.n) if design.weights is None else design.weights
         losses = np.asarray(result.losses)[: design.n]
         loglik = model.family.log_likelihood(losses, design.y, weights)
-    return Fitted(model, estimation, design, sample, result, names, loglik, notes)
+    return Fitted(model, estimation, design, sample, result, names, loglik, notes, within=demeaned)

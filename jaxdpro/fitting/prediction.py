@@ -11,9 +11,12 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxdpro._errors import listed, warn
+from jaxdpro._errors import InputError, listed, warn
+from jaxdpro.core.absorption import spread
 from jaxdpro.data.changes import Contrast, changes
 from jaxdpro.data.new_rows import read_new_rows
+from jaxdpro.data.panels import Absorption
+from jaxdpro.fitting.concentration import with_offset_column
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.models.base import OfX
 from jaxdpro.runtime import linalg
@@ -25,6 +28,8 @@ from jaxdpro.runtime.linalg import column_norms
 _FLAT = 1e-10
 # A quantity is estimable if no more than this share of its gradient lies along such directions.
 _ESTIMABLE = 1e-6
+# A change in the effects of about 1 that moves a new row by less than this does so by rounding.
+_CONNECTED = 1e-5
 _WHY_NOT_ESTIMABLE = (
     "as when it needs a cell that has no rows, or moves one of some collinear columns"
 )
@@ -97,17 +102,49 @@ def _flat_directions(fitted: Fitted) -> _Flat | None:
     if not size or (fitted.estimation.theta is not None and fitted.estimation.source is None):
         return None
     root = np.zeros((size, size))
-    for block in _gradient_blocks(fitted, fitted.design.x):
+    for block in _gradient_blocks(fitted, fitted.model_x):
         root = linalg.triangular_factor(np.vstack([root, np.nan_to_num(block).reshape(-1, size)]))
     scales = column_norms(root)
     _, values, directions = linalg.svd(root / scales)
     return _Flat(scales, directions[values <= _FLAT * values[0]].T)
 
 
+def _with_effects(
+    fitted: Fitted, absorption: Absorption, x: np.ndarray, levels: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """New rows in the coordinates of `Fitted.within`, and which of them the effects determine.
+
+    Effects are found only up to changes that no fitted row shows. A random change of that kind
+    moves just the new rows whose levels are not connected.
+    """
+    design = fitted.design
+    factors = absorption.factors(design.n)
+    order = np.argsort([-own.max() for own in absorption.codes], kind="stable")
+    levels = [levels[j] for j in order]
+    generator = np.random.default_rng(0)
+    random = [generator.normal(size=(size, 1)) for size in factors.sizes]
+    own, x = (with_offset_column(rows, design.encoder.offset) for rows in (design.x, x))
+    taken = np.hstack([own - fitted.model_x, spread(random, factors.codes)])
+    found = spread(factors.effects(np.ones(design.n), taken), levels)
+    is_connected = np.abs(found[:, -1:] - spread(random, levels))[:, 0] < _CONNECTED
+    return x - found[:, :-1], is_connected & (np.min(levels, 0) >= 0)
+
+
 @float64_scope()
 def predictions_for(fitted: Fitted, data: Any) -> np.ndarray:
     fitted.predictor()  # its refusal comes before any about the data
     x, complete = read_new_rows(fitted.design.encoder, data)
+    if (absorption := fitted.design.absorption) is not None:
+        levels = [own[complete] for own in absorption.levels_in(data)]
+        x, is_known = _with_effects(fitted, absorption, x, levels)
+        note = (
+            f"The fit has no effect for {(~is_known).sum():,} row(s), so their predictions are NaN. "
+            "A level is missing, new or was dropped, or no fitted rows connect their levels."
+        )
+        warn([] if is_known.all() else [note])
+        x = x[is_known]
+        complete = complete.copy()
+        complete[complete] = is_known
     result = np.full((len(complete), *np.asarray(fitted.estimate.fitted).shape[1:]), np.nan)
     if not len(x):
         return result
@@ -142,6 +179,10 @@ def _effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     x = fitted.design.x
 
     def averages(x: np.ndarray, direction: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
+        if fitted.within is not None:
+            has_offset = fitted.design.encoder.offset
+            x = fitted.within + with_offset_column(x - fitted.design.x, has_offset)
+            direction = with_offset_column(direction, has_offset)
         padded = (pad_repeat(array, len(shares)) for array in (x, direction))
         value, gradient = _averages(predict, fitted.estimate.theta, *padded, shares)
         mean = np.asarray(value)[0]  # if it is NaN or infinite, its slope may yet come out as 0
@@ -172,6 +213,11 @@ def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
     from scipy.special import ndtri
 
     fitted.predictor()
+    if fitted.model.sees_groups:
+        raise InputError(
+            "A conditional logit has no marginal effects, since they depend on each unit's own "
+            "effect, which a few rows cannot estimate. Its coefficients are log odds ratios."
+        )
     covariance, determined = fitted.sandwich
     prefixes = _prefixes(fitted)
     may_be_flat = fitted.has_aliased_columns or not determined.all()

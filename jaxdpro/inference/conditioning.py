@@ -168,12 +168,13 @@ class Separated(NamedTuple):
 def _part(whole: FittedEquations, own: ConditioningSet, rows: AnyArray) -> FittedEquations:
     """A set's equations on its own rows."""
     at = np.array(own.equations)
-    residuals, scores, instruments, influence, _ = whole.of_model
+    residuals, scores, instruments, influence, _, effects = whole.of_model
     of_model = ModelEquations(
         residuals[:, at],
         scores[:, at],
         None if instruments is None else instruments[:, at],
         None if influence is None else Influence(influence.values, influence.of_x_alone[at]),
+        effects=effects,
     )
     present, weights, dependence = whole.sampling
     sampling = Sampling(present * rows, None if weights is None else weights * rows, dependence)

@@ -208,7 +208,7 @@ def refuse_outcome(y: Any, variables: Variables) -> None:
 
 def conditioning_variables(fitted: Fitted, condition_on: Any) -> tuple[Fitted, Variables]:
     """Read `condition_on`. If it has missing values, the fit comes back without those rows."""
-    later = read_conditioning(fitted.design, condition_on)
+    later = fitted.usable(read_conditioning(fitted.design, condition_on))
     fitted = fitted.with_input(later)
     variables = Variables(later.values, later.names)
     if condition_on is not None:
@@ -216,7 +216,9 @@ def conditioning_variables(fitted: Fitted, condition_on: Any) -> tuple[Fitted, V
     return fitted, variables
 
 
-def check_conditioning(kernel: Any, condition_on: Any) -> None:
+def check_conditioning(kernel: Any, condition_on: Any, has_endogenous: bool = False) -> None:
+    if kernel == "propensity" and has_endogenous:
+        raise InputError("kernel='propensity' uses the fitted values, which here are endogenous.")
     if kernel == "propensity" and condition_on is not None:
         raise InputError("kernel='propensity' uses the fitted values. Leave out condition_on.")
 
@@ -228,7 +230,12 @@ def refuse_propensity_kernel(kernel: KernelChoice, test: str) -> None:
 
 
 def fitted_points(estimate: Estimate) -> AnyArray:
-    """Fitted values as columns. Of probabilities that sum to 1, the first says nothing new."""
+    """Fitted values as columns. Of probabilities that sum to 1, the first says nothing new.
+
+    Estimated effects depend on the outcomes, so a model that has them gives its index.
+    """
+    if estimate.equations.effects is not None and estimate.indexes is not None:
+        return estimate.indexes
     if estimate.probabilities is not None:
         return estimate.probabilities[:, 1:]
     if estimate.fitted is None:

@@ -105,10 +105,12 @@ def efficient_index(
     """A positive mean's one index, as the log of its value after a step to the efficient estimate.
 
     If the estimator's variance function is wrong, a row's residual is correlated with its own
-    fitted value. With many parameters that looks like a wrong link. Any other index is left alone.
+    fitted value. With many parameters that looks like a wrong link. Any other index is left alone,
+    and so is that of a model with absorbed effects, which leaves them out.
     """
     function = estimate.variances
     is_one_mean = estimate.fitted is not None and indexes.shape[1] == 1
+    is_one_mean &= estimate.equations.effects is None
     if hypothesis.oblique is None or function is None or not is_one_mean:
         return indexes
     xp = namespace_of(hypothesis, indexes)

@@ -269,7 +269,7 @@ def spec_test(
     """
     fitted = inside(fit)
     options = Options.among(locals())
-    check_conditioning(kernel, condition_on)
+    check_conditioning(kernel, condition_on, bool(fitted.design.encoder.endogenous))
     if kernel == "propensity":
         variables = numbered(fitted_points(fitted.estimate)[: fit.n], "fitted value")
     else:
@@ -321,11 +321,11 @@ NEEDS_INDEXES = (
 
 
 def refuse_link_test(model: BoundModel) -> None:
-    if model.given is not None or model.sees_groups:
+    if model.given is not None or (model.sees_groups and model.index is None):
         raise InputError(
-            "link_test cannot go with `given` or a GroupMoments, since an index need not be "
-            "exogenous in each equation. Return the index's variables from `given`, and use "
-            "spec_test."
+            "link_test cannot go with `given` or a GroupMoments, or with instruments, since an "
+            "index need not be exogenous in each equation. Use spec_test, and return any further "
+            "variables of the index from `given`."
         )
 
 

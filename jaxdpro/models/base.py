@@ -54,6 +54,8 @@ Instruments: TypeAlias = Literal["linear", "polynomial"] | Callable[[PyTree], Py
 
 
 Weighting: TypeAlias = Literal["optimal"] | None
+# An adapter's source may take its optimal weights "by row", although its errors are clustered.
+TwoStep: TypeAlias = Weighting | Literal["by row"]
 OfX = Callable[[PyTree, Array], Any]
 OfRow = Callable[[PyTree, PyTree, Array], Any]
 
@@ -102,7 +104,7 @@ class Model(abc.ABC):
     _limits: tuple[float, float] | None = None  # of a mean that reaches them only as θ runs off
     _given: Callable[[PyTree], PyTree] | None = None  # these three are arguments of `Moments`
     _where: Callable[[PyTree, PyTree], PyTree] | None = None
-    _weighting: Weighting = None
+    _weighting: TwoStep = None
     _sees_groups = False  # whether `residuals` and `loss` take a group's rows, and `present`
     _offsets = 0  # how many of x's last columns enter an index with the coefficient 1
 

@@ -20,7 +20,7 @@ from jaxdpro.models.base import (
     OfRow,
     OfX,
     Outcome,
-    Weighting,
+    TwoStep,
     has_distribution,
     holds_users_code,
     is_built_in,
@@ -132,7 +132,7 @@ class BoundModel:
     given: Callable[[Array], Array] | None = None
     given_widths: tuple[int, ...] = ()
     where: Callable[[PyTree, AnyArray], Array] | None = None
-    weighting: Weighting = None
+    weighting: TwoStep = None
     fixed: tuple[int, ...] = ()
     first_step: tuple[int, ...] = ()
     thresholds: tuple[int, ...] = ()

@@ -58,6 +58,15 @@ def each(function: Callable[..., Any], *stacks: AnyArray) -> Any:
     return found[0][None] if len(found) == 1 else np.stack(found)
 
 
+def repeat_while(holds: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    """The state after so many steps that the condition no longer holds."""
+    if namespace_of(state) is jnp:
+        return jax.lax.while_loop(holds, step, state)
+    while holds(state):
+        state = step(state)
+    return state
+
+
 def group_sums(values: AnyArray, groups: AnyArray, count: int) -> AnyArray:
     """The sum of a vector's values, or of a matrix's rows, in each of `count` groups."""
     if not isinstance(values, np.ndarray):

@@ -17,7 +17,7 @@ from jaxdpro._errors import InputError
 from jaxdpro.data import frames
 from jaxdpro.data.encoding import Encoder, tidied_with_gaps
 from jaxdpro.data.formula.expressions import RECODES, Expression
-from jaxdpro.data.formula.parsing import Parsed, columns_in, explained
+from jaxdpro.data.formula.parsing import Parsed, columns_in, explained, factors_in
 from jaxdpro.data.outcomes import Order
 from jaxdpro.data.rows import Rows
 
@@ -194,7 +194,7 @@ def structure_of(encoder: Encoder) -> Structure:
     categorical = frozenset(name for name, value in values.items() if _is_factor(value))
     columns = {name: _plain(v) for name, v in values.items() if name not in categorical}
     terms = {
-        tuple(factor.expr for factor in term.factors): [at - parsed.intercept for at in places]
+        factors_in(term): [at - parsed.intercept for at in places]
         for term, places in transform.spec.term_indices.items()
         if str(term) != "1"
     }
@@ -236,6 +236,11 @@ def _encoder(
     for factor in (factor for factor in parsed.factors.values() if factor.is_column):
         (column,) = factor.columns
         notes += frames.reading_notes(frame[column], table[column], factor.name)
+
+    def places_of(terms: Iterable[tuple[str, ...]]) -> tuple[int, ...]:
+        own = (at for term, at in spec.term_indices.items() if factors_in(term) in terms)
+        return tuple(place - skip for places in own for place in places)
+
     return Encoder(
         table[columns_in(parsed.covariates)],
         _Transform(parsed, state, spec),
@@ -261,6 +266,8 @@ def _encoder(
         notes=(*parsed.notes, *notes),
         in_code=frozenset(columns_in(f for f in parsed.covariates if not f.is_column)),
         stored=tuple(frame[columns_in(parsed.covariates)].dtypes),
+        endogenous=places_of(parsed.endogenous),
+        excluded=places_of(parsed.excluded),
     )
 
 

@@ -22,6 +22,7 @@ from jaxdpro.data.formula.expressions import (
     of_code,
     of_column,
 )
+from jaxdpro.data.formula.parts import Parts, absorbed_factors, parts_of
 from jaxdpro.data.frames import is_time
 
 Terms: TypeAlias = OrderedSet[Term]
@@ -33,6 +34,9 @@ class Parsed(NamedTuple):
 
     Attributes:
         right: its terms, whose factors are named as in `factors`. Offsets are not among them.
+        absorbed: the columns of each factor whose effects are absorbed.
+        endogenous, excluded: those of its terms that are the two sides of a first stage, each by
+            its factors' names.
     """
 
     text: str
@@ -41,6 +45,9 @@ class Parsed(NamedTuple):
     factors: Mapping[str, Expression]
     offsets: list[Expression]
     notes: tuple[str, ...]
+    absorbed: tuple[tuple[str, ...], ...] = ()
+    endogenous: tuple[tuple[str, ...], ...] = ()
+    excluded: tuple[tuple[str, ...], ...] = ()
 
     @property
     def covariates(self) -> list[Expression]:
@@ -53,6 +60,10 @@ class Parsed(NamedTuple):
     @property
     def columns(self) -> list[str]:
         return columns_in([*self.left, *self.covariates])
+
+
+def factors_in(term: Term) -> tuple[str, ...]:
+    return tuple(factor.expr for factor in term.factors)
 
 
 def columns_in(factors: Iterable[Expression]) -> list[str]:
@@ -90,7 +101,7 @@ class _Reader:
         self._scope = scope
         self.factors: dict[str, Expression] = {}
         self.notes: list[str] = []
-        self.outcomes: list[str] = []
+        self.taken: list[str] = []  # the columns that `.` leaves out
         self._by_code: dict[str, Expression] = {}
         self._sources: dict[str, str] = {}
 
@@ -162,7 +173,7 @@ class _Reader:
     def _apply(self, node: ASTNode, operands: list[Terms]) -> Terms:
         symbol = node.operator.symbol
         if symbol == ".":
-            others = [name for name in self.names.frame.columns if name not in self.outcomes]
+            others = [name for name in self.names.frame.columns if name not in self.taken]
             columns = [frames.column(self.names.frame, name).name for name in others]
             return OrderedSet(Term([self._of_column(name, str(name))]) for name in columns)
         single = [term for terms in operands if len(terms) == 1 for term in terms]
@@ -197,8 +208,7 @@ class _Reader:
         factors = [self.factors.get(term.factors[0].expr) for term in self.terms(root)]
         if None in factors:
             raise InputError(f"The left side of {text!r} has a number where a column should be.")
-        self.outcomes = columns_in(left := list(filter(None, factors)))
-        return left
+        return list(filter(None, factors))
 
 
 def _without_offsets(
@@ -229,6 +239,44 @@ def _tree(text: str, outcome: bool) -> Any:
     return parts if len(parts) == 1 + outcome else None
 
 
+def _first_stage(reader: _Reader, parts: Parts) -> tuple[list[Term], list[Term]]:
+    """The endogenous terms and the instruments. There are none without a first stage."""
+
+    def terms_of(side: str) -> list[Term]:
+        if (roots := _tree(reader.names.protected(side), False)) is None:
+            raise InputError(f"Each side of a first stage must be a sum of terms, not {side!r}.")
+        terms, offsets = _without_offsets(reader.terms(roots[0]), reader.factors)
+        if offsets or not (terms := [term for term in terms if str(term) != "1"]):
+            raise InputError(
+                f"{side!r} is no side of a first stage. Each needs a variable, and no offset."
+            )
+        return terms
+
+    if not parts.endogenous:
+        return [], []
+    return terms_of(parts.endogenous), terms_of(parts.instruments)
+
+
+def _check_first_stage(reader: _Reader, endogenous: list[Term], exogenous: list[Term]) -> None:
+    """Refuse a term that is in both, and note one that is made from an endogenous variable."""
+
+    def columns_of(term: Term) -> set[str]:
+        return set(columns_in(filter(None, map(reader.factors.get, factors_in(term)))))
+
+    if both := [str(term) for term in endogenous if term in exogenous]:
+        raise InputError(
+            f"{listed(both)} is both endogenous and exogenous. Write it only before the first "
+            "stage's ~."
+        )
+    own = {name for columns in map(columns_of, endogenous) if len(columns) == 1 for name in columns}
+    if made := [str(term) for term in exogenous if columns_of(term) & own]:
+        reader.notes.append(
+            f"{listed(made)} is taken as exogenous, and is made from an endogenous variable. A true "
+            "model is then rejected. Write it before the first stage's ~, with an instrument of its "
+            "own."
+        )
+
+
 def parse(
     text: str, frame: pd.DataFrame, *, outcome: bool = True, scope: Scope | None = None
 ) -> Parsed:
@@ -243,12 +291,23 @@ def parse(
         )
     reader = _Reader(frame, callers_scope() if scope is None else scope)
     with explained(text, " (Put a column name with spaces or symbols between `backticks`.)"):
-        if (sides := _tree(reader.names.protected(text), outcome)) is None:
+        parts = parts_of(text) if outcome else Parts(text)
+        absorbed = dict.fromkeys(
+            tuple(frames.column(frame, name).name for name in names)
+            for names in absorbed_factors(parts)
+        )
+        if (sides := _tree(reader.names.protected(parts.main), outcome)) is None:
             example = "treatment ~ a + b" if outcome else "a + b"
             raise InputError(f"The formula {text!r} must have the form {example!r}.")
         left = reader.left(sides[0], text) if outcome else []
+        endogenous, excluded = _first_stage(reader, parts)
+        reader.taken += [*columns_in(reader.factors.values()), *itertools.chain(*absorbed)]
         terms, offsets = _without_offsets(reader.terms(sides[-1]), reader.factors)
-    right = SimpleFormula(terms)
+    _check_first_stage(reader, endogenous, [*terms, *excluded])
+    excluded = [term for term in excluded if term not in terms]
+    # Effects hold an intercept, so factors among the regressors are coded as they are beside one.
+    constant = [Term([Factor("1", eval_method="literal")])] * bool(absorbed)
+    right = SimpleFormula(dict.fromkeys([*constant, *terms, *endogenous, *excluded]))
     used = (factor.expr for term in right for factor in term.factors)
     factors = {name: reader.factors[name] for name in used if name in reader.factors}
     everything = [*left, *factors.values(), *offsets]
@@ -257,4 +316,7 @@ def parse(
         if name not in in_factors:
             frames.refuse_marked(frame, name)
     notes = itertools.chain(reader.notes, *(factor.notes for factor in everything))
-    return Parsed(text, left, right, factors, offsets, tuple(dict.fromkeys(notes)))
+    roles = (tuple(map(factors_in, own)) for own in (endogenous, excluded))
+    return Parsed(
+        text, left, right, factors, offsets, tuple(dict.fromkeys(notes)), tuple(absorbed), *roles
+    )

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdpro._errors import InputError, Status, error_for, listed, reasons_with
+from jaxdpro.core.absorption import ABSORBED
 from jaxdpro.core.moments import Sampling
+from jaxdpro.core.strata import Stratified
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.checks.repeats import repeats_as_a_panel
 from jaxdpro.fitting.checks.unevenness import unevenness
@@ -196,6 +198,8 @@ def find_doubts(
     totals = sampling.row_weights[:, None]
     totals = totals if lag else sampling.dependence.totals(totals)
     effective = totals.sum() ** 2 / (totals**2).sum() / (1 + (lag or 0))
+    if (strata := sampling.dependence.stratum_count) is not None:
+        effective = effective * (1 - (strata - 1) / (sampling.dependence.units.max() + 1))
     few = effective < max(_FEW_UNITS, _UNITS_PER_PARAMETER * parameters)
     found = {}
     overlap = None
@@ -282,7 +286,7 @@ def raise_failure(
     raise error_for(status, " ".join([message, *causes, *design.notes]))
 
 
-def aliased_columns(x: np.ndarray, intercept: bool = True) -> np.ndarray:
+def aliased_columns(x: np.ndarray, intercept: bool = True, least: float = _COLLINEAR) -> np.ndarray:
     """Which columns are a linear combination of any intercept and the columns before them."""
     blocks = (np.insert(x[at], 0, 1.0 * intercept, axis=1) for at in row_blocks(len(x)))
     triangle = linalg.triangular_factor(np.vstack(list(map(linalg.triangular_factor, blocks))))
@@ -291,10 +295,44 @@ def aliased_columns(x: np.ndarray, intercept: bool = True) -> np.ndarray:
     for column in triangle.T:
         rest = column - basis @ (basis.T @ column)
         rest -= basis @ (basis.T @ rest)
-        aliased.append(np.linalg.norm(rest) <= _COLLINEAR * np.linalg.norm(column))
+        aliased.append(np.linalg.norm(rest) <= least * np.linalg.norm(column))
         if not aliased[-1]:
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
     return np.array(aliased[1:], bool)
+
+
+def aliased_in(design: Design, x: np.ndarray) -> np.ndarray:
+    """The same for the design's regressors, which `x` has demeaned if it absorbs effects.
+
+    The endogenous columns and the instruments are each judged beside the controls alone.
+    """
+    encoder = design.encoder
+    least = _COLLINEAR if design.absorption is None else ABSORBED
+    aliased = np.zeros(len(design.columns), bool)
+    count = design.regressors.shape[1]
+    if not encoder.endogenous:
+        aliased[:count] = aliased_columns(x[: design.n, :count], encoder.intercept, least)
+        return aliased
+    controls = np.delete(np.arange(count), encoder.endogenous + encoder.excluded)
+    for side in (encoder.endogenous, encoder.excluded):
+        at = np.append(controls, side).astype(int)
+        aliased[at] = aliased_columns(x[: design.n, at], encoder.intercept, least)
+    return aliased
+
+
+def refuse_unidentified(design: Design, aliased: np.ndarray, notes: Sequence[str]) -> None:
+    """Refuse a design with no regressor left by its effects, or with too few instruments."""
+    encoder = design.encoder
+    endogenous, excluded = (
+        (~aliased[list(at)]).sum() for at in (encoder.endogenous, encoder.excluded)
+    )
+    if excluded < endogenous:
+        start = f"The model has {endogenous} endogenous column(s) and {excluded} instrument(s)."
+        raise InputError(" ".join([start, "It needs one instrument for each.", *notes]))
+    coefficients = np.delete(aliased[: design.regressors.shape[1]], encoder.excluded)
+    if design.absorption is not None and coefficients.all():
+        start = "There is nothing to test: no regressor varies once the effects are absorbed."
+        raise InputError(" ".join([start, *notes]))
 
 
 def column_notes(design: Design, aliased: np.ndarray, zeroed: bool) -> Iterator[str]:
@@ -302,9 +340,12 @@ def column_notes(design: Design, aliased: np.ndarray, zeroed: bool) -> Iterator[
         return
     constant = aliased & (np.ptp(design.x, axis=0) == 0)
     outcome = "Their coefficients are fixed at 0." if zeroed else "The fit and test carry on."
+    collinear = "Columns collinear with earlier ones"
+    if design.absorption is not None:
+        collinear = "Columns that the fixed effects absorb, alone or with earlier ones"
     for which, what in (
         (constant, "Constant columns"),
-        (aliased & ~constant, "Columns collinear with earlier ones"),
+        (aliased & ~constant, collinear),
     ):
         if which.any():
             yield f"{what}: {listed(np.array(design.columns)[which].tolist())}. {outcome}"
@@ -396,6 +437,21 @@ def _notes_on_rows(model: BoundModel, has: np.ndarray, present: AnyArray) -> Ite
         )
 
 
+def _few_clusters_note(design: Design, effective: AnyArray, parameters: int) -> str:
+    beside = " and the strata" * (design.dependence.stratum_count is not None)
+    note = (
+        f"There are {design.cluster_count:,} clusters ({effective:.0f} allowing for their "
+        f"sizes{beside}) for {parameters} parameters. With so few, the p-value may be unreliable."
+    )
+    if design.absorption is None or not design.absorption.gives_clusters:
+        return note
+    return (
+        f"{note} They are the levels of {design.absorption.names[0]!r}, the first absorbed factor. "
+        "If smaller units are independent of each other, put their factor first or give them as "
+        "`clusters`. For independent rows, give a column of row numbers."
+    )
+
+
 def doubt_notes(
     model: BoundModel,
     result: Estimate,
@@ -418,10 +474,13 @@ def doubt_notes(
     if Doubt.QUASI_SEPARATED in doubts and overlap is not None:
         yield _separation_note(design, overlap, list(factors), model.limits)
     if Doubt.FEW_CLUSTERS in doubts:
-        yield (
-            f"There are {design.cluster_count:,} clusters ({effective:.0f} allowing for their "
-            f"sizes) for {parameters} parameters. With so few, the p-value may be unreliable."
-        )
+        yield _few_clusters_note(design, effective, parameters)
+    if isinstance(survey := design.dependence, Stratified):
+        if lone := int((survey.of_units()[1] == 1).sum()):
+            yield (
+                f"{lone:,} of the strata have only one sampling unit. Each is taken as drawn from "
+                "the whole population, which overstates the variance. Merge it with a like stratum."
+            )
     if Doubt.REPEATED_ROWS in doubts:
         yield (
             f"Rows repeat as a panel's do: covariates and {design.outcome!r} recur together far "

@@ -230,7 +230,9 @@ def optimal_weighting(problem: Problem, basis: Array, theta: Array) -> MomentWei
         slopes = problem.with_first_step_free().jacobian(theta)[..., problem.model.first_step]
         moved = regression_on(basis, problem, slopes / spreads[:, None])[0]
         by_row += influence @ jax.lax.collapse(moved, 0, 2).T
-    dependence = problem.sample.dependence or Independent(len(by_row))
+    dependence = problem.sample.dependence
+    if dependence is None or problem.model.weighting == "by row":
+        dependence = Independent(len(by_row))
     variance = problem.n * dependence.variance(by_row) + jnp.diag(_UNKNOWN_VARIANCE * thin)
     sizes = jnp.sqrt(jnp.diag(variance))
     values, vectors = linalg.eigh(jnp.nan_to_num(ratio(variance, jnp.outer(sizes, sizes))))

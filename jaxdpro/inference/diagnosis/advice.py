@@ -173,6 +173,20 @@ def _on_mean(term: Term, values: np.ndarray, names: list[str], ordered: bool, se
     return f"Try a more flexible form of {term.name}, such as its square or a spline."
 
 
+def _on_instruments(fitted: Fitted, term: Term, names: list[str]) -> str | None:
+    """An instrument's own term would give up its exclusion, so it is never advised."""
+    encoder = fitted.design.encoder
+    named = {names[j] for j in term.columns if j < len(names)}
+    if named.isdisjoint(encoder.columns[j] for j in encoder.excluded):
+        return None
+    regressors = ", ".join(encoder.columns[j] for j in encoder.endogenous)
+    return (
+        f"The error depends on an instrument, through {term.name}. Either that instrument is not "
+        f"valid, or the effect of {regressors} is not one constant slope. Try its square, or its "
+        "interaction with a control, each with an instrument of the same form."
+    )
+
+
 def advice_on(
     fitted: Fitted,
     found: list[Term],
@@ -197,6 +211,8 @@ def advice_on(
         term = found[0]
         if term.is_general:  # a kernel cannot name what it sees
             term = [*slopes * term.joint, *patterns, term][0]
+        if on_instruments := _on_instruments(fitted, term, names):
+            return on_instruments
         return _on_mean(term, values, names, fitted.model.ordered, several)
     parts = zip(fitted.model.equation_names, totals, strict=True)
     excess = {part: bool(total > 0) for part, total in parts}

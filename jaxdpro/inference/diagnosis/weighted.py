@@ -43,7 +43,7 @@ def _with_lines(hypothesis: FittedEquations, x: AnyArray) -> FittedEquations:
     Those go through the unweighted estimator's ψ, whose noise would drown the precise rows. It
     moves the residuals mostly along lines in x, so it is projected out with them.
     """
-    _, scores, instruments, influence, _ = hypothesis.of_model
+    scores, instruments, influence = hypothesis.of_model[1:4]
     if influence is None:
         return hypothesis
     xp = namespace_of(hypothesis, x)
@@ -95,6 +95,9 @@ def weighted(
     present = hypothesis.present
     slopes = xp.ones_like(present) if function is None else function
     relative = ratio(variances, slopes)
+    if hypothesis.demeaning is not None and function is not None:
+        # A mean with an estimated effect depends on its unit's outcomes, so it cannot be a weight.
+        relative = ratio(variances, modelled_variances(hypothesis, function))
     logs = xp.log(xp.where(present * relative > 0, relative, 1))
     relative = relative / xp.exp(logs @ present / present.sum())[:, None]
     factors = 1 / (relative + 1 / _MOST_WEIGHT)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdpro.core.moments import CLIP, standard_scores
+from jaxdpro.data.design import Design
 from jaxdpro.fitting.variance import some_rows
 from jaxdpro.inference.diagnosis.directions import curves as curves_along
 from jaxdpro.inference.diagnosis.higher_order import HigherOrder, rank_cosines
@@ -152,6 +153,25 @@ def searched_blocks(
         tried = _SUBGROUPS_OF_A_PAIR * d * (d - 1) / 2 if is_subgroup else _TURNS**d
         features = _features_of(finds, variables.values)
         yield Candidates(features, [term.columns for term in finds], finds, tried)
+
+
+# Demeaned features are held for all rows, so this bounds their number times the rows'.
+_MOST_DEMEANED = 2**23
+
+
+def net_of_effects(block: Candidates, design: Design, used: np.ndarray | slice) -> Candidates:
+    """The block, with its features demeaned as the residuals are. It has the rows that are `used`.
+
+    A block that is too large stays as it is. That makes it harder to learn, and does no other harm.
+    """
+    shape = block.features(np.arange(1)).shape[:2]
+    if design.absorption is None or design.n * np.prod(shape) > _MOST_DEMEANED:
+        return block
+    weights = design.unit_weights[used]
+    absorption = design.absorption.keeping(np.arange(design.n)[used])
+    columns = block.features(np.arange(len(weights))).reshape(-1, len(weights)).T
+    within = absorption.factors(len(weights)).demeaned(weights, columns).T.reshape(*shape, -1)
+    return block._replace(features=lambda rows: within[..., rows])
 
 
 _CHUNK = 2048

@@ -12,7 +12,7 @@ from jaxdpro.data.design import Design
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.prediction import prediction_gradients
 
-Kind = Literal["probability", "mean", "quantile", "transform", "residual"]
+Kind = Literal["probability", "mean", "within", "quantile", "transform", "residual"]
 
 
 class Target(NamedTuple):
@@ -78,6 +78,12 @@ def targets_of(fitted: Fitted, equations: ModelEquations) -> tuple[list[Target],
         ]
     if mean is None:
         return targets, "residual"
+    if design.encoder.endogenous:
+        return targets, "residual"
+    if design.absorption is not None:  # its means depend on the outcomes, and its index does not
+        index = np.asarray(fitted.estimate.indexes)[:n, 0]
+        slopes = _slopes(np.exp(index - index.max()), model.limits)
+        return [targets[0]._replace(slopes=slopes)], "residual" if model.sees_groups else "within"
     targets[0] = targets[0]._replace(fitted=mean, slopes=_slopes(mean, model.limits))
     if model.quantile_level is not None:
         return targets, "quantile"

@@ -20,7 +20,13 @@ from jaxdpro.inference.diagnosis.higher_order import by_influence, higher_order
 from jaxdpro.inference.diagnosis.searches import WIDEST
 from jaxdpro.inference.diagnosis.terms import Term
 from jaxdpro.inference.hypothesis import Variables, conditioning_variables, link_points
-from jaxdpro.inference.misfit.learner import PRODUCT_COLUMNS, Learner, blocks_for, searched_blocks
+from jaxdpro.inference.misfit.learner import (
+    PRODUCT_COLUMNS,
+    Learner,
+    blocks_for,
+    net_of_effects,
+    searched_blocks,
+)
 from jaxdpro.inference.misfit.measure import (
     QUARTERS,
     TRAINING,
@@ -45,6 +51,7 @@ FITTED = "the fitted value"
 _SUBJECTS: dict[Kind, str] = {
     "probability": "The probabilities are",
     "mean": "The predicted means of {outcome} are",
+    "within": "Net of the fixed effects, the predicted means of {outcome} are",
     "quantile": "The chance that {outcome} is below its fitted quantile is",
     "transform": "In standard deviations, the location of {outcome} is",
     "residual": "The conditional mean of {equation} is",
@@ -204,9 +211,12 @@ def _learn(
         seen = target.on(rows)
         blocks, leverages = blocks_for(seen, standardized, d, higher, order)
         blocks += searched_blocks(families, seen, standardized, variables, own)
+        blocks = [net_of_effects(block, fitted.design, rows) for block in blocks]
         learner = Learner(seen, blocks, leverages, *own[:2], own.parts(), advance)
         values = np.zeros((len(TRAINING), len(split.weights)))
         values[:, rows] = learner.values([learner.learn(parts) for parts in TRAINING])
+        if (absorption := fitted.design.absorption) is not None:
+            values = absorption.factors(len(values.T)).demeaned(split.weights, values.T).T
         clearest, gain = learner.clearest()
         shown = dict.fromkeys([clearest, *[Term("", (d,))] * bool(link.shape[1])])
         views = [_along(seen, term, variables, link) for term in shown]

@@ -15,6 +15,7 @@ from jaxdpro.data.design import Design
 from jaxdpro.data.formula import parsing
 from jaxdpro.data.formula.evaluation import Structure, evaluate, structure_of
 from jaxdpro.data.formula.expressions import Expression
+from jaxdpro.data.formula.parts import Parts, parts_of
 from jaxdpro.inference.diagnosis.directions import Direction
 from jaxdpro.inference.diagnosis.subgroups import Subgroup
 from jaxdpro.inference.diagnosis.terms import Term
@@ -41,8 +42,11 @@ class Covariate(NamedTuple):
 
 
 class Change(NamedTuple):
+    """If it is `instrumented`, it adds an endogenous term and then that one's instrument."""
+
     added: tuple[Product, ...]
     removed: tuple[Product, ...] = ()
+    instrumented: bool = False
 
 
 def written(terms: tuple[Product, ...]) -> str:
@@ -89,6 +93,8 @@ class Draft:
 
     Attributes:
         made_of: for each of the user's columns, the variables that it is a product of.
+        original, terms: its controls, which are all its terms unless it has a first stage.
+        endogenous, excluded: the two sides of that.
     """
 
     design: Design
@@ -96,6 +102,8 @@ class Draft:
     made_of: dict[str, list[Covariate]]
     original: tuple[Product, ...]
     terms: tuple[Product, ...]
+    endogenous: tuple[Product, ...] = ()
+    excluded: tuple[Product, ...] = ()
 
     @classmethod
     def of(cls, design: Design) -> "Draft":
@@ -109,20 +117,43 @@ class Draft:
             for term, places in found.terms.items()
             for place in places
         }
-        terms = tuple(tuple(variables[name].text for name in term) for term in found.terms)
-        return cls(design, found.parsed, made_of, terms, terms)
+        parsed = found.parsed
+        controls = [term for term in found.terms if term not in parsed.endogenous + parsed.excluded]
+        terms, endogenous, excluded = (
+            tuple(tuple(variables[name].text for name in term) for term in side)
+            for side in (controls, parsed.endogenous, parsed.excluded)
+        )
+        return cls(design, parsed, made_of, terms, terms, endogenous, excluded)
+
+    @property
+    def instruments(self) -> list[Covariate]:
+        """The variables that only the user's excluded instruments are made of."""
+        places = self.design.encoder.excluded
+        made_of = [self.made_of.get(name, []) for name in self.design.columns]
+        others = [v for j, own in enumerate(made_of) if j not in places for v in own]
+        known = {variable.number or variable.text for variable in others}
+        return [v for j in places for v in made_of[j] if (v.number or v.text) not in known]
 
     def has(self, term: Product) -> bool:
-        return any(sorted(term) == sorted(other) for other in self.terms)
+        return sorted(term) in map(sorted, self.terms + self.endogenous + self.excluded)
 
     def after(self, change: Change) -> "Draft":
+        if change.instrumented:
+            term, instrument = change.added
+            return dataclasses.replace(
+                self, endogenous=(*self.endogenous, term), excluded=(*self.excluded, instrument)
+            )
         kept = (term for term in self.terms if term not in change.removed)
         return dataclasses.replace(self, terms=(*kept, *change.added))
 
     @property
     def formula(self) -> str:
+        parts = parts_of(self.parsed.text.strip())
+        sides = map(written, (self.endogenous, self.excluded))
+        return str(Parts(self._with_controls(parts.main), parts.absorbed, *sides))
+
+    def _with_controls(self, text: str) -> str:
         """The user's own text, unless one of its terms has been replaced."""
-        text = self.parsed.text.strip()
         count = len(self.original)
         if self.terms[:count] == self.original:
             return " + ".join([text, *map(":".join, self.terms[count:])])
@@ -261,6 +292,29 @@ def _of_a_direction(direction: Direction, columns: list[str], draft: Draft) -> I
         yield _replacing([(f"abs({total} {shift})",) for shift in shifts], [], draft)
 
 
+def _instrumented(variables: list[Covariate], draft: Draft) -> list[Change]:
+    """For a term in an instrument, the like term in the endogenous regressor, if there is just one.
+
+    As a control, the instrument's own term would give up its exclusion.
+    """
+    made_of = (draft.made_of[draft.design.columns[j]] for j in draft.design.encoder.endogenous)
+    controls = [variable for variable in variables if variable not in draft.instruments]
+    exogenous = (draft.made_of.get(name, []) for name in draft.design.exogenous_columns)
+    known = {v.number or v.text for own in exogenous for v in own}
+    regressors = {v.number or v.text: v for own in made_of for v in reversed(own)}
+    regressors = {name: v for name, v in regressors.items() if name not in known}
+    if len(regressors) != 1 or len(variables) > 2:
+        return []
+    ((name, regressor),) = regressors.items()
+    instrument = tuple(variable.text for variable in variables)
+    if len(variables) == 1:
+        instrument = (f"I({variables[0].number} ** 2)",) if variables[0].number else ()
+    term = (name, controls[0].text) if controls else (f"I({name} ** 2)",)
+    is_possible = instrument and (controls or regressor.number)
+    is_new = not (draft.has(term) or draft.has(instrument))
+    return [Change((term, instrument), (), True)] if is_possible and is_new else []
+
+
 def proposals(term: Term, names: list[str], draft: Draft) -> list[Change]:
     """The changes that could answer a term of a diagnosis, simplest first.
 
@@ -272,6 +326,8 @@ def proposals(term: Term, names: list[str], draft: Draft) -> list[Change]:
     factors = list(dict.fromkeys(variable for column in columns for variable in column or ()))
     distinct = {variable.number or variable.text: variable for variable in reversed(factors)}
     variables = [variable for variable in factors if variable in distinct.values()]
+    if any(variable in draft.instruments for variable in variables):
+        return _instrumented(variables, draft)
     local = term.ripple or bool(term.pattern) or len(variables) != len(columns)
     named = [names[j] for j in term.columns]
     changes: list[Change] = []

@@ -110,7 +110,10 @@ def _first_draft(fitted: Fitted) -> Draft:
             "A model with `fixed` parameters, a `first_step` or a threshold cannot be refined. "
             "Change it as `diagnose` advises."
         )
-    if not takes_any_columns(model.family, design.regressors.shape[1], len(design.levels)):
+    columns = design.regressors.shape[1]
+    if not (
+        design.encoder.endogenous or takes_any_columns(model.family, columns, len(design.levels))
+    ):
         raise InputError(
             f"{model.name} cannot be refined: its `init` has no coefficient for a new "
             "term of the formula. Change its function as `diagnose` advises."
@@ -216,7 +219,8 @@ def refine(
     It adds products, squares and natural splines of the formula's own variables, a subgroup's
     indicator, or a curve along a direction. It takes a factor whole, and passes over a term that
     would bring separation. Every diagnosis conditions on the first model's columns. The last
-    p-value follows a search, and is honest only with `holdout`.
+    p-value follows a search, and is honest only with `holdout`. Where an instrument is named, the
+    endogenous regressor gets that square or product, and the instrument's own is its instrument.
 
     Args:
         fit: a family that was fitted with a formula.
@@ -245,7 +249,7 @@ def refine(
     check_count("max_terms", max_terms, 0, _limits.ADDED_TERMS)
     draft = _first_draft(start)
     held = _held_out(start.design, holdout, seed)
-    search = Search(start, ~held, options)
+    search = Search.on(start, ~held, options)
     with (
         _saying_where(f"On the {(~held).sum():,} rows that are not held out: " * bool(holdout)),
         shared_kernels(),
@@ -260,7 +264,7 @@ def refine(
         design = steps[-1].draft.evaluated() if len(steps) > 1 else start.design
         with _saying_where(f"On all rows, with the formula {design.formula!r}: "):
             final = Search(start, np.ones_like(held), options).fit(design)
-        pvalue, judged, doubts = _on_held_rows(Search(start, held, options), design, final)
+        pvalue, judged, doubts = _on_held_rows(Search.on(start, held, options), design, final)
         sentence = f"In the search: {sentence} {judged}".strip()
         facts["rows held out"] = int(held.sum())
     if len(steps) > 1:

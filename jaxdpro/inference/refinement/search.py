@@ -10,16 +10,17 @@ import numpy as np
 from jaxdpro._errors import FitError, InputError
 from jaxdpro._options import LEVEL, Options
 from jaxdpro.core.moments import standard_scores
-from jaxdpro.core.projection import LinearForm, linear_form_of
+from jaxdpro.core.projection import linear_form_of
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.checks.doubts import distance_to_limits
 from jaxdpro.fitting.fitted import Choices, Estimation, Fitted, fit_design, set_up_for
+from jaxdpro.fitting.panels import informative
 from jaxdpro.inference.diagnosis.result import Diagnosis, diagnose_on
 from jaxdpro.inference.diagnosis.terms import Term
 from jaxdpro.inference.hypothesis import Variables, hypothesis_of
 from jaxdpro.inference.refinement.drafts import Change, Draft, Product, proposals, written
 from jaxdpro.models.binding import BoundModel
-from jaxdpro.runtime.arrays import TINY, with_intercept
+from jaxdpro.runtime.arrays import TINY, pad_zeros, with_intercept
 from jaxdpro.runtime.linalg import reduced_basis
 
 # A row this close to a limit says next to nothing about any coefficient.
@@ -59,19 +60,26 @@ def _with_one(x: np.ndarray) -> np.ndarray:
     return with_intercept(standard_scores(x)) / len(x) ** 0.5
 
 
+def _within(design: Design, x: np.ndarray) -> np.ndarray:
+    """The same, less any effects that the design absorbs."""
+    if design.absorption is None:
+        return _with_one(x)
+    return design.absorption.factors(len(x)).demeaned(np.ones(len(x)), _with_one(x))
+
+
 def evidence_for(wider: np.ndarray, fitted: Fitted, options: Options) -> Evidence:
-    """The evidence for what the `wider` columns add to the fit's, in the equation that has most."""
-    n = fitted.design.n
-    known = _basis(_with_one(fitted.design.regressors))
-    new = _with_one(wider)
+    """The evidence for what `wider` exogenous columns add to the fit's, in the equation with most."""
+    design = fitted.design
+    n = design.n
+    known = _basis(_within(design, design.regressors[:, design.exogenous]))
+    new = _within(design, wider)
     new = _basis(new - known @ (known.T @ new))
-    hypothesis = hypothesis_of(fitted, options)[0]
-    form = linear_form_of(hypothesis)
-    of_the_mean = slice(1 if fitted.model.transforms else None)
-    form = LinearForm(*(np.asarray(part)[of_the_mean, :n] for part in form))
+    form = linear_form_of(hypothesis_of(fitted, options)[0])
+    by_equation = form.contributions(pad_zeros(new, form.residuals.shape[1]))
+    pairs = list(zip(form.residuals, by_equation, strict=True))
     statistics = [(0.0, 0.0)]
-    for residuals, by_row in zip(form.residuals, form.contributions(new), strict=True):
-        totals = np.asarray(fitted.design.dependence.totals(by_row))
+    for residuals, by_row in pairs[: 1 if fitted.model.transforms else None]:
+        totals = np.asarray(design.dependence.totals(by_row[:n]))
         directions = _basis(totals / np.linalg.norm(totals).clip(TINY))
         plain = n * (totals.sum(0) ** 2).sum() / (residuals @ residuals + TINY)
         statistics.append((float((directions.sum(0) ** 2).sum()), float(plain)))
@@ -180,9 +188,19 @@ class Search:
     options: Options
     passed_over: dict[str, str] = dataclasses.field(default_factory=dict)
 
+    @classmethod
+    def on(cls, start: Fitted, rows: np.ndarray, options: Options) -> "Search":
+        """The search on these rows, less any that absorbed effects would then fit exactly."""
+        if not rows.all():
+            rows, _ = informative(start.design, start.model.family, rows)
+        return cls(start, rows, options)
+
     @functools.cached_property
     def variables(self) -> Variables:
-        return Variables(self.start.design.x[self.rows], self.start.design.columns).varying()
+        design = self.start.design
+        return Variables(
+            design.x[self.rows][:, design.exogenous], design.exogenous_columns
+        ).varying()
 
     def fit(self, design: Design) -> Fitted:
         """Fit the search's rows of a design, whose knots and levels are those of all rows."""
@@ -203,7 +221,8 @@ class Search:
             except InputError as error:
                 self.passed_over[written(change.added)] = str(error)
                 continue
-            evidence = evidence_for(design.regressors[self.rows], fitted, self.options)
+            wider = design.regressors[self.rows][:, design.exogenous]
+            evidence = evidence_for(wider, fitted, self.options)
             found += [(evidence.excess, change, design)] * (evidence.pvalue <= _CLEAR)
         # A strong square swells its own robust variance, so either statistic may speak for it.
         best = np.max([np.ones(2), *(excess for excess, _, _ in found)], axis=0)

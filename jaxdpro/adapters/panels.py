@@ -1,0 +1,342 @@
+"""`from_pyfixest` and `from_linearmodels`: panels and IV that were fitted in those libraries.
+
+Neither keeps its effects in a form that could be tested. So the model is fitted again on the
+source's own rows, and is refused unless it gives the source's coefficients.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdpro._errors import FitError, InputError, listed, warn
+from jaxdpro.data.design import make_design
+from jaxdpro.data.formula.parts import Parts, parts_of
+from jaxdpro.data.rows import Rows
+from jaxdpro.fitting.fit import Fit
+from jaxdpro.fitting.fitted import fit_design, set_up_for
+from jaxdpro.fitting.panels import as_panel
+from jaxdpro.models.base import Model, TwoStep
+from jaxdpro.models.families.means import Linear, Poisson
+from jaxdpro.models.families.panels import InstrumentedLinear, Roles
+from jaxdpro.models.pytrees import INTERCEPT
+
+# Two estimates of one model differ by less than these shares of a coefficient and of its standard
+# error together. That allows for the tolerances of the source's own iterations.
+_OF_ESTIMATE = 1e-6
+_OF_ERROR = 1e-3
+_OWN_CLUSTERS = "Pass `clusters` to choose units that are independent of each other."
+
+
+class Regressed(NamedTuple):
+    """What another library has estimated.
+
+    Attributes:
+        rows: the user's rows, which of them it used, and a frame with what the formulas read.
+        coefficients: by our names for them.
+    """
+
+    name: str
+    model: Model
+    rows: Rows
+    coefficients: pd.Series
+    weights: np.ndarray | None
+    clusters: Any
+    notes: Sequence[str] = ()
+
+
+def _refitted(source: Regressed, formula: str) -> Fit:
+    design = make_design(
+        formula,
+        source.rows,
+        None,
+        None,
+        discrete=False,
+        weights=source.weights,
+        clusters=source.clusters,
+        in_parts=True,
+    )
+    design = dataclasses.replace(design, notes=(*source.notes, *design.notes))
+    design = as_panel(design, source.model, singletons=False)  # the source has dropped its own
+    model, estimation = set_up_for(design, source.model)
+    fitted = fit_design(model, estimation, design)
+    estimation = dataclasses.replace(estimation, source=source.name)
+    fit = Fit(dataclasses.replace(fitted, estimation=estimation))
+    theirs = source.coefficients
+    table = fit.table
+    gaps = table["estimate"].sub(theirs, fill_value=0).abs()
+    allowed = _OF_ESTIMATE * table["estimate"].abs() + _OF_ERROR * table["std_error"].fillna(0)
+    if differing := list(gaps.index[~(gaps <= allowed.reindex(gaps.index))]):
+        raise InputError(
+            f"The coefficients of {source.name} for {listed(differing)} cannot be reproduced on its "
+            "rows. It has not converged, or uses a feature that is not supported. Fit the model "
+            "with `fit`."
+        )
+    return fit
+
+
+def _quoted(names: Sequence[Any]) -> list[str]:
+    return [f"Q({str(name)!r})" if "`" in str(name) else f"`{name}`" for name in names]
+
+
+class _Matrices(NamedTuple):
+    """A source's own columns. `absorbed` is the part of a formula that names its factors."""
+
+    outcome: pd.DataFrame
+    controls: pd.DataFrame
+    endogenous: pd.DataFrame
+    instruments: pd.DataFrame
+    absorbed: str = ""
+
+    @property
+    def constant(self) -> list[str]:
+        return [name for name, values in self.controls.items() if (values == 1).all()][:1]
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        frame = pd.concat([part.reset_index(drop=True) for part in self[:4]], axis=1)
+        if frame.columns.has_duplicates:
+            twice = frame.columns[frame.columns.duplicated()]
+            raise InputError(f"The source has several columns named {listed(twice)}. Rename them.")
+        return frame.rename(columns=str)
+
+    def formula(self, offset: str = "") -> str:
+        outcome, controls, *sides = (
+            _quoted([name for name in part.columns if name not in self.constant])
+            for part in (self.outcome, self.controls, self.endogenous, self.instruments)
+        )
+        start = [] if controls and (self.constant or self.absorbed) else [str(len(self.constant))]
+        main = f"{outcome[0]} ~ {' + '.join([*start, *controls])}{offset}"
+        return str(Parts(main, self.absorbed, *map(" + ".join, sides if sides[0] else [])))
+
+    def by_our_names(self, coefficients: pd.Series) -> pd.Series:
+        if self.absorbed:
+            return coefficients.drop(self.constant, errors="ignore").rename(str)
+        return coefficients.rename(dict.fromkeys(self.constant, INTERCEPT)).rename(str)
+
+
+def _rows(frame: pd.DataFrame, index: pd.Index, kept: np.ndarray, labelled: bool) -> Rows:
+    """The frame has the rows that were `kept`. Others get a copy of its first, which is not read."""
+    places = np.zeros(len(index), int)
+    places[kept] = np.arange(len(kept))
+    return Rows(index, kept, labelled, frame.iloc[places].set_axis(index), from_source=True)
+
+
+def _one_way(labels: Any) -> np.ndarray:
+    table = pd.DataFrame(labels)
+    if table.shape[1] > 1:
+        raise InputError(f"Two-way clusters are not supported. {_OWN_CLUSTERS}")
+    return table.iloc[:, 0].to_numpy()
+
+
+def _refuse_hac(name: str) -> InputError:
+    return InputError(
+        f"Errors of the type {name!r}, which allow for correlation over time by a kernel, are not "
+        f"supported. {_OWN_CLUSTERS} For one series, use `fit` with `serial`."
+    )
+
+
+def _from_library(results: Any, library: str) -> None:
+    if not type(results).__module__.startswith(f"{library}."):
+        raise InputError(
+            f"Expected the results of a fit in {library}, not {type(results).__name__}."
+        )
+
+
+def _matrices_of_pyfixest(results: Any, data: pd.DataFrame) -> tuple[_Matrices, list[str]]:
+    """Its columns before it demeaned them, and a note on those that it dropped as collinear."""
+    from pyfixest.estimation.formula.factor_interaction import factor_interaction
+
+    own = vars(results)
+    context = {"log": np.log, "i": factor_interaction, **own["_context"]}
+
+    def evaluated(stage: str) -> Any:
+        return own["_model_spec"][stage].get_model_matrix(data, context=context)
+
+    outcome, regressors = map(pd.DataFrame, evaluated("second_stage"))
+    used = regressors.columns.isin(results.coef().index)
+    absorbed = (own["_fixef"] or "").replace("+", " + ")
+    is_endogenous = np.zeros(len(used), bool)
+    instruments = regressors.iloc[:, :0]
+    if own["_is_iv"]:
+        exogenous = pd.DataFrame(evaluated("first_stage").rhs)
+        is_endogenous = ~regressors.columns.isin(exogenous.columns)
+        instruments = exogenous.loc[:, ~exogenous.columns.isin(regressors.columns)]
+    parts = (regressors.loc[:, used & side] for side in (~is_endogenous, is_endogenous))
+    dropped = [name for name in regressors.columns[~used] if name != INTERCEPT]
+    notes = [f"pyfixest dropped {listed(dropped)} as collinear."] * bool(dropped)
+    return _Matrices(outcome, next(parts), next(parts), instruments, absorbed), notes
+
+
+def from_pyfixest(results: Any, *, clusters: Any = None) -> Fit:
+    """A `Fit` from pyfixest's `feols`, with or without instruments, or from its `fepois`.
+
+    It has the source's rows, weights, offset and clusters. A source with fixed effects and no
+    clusters is clustered on its first factor, as in `fit`.
+
+    Args:
+        results: one fitted model that has kept its data, as it does by default.
+        clusters: a column name or an array, in place of the source's own.
+
+    Returns:
+        The same model as a `Fit`.
+
+    Raises:
+        InputError: for two-way clusters, Newey-West or Driscoll-Kraay errors, unclustered frequency
+            weights, or any other estimator.
+
+    Example:
+        >>> import pyfixest as pf
+        >>> panel = births.assign(unit=np.arange(250) // 5)
+        >>> list(jd.from_pyfixest(pf.feols("bweight ~ mage + medu | unit", panel)).table.index)
+        ['mage', 'medu']
+    """
+    _from_library(results, "pyfixest")
+    own = vars(results)
+    if hasattr(results, "fetch_model"):
+        raise InputError("These results hold several models. Pass one, as results.fetch_model(0).")
+    if (method := own.get("_method")) not in ("feols", "fepois") or own.get("_use_mundlak"):
+        raise InputError(f"pyfixest's {method} is not supported. Its feols and fepois are.")
+    if "_data" not in own:
+        raise InputError(
+            "The results have no data. Fit them without lean=True or store_data=False."
+        )
+    data = own["_data"]
+    if clusters is None and own["_vcov_type"] == "HAC":
+        raise _refuse_hac(own["_vcov_type_detail"])
+    if clusters is None and own["_is_clustered"]:
+        clusters = _one_way(own["_cluster_df"])
+    weights = data[own["_weights_name"]].to_numpy() if own["_has_weights"] else None
+    is_frequency = weights is not None and own["_weights_type"] == "fweights"
+    if is_frequency and clusters is None and not own["_has_fixef"]:
+        raise InputError(
+            "Frequency weights (fweights) stand for independent rows, and would be taken for "
+            "sampling weights. Repeat each row that many times, and fit again."
+        )
+    kept = data.index.to_numpy()
+    index = pd.RangeIndex(max([kept.max(), *own["_na_index"], *own["na_index"]]) + 1)
+    offset = f" + offset({_quoted([own['_offset_name']])[0]})" if own.get("_offset_name") else ""
+    model = Poisson() if method == "fepois" else Linear()
+    rows = _rows(data, index, kept, labelled=False)
+    source = Regressed(f"pyfixest {method}", model, rows, results.coef(), weights, clusters)
+    parts = parts_of(own["_fml"])
+    fit = None
+    # Its own formula keeps the variables behind the columns, for `predict` and `refine`.
+    with contextlib.suppress(InputError, FitError):
+        fit = _refitted(source, str(parts._replace(main=parts.main + offset)))
+    if fit is None:
+        matrices, notes = _matrices_of_pyfixest(results, data)
+        frame = data.reset_index(drop=True).assign(**dict(matrices.frame.items()))
+        source = source._replace(rows=_rows(frame, index, kept, labelled=False), notes=notes)
+        fit = _refitted(source, matrices.formula(offset))
+    warn(fit.notes)
+    return fit
+
+
+def _clusters_of_linearmodels(results: Any) -> np.ndarray | None:
+    if (covariance := vars(results).get("_deferred_cov")) is not None:  # a panel's
+        estimator = covariance.__self__
+        if type(estimator).__name__ in ("DriscollKraay", "ACCovariance"):
+            raise _refuse_hac(estimator.name)
+        labels = vars(estimator).get("_clusters")
+    elif results.cov_type == "kernel":
+        raise _refuse_hac(results.cov_type)
+    else:
+        labels = results.cov_config.get("clusters")
+    return None if labels is None else _one_way(labels)
+
+
+def _weighting_of(results: Any, clusters: Any) -> TwoStep:
+    """How IVGMM weighs its moments. Unadjusted weights, or one step, give two-stage least squares."""
+    kind = results.weight_type
+    if results.iterations == 1 or kind in ("unadjusted", "homoskedastic"):
+        return None
+    is_just_identified = results.model.instruments.shape[1] == results.model.endog.shape[1]
+    unsupported = {
+        "iter_limit above 2": results.iterations > 2,
+        "center=True": results.weight_config.get("center"),
+        "weight_type='kernel'": kind == "kernel",
+    }
+    for name, holds in unsupported.items():
+        if holds and not is_just_identified:
+            raise InputError(f"IVGMM with {name} is not supported. Its default two steps are.")
+    return "optimal" if kind == "clustered" or clusters is None else "by row"
+
+
+def _of_a_panel(model: Any) -> tuple[_Matrices, Rows]:
+    outcome = model.dependent.dataframe
+    factors = outcome.index.to_frame(index=False).rename(columns=str)
+    absorbed = [
+        n
+        for n, used in zip(factors, (model.entity_effects, model.time_effects), strict=True)
+        if used
+    ]
+    if model.other_effects:
+        others = vars(model)["_other_effect_cats"].dataframe.reset_index(drop=True)
+        others = others.rename(columns=lambda name: f"{name} (effect)")
+        factors = pd.concat([factors, others], axis=1)
+        absorbed += list(others)
+    controls = model.exog.dataframe
+    # A regressor may be named like the index, as a trend is, and need not have its values.
+    renamed = {name: f"{name} (index)" for name in factors if name in [*controls, *outcome]}
+    names = _quoted([renamed.get(name, name) for name in absorbed])
+    matrices = _Matrices(outcome, controls, outcome[[]], outcome[[]], " + ".join(names))
+    frame = pd.concat([matrices.frame, factors.rename(columns=renamed)], axis=1)
+    return matrices, _rows(frame, outcome.index, np.arange(len(frame)), labelled=True)
+
+
+def from_linearmodels(results: Any, *, clusters: Any = None) -> Fit:
+    """A `Fit` from linearmodels' `IV2SLS`, `IVGMM` or `PanelOLS`.
+
+    It has the source's rows, weights and clusters. A source with effects and no clusters is
+    clustered on its first factor, as in `fit`. linearmodels keeps its model's columns and not your
+    frame, so `predict`, `refine` and `condition_on` know those columns, by the source's names.
+
+    Args:
+        results: what the model's `fit` returned.
+        clusters: a Series, an array, or the name of a level of a panel's index, in place of the
+            source's own.
+
+    Returns:
+        The same model as a `Fit`.
+
+    Raises:
+        InputError: for two-way clusters, errors or weights by a kernel, iterated or centred GMM, or
+            any other estimator.
+
+    Example:
+        >>> from linearmodels import IV2SLS
+        >>> source = IV2SLS.from_formula("bweight ~ 1 + fbaby + [mage ~ medu + college]", births)
+        >>> list(jd.from_linearmodels(source.fit()).table.index)
+        ['Intercept', 'fbaby', 'mage']
+    """
+    _from_library(results, "linearmodels")
+    if (theirs := getattr(results, "model", None)) is None:
+        raise InputError("Pass the results of the model's `fit`, and not the model.")
+    if (name := type(theirs).__name__) not in ("IV2SLS", "IVGMM", "PanelOLS"):
+        raise InputError(f"linearmodels' {name} is not supported. IV2SLS, IVGMM and PanelOLS are.")
+    if clusters is None:
+        clusters = _clusters_of_linearmodels(results)
+    model: Model = Linear()
+    if name == "PanelOLS":
+        matrices, rows = _of_a_panel(theirs)
+        weights = theirs.weights.values2d[:, 0]
+    else:
+        parts = (theirs.dependent, theirs.exog, theirs.endog, theirs.instruments)
+        matrices = _Matrices(*(part.pandas for part in parts))
+        index = vars(theirs)["_original_index"]
+        rows = _rows(matrices.frame, index, np.flatnonzero(theirs.notnull), labelled=True)
+        weights = theirs.weights.ndarray[:, 0]
+    if name == "IVGMM":
+        if clusters is None and results.weight_type == "clustered":
+            clusters = _one_way(results.weight_config["clusters"])
+        model = InstrumentedLinear(Roles(0), _weighting_of(results, clusters))
+    coefficients = matrices.by_our_names(results.params)
+    weights = weights if np.ptp(weights) else None
+    source = Regressed(f"linearmodels {name}", model, rows, coefficients, weights, clusters)
+    fit = _refitted(source, matrices.formula())
+    warn(fit.notes)
+    return fit

@@ -1,0 +1,94 @@
+"""The parts of a formula that formulaic never sees: absorbed factors, and a first stage.
+
+y ~ x | firm + industry^year        y ~ x | firm | d ~ z        y ~ x + [d ~ z]
+"""
+
+import re
+from typing import NamedTuple
+
+from jaxdpro._errors import InputError
+from jaxdpro.data.formula.expressions import STRING
+
+_PIECE = re.compile(rf"`[^`]*`|{STRING}|.", re.DOTALL)
+_COLUMN = re.compile(r"`(?P<ticked>[^`]*)`|Q\((['\"])(?P<quoted>.*)\2\)|(?P<word>[^\W\d][\w.]*)")
+_FORMS = "'y ~ x | firm + year', 'y ~ x | d ~ z', 'y ~ x | firm | d ~ z' or 'y ~ x + [d ~ z]'"
+
+
+class Parts(NamedTuple):
+    """A formula's text in parts. One that it does not have is empty."""
+
+    main: str
+    absorbed: str = ""
+    endogenous: str = ""
+    instruments: str = ""
+
+    def __str__(self) -> str:
+        first_stage = self.endogenous and f"{self.endogenous} ~ {self.instruments}"
+        return " | ".join(filter(None, [self.main, self.absorbed, first_stage]))
+
+
+def _outline(text: str) -> str:
+    """The text with spaces for whatever is inside brackets or quotes."""
+    depth = 0
+    shown = []
+    for piece in _PIECE.findall(text):
+        depth -= piece in ")]}"
+        shown.append(piece if len(piece) == 1 and not depth else " " * len(piece))
+        depth += piece in "([{"
+    return "".join(shown)
+
+
+def _split(text: str, symbols: str) -> list[str]:
+    """The text between those of the symbols that are outside all brackets and quotes."""
+    cuts = [place for place, symbol in enumerate(_outline(text)) if symbol in symbols]
+    ends = zip([-1, *cuts], [*cuts, len(text)], strict=True)
+    return [text[start + 1 : end].strip() for start, end in ends]
+
+
+def _without_brackets(main: str) -> tuple[str, list[str]]:
+    """The main part without any [d ~ z], and what those brackets held."""
+    stages = []
+    for found in reversed(list(re.finditer(r"\[ *\]", _outline(main)))):
+        inside = main[found.start() + 1 : found.end() - 1]
+        if len(_split(inside, "~")) == 1:
+            continue
+        before = main[: found.start()].rstrip()
+        after = main[found.end() :].strip()
+        if not before.endswith(("+", "~")) or after[:1] not in ("", "+", "-"):
+            raise InputError(f"[{inside}] must be added to the formula, as in 'y ~ x + [d ~ z]'.")
+        stages.append(inside)
+        main = f"{before[:-1].rstrip() if before.endswith('+') else f'{before} 1'} {after}".strip()
+    return main, stages
+
+
+def parts_of(text: str) -> Parts:
+    main, *others = _split(text, "|")
+    main, stages = _without_brackets(main)
+    if not (others or stages):
+        return Parts(text)
+    stages += [part for part in others if len(_split(part, "~")) > 1]
+    absorbed = [part for part in others if part not in stages]
+    sides = _split(stages[0], "~") if stages else []
+    if len(stages) > 1 or len(absorbed) > 1 or len(sides) > 2 or not all([*sides, *absorbed]):
+        raise InputError(f"The formula {text!r} must have one of the forms {_FORMS}.")
+    return Parts(main, "" if absorbed in ([], ["0"], ["1"]) else absorbed[0], *sides)
+
+
+def _column_in(text: str, factor: str) -> str:
+    if (found := _COLUMN.fullmatch(re.sub(r"^C\(\s*(.*?)\s*\)$", r"\1", text))) is not None:
+        return found["ticked"] or found["quoted"] or found["word"]
+    if "[" in factor:
+        raise InputError(
+            f"Varying slopes, as in {factor!r}, cannot be absorbed. Write them as regressors, as "
+            "in C(state):year."
+        )
+    raise InputError(
+        f"An absorbed factor must be a column, or several joined by ^ or :, not {factor!r}. Make "
+        "it a column of the data."
+    )
+
+
+def absorbed_factors(parts: Parts) -> list[list[str]]:
+    """The columns whose combinations are each absorbed factor's levels."""
+    factors = _split(parts.absorbed, "+") if parts.absorbed else []
+    return [[_column_in(text, factor) for text in _split(factor, "^:")] for factor in factors]
