@@ -98,7 +98,11 @@ def million(rows: int) -> None:
     row("job", "first run", "second run", "GB")
     for job, figures in found.items():
         row(job, *figures.tolist())
-    for job, base in (("effects", "no effects"), ("effects", "pyfixest"), ("fit alone", "pyfixest")):
+    for job, base in (
+        ("effects", "no effects"),
+        ("effects", "pyfixest"),
+        ("fit alone", "pyfixest"),
+    ):
         row(f"{job} over {base}", *(found[job] / found[base]).tolist())
 
 

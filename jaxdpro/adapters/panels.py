@@ -71,9 +71,9 @@ def _refitted(source: Regressed, formula: str) -> Fit:
     allowed = _OF_ESTIMATE * table["estimate"].abs() + _OF_ERROR * table["std_error"].fillna(0)
     if differing := list(gaps.index[~(gaps <= allowed.reindex(gaps.index))]):
         raise InputError(
-            f"The coefficients of {source.name} for {listed(differing)} cannot be reproduced on its "
-            "rows. It has not converged, or uses a feature that is not supported. Fit the model "
-            "with `fit`."
+            f"The coefficients of {source.name} for {listed(differing)} cannot be reproduced on "
+            "its rows. It has not converged, or uses a feature that is not supported. Fit the "
+            "model with `fit`."
         )
     return fit
 
@@ -119,7 +119,7 @@ class _Matrices(NamedTuple):
 
 
 def _rows(frame: pd.DataFrame, index: pd.Index, kept: np.ndarray, labelled: bool) -> Rows:
-    """The frame has the rows that were `kept`. Others get a copy of its first, which is not read."""
+    """The frame has the rows that were `kept`. Others get a copy of its first, never read."""
     places = np.zeros(len(index), int)
     places[kept] = np.arange(len(kept))
     return Rows(index, kept, labelled, frame.iloc[places].set_axis(index), from_source=True)
@@ -250,7 +250,7 @@ def _clusters_of_linearmodels(results: Any) -> np.ndarray | None:
 
 
 def _weighting_of(results: Any, clusters: Any) -> TwoStep:
-    """How IVGMM weighs its moments. Unadjusted weights, or one step, give two-stage least squares."""
+    """How IVGMM weighs its moments. Unadjusted weights, or one step, give plain 2SLS."""
     kind = results.weight_type
     if results.iterations == 1 or kind in ("unadjusted", "homoskedastic"):
         return None

@@ -25,14 +25,14 @@ from jaxdpro.batch.settings import (
     programs_for,
     step_for,
 )
-from jaxdpro.batch.stacks import as_panels, label_codes, roles_of, usable
+from jaxdpro.batch.stacks import as_panels, label_codes, roles_of, usable, with_sampling_units
 from jaxdpro.core.dependence import with_serial
 from jaxdpro.data.design import cluster_codes, dependence_of
 from jaxdpro.data.outcomes import Level, encode_levels, no_order
 from jaxdpro.fitting.checks.doubts import Doubt
 from jaxdpro.fitting.concentration import with_offset_column
 from jaxdpro.fitting.fitted import Choices, refuse_stray_groups
-from jaxdpro.fitting.panels import check_units, refuse_beside_effects, refuse_other_levels
+from jaxdpro.fitting.panels import refuse_beside_effects, refuse_other_levels
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.fitting.starts import rescuing_starts
 from jaxdpro.inference.hypothesis import (
@@ -118,6 +118,20 @@ def _first_steps_levels(model: Model | None, probe: Stack, good: np.ndarray) -> 
     return _levels_in(model, probe.first_step[0], good, None)[0]
 
 
+def _family_of(
+    settings: Settings, probe: Stack, levels: tuple[Any, ...]
+) -> tuple[Model, tuple[Any, ...]]:
+    """What the model and its levels become under any absorbed effects or instruments."""
+    if (roles := roles_of(probe)) is None:
+        return settings.model, levels
+    family = family_for(settings.model, roles, offset=False)
+    held = {name: getattr(settings, name) for name in ("penalty", "first_step", "fixed")}
+    refuse_beside_effects(roles.factors > 0, **held)
+    if is_conditional(family):
+        refuse_other_levels(len(levels))
+    return family, ()
+
+
 def _numbered(y: Any, levels: Sequence[Any]) -> tuple[Any, Any]:
     """The outcomes, with any levels as numbers; and which data sets have no other value."""
     if not levels:
@@ -177,16 +191,9 @@ class Plan:
         refuse_stray_groups(settings.model, probe.groups)
         self.levels, has_order = _levels_in(settings.model, probe.y, good, settings.order)
         self._first_levels = _first_steps_levels(settings.first_step, probe, good)
-        family = self._family = settings.model
-        levels = self.levels
+        family, levels = _family_of(settings, probe, self.levels)
+        self._family = family
         absorbs = probe.absorb is not None
-        if (roles := roles_of(probe)) is not None:
-            family = family_for(family, roles, offset=False)
-            held = {name: getattr(settings, name) for name in ("penalty", "first_step", "fixed")}
-            refuse_beside_effects(absorbs, **held)
-            if is_conditional(family):
-                refuse_other_levels(len(levels))
-                levels = ()
         numbered, good = as_panels(
             probe._replace(y=_numbered(probe.y, self.levels)[0]), good, family
         )
@@ -195,7 +202,7 @@ class Plan:
         self._buckets = None
         if sees_groups(family):
             groups = label_codes(numbered.groups, numbered)[good]
-            if absorbs and not is_all:  # other data sets may keep units that these have dropped
+            if probe.absorb is not None and not is_all:  # others may keep units that these dropped
                 groups = np.vstack([groups, label_codes(probe.absorb[..., 0], probe)[good]])
             self._buckets = Buckets.covering(list(groups), not is_all)
         self._stand_in = self.encoded(jax.tree.map(lambda leaf: leaf[[good.argmax()]], probe))[0]
@@ -232,16 +239,15 @@ class Plan:
         needed = _bytes_needed(self.programs, settings, n)
         self._per_device = sets_per_device(n, needed, on_host, settings.memory_budget)
         self.reasons = reasons_with(model.fault_messages)
+        gives_clusters = absorbs and probe.clusters is None
         facts = {
             "model": model.name,
             "rows": n,
             "columns": d,
             "penalty": estimation.penalty.name(n),
             "serial": lag,
-            "absorbed factors": (roles and roles.factors) or None,
-            "clustered on": "the first absorbed factor"
-            if absorbs and probe.clusters is None
-            else None,
+            "absorbed factors": None if probe.absorb is None else probe.absorb.shape[2],
+            "clustered on": "the first absorbed factor" if gives_clusters else None,
             "first step": earlier and earlier.model.name,
             "starts": None if step.starts is None else len(step.starts) + 1,
             "fixed": [model.parameter_names[j] for j in model.fixed] or None,
@@ -276,16 +282,8 @@ class Plan:
             elif clusters is not None:
                 for of_clusters, of_groups in zip(clusters, groups, strict=True):
                     cluster_codes(of_clusters[of_groups >= 0], of_groups[of_groups >= 0])
-        strata = None if stack.strata is None else label_codes(stack.strata, stack)
-        for r in np.flatnonzero(good) if clusters is not None else ():
-            used = slice(None) if stack.weights is None else stack.weights[r] > 0
-            if strata is not None:
-                survey = dependence_of(0, clusters[r, used], strata[r, used], may_part)
-                clusters[r, used] = survey.units
-            if places is not None and stack.absorb is not None:
-                check_units(stack.groups[r, used], clusters[r, used], stack.weights[r, used])
-        strata = None if strata is None else strata.clip(0)
-        return stack._replace(clusters=clusters, groups=places, strata=strata), good
+        stack = with_sampling_units(stack._replace(clusters=clusters), good, may_part)
+        return stack._replace(groups=places), good
 
     def _tested(self, stack: Stack, per_device: int) -> Records:
         """A chunk that had to be halved stays so for the rest of the batch."""

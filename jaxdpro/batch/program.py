@@ -185,9 +185,8 @@ def estimated(settings: FitSettings, data: Stack, sampling: Sampling) -> tuple[E
         sample = sample._replace(x=with_offset_column(data.x, False))
         within = concentrated(step.model, sample, factors)
         inner = sample._replace(x=within.x)
-        return restored(step.model, step.estimated(inner, step.init), sample, factors, within)[
-            0
-        ], inner
+        found, _ = restored(step.model, step.estimated(inner, step.init), sample, factors, within)
+        return found, inner
     if (first := settings.first_step) is None or data.first_step is None:
         return step.estimated(sample, step.init), sample
     earlier = Sample(*data.first_step, sampling.row_weights, sampling.dependence)

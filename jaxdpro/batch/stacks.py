@@ -9,7 +9,9 @@ from jaxtyping import Int, PyTree
 
 from jaxdpro._errors import InputError
 from jaxdpro.batch.program import Stack
+from jaxdpro.data.design import dependence_of
 from jaxdpro.data.panels import pruned
+from jaxdpro.fitting.panels import check_units
 from jaxdpro.models.base import Model
 from jaxdpro.models.families.panels import Roles, exact_limits, is_conditional
 from jaxdpro.models.pytrees import Layout, is_list, is_pytree
@@ -151,7 +153,8 @@ def as_panels(stack: Stack, good: np.ndarray, model: Model) -> tuple[Stack, np.n
         stack = stack._replace(x=x, endogenous=None, instruments=None)
     if stack.absorb is None:
         return stack, good
-    codes = np.stack([label_codes(labels, stack) for labels in np.moveaxis(stack.absorb, 2, 0)], 2)
+    factors = np.asarray(stack.absorb).transpose(2, 0, 1)
+    codes = np.stack([label_codes(labels, stack) for labels in factors], 2)
     present = (codes[..., 0] >= 0) & good[:, None]
     codes = codes.clip(0)
     limits = exact_limits(model)
@@ -164,6 +167,25 @@ def as_panels(stack: Stack, good: np.ndarray, model: Model) -> tuple[Stack, np.n
         groups=codes[..., 0] if is_conditional(model) else None,
     )
     return stack, good & label_codes(stack.clusters, stack).clip(0).any(1)
+
+
+def with_sampling_units(stack: Stack, good: np.ndarray, may_part: bool) -> Stack:
+    """The data sets with their strata numbered, and their numbered clusters parted by those.
+
+    It refuses a conditional logit's unit that has several clusters or weights.
+    """
+    strata = None if stack.strata is None else label_codes(stack.strata, stack).clip(0)
+    if stack.clusters is None:
+        return stack._replace(strata=strata)
+    clusters = np.array(stack.clusters)
+    weights = np.ones(clusters.shape) if stack.weights is None else np.asarray(stack.weights)
+    for r in np.flatnonzero(good):
+        used = (r, weights[r] > 0)
+        if strata is not None:
+            clusters[used] = dependence_of(0, clusters[used], strata[used], may_part).units
+        if stack.groups is not None and stack.absorb is not None:
+            check_units(stack.groups[used], clusters[used], weights[used])
+    return stack._replace(clusters=clusters, strata=strata)
 
 
 def label_codes(labels: Any, stack: Stack) -> Int[np.ndarray, "sets n"]:

@@ -111,7 +111,7 @@ class Factors:
             lambda effects: left_by_first(on_rows(effects)),
             left_by_first(values),
             sums(w),
-            sums(abs(values)),
+            sums(xp.abs(values)),
         )
         return [of_first(values - on_rows(found)), *xp.split(found, ends)]
 

@@ -123,6 +123,10 @@ class Dependence(Protocol):
         """How many strata the units are drawn from, if they are a stratified survey's."""
         return None
 
+    def lone_units(self) -> int:
+        """How many units are the only one in their stratum."""
+        return 0
+
     def keeping(self, keep: Bool[np.ndarray, " n"]) -> "Dependence":
         """The dependence among some of the rows, whose units are numbered anew."""
 

@@ -44,7 +44,7 @@ class Stratified(Clusters):
 
     @classmethod
     def within(cls, strata: np.ndarray, clusters: np.ndarray | None) -> "Stratified":
-        """The design with these labels. Clusters in different strata differ, whatever their labels."""
+        """The design with these labels. Clusters in different strata are always different."""
         strata = in_order_of_occurrence(strata)
         labels = np.arange(len(strata)) if clusters is None else clusters
         codes = Clusters.of(strata * (labels.max() + 1) + labels).codes
@@ -58,16 +58,19 @@ class Stratified(Clusters):
     def stratum_count(self) -> Any:
         return self.strata.max() + 1
 
-    def of_units(self) -> tuple[Any, Any]:
+    def _of_units(self) -> tuple[Any, Any]:
         """For each number that a unit may have, its stratum and how many units that has, or 0."""
         size = len(self.codes)
         rows = group_sums(namespace_of(self).ones(size), self.codes, size)
         strata = ratio(group_sums(1.0 * self.strata, self.codes, size), rows).round().astype(int)
         return strata, group_sums(1.0 * (rows > 0), strata, size)[strata] * (rows > 0)
 
+    def lone_units(self) -> int:
+        return int((self._of_units()[1] == 1).sum())
+
     def _centred(self, by_unit: AnyArray) -> Any:
         """Each unit's values less its stratum's mean, times √(m / (m - 1)) for m units."""
-        strata, counts = self.of_units()
+        strata, counts = self._of_units()
         m = counts[:, None]
         means = group_sums(ratio(by_unit, m), strata, len(strata))[strata]
         return namespace_of(self, by_unit).where(
@@ -91,7 +94,7 @@ class Stratified(Clusters):
             jax.random.fold_in(key, 0), "normal", numbers, start, count, dtype
         )
         centred = self._centred(drawn + _JITTER * noise)
-        strata, counts = self.of_units()
+        strata, counts = self._of_units()
         m = counts[:, None]
         squares = group_sums(centred**2, strata, len(strata))[strata]
         scaled = centred * ratio(m, squares) ** 0.5
@@ -113,7 +116,7 @@ class Stratified(Clusters):
     def in_blocks(self, rows: int, count: int, seed: int) -> tuple[np.ndarray, Dependence]:
         """With too many units, two of a stratum go to two blocks that have opposite signs."""
         codes = np.asarray(self.codes)[:rows]
-        strata = self.of_units()[0][: codes.max() + 1]
+        strata = self._of_units()[0][: codes.max() + 1]
         blocks = np.arange(count)
         if count >= len(strata):
             return codes, Stratified(blocks, blocks, strata, False)
@@ -128,7 +131,7 @@ class Stratified(Clusters):
 
         A lone unit is doubled or left out.
         """
-        strata, counts = map(jnp.asarray, self.of_units())
+        strata, counts = map(jnp.asarray, self._of_units())
         places = jnp.arange(len(strata))
         strata = jnp.where(counts > 0, strata, len(strata))
         order = jnp.argsort(strata)

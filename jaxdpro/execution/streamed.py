@@ -113,7 +113,7 @@ _OnRows = Callable[[np.ndarray], LinearForm]
 def _on_rows(form: LinearForm, effects: LowRankDemeaning | None) -> _OnRows:
     """Any effects add their directions, and a last one that only the unprojected columns take."""
     if effects is None:
-        return lambda rows: LinearForm(*(np.take(part, rows, 1) for part in form[:3]))
+        return lambda rows: jax.tree.map(lambda part: np.take(part, rows, 1), form)
     unprojected = scrambled(form.residuals)[..., None]
 
     def with_effects(rows: np.ndarray) -> LinearForm:

@@ -5,7 +5,7 @@ slopes, residuals and sandwich as a dummy for every level. For a Poisson mean th
 weights of the estimate, which Newton's method finds first.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -122,7 +122,7 @@ def restored(
         index = jax.vmap(model.index, (None, 0))(found.theta, within.x)[:, 0]
 
         def totals(values: Array) -> AnyArray:
-            return group_sums(values * present, units, factors.sizes[0])[units]
+            return group_sums(present * values, units, factors.sizes[0])[units]
 
         effects = balancing_effects(index, sample.y, totals, _HALVINGS)
         offset += effects
@@ -143,7 +143,7 @@ def restored(
     ), offset
 
 
-def with_offset_column(x: AnyArray, has_offset: bool) -> AnyArray:
+def with_offset_column(x: AnyArray, has_offset: bool) -> Any:
     """x with an offset as its last column. It is zero if x has none of its own."""
     xp = x.__array_namespace__()
     return x if has_offset else xp.pad(x, ((0, 0), (0, 1)))

@@ -220,7 +220,7 @@ class Fitted:
 
     Attributes:
         notes: the warnings that the fit raised.
-        within: under absorbed effects, the design's columns demeaned, and an offset with the effects.
+        within: under absorbed effects, the demeaned columns and an offset that holds the effects.
         title: what a summary calls it.
         rounding: how far its probabilities may have been moved before they reached us.
         effect_caveats: what the draws of its treatment effects leave out.

@@ -81,7 +81,7 @@ def _advice_to_absorb(design: Design) -> Iterator[str]:
 
 
 def as_panel(design: Design, model: Model, singletons: bool = True) -> Design:
-    """The design on its informative rows. Without absorbed effects it may get advice to have some."""
+    """The design on its informative rows, with advice to absorb any very long run of dummies."""
     if can_absorb(model):
         design = dataclasses.replace(design, notes=(*design.notes, *_advice_to_absorb(design)))
     if design.absorption is None:

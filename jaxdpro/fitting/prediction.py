@@ -138,8 +138,8 @@ def predictions_for(fitted: Fitted, data: Any) -> np.ndarray:
         levels = [own[complete] for own in absorption.levels_in(data)]
         x, is_known = _with_effects(fitted, absorption, x, levels)
         note = (
-            f"The fit has no effect for {(~is_known).sum():,} row(s), so their predictions are NaN. "
-            "A level is missing, new or was dropped, or no fitted rows connect their levels."
+            f"The fit has no effect for {(~is_known).sum():,} row(s), so their predictions are "
+            "NaN. A level is missing, new or was dropped, or no fitted rows connect their levels."
         )
         warn([] if is_known.all() else [note])
         x = x[is_known]

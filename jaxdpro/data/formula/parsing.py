@@ -271,9 +271,9 @@ def _check_first_stage(reader: _Reader, endogenous: list[Term], exogenous: list[
     own = {name for columns in map(columns_of, endogenous) if len(columns) == 1 for name in columns}
     if made := [str(term) for term in exogenous if columns_of(term) & own]:
         reader.notes.append(
-            f"{listed(made)} is taken as exogenous, and is made from an endogenous variable. A true "
-            "model is then rejected. Write it before the first stage's ~, with an instrument of its "
-            "own."
+            f"{listed(made)} is taken as exogenous, and is made from an endogenous variable. A "
+            "true model is then rejected. Write it before the first stage's ~, with an instrument "
+            "of its own."
         )
 
 

@@ -13,7 +13,6 @@ from jaxtyping import Bool, Float, Int
 from jaxdpro._errors import InputError, Status, error_for, listed, reasons_with
 from jaxdpro.core.absorption import ABSORBED
 from jaxdpro.core.moments import Sampling
-from jaxdpro.core.strata import Stratified
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.checks.repeats import repeats_as_a_panel
 from jaxdpro.fitting.checks.unevenness import unevenness
@@ -475,12 +474,11 @@ def doubt_notes(
         yield _separation_note(design, overlap, list(factors), model.limits)
     if Doubt.FEW_CLUSTERS in doubts:
         yield _few_clusters_note(design, effective, parameters)
-    if isinstance(survey := design.dependence, Stratified):
-        if lone := int((survey.of_units()[1] == 1).sum()):
-            yield (
-                f"{lone:,} of the strata have only one sampling unit. Each is taken as drawn from "
-                "the whole population, which overstates the variance. Merge it with a like stratum."
-            )
+    if lone := design.dependence.lone_units():
+        yield (
+            f"{lone:,} of the strata have only one sampling unit. Each is taken as drawn from "
+            "the whole population, which overstates the variance. Merge it with a like stratum."
+        )
     if Doubt.REPEATED_ROWS in doubts:
         yield (
             f"Rows repeat as a panel's do: covariates and {design.outcome!r} recur together far "

@@ -95,9 +95,10 @@ def weighted(
     present = hypothesis.present
     slopes = xp.ones_like(present) if function is None else function
     relative = ratio(variances, slopes)
-    if hypothesis.demeaning is not None and function is not None:
+    modelled = None if hypothesis.demeaning is None else modelled_variances(hypothesis, function)
+    if modelled is not None:
         # A mean with an estimated effect depends on its unit's outcomes, so it cannot be a weight.
-        relative = ratio(variances, modelled_variances(hypothesis, function))
+        relative = ratio(variances, modelled)
     logs = xp.log(xp.where(present * relative > 0, relative, 1))
     relative = relative / xp.exp(logs @ present / present.sum())[:, None]
     factors = 1 / (relative + 1 / _MOST_WEIGHT)

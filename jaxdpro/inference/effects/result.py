@@ -166,8 +166,9 @@ def make_task(
 def _refuse_unless_refittable(fitted: Fitted) -> None:
     if fitted.design.absorption is not None:
         raise InputError(
-            "treatment_effects needs each row's probability of treatment, and a model with absorbed "
-            "effects has no consistent one. With few large levels, write the factor as dummies."
+            "treatment_effects needs each row's probability of treatment, and a model with "
+            "absorbed effects has no consistent one. With few large levels, write the factor as "
+            "dummies."
         )
     if not fitted.design.levels:
         raise InputError(

@@ -68,7 +68,7 @@ def _within(design: Design, x: np.ndarray) -> np.ndarray:
 
 
 def evidence_for(wider: np.ndarray, fitted: Fitted, options: Options) -> Evidence:
-    """The evidence for what `wider` exogenous columns add to the fit's, in the equation with most."""
+    """The evidence for what `wider` exogenous columns add, in the equation that has most."""
     design = fitted.design
     n = design.n
     known = _basis(_within(design, design.regressors[:, design.exogenous]))

@@ -14,6 +14,7 @@ from jaxdpro.models.base import Instruments, Model, TwoStep, has_distribution
 from jaxdpro.models.families.means import Linear, Poisson
 from jaxdpro.models.families.treatments import Logit
 from jaxdpro.models.pytrees import INTERCEPT
+from jaxdpro.runtime.arrays import AnyArray
 
 
 class Roles(NamedTuple):
@@ -74,7 +75,7 @@ class InstrumentedLinear(Model):
     def parameter_names(
         self, theta: PyTree, columns: Sequence[str], levels: Sequence[object]
     ) -> list[str]:
-        return [INTERCEPT] * self._intercept + [columns[j] for j in self._regressors]
+        return [INTERCEPT] * self._intercept + [columns[j] for j in self._regressors.tolist()]
 
     def equation_names(self, count: int) -> list[str]:
         return ["the structural error"]
@@ -85,7 +86,7 @@ _FAR = 25
 
 
 def balancing_effects(
-    index: Float[Array, " n"], y: Array, totals: Callable[[Array], Array], halvings: int
+    index: Float[Array, " n"], y: AnyArray, totals: Callable[[Array], AnyArray], halvings: int
 ) -> Float[Array, " n"]:
     """Each row's unit's effect, under which the unit's probabilities add up to its outcomes.
 
@@ -175,7 +176,7 @@ def can_absorb(model: Model) -> bool:
 
 
 def exact_limits(model: Model) -> tuple[float, ...]:
-    """The outcomes that an infinite effect fits exactly. It refuses a model that can absorb none."""
+    """The outcomes that an infinite effect fits exactly. A model that absorbs none is refused."""
     if not can_absorb(model):
         raise InputError(
             f"{model!r} cannot absorb effects. With many small units, their estimates make its "
