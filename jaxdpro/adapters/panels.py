@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import FitError, InputError, listed, warn
+from jaxdpro.adapters.base import GAUSSIAN, POISSON, GeneralizedLinear, LinearIndex
 from jaxdpro.data.design import make_design
 from jaxdpro.data.formula.parts import Parts, parts_of
 from jaxdpro.data.rows import Rows
@@ -61,10 +62,18 @@ def _refitted(source: Regressed, formula: str) -> Fit:
     )
     design = dataclasses.replace(design, notes=(*source.notes, *design.notes))
     design = as_panel(design, source.model, singletons=False)  # the source has dropped its own
-    model, estimation = set_up_for(design, source.model)
-    fitted = fit_design(model, estimation, design)
-    estimation = dataclasses.replace(estimation, source=source.name)
-    fit = Fit(dataclasses.replace(fitted, estimation=estimation))
+    family = source.model
+    encoder = design.encoder
+    names = design.columns[: design.regressors.shape[1]]
+    through_origin = not (encoder.intercept or encoder.endogenous) and design.absorption is None
+    if through_origin:
+        variance, link = (POISSON, "log") if type(family) is Poisson else (GAUSSIAN, "identity")
+        mean = LinearIndex(False, encoder.offset, link=link)
+        family = GeneralizedLinear(mean, np.zeros(len(names)), variance)
+    model, estimation = set_up_for(design, family, source=source.name)
+    if through_origin:
+        model = dataclasses.replace(model, parameter_names=names, named_by_column={})
+    fit = Fit(fit_design(model, estimation, design))
     theirs = source.coefficients
     table = fit.table
     gaps = table["estimate"].sub(theirs, fill_value=0).abs()
@@ -153,16 +162,21 @@ def _matrices_of_pyfixest(results: Any, data: pd.DataFrame) -> tuple[_Matrices, 
     own = vars(results)
     context = {"log": np.log, "i": factor_interaction, **own["_context"]}
 
-    def evaluated(stage: str) -> Any:
-        return own["_model_spec"][stage].get_model_matrix(data, context=context)
+    def evaluated(spec: Any) -> pd.DataFrame:
+        """What i() remembers of its levels lacks the reference, so it must read them again."""
+        state = {name: kept for name, kept in spec.encoder_state.items() if name[:2] != "i("}
+        afresh = spec.update(encoder_state=state, structure=None)
+        return pd.DataFrame(afresh.get_model_matrix(data, context=context))
 
-    outcome, regressors = map(pd.DataFrame, evaluated("second_stage"))
+    stages = own["_model_spec"]
+    outcome = evaluated(stages["second_stage"].lhs)
+    regressors = evaluated(stages["second_stage"].rhs)
     used = regressors.columns.isin(results.coef().index)
     absorbed = (own["_fixef"] or "").replace("+", " + ")
     is_endogenous = np.zeros(len(used), bool)
     instruments = regressors.iloc[:, :0]
     if own["_is_iv"]:
-        exogenous = pd.DataFrame(evaluated("first_stage").rhs)
+        exogenous = evaluated(stages["first_stage"].rhs)
         is_endogenous = ~regressors.columns.isin(exogenous.columns)
         instruments = exogenous.loc[:, ~exogenous.columns.isin(regressors.columns)]
     parts = (regressors.loc[:, used & side] for side in (~is_endogenous, is_endogenous))

@@ -168,7 +168,9 @@ def set_up(
 def _groups_of(design: Design) -> tuple[Buckets, np.ndarray]:
     """The buckets of a model that sees groups, and each row's group."""
     codes = np.zeros(design.n, int) if design.groups is None else design.groups
-    return Buckets.covering([codes]), codes
+    buckets = Buckets.covering([codes])
+    # Units that never change are dropped, so their number differs between like data sets.
+    return (buckets if design.absorption is None else buckets.rounded_up()), codes
 
 
 def set_up_for(

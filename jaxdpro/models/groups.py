@@ -57,6 +57,14 @@ class Buckets(NamedTuple):
                 lengths[-1] = math.ceil(_ROOM * lengths[-1])
         return cls(tuple(lengths), tuple(capacities.tolist()))
 
+    def rounded_up(self) -> "Buckets":
+        """With one of four capacities per doubling, so that programs are reused."""
+        steps = [1 << max(room.bit_length() - 3, 0) for room in self.capacities]
+        rounded = (
+            -(-room // step) * step for room, step in zip(self.capacities, steps, strict=True)
+        )
+        return self._replace(capacities=tuple(rounded))
+
     def places(self, codes: np.ndarray) -> Places:
         sizes = np.bincount(codes[codes >= 0])
         bucket_of = np.searchsorted(self.lengths, sizes)

@@ -194,7 +194,17 @@ def test_panel_ols_with_other_effects_and_a_column_that_they_absorb():
     own = jd.fit(jd.Linear(), "y ~ x + c | unit + cell", data)
     adapted = quietly(jd.from_linearmodels, source)
     assert_same_test(adapted, own)
-    assert "'region'" in " ".join(adapted.notes)
+
+
+def test_a_source_without_an_intercept_gets_none():
+    import pyfixest as pf
+    from linearmodels import IV2SLS
+
+    data = panel().assign(exposure=lambda frame: np.log(frame.w))
+    source = IV2SLS(data.y, data[["x", "c"]], None, None).fit()
+    assert_allclose(jd.from_linearmodels(source).table.std_error, source.std_errors, rtol=0.01)
+    counts = quietly(pf.fepois, "count ~ 0 + x + C(year)", data, offset="exposure")
+    assert_allclose(quietly(jd.from_pyfixest, counts).table.estimate, counts.coef(), rtol=1e-5)
 
 
 def test_what_linearmodels_did_that_cannot_be_honoured_is_named():

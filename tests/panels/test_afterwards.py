@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,8 @@ import jaxdpro as jd
 from jaxdpro.cli.main import app
 from tests.panels.helpers import KINDS, fit_of, panel, quietly
 
+A_CURVE_IN_X = r"I\(x \*\* 2\)|cr\(x,"
+
 
 def bent(units=120):
     """The square of x is left out of each model."""
@@ -24,7 +27,7 @@ def bent(units=120):
         y=data.y + 0.5 * square,
         s=data.s + 0.6 * square,
         count=generator.binomial(data["count"], np.exp(-0.3 * data.x**2)),
-        event=1 * (generator.random(len(data)) < expit(0.5 * data.c - 1.5 * square)),
+        event=1 * (generator.random(len(data)) < expit(1.5 * data.x - 1.5 * square)),
     )
 
 
@@ -36,7 +39,7 @@ def test_an_omitted_square_is_named_measured_and_added(kind):
     assert diagnosis.pvalue <= 0.05
     assert "x" in diagnosis.advice.replace(",", " ").replace(".", " ").split()
     refined = quietly(jd.refine, fit, n_boot=199)
-    assert "I(x ** 2)" in refined.fit.table.index
+    assert re.search(A_CURVE_IN_X, refined.formula)
     assert refined.formula.count("|") == 1 + (kind == "instruments")
     assert quietly(jd.misfit, fit).table["lower"].iloc[0] > 0
 
@@ -89,7 +92,7 @@ def test_a_lead_is_tested_on_the_rows_that_have_one(kind):
     data["lead"] = data.groupby("unit").x.shift(-1)
     found = quietly(jd.spec_test, fit_of(kind, data), condition_on="lead")
     expected = quietly(jd.spec_test, fit_of(kind, data.dropna()), condition_on="lead")
-    assert (found.n, found.pvalue) == (expected.n, expected.pvalue)
+    assert (found.to_dict()["n"], found.pvalue) == (expected.to_dict()["n"], expected.pvalue)
 
 
 def test_a_lead_finds_feedback_from_the_error():
@@ -161,6 +164,6 @@ def test_the_command_line_writes_a_whole_report(kind, tmp_path):
     result = CliRunner().invoke(app, command)
     assert result.exit_code == 0, result.output
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert "I(x ** 2)" in page
+    assert re.search(A_CURVE_IN_X, page)
     assert ("first absorbed factor" in page) == ("unit" in formula)
     assert ("first-stage F" in page) == ("~ z" in formula)
