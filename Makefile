@@ -34,6 +34,7 @@ benchmark: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/python -m benchmarks.speed
 	$(DEV_VENV)/bin/python -m benchmarks.distributions speed 999
 	$(DEV_VENV)/bin/python -m benchmarks.families cost 7
+	$(DEV_VENV)/bin/python -m benchmarks.panels million
 
 studies: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/jaxdpro run configs/size.toml --report output/size.html
@@ -48,6 +49,8 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.real $$study || exit 1; done
 	for study in 'gain 100' 'loss 200'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.families $$study || exit 1; done
+	for study in size 'power 200' 'approximate 200'; do \
+		$(DEV_VENV)/bin/python -m benchmarks.panels $$study || exit 1; done
 	$(DEV_VENV)/bin/python -m benchmarks.arcsine
 	$(DEV_VENV)/bin/python -m benchmarks.refinement
 	$(DEV_VENV)/bin/python -m benchmarks.effects

@@ -1,0 +1,45 @@
+"""Small versions of `benchmarks.panels`."""
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdpro as jd
+from benchmarks.panel_designs import PANELS
+from tests.helpers import assert_size
+from tests.panels.helpers import quietly
+
+
+@pytest.mark.parametrize("name", ["2 periods", "serial correlation", "IV", "counts", "survey"])
+def test_a_true_model_is_rejected_at_the_level(name, reps):
+    design = PANELS[name]()
+    fits = (quietly(design.fit, r) for r in range(reps))
+    assert_size([jd.spec_test(fit, seed=r, n_boot=99).pvalue for r, fit in enumerate(fits)])
+
+
+@pytest.mark.slow
+def test_a_square_with_a_t_of_5_is_found():
+    design = PANELS["5 periods"]()
+    bend = 5 * design.fit(0, square=True).table.std_error["I(x ** 2)"]
+    found = [jd.diagnose(design.fit(r, bend), n_boot=99).pvalue <= 0.05 for r in range(30)]
+    assert sum(found) >= 24
+
+
+def sample(key):
+    unit = jnp.arange(240) // 4
+    effects, x, errors = jax.random.normal(key, (3, 240))
+    x += effects[unit]
+    return x + effects[unit] + errors, x[:, None], {"absorb": unit}
+
+
+@pytest.mark.slow
+def test_a_replication_is_the_test_of_its_own_panel(x64):
+    study = jd.simulate(jd.Linear(), sample, reps=3, n_boot=99)
+    singles = []
+    for r in range(3):
+        y, x, extras = sample(jax.random.fold_in(jax.random.key(0), r))
+        frame = pd.DataFrame({"y": y, "x": x[:, 0], "unit": extras["absorb"]})
+        singles.append(jd.spec_test(jd.fit(jd.Linear(), "y ~ x | unit", frame), n_boot=99).pvalue)
+    assert_allclose(study.pvalues, singles)
