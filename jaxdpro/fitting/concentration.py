@@ -119,12 +119,12 @@ def restored(
     offset = jnp.asarray(within.x[:, -1])
     if model.sees_groups:
         (units,) = factors.codes
-        index = jax.vmap(model.index, (None, 0))(found.theta, within.x)[:, 0]
+        index = jax.vmap(model.index, (None, 0))(found.theta, jnp.asarray(within.x))[:, 0]
 
         def totals(values: Array) -> AnyArray:
             return group_sums(present * values, units, factors.sizes[0])[units]
 
-        effects = balancing_effects(index, sample.y, totals, _HALVINGS)
+        effects = balancing_effects(index, jnp.asarray(sample.y), totals, _HALVINGS)
         offset += effects
         found = found._replace(fitted=jax.nn.sigmoid(index + effects))
     if model.given is not None and found.system is not None:

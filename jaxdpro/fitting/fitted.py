@@ -14,14 +14,12 @@ from jaxdpro._errors import REASONS, FitError, InputError, Status, warn
 from jaxdpro.core.moments import Sampling
 from jaxdpro.data.design import Design, LaterInput
 from jaxdpro.data.outcomes import Level, no_order
+from jaxdpro.fitting.checks.columns import aliased_in, column_notes, refuse_unidentified
 from jaxdpro.fitting.checks.doubts import (
     added_instruments,
-    aliased_in,
-    column_notes,
     doubt_notes,
     raise_failure,
     refuse_too_few_rows,
-    refuse_unidentified,
     source_notes,
 )
 from jaxdpro.fitting.checks.functions import (

@@ -29,7 +29,8 @@ from jaxdpro.core.projection import Projection, SingleIndexProjection, project_o
 from jaxdpro.core.statistic import Statistics, run_test
 from jaxdpro.data.design import Design, make_design
 from jaxdpro.execution.choice import on_local_devices
-from jaxdpro.fitting.checks.doubts import aliased_columns, column_notes, rare_level_notes
+from jaxdpro.fitting.checks.columns import aliased_columns, column_notes
+from jaxdpro.fitting.checks.doubts import rare_level_notes
 from jaxdpro.fitting.solver import Objective, Sample, Solution, WeightedRows, padded_sample, solve
 from jaxdpro.inference.hypothesis import Variables, read_kernel, refuse_propensity_kernel, select
 from jaxdpro.inference.specification import Context, SpecResult, computation_of, first_statistic

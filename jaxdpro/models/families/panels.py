@@ -86,7 +86,7 @@ _FAR = 25
 
 
 def balancing_effects(
-    index: Float[Array, " n"], y: AnyArray, totals: Callable[[Array], AnyArray], halvings: int
+    index: Float[Array, " n"], y: Array, totals: Callable[[Array], AnyArray], halvings: int
 ) -> Float[Array, " n"]:
     """Each row's unit's effect, under which the unit's probabilities add up to its outcomes.
 
