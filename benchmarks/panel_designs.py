@@ -221,6 +221,8 @@ PANELS: dict[str, Callable[[], Panel]] = {
     "gravity": gravity,
     "conditional logit": conditional_logit,
     "survey": survey,
+    "14 strata of 2": lambda: survey(14, 2, 10),
+    "8 strata of 10": lambda: survey(8, 10, 3),
     "counts": counts,
     "IV": instrumented,
     "years alone": years_alone,

@@ -127,6 +127,15 @@ class Dependence(Protocol):
         """How many units are the only one in their stratum."""
         return 0
 
+    def studentized(
+        self, draws: Float[AnyArray, "statistics n_boot"], weights: Float[AnyArray, " n"]
+    ) -> AnyArray:
+        """The draws, allowing for the error in their own variance.
+
+        Data that are themselves one of the draws, that with V = 1, need no such allowance.
+        """
+        return draws
+
     def keeping(self, keep: Bool[np.ndarray, " n"]) -> "Dependence":
         """The dependence among some of the rows, whose units are numbered anew."""
 

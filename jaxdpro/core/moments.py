@@ -97,6 +97,10 @@ class Equations(Protocol):
         """1 for each row that has the equations."""
 
     @property
+    def row_weights(self) -> Float[AnyArray, " n"]:
+        """The same, times any sampling weights."""
+
+    @property
     def conditioning(self) -> Float[AnyArray, "rows d"] | None:
         """The points that the kernels compare. It is None if the kernels are given as matrices."""
 
@@ -143,6 +147,10 @@ class GivenEquations:
     @property
     def present(self) -> Float[AnyArray, " n"]:
         return namespace_of(self.residuals).ones_like(self.residuals[0])
+
+    @property
+    def row_weights(self) -> Float[AnyArray, " n"]:
+        return self.present
 
     def weights(self, sums_of_squares: AnyArray) -> AnyArray:
         return self.level_weights
@@ -208,6 +216,10 @@ class FittedEquations:
     oblique: Float[AnyArray, "tested n"] | None = None
     expected_squares: Float[AnyArray, "tested n"] | None = None
     factors: Float[AnyArray, "tested n"] | None = None
+
+    @property
+    def row_weights(self) -> AnyArray:
+        return self.sampling.row_weights
 
     @property
     def residuals(self) -> AnyArray:

@@ -233,7 +233,10 @@ def run_test(
         trusted = True if sums is None else sums.trusts_variance[:, None]
         draws = draws * (1 + (equations.variance_ratios[:, None, None] - 1) * trusted)
     informative = _is_informative(statistic, draws, scale, bootstrap.precision)
-    return Statistics(statistic[..., 0], draws.sum(0), informative, bootstrap.computation)
+    draws = draws.sum(0)
+    if calibrate:
+        draws = dependence.studentized(draws, equations.row_weights)
+    return Statistics(statistic[..., 0], draws, informative, bootstrap.computation)
 
 
 def run_usual_test(

@@ -77,6 +77,18 @@ class Stratified(Clusters):
             m == 1, by_unit, (by_unit - means) * ratio(m, m - 1) ** 0.5
         )
 
+    def studentized(self, draws: AnyArray, weights: AnyArray) -> AnyArray:
+        """A draw q times 1 + (q / q̄ - 1) / ν, which turns its tail into that of an F.
+
+        The draws see differences within strata, and the statistic sees sums. So its ratio to them
+        has ν degrees of freedom, here Satterthwaite's for units that vary as their weights do.
+        """
+        strata, counts = self._of_units()
+        squares = group_sums(weights, self.codes, len(strata)) ** 2
+        of_stratum = group_sums(squares, strata, len(strata))[strata]
+        inverse = ratio(squares * of_stratum, (counts - 1).clip(0)).sum() / squares.sum() ** 2
+        return draws * (1 + inverse * (ratio(draws, draws.mean(-1, keepdims=True)) - 1))
+
     def keeping(self, keep: np.ndarray) -> "Stratified":
         codes = np.asarray(self.codes)[keep] if self.clustered else None
         return Stratified.within(np.asarray(self.strata)[keep], codes)

@@ -229,6 +229,8 @@ def find(frame: pd.DataFrame, name: Any) -> Any:
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     """One column by name, refusing one that is absent, repeated, or was ambiguous in its file."""
     if not (found := _spelt_like(frame, name)):
+        if name is not None and name in frame.index.names:
+            raise InputError(f"{name!r} is in the frame's index. Pass data.reset_index().")
         raise unknown("column", name, frame.columns)
     if len(found) > 1:
         raise InputError(f"{name!r} could be any of the columns {listed(found)}. Spell it exactly.")

@@ -92,6 +92,11 @@ def test_what_cannot_be_honoured_is_refused_with_the_reason(model, formula, opti
         quietly(jd.fit, model, formula, panel(), **options)
 
 
+def test_a_factor_in_the_frames_index_is_said_to_be_there():
+    with pytest.raises(jd.InputError, match=r"'unit' is in the frame's index.*reset_index"):
+        jd.fit(jd.Linear(), "y ~ x | unit", panel().set_index(["unit", "year"]))
+
+
 def test_a_control_that_is_made_from_an_endogenous_variable_is_warned_of():
     with pytest.warns(jd.JaxdproWarning, match="made from an endogenous variable"):
         jd.fit(jd.Linear(), "s ~ x + d:x | d ~ z", panel())

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose
 
 import jaxdpro as jd
@@ -74,6 +75,19 @@ def test_strata_take_their_own_effects_out_of_an_effects_error():
         return quietly(jd.treatment_effects, fit, "y", n_boot=199).table.std_error.item()
 
     assert error(clusters="own", strata="stratum") < 0.9 * error(clusters="own")
+
+
+@pytest.mark.parametrize("level", [0.05, 0.01])
+def test_the_draws_of_a_squared_total_have_the_tail_of_an_f(level):
+    """With 30 strata of two normal units, the total over its standard error has Student's t."""
+    generator = np.random.default_rng(0)
+    differences = generator.normal(size=(200, 30))
+    differences /= np.linalg.norm(differences, axis=1, keepdims=True)
+    plain = (differences @ generator.choice([-1.0, 1.0], (30, 20_000))) ** 2
+    draws = Stratified.within(np.arange(60) // 2, None).studentized(plain, np.ones(60))
+    critical = scipy.stats.f.isf(level, 1, 30)
+    assert np.mean(draws > critical) == pytest.approx(level, rel=0.15)
+    assert np.mean(plain > critical) < 0.85 * level
 
 
 def test_a_stratum_with_one_unit_is_warned_of():

@@ -56,7 +56,8 @@ def refuse_unidentified(design: Design, aliased: np.ndarray, notes: Sequence[str
     )
     if excluded < endogenous:
         start = f"The model has {endogenous} endogenous column(s) and {excluded} instrument(s)."
-        raise InputError(" ".join([start, "It needs one instrument for each.", *notes]))
+        need = "It needs one instrument for each, and a control does not count."
+        raise InputError(" ".join([start, need, *notes]))
     coefficients = np.delete(aliased[: design.regressors.shape[1]], encoder.excluded)
     if design.absorption is not None and coefficients.all():
         start = "There is nothing to test: no regressor varies once the effects are absorbed."
