@@ -40,23 +40,29 @@ def approximate(reps: int) -> None:
     size(reps, "approximate")
 
 
-def square_in(panel: Panel, bend: float, numbers: range) -> pd.Series:
-    """The square's mean row of the table, in the model that has it."""
-    rows = [panel.fit(r, bend, square=True).table.loc["I(x ** 2)"] for r in numbers]
-    return pd.concat(rows, axis=1).mean(axis=1)
+def square_in(panel: Panel, bend: float, numbers: range) -> pd.DataFrame:
+    """For each data set, the square's row of the table in the model that has it."""
+    return pd.DataFrame([panel.fit(r, bend, square=True).table.loc["I(x ** 2)"] for r in numbers])
+
+
+def bend_for(panel: Panel, t: float, pilot: range) -> float:
+    """The square's coefficient at which its own t statistic is about `t` on those data sets."""
+    bend = t * square_in(panel, 0.0, pilot).std_error.mean()
+    for _ in range(3):
+        bend *= t / square_in(panel, bend, pilot).z.mean()
+    return bend
 
 
 def power(reps: int) -> None:
-    """The omitted square is set on other data sets, so that its own t statistic is about -5."""
-    row("design", "mean t", "spec_test", "diagnose")
+    """The omitted square is set on other data sets than those that are tested."""
+    row("design", "mean t", "its SD under the null", "spec_test", "diagnose")
     for name, make in chosen(PANELS).items():
         panel = make()
-        pilot = range(reps, reps + 30)
-        bend = -5 * square_in(panel, 0.0, pilot)["std_error"]
-        for _ in range(3):
-            bend *= -5 / square_in(panel, bend, pilot)["z"]
+        bend = bend_for(panel, -5, range(reps, reps + 30))
         found = [pvalues(panel.fit(r, bend), r) for r in range(reps)]
-        row(name, f"{square_in(panel, bend, range(reps))['z']:.1f}", *rates(found))
+        mean = square_in(panel, bend, range(reps)).z.mean()
+        spread = square_in(panel, 0.0, range(reps)).z.std()
+        row(name, f"{mean:.1f}", f"{spread:.2f}", *rates(found))
 
 
 def _large_panel(rows: int) -> pd.DataFrame:

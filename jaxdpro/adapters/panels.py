@@ -45,7 +45,8 @@ class Regressed(NamedTuple):
     rows: Rows
     coefficients: pd.Series
     weights: np.ndarray | None
-    clusters: Any
+    clusters: str | np.ndarray | pd.Series | None
+    link: str = "identity"
     notes: Sequence[str] = ()
 
 
@@ -67,8 +68,8 @@ def _refitted(source: Regressed, formula: str) -> Fit:
     names = design.columns[: design.regressors.shape[1]]
     through_origin = not (encoder.intercept or encoder.endogenous) and design.absorption is None
     if through_origin:
-        variance, link = (POISSON, "log") if type(family) is Poisson else (GAUSSIAN, "identity")
-        mean = LinearIndex(False, encoder.offset, link=link)
+        mean = LinearIndex(False, encoder.offset, link=source.link)
+        variance = POISSON if source.link == "log" else GAUSSIAN
         family = GeneralizedLinear(mean, np.zeros(len(names)), variance)
     model, estimation = set_up_for(design, family, source=source.name)
     if through_origin:
@@ -233,9 +234,9 @@ def from_pyfixest(results: Any, *, clusters: Any = None) -> Fit:
     kept = data.index.to_numpy()
     index = pd.RangeIndex(max([kept.max(), *own["_na_index"], *own["na_index"]]) + 1)
     offset = f" + offset({_quoted([own['_offset_name']])[0]})" if own.get("_offset_name") else ""
-    model = Poisson() if method == "fepois" else Linear()
+    model, link = (Poisson(), "log") if method == "fepois" else (Linear(), "identity")
     rows = _rows(data, index, kept, labelled=False)
-    source = Regressed(f"pyfixest {method}", model, rows, results.coef(), weights, clusters)
+    source = Regressed(f"pyfixest {method}", model, rows, results.coef(), weights, clusters, link)
     parts = parts_of(own["_fml"])
     fit = None
     # Its own formula keeps the variables behind the columns, for `predict` and `refine`.

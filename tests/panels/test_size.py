@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from benchmarks.panel_designs import PANELS
+from benchmarks.panels import bend_for
 from tests.helpers import assert_size
 from tests.panels.helpers import quietly
 
@@ -20,10 +21,11 @@ def test_a_true_model_is_rejected_at_the_level(name, reps):
 
 
 @pytest.mark.slow
-def test_a_square_with_a_t_of_5_is_found():
+@pytest.mark.parametrize("t", [-5, 5])
+def test_a_square_with_a_t_of_5_is_found(t):
     design = PANELS["5 periods"]()
-    bend = 5 * design.fit(0, square=True).table.std_error["I(x ** 2)"]
-    found = [jd.diagnose(design.fit(r, bend), n_boot=99).pvalue <= 0.05 for r in range(30)]
+    bend = bend_for(design, t, range(200, 230))
+    found = [jd.diagnose(design.fit(r, bend), n_boot=199).pvalue <= 0.05 for r in range(30)]
     assert sum(found) >= 24
 
 
