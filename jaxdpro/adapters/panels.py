@@ -219,6 +219,11 @@ def from_pyfixest(results: Any, *, clusters: Any = None) -> Fit:
         raise InputError(
             "The results have no data. Fit them without lean=True or store_data=False."
         )
+    if not {"_model_spec", "_context", "_na_index", "na_index"} <= own.keys():
+        raise InputError(
+            "This release of pyfixest stores its fit otherwise than 0.60, which from_pyfixest "
+            "reads. Give the same formula to `fit`."
+        )
     data = own["_data"]
     if clusters is None and own["_vcov_type"] == "HAC":
         raise _refuse_hac(own["_vcov_type_detail"])

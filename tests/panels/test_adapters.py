@@ -45,7 +45,7 @@ def assert_same_test(adapted, own, **options):
     ],
 )
 def test_pyfixests_fit_is_tested_as_ours_is(formula, theirs, ours):
-    import pyfixest as pf
+    pf = pytest.importorskip("pyfixest")
 
     is_count = formula.startswith("count")
     source = quietly(pf.fepois if is_count else pf.feols, formula, messy(), **theirs)
@@ -57,7 +57,7 @@ def test_pyfixests_fit_is_tested_as_ours_is(formula, theirs, ours):
 
 
 def test_pyfixests_offset_is_kept():
-    import pyfixest as pf
+    pf = pytest.importorskip("pyfixest")
 
     source = quietly(pf.fepois, "count ~ x + c | unit", messy(), offset="exposure")
     own = quietly(jd.fit, jd.Poisson(), "count ~ x + c + offset(exposure) | unit", messy())
@@ -76,7 +76,7 @@ def test_pyfixests_offset_is_kept():
     ],
 )
 def test_pyfixests_own_terms_and_rules_are_followed(formula, options):
-    import pyfixest as pf
+    pf = pytest.importorskip("pyfixest")
 
     source = quietly(pf.feols, formula, messy(), **options)
     adapted = quietly(jd.from_pyfixest, source)
@@ -86,8 +86,15 @@ def test_pyfixests_own_terms_and_rules_are_followed(formula, options):
     assert 0 < quietly(jd.spec_test, adapted).pvalue <= 1
 
 
+def test_a_release_of_pyfixest_that_stores_its_fit_otherwise_is_refused():
+    source = pytest.importorskip("pyfixest").feols("y ~ x | unit", panel())
+    del source._model_spec
+    with pytest.raises(jd.InputError, match="release of pyfixest"):
+        jd.from_pyfixest(source)
+
+
 def test_one_of_several_of_pyfixests_models_has_its_own_rows():
-    import pyfixest as pf
+    pf = pytest.importorskip("pyfixest")
 
     data = messy().assign(half=lambda frame: frame.unit % 2)
     several = quietly(pf.feols, "y ~ x + c | unit", data, split="half")
@@ -107,7 +114,7 @@ def test_one_of_several_of_pyfixests_models_has_its_own_rows():
     ],
 )
 def test_what_pyfixest_did_that_cannot_be_honoured_is_named(options, message):
-    import pyfixest as pf
+    pf = pytest.importorskip("pyfixest")
 
     source = quietly(pf.feols, "y ~ x + c", panel().assign(times=2), **options)
     with pytest.raises(jd.InputError, match=message):
@@ -115,7 +122,7 @@ def test_what_pyfixest_did_that_cannot_be_honoured_is_named(options, message):
 
 
 def test_clusters_of_ones_own_replace_two_way_ones():
-    import pyfixest as pf
+    pf = pytest.importorskip("pyfixest")
 
     source = quietly(pf.feols, "y ~ x | year + unit", messy(), vcov={"CRV1": "unit + year"})
     own = quietly(jd.fit, jd.Linear(), "y ~ x | year + unit", messy(), clusters="pair")
@@ -197,7 +204,7 @@ def test_panel_ols_with_other_effects_and_a_column_that_they_absorb():
 
 
 def test_a_source_without_an_intercept_gets_none():
-    import pyfixest as pf
+    pf = pytest.importorskip("pyfixest")
     from linearmodels import IV2SLS
 
     data = panel().assign(exposure=lambda frame: np.log(frame.w))

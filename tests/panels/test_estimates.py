@@ -35,7 +35,7 @@ def shared_levels(fit, formula):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_coefficients_and_errors_are_pyfixests(name):
-    import pyfixest as pf
+    pf = pytest.importorskip("pyfixest")
 
     source, formula, clusters, weights = STUDIES[name]
     data = textbook(source)
