@@ -4,7 +4,7 @@ DEV_VENV ?= $(VENV)-dev
 OLDEST_VENV ?= $(VENV)-oldest
 PYTEST = $(DEV_VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-system test-statistical smoke lint wheel benchmark studies
+.PHONY: demo test test-system test-statistical test-pyfixest smoke lint wheel benchmark studies
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/jaxdpro run configs/birthweight.toml --report output/birthweight.html
@@ -18,6 +18,10 @@ test-system: $(DEV_VENV)/.installed
 
 test-statistical: $(DEV_VENV)/.installed
 	$(PYTEST) -m statistical
+
+test-pyfixest: $(DEV_VENV)/.installed
+	$(DEV_VENV)/bin/python -c "import pyfixest"
+	$(PYTEST) --dist load -m slow -k pyfixest tests/panels
 
 smoke: $(OLDEST_VENV)/.installed
 	$(OLDEST_VENV)/bin/pytest tests/test_smoke.py tests/data/test_values.py

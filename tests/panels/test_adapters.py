@@ -203,7 +203,7 @@ def test_panel_ols_with_other_effects_and_a_column_that_they_absorb():
     assert_same_test(adapted, own)
 
 
-def test_a_source_without_an_intercept_gets_none():
+def test_a_fit_of_pyfixest_or_linearmodels_without_an_intercept_gets_none():
     pf = pytest.importorskip("pyfixest")
     from linearmodels import IV2SLS
 
