@@ -121,7 +121,7 @@ def test_what_pyfixest_did_that_cannot_be_honoured_is_named(options, message):
         jd.from_pyfixest(source)
 
 
-def test_clusters_of_ones_own_replace_two_way_ones():
+def test_clusters_of_ones_own_replace_pyfixests_two_way_ones():
     pf = pytest.importorskip("pyfixest")
 
     source = quietly(pf.feols, "y ~ x | year + unit", messy(), vcov={"CRV1": "unit + year"})
