@@ -4,7 +4,7 @@ DEV_VENV ?= $(VENV)-dev
 OLDEST_VENV ?= $(VENV)-oldest
 PYTEST = $(DEV_VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-system test-statistical test-pyfixest smoke lint wheel benchmark studies
+.PHONY: demo test test-system test-slow test-statistical test-pyfixest smoke lint wheel benchmark studies
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/jaxdpro run configs/birthweight.toml --report output/birthweight.html
@@ -14,7 +14,10 @@ test: $(DEV_VENV)/.installed
 	$(PYTEST) -m "not (slow or system or statistical)"
 
 test-system: $(DEV_VENV)/.installed
-	$(PYTEST) -m "(slow or system) and not statistical"
+	$(PYTEST) -m "system and not statistical"
+
+test-slow: $(DEV_VENV)/.installed
+	$(PYTEST) -m "slow and not (system or statistical)"
 
 test-statistical: $(DEV_VENV)/.installed
 	$(PYTEST) -m statistical

@@ -93,5 +93,5 @@ def compilations(monkeypatch):
     ]
 )
 def reps(request):
-    """A simulation's replications: few for the system tier, and many for the statistical one."""
+    """A simulation's replications: few for the slow tier, and many for the statistical one."""
     return request.param
