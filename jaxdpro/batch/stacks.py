@@ -175,7 +175,8 @@ def with_sampling_units(stack: Stack, good: np.ndarray, may_part: bool) -> Stack
     It refuses a conditional logit's unit that has several clusters or weights.
     """
     strata = None if stack.strata is None else label_codes(stack.strata, stack).clip(0)
-    if stack.clusters is None:
+    is_conditional = stack.groups is not None and stack.absorb is not None
+    if stack.clusters is None or (strata is None and not is_conditional):
         return stack._replace(strata=strata)
     clusters = np.array(stack.clusters)
     weights = np.ones(clusters.shape) if stack.weights is None else np.asarray(stack.weights)
@@ -183,7 +184,7 @@ def with_sampling_units(stack: Stack, good: np.ndarray, may_part: bool) -> Stack
         used = (r, weights[r] > 0)
         if strata is not None:
             clusters[used] = dependence_of(0, clusters[used], strata[used], may_part).units
-        if stack.groups is not None and stack.absorb is not None:
+        if is_conditional:
             check_units(stack.groups[used], clusters[used], weights[used])
     return stack._replace(clusters=clusters, strata=strata)
 

@@ -117,6 +117,10 @@ class Equations(Protocol):
         """The model's own variance of each residual over its mean square, if the model has one."""
 
     @property
+    def floored(self) -> bool:
+        """Whether the draws are raised where the residuals understate the errors."""
+
+    @property
     def typical_residuals(self) -> Float[AnyArray, "equations n"] | None:
         """Residuals of the size that a model of their variance expects, if the draws need one."""
 
@@ -141,6 +145,7 @@ class GivenEquations:
     demeaning = None
     conditioning = None
     variance_ratios = None
+    floored = False
     typical_residuals = None
     borrows = False
 
@@ -202,6 +207,7 @@ class FittedEquations:
         oblique: a variance by which the instruments are divided, as a quasi-likelihood's are.
         expected_squares: E[e² | x] under some model, up to a factor for each equation.
         factors: functions of x, by which the residuals and their scores are multiplied.
+        may_floor: false for statistics whose draws have a correction of their own.
     """
 
     of_model: ModelEquations
@@ -216,6 +222,7 @@ class FittedEquations:
     oblique: Float[AnyArray, "tested n"] | None = None
     expected_squares: Float[AnyArray, "tested n"] | None = None
     factors: Float[AnyArray, "tested n"] | None = None
+    may_floor: bool = dataclasses.field(default=True, metadata={"static": True})
 
     @property
     def row_weights(self) -> AnyArray:
@@ -269,6 +276,11 @@ class FittedEquations:
     @property
     def variance_ratios(self) -> AnyArray | None:
         return self.of_model.variance_ratios
+
+    @property
+    def floored(self) -> bool:
+        is_needed = self.expected_squares is not None or self.of_model.effects is not None
+        return self.may_floor and is_needed
 
     @property
     def typical_residuals(self) -> AnyArray | None:

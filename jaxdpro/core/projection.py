@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxdpro.core.absorption import ABSORBED, Demeaning
 from jaxdpro.core.dependence import Dependence
 from jaxdpro.core.moments import Equations, EstimationEffect, FittedEquations
-from jaxdpro.runtime.arrays import AnyArray, each, namespace_of, product
+from jaxdpro.runtime.arrays import AnyArray, each, group_sums, namespace_of, product
 from jaxdpro.runtime.linalg import orthonormal_basis, pseudo_inverse
 
 
@@ -90,6 +90,19 @@ class Process(NamedTuple):
 
 def process_of(equations: Equations, projection: Projection, dependence: Dependence) -> Process:
     return Process(equations.residuals, equations.estimation_effect, projection, dependence)
+
+
+def taken_by_the_fit(process: Process) -> Float[Any, "equations n"]:
+    """The part of a unit's errors that its own pull on θ̂ has taken out of its residuals.
+
+    It is the unit's block of the hat matrix times those residuals, to first order in its leverage.
+    """
+    residuals, _, projection, dependence = process
+    assert isinstance(projection, ScoreProjection), "only a projection of low rank has leverages"
+    units = dependence.units
+    terms = projection.right * residuals[..., None]
+    pulls = each(lambda own: group_sums(own, units, len(own))[units], terms)
+    return (projection.left * pulls).sum(2)
 
 
 class LinearForm(NamedTuple):

@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
@@ -28,6 +29,7 @@ from jaxdpro.core.projection import (
     linear_form,
     process_of,
     project_off_scores,
+    taken_by_the_fit,
 )
 from jaxdpro.runtime.arrays import AnyArray, column_sums, namespace_of, product, ratio
 
@@ -42,6 +44,8 @@ _NOISE_IN_FLOAT32 = 1e-6
 _PROBE_DRAWS = 252
 # Two sets of draws on the same multipliers are so alike that this many give their ratio as well.
 _PAIRED_DRAWS = 124
+# A fit that takes less than this share of the residuals' length changes no draw by a percent.
+_LEAST_TAKEN = 1e-3
 
 
 class Computation(NamedTuple):
@@ -207,14 +211,15 @@ def run_test(
     `calibrate` rescales each draw to the length of the observed w. Without it they are the paper's.
     """
     bootstrap = execution(kernels, equations.conditioning, equations.present)
-    observed, unprojected, drawn = bootstrap(process_of(equations, projection, dependence), n_boot)
+    process = process_of(equations, projection, dependence)
+    observed, unprojected, drawn = bootstrap(process, n_boot)
     n = equations.present.sum()
     a = equations.weights(observed.row_norms[:, 0, 0])[:, None, None]
 
     statistic = a * observed.values / n**2
     draws = a * drawn.values / n**2
     if calibrate:
-        draws = draws * _shortfall(equations, projection, bootstrap, a * observed.row_norms)
+        draws = draws * _shortfall(equations, process, bootstrap, a * observed.row_norms)
         length = _squared_length(equations, dependence, bootstrap, a)
         if equations.borrows:
             # A borrowed error lengthens a draw that V∘e has already made as long as the data's.
@@ -274,24 +279,38 @@ def _squared_length(
 
 
 def _shortfall(
-    equations: Equations, projection: Projection, bootstrap: Bootstrap, lengths: AnyArray
+    equations: Equations, process: Process, bootstrap: Bootstrap, lengths: AnyArray
 ) -> Float[AnyArray, "statistics 1"] | float:
-    """How much larger the draws would be if each residual had its typical size. It is at least 1.
+    """How much larger the draws would be if the residuals were the errors. It is at least 1.
 
     Where a few rows with skewed residuals happen to have no large one, they have small residuals of
     one sign. Multipliers take that size for their variance, and would find their sum far too large.
-    `lengths` are the equations' weighted |w|².
+    And under absorbed effects, θ̂ follows the few units whose regressors move most, which are also
+    those that the kernel weighs most. `lengths` are the equations' weighted |w|².
     """
-    if (typical := equations.typical_residuals) is None:
+    if not equations.floored:
         return 1.0
-    by_row = Independent(len(equations.present), ((equations.present > 0).cumsum() - 1).clip(0))
+    e = process.residuals
+    xp = namespace_of(process)
 
-    def mean_draw(residuals: AnyArray) -> AnyArray:
-        process = Process(residuals, None, projection, by_row)
-        forms = bootstrap(process, _PAIRED_DRAWS, centred=False).drawn
+    def mean_draw(residuals: AnyArray, dependence: Dependence) -> AnyArray:
+        probe = Process(residuals, None, process.projection, dependence)
+        forms = bootstrap(probe, _PAIRED_DRAWS, centred=False).drawn
         return (lengths * ratio(forms.values, forms.row_norms)).sum(0).mean(-1, keepdims=True)
 
-    return ratio(mean_draw(typical), mean_draw(equations.residuals)).clip(1)
+    def growth(errors: AnyArray, dependence: Dependence) -> AnyArray:
+        return ratio(mean_draw(errors, dependence), mean_draw(e, dependence))
+
+    shortfall: Any = 1.0
+    if (typical := equations.typical_residuals) is not None:
+        by_row = Independent(e.shape[1], ((equations.present > 0).cumsum() - 1).clip(0))
+        shortfall = growth(typical, by_row).clip(shortfall)
+    if equations.demeaning is not None:
+        taken = taken_by_the_fit(process)
+        matters = (taken**2).sum() > _LEAST_TAKEN**2 * (e**2).sum()
+        if xp is not np or matters:
+            shortfall = (matters * growth(e + taken, process.dependence)).clip(shortfall)
+    return shortfall
 
 
 def _is_informative(

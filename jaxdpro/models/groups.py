@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 
 from jaxdpro._errors import InputError
-from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.arrays import AnyArray, rounded_up
 from jaxdpro.runtime.tracing import Traced
 
 # For each bucket, the numbers of its groups' rows in order; -1 is padding.
@@ -59,11 +59,7 @@ class Buckets(NamedTuple):
 
     def rounded_up(self) -> "Buckets":
         """With one of four capacities per doubling, so that programs are reused."""
-        steps = [1 << max(room.bit_length() - 3, 0) for room in self.capacities]
-        rounded = (
-            -(-room // step) * step for room, step in zip(self.capacities, steps, strict=True)
-        )
-        return self._replace(capacities=tuple(rounded))
+        return self._replace(capacities=tuple(map(rounded_up, self.capacities)))
 
     def places(self, codes: np.ndarray) -> Places:
         sizes = np.bincount(codes[codes >= 0])

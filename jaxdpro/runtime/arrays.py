@@ -88,12 +88,17 @@ _SMALLEST_SIZE = contextvars.ContextVar("smallest_size", default=128)
 _MOST_PADDED = 2**21
 
 
+def rounded_up(count: int, least_step: int = 1) -> int:
+    """Round a count up to one of four sizes per doubling, so that programs are reused."""
+    step = max(1 << max(count.bit_length() - 3, 0), least_step)
+    return -(-count // step) * step
+
+
 def padded_size(rows: int) -> int:
-    """Round a row count up to one of four sizes per doubling, so that programs are reused."""
+    """The number of rows, padding included, that a program for so many rows is compiled for."""
     if rows > _MOST_PADDED:
         return rows
-    step = 1 << max(rows.bit_length() - 3, 6)
-    return max(-(-rows // step) * step, _SMALLEST_SIZE.get())
+    return max(rounded_up(rows, least_step=64), _SMALLEST_SIZE.get())
 
 
 def padded_width(columns: int) -> int:

@@ -6,6 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdpro as jd
+from jaxdpro._options import Options
+from jaxdpro.core.projection import process_of, project_off_scores, taken_by_the_fit
+from jaxdpro.fitting.fit import inside
+from jaxdpro.inference.hypothesis import hypothesis_of
 from tests.panels.helpers import fit_of, panel, quietly, textbook
 
 # The data set, the formula, the clusters and any weights.
@@ -177,3 +181,18 @@ def test_workers_and_firms_that_are_barely_connected():
     ours = quietly(jd.fit, jd.Linear(), "y ~ x | worker + firm", data)
     columns = np.column_stack([x, np.eye(150)[worker], np.eye(51)[firm]])
     assert ours.theta == pytest.approx(np.linalg.lstsq(columns, data.y)[0][:1], rel=1e-8)
+
+
+def test_what_the_fit_takes_from_a_unit_is_its_block_of_the_hat_matrix(x64):
+    data = panel()
+    fit = fit_of("count", data)
+    hypothesis, _ = hypothesis_of(inside(fit), Options())
+    process = process_of(hypothesis, project_off_scores(hypothesis), hypothesis.sampling.dependence)
+    means = fit.fitted[:, None]
+    dummies = pd.get_dummies(data[["unit", "year"]].astype(str)).to_numpy(float)
+    x = data[["x", "c"]].to_numpy()
+    x = x - dummies @ np.linalg.lstsq(means**0.5 * dummies, means**0.5 * x)[0]
+    hat = means * x @ np.linalg.solve(x.T @ (means * x), x.T)
+    blocks = hat * np.equal.outer(*[data.unit.to_numpy()] * 2)
+    taken = taken_by_the_fit(process)[0, : fit.n]
+    assert_allclose(taken, blocks @ fit.residuals[:, 0], atol=1e-8)

@@ -326,10 +326,10 @@ def run_battery(
     def run_all(tested: FittedEquations, battery: Battery) -> Statistics:
         whole = [kernels[name] for name in battery.kernels]
         features = list(map(FeatureKernel, battery.features))
-        if tested.expected_squares is None or not features:
+        if not (tested.floored and features):
             return run(tested, features, battery.sums, whole)
         # The features have `draw_factors`, which cost far less than the kernels' floor.
-        of_features = run(dataclasses.replace(tested, expected_squares=None), features)
+        of_features = run(dataclasses.replace(tested, may_floor=False), features)
         return _side_by_side([run(tested, [], None, whole), of_features]) if whole else of_features
 
     found = run_all(hypothesis, battery)

@@ -87,7 +87,7 @@ def weighted(
     treatment's weights are all 1. Equations that are stacked into one keep their own.
     """
     xp = namespace_of(hypothesis, variances)
-    plain = dataclasses.replace(hypothesis, expected_squares=None)
+    plain = dataclasses.replace(hypothesis, may_floor=False)
     if hypothesis.joint:
         return Weighted(plain, variances)
     if hypothesis.probabilities is not None:
