@@ -18,6 +18,8 @@ from jaxdpro.fitting.fit import Fit as Fit
 from jaxdpro.fitting.fit import fit as fit
 from jaxdpro.fitting.penalties import lasso as lasso
 from jaxdpro.fitting.penalties import ridge as ridge
+from jaxdpro.inference.confidence.result import ConfidenceSet as ConfidenceSet
+from jaxdpro.inference.confidence.result import confidence_set as confidence_set
 from jaxdpro.inference.diagnosis.result import Diagnosis as Diagnosis
 from jaxdpro.inference.diagnosis.result import diagnose as diagnose
 from jaxdpro.inference.effects.result import Effects as Effects

@@ -260,6 +260,7 @@ class Conditioned(NamedTuple):
     equations: list[str]
     sets: list[Tested]
     notes: tuple[str, ...]
+    doubts: tuple[str, ...] = ()  # the notes that are also warnings
 
     @property
     def is_one_set(self) -> bool:
@@ -321,10 +322,10 @@ def _as_one_set(
     return Conditioned(hypothesis, equations, [everything._replace(left_out=left_out)], (note,))
 
 
-def conditioned(
+def conditioned_quietly(
     fitted: Fitted, options: Options, variables: Variables, own: bool, of_the_fit: bool = False
 ) -> Conditioned:
-    """The sets of a fit, with a warning of any that is left out or in doubt.
+    """The sets of a fit, with `doubts` about any that is left out or may not be exogenous.
 
     The `variables` are x, unless they are the test's `own`; those may be `of_the_fit`, as indexes
     are.
@@ -363,5 +364,13 @@ def conditioned(
             tested.append(Tested(part, list(one.equations), of_set.varying(), bool(holds_x)))
     if not tested:
         raise InputError(" ".join(["There is no equation left to test.", *fitted.notes, *notes]))
-    warn(notes)
-    return Conditioned(whole, equations, tested, tuple(notes))
+    return Conditioned(whole, equations, tested, tuple(notes), tuple(notes))
+
+
+def conditioned(
+    fitted: Fitted, options: Options, variables: Variables, own: bool, of_the_fit: bool = False
+) -> Conditioned:
+    """The sets that `conditioned_quietly` finds, with a warning of each doubt."""
+    system = conditioned_quietly(fitted, options, variables, own, of_the_fit)
+    warn(system.doubts)
+    return system

@@ -52,6 +52,11 @@ def can_reject(n_boot: int) -> bool:
     return 1 / (n_boot + 1) <= LEVEL
 
 
+def critical_value(draws: np.ndarray, alpha: float) -> float:
+    rank = int(alpha * (len(draws) + 1) + _WHOLE)
+    return float(np.sort(draws)[-rank]) if rank else np.inf
+
+
 def verdict(subject: str, pvalue: float, n_boot: int) -> str:
     """A plain sentence. Not rejecting is never put as proof that the model is right."""
     shown = f"p-value {show_pvalue(pvalue)}"
@@ -140,8 +145,7 @@ class SpecResult(Summary):
             >>> result.critical_value(0.01) > result.critical_value(0.05)
             True
         """
-        rank = int(check_fraction("alpha", alpha) * (len(self.draws) + 1) + _WHOLE)
-        return float(np.sort(self.draws)[-rank]) if rank else np.inf
+        return critical_value(self.draws, check_fraction("alpha", alpha))
 
     def plot(self) -> "Figure":
         """The bootstrap distribution, with the statistic marked.

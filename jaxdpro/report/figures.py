@@ -67,6 +67,34 @@ def bootstrap_distribution(
     return figure
 
 
+def pvalue_curve(
+    pvalues: pd.Series,
+    alpha: float,
+    intervals: Sequence[tuple[float, float]],
+    usual: tuple[float, float],
+    whole: bool,
+) -> Figure:
+    """P-values by a parameter's value. Unless it is `whole`, only the part near the ends shows."""
+    figure, (axes,) = _panels(1, 6, 3.6)
+    values = pvalues.index.to_numpy()
+    marks = np.array([*np.ravel(intervals), *usual, pvalues.idxmax()])
+    marks = values if whole or np.isfinite(marks).sum() < 2 else marks[np.isfinite(marks)]
+    margin = np.ptp(marks) * (0.03 if whole else 0.5) or 1.0
+    limits = (marks.min() - margin, marks.max() + margin)
+    axes.plot(values, pvalues.to_numpy(), color="black", linewidth=1.2)
+    axes.axhline(alpha, color=_GREY, linestyle="--", linewidth=1)
+    ends = np.reshape(intervals, (-1, 2)).clip(*limits).T
+    axes.hlines([-0.06] * len(intervals), *ends, color=_BLUE, linewidth=5, label="Confidence set")
+    if np.isfinite(usual).all():
+        axes.hlines(-0.13, *usual, color=_RED, linewidth=5, label="Usual interval")
+    if len(failed := values[pvalues.isna()]):
+        axes.plot(failed, 0 * failed, "x", color=_GREY, label="Could not be tested")
+    axes.set(xlabel=literal(str(pvalues.index.name)), ylabel="p-value", xlim=limits)
+    axes.set(ylim=(-0.18, 1.02), yticks=np.linspace(0, 1, 6))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
+    return figure
+
+
 class ResidualPath(NamedTuple):
     term: str
     equation: str

@@ -1,0 +1,183 @@
+"""A fit with one parameter held at each of many values, and the others estimated again."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxdpro.core.absorption import Factors
+from jaxdpro.fitting.concentration import Concentrated, concentrated, restored, with_offset_column
+from jaxdpro.fitting.estimate import Estimate, estimate
+from jaxdpro.fitting.estimators.base import Problem
+from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.fitting.penalties import Penalty
+from jaxdpro.fitting.solver import Sample
+from jaxdpro.models.binding import BoundModel, kept_still
+from jaxdpro.models.pytrees import flatten
+from jaxdpro.runtime.arrays import AnyArray, pad_repeat
+from jaxdpro.runtime.compiling import tuned_jit
+from jaxdpro.runtime.machine import in_threads, threads
+
+# One run of the program fits this many values, or as many as keep their scores within the entries.
+_MOST_VALUES = 16
+_MOST_ENTRIES = 2**22
+_ROWS_PROBED = 256
+
+
+class Absorbed(NamedTuple):
+    """A fit's factors, and its x before they were concentrated out."""
+
+    factors: Factors
+    x: Float[AnyArray, "n d"]
+
+
+class Profile(NamedTuple):
+    """What the fits at all values share.
+
+    Attributes:
+        place: of the held parameter in the flat θ.
+        path: how far each parameter is expected to move with a unit of that one.
+        starts: further ones, which are tried after the point on that path.
+    """
+
+    theta: PyTree
+    place: int
+    path: Float[AnyArray, " p"]
+    starts: Float[AnyArray, "starts p"] | None
+    sample: Sample
+    penalty: Penalty
+    absorbed: Absorbed | None
+
+
+def _at_value(
+    model: BoundModel,
+    optimizer: optax.GradientTransformation | None,
+    profile: Profile,
+    value: Array,
+) -> Estimate:
+    theta, place, path, starts, sample, penalty, absorbed = profile
+    flat, unravel = ravel_pytree(theta)
+    init = unravel((flat + (value - flat[place]) * path).at[place].set(value))
+    if absorbed is None:
+        return estimate(model, init, sample, penalty, optimizer, False, True, starts)
+    given = sample._replace(x=absorbed.x)
+    within = Concentrated(sample.x, jnp.array(True))
+    if model.limits is not None:
+        # A count's effects are found with its slopes, so the held column joins the offset.
+        x = jnp.asarray(absorbed.x)
+        x = x.at[:, -1].add(value * x[:, place - 1]).at[:, place - 1].set(0)
+        within = concentrated(model, sample._replace(x=x), absorbed.factors)
+    inner = sample._replace(x=within.x)
+    found = estimate(model, init, inner, penalty, optimizer, False, True, starts)
+    return restored(model, found, given, absorbed.factors, within)[0]
+
+
+def at_values(
+    model: BoundModel,
+    optimizer: optax.GradientTransformation | None,
+    profile: Profile,
+    values: Float[Array, " values"],
+    count: Array,
+) -> Estimate:
+    """The estimates at the first `count` values, stacked. The rest are padding, and cost nothing."""
+
+    def fitted(value: Array) -> Estimate:
+        return _at_value(model, optimizer, profile, value)
+
+    def one_more(number: Array, stacked: Estimate) -> Estimate:
+        return jax.tree.map(lambda old, new: old.at[number].set(new), stacked, once(values[number]))
+
+    once = jax.jit(fitted)  # so that its shapes need no second trace
+    shapes = jax.eval_shape(once, values[0])
+    empty = jax.tree.map(lambda leaf: jnp.zeros((len(values), *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(0, count, one_more, empty)
+
+
+_at_values = tuned_jit(at_values, static=("model", "optimizer"), one_core=True, quick_compile=True)
+
+
+def with_parameter_held(fitted: Fitted, place: int) -> BoundModel:
+    """The fit's model with one more fixed parameter. A threshold that is fixed needs no search."""
+    model = fitted.model
+    fixed = tuple(sorted({*model.fixed, place}))
+    thresholds = tuple(other for other in model.thresholds if other != place)
+    return kept_still(dataclasses.replace(model, fixed=fixed, thresholds=thresholds))
+
+
+def _profile_of(fitted: Fitted, model: BoundModel, place: int) -> Profile:
+    matrix, determined = fitted.sandwich
+    path = np.zeros(len(matrix))
+    if determined[place] and matrix[place, place] > 0:
+        path = np.where(determined & ~model.held, matrix[place] / matrix[place, place], 0)
+    starts = fitted.estimation.starts
+    if not (model.linear_indexes or fitted.design.encoder.endogenous or fitted.within is not None):
+        # Under weak instruments the estimate may be wild, and a poor optimum would be rejected.
+        starts = np.vstack([flatten(model.init), *([] if starts is None else starts)])
+    design = fitted.design
+    sample = fitted.sample
+    absorbed = None
+    if design.absorption is not None:
+        x = pad_repeat(with_offset_column(design.x, design.encoder.offset), len(sample.x))
+        if model.limits is not None:
+            x = x * np.append(np.any(sample.x[:, :-1], 0), True)  # as aliased columns are left out
+        absorbed = Absorbed(design.absorption.factors(len(x)), x)
+    penalty = jax.tree.map(lambda strengths: strengths * ~model.held, fitted.penalty)
+    return Profile(fitted.estimate.theta, place, path, starts, sample, penalty, absorbed)
+
+
+def profiled(fitted: Fitted, place: int, values: np.ndarray) -> Iterator[Fitted]:
+    """The fit at each value in turn. One that has failed says so in its estimate's `status`."""
+    model = with_parameter_held(fitted, place)
+    profile = jax.device_put(_profile_of(fitted, model, place))
+    size = int(np.clip(_MOST_ENTRIES // fitted.estimate.equations.scores.size, 1, _MOST_VALUES))
+
+    def run(first: int) -> list[Estimate]:
+        some = values[first : first + size]
+        optimizer = fitted.estimation.optimizer
+        found = _at_values(model, optimizer, profile, pad_repeat(some, size), len(some))
+        leaves, tree = jax.tree.flatten(jax.device_get(found))
+        return [tree.unflatten([leaf[k, ...] for leaf in leaves]) for k in range(len(some))]
+
+    for estimates in in_threads(run, range(0, len(values), size), threads()):
+        for found in estimates:
+            yield dataclasses.replace(fitted, model=model, estimate=found)
+
+
+def _unread(model: BoundModel, theta: PyTree, sample: Sample) -> Bool[Array, " d"]:
+    x = jnp.asarray(sample.x)
+
+    def residuals(j: Array) -> Array:
+        ends = jnp.stack([x.min(0), x.max(0)])
+        moved = jnp.where(x == ends[1], ends[0], ends[1])
+        changed = sample._replace(x=jnp.where(jnp.arange(x.shape[1]) == j, moved, x))
+        return Problem(model, theta, changed).residuals(ravel_pytree(theta)[0])
+
+    # The last pass changes nothing, and gives the residuals with the very same rounding.
+    found = jax.lax.map(residuals, jnp.arange(x.shape[1] + 1))
+    return (found[:-1] == found[-1]).all((1, 2))
+
+
+_compiled_unread = tuned_jit(_unread, static=("model",), runs_once=True)
+
+
+def identifying_columns(fitted: Fitted, place: int) -> list[str]:
+    """The columns of x that the residuals read only through this parameter, or not at all.
+
+    They are the parameter's own regressor and the excluded instruments.
+    """
+    sample = fitted.sample
+    flat, unravel = ravel_pytree(fitted.estimate.theta)
+    theta = unravel(flat.at[place].set(0))
+    if not sample.groups:
+        step = max(fitted.design.n // _ROWS_PROBED, 1)
+        sample = jax.tree.map(lambda leaf: leaf[::step], Sample(*sample[:3]))
+    unread = np.asarray(_compiled_unread(fitted.model, theta, sample))
+    return [
+        name for name, is_unread in zip(fitted.design.columns, unread, strict=False) if is_unread
+    ]

@@ -1,0 +1,1 @@
+"""Which values of a parameter does the test not reject?"""
