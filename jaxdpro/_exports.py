@@ -24,6 +24,8 @@ from jaxdpro.inference.diagnosis.result import Diagnosis as Diagnosis
 from jaxdpro.inference.diagnosis.result import diagnose as diagnose
 from jaxdpro.inference.effects.result import Effects as Effects
 from jaxdpro.inference.effects.result import treatment_effects as treatment_effects
+from jaxdpro.inference.effects.shift import EffectShift as EffectShift
+from jaxdpro.inference.effects.shift import effect_shift as effect_shift
 from jaxdpro.inference.misfit.result import Misfit as Misfit
 from jaxdpro.inference.misfit.result import misfit as misfit
 from jaxdpro.inference.refinement.result import Refinement as Refinement

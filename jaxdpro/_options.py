@@ -42,6 +42,7 @@ Families: TypeAlias = FamilyName | Sequence[FamilyName] | None
 PLAIN_FAMILIES = typing.get_args(FamilyName)[:9]
 TestName: TypeAlias = Literal["spec_test", "link_test", "diagnose"]
 Estimand: TypeAlias = Literal["ate", "att", "ato", "qte"]
+EffectScale: TypeAlias = Literal["difference", "ratio", "odds_ratio"]
 
 # The level at which verdicts and advice are worded.
 LEVEL = 0.05

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral
@@ -13,12 +14,13 @@ import pandas as pd
 from jaxtyping import Array, PyTree
 
 from jaxdpro._errors import InputError, check_count, listed, warn
+from jaxdpro.adapters.calibration import calibration_of
 from jaxdpro.adapters.leakage import prediction_notes
 from jaxdpro.core.moments import ModelEquations
 from jaxdpro.data import frames
 from jaxdpro.data.design import Design, make_design
-from jaxdpro.data.outcomes import match_level
-from jaxdpro.data.rows import as_table, names_columns
+from jaxdpro.data.outcomes import columns_by_level
+from jaxdpro.data.rows import as_table, names_columns, over_repetitions
 from jaxdpro.fitting.checks.doubts import doubt_notes
 from jaxdpro.fitting.estimate import Estimate, without_parameters
 from jaxdpro.fitting.fit import Fit
@@ -27,6 +29,7 @@ from jaxdpro.fitting.solver import Sample, padded_sample
 from jaxdpro.models.base import Model, OfX, TreatmentModel
 from jaxdpro.models.binding import BoundModel, bind
 from jaxdpro.report.guide import CROSS_FITTED, HELD_FIXED, NEVER_EXACT
+from jaxdpro.report.render import show
 
 # Probabilities that were stored to three decimals may miss a sum of 1 by this much, for each level.
 _ROUNDING = 5e-4
@@ -35,13 +38,6 @@ _RANGE_SLACK = 1e-6  # float32's
 
 # Given predictions may have been through float32, which moves a probability by up to this much.
 _ROUNDED = 1.2e-7
-_ADVICE = {
-    "link": (
-        "The errors depend on the predictions themselves: they are too confident, or too timid. "
-        "Recalibrate them on other rows."
-    ),
-    None: "No single term explains it. Compare the mean prediction with the mean outcome.",
-}
 
 
 class Predictions(NamedTuple):
@@ -58,19 +54,6 @@ class Predictions(NamedTuple):
     fold_of: np.ndarray | None
 
 
-def _columns_by_level(design: Design, labels: pd.Index, named: bool) -> tuple[list[int], list[str]]:
-    """Each level's column: by its label, or else in sorted order, as scikit-learn gives them."""
-    levels = list(design.levels)
-    places = [match_level(level, list(labels)) for level in levels]
-    if named and None not in places and not isinstance(labels, pd.RangeIndex):
-        return [place for place in places if place is not None], []
-    in_order = sorted(levels, key=lambda level: (isinstance(level, str), level))
-    note = f"The columns of `predicted` were taken as the levels {listed(in_order)}, in that order."
-    has_own_names = named and not isinstance(labels, pd.RangeIndex)
-    doubtful = in_order != levels or (has_own_names and list(labels) != sorted(labels, key=str))
-    return [in_order.index(level) for level in levels], [note] * doubtful
-
-
 def _probabilities(
     design: Design, table: pd.DataFrame, named: bool
 ) -> tuple[np.ndarray, list[str]]:
@@ -83,7 +66,7 @@ def _probabilities(
         )
     values = values.clip(0, 1)
     if values.shape[1] == 1 and count == 2:
-        places = _columns_by_level(design, pd.RangeIndex(2), False)[0]
+        places = columns_by_level(design.levels, pd.RangeIndex(2), False, "predicted")[0]
         level = design.levels[places.index(1)]
         note = f"`predicted` was taken as the probability that {design.outcome} = {level!r}."
         return np.hstack([1 - values, values])[:, places], [note] * (places != [0, 1])
@@ -99,7 +82,7 @@ def _probabilities(
             f"The probabilities in `predicted` sum to {sums[worst, 0]:.4g} in "
             f"{frames.row_name(table.iloc[:, 0], worst)}, not to 1."
         )
-    places, notes = _columns_by_level(design, table.columns, named)
+    places, notes = columns_by_level(design.levels, table.columns, named, "predicted")
     return (values / sums)[:, places], notes
 
 
@@ -236,8 +219,26 @@ class FittedElsewhere(Fitted):
             "learner itself."
         )
 
+    @functools.cached_property
+    def calibration(self) -> dict[str, Any]:
+        """Each measure: a number, or with three or more levels a dict of them."""
+        table = calibration_of(self.design, self.predictions.values)
+        return table.to_dict() if len(table) > 1 else table.iloc[0].to_dict()
+
+    def quality(self) -> dict[str, Any]:
+        certain = self.design.levels and int(np.isin(self.predictions.values, (0, 1)).any(1).sum())
+        left_out = {"slope leaves out": f"{certain:,} probabilities of 0 or 1"} if certain else {}
+        return self.calibration | left_out
+
     def own_advice(self, term: str | None) -> str | None:
-        return _ADVICE.get(term)
+        ratio, slope = map(show, self.calibration.values())
+        measured = f"Observed / expected is {ratio}, and the calibration slope is {slope}."
+        advice = {
+            "link": f"The errors depend on the predictions themselves. {measured} A slope below 1 "
+            "is too confident, and one above it too timid. Recalibrate them on other rows.",
+            None: f"No single term explains it. {measured} Both are 1 for the truth.",
+        }
+        return advice.get(term)
 
     def on_rows(self, keep: np.ndarray, why: str) -> Fitted:
         values, folds, fold_of = self.predictions
@@ -290,6 +291,7 @@ def _design_for(read: Callable[[bool | None], Design], predicted: Any) -> Design
 
 def fit_predictions(read: Callable[[bool | None], Design], predicted: Any, folds: Any) -> Fit:
     """A fit around some predictions. `read` makes the design, given `make_design`'s `discrete`."""
+    predicted = over_repetitions(predicted)
     design, given = _read_predictions(_design_for(read, predicted), predicted, folds)
     if design.encoder.offset:
         raise InputError("Predictions are complete as they are. Take offset(...) out.")
@@ -321,7 +323,8 @@ def from_predictions(
         y: the treatment or outcome.
         predicted: for two levels, the probability of the one that sorts last. For any number, a
             column for each: named after it, or in sorted order as `predict_proba` gives them. For
-            a number, its predicted mean.
+            a number, its predicted mean. DoubleML's `predictions["ml_m"]` is averaged over its
+            repetitions.
         x: the covariates to condition on, and to balance.
         folds: if they were cross-fitted, each row's fold; or the (train, test) pairs, the
             splitter, or just the number of folds.

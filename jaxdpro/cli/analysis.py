@@ -1,35 +1,40 @@
 """An analysis: read its data, make a chapter for each model, and sum them up."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, cast
 
-import numpy as np
 import pandas as pd
 
 from jaxdpro import datasets
 from jaxdpro._errors import FitError, InputError, check_choice, listed, warn
-from jaxdpro._options import LEVEL, Estimand, Options
+from jaxdpro._options import LEVEL, Options
 from jaxdpro.adapters.predictions import fit_predictions
 from jaxdpro.batch.groups import spec_test_by
 from jaxdpro.cli.config import Analysis
 from jaxdpro.cli.jobs import Job, check_first_steps, checked_job
 from jaxdpro.core.kernels.base import shared_kernels
+from jaxdpro.data import frames
 from jaxdpro.data.design import Design, make_design
 from jaxdpro.data.formula.filters import filter_rows
 from jaxdpro.fitting.fit import Fit, fit, inside
+from jaxdpro.inference.confidence.result import confidence_set
 from jaxdpro.inference.diagnosis.result import diagnose
-from jaxdpro.inference.effects.result import treatment_effects
+from jaxdpro.inference.effects.result import AS_SCALE, treatment_effects
+from jaxdpro.inference.effects.shift import effect_shift, shift_in_words
 from jaxdpro.inference.misfit.result import misfit, rounded
 from jaxdpro.inference.refinement.result import Refinement, refine
 from jaxdpro.inference.specification import can_reject, spec_test, verdict
 from jaxdpro.io.files import read_data
 from jaxdpro.models.base import name_of
+from jaxdpro.models.families.treatments import Logit
 from jaxdpro.report.guide import AFTER_A_SEARCH
 from jaxdpro.report.page import Findings, Part
-from jaxdpro.report.render import Document, Table, show, show_pvalue
+from jaxdpro.report.render import Document, Table, show, show_pvalue, to_precision
 from jaxdpro.report.summary import Summary, document_of, values_of
 
 
@@ -103,17 +108,23 @@ def _fitted(job: Job, frame: pd.DataFrame, first_step: Fit | None) -> Fit:
     return fit_predictions(read, keys.predicted, keys.folds)
 
 
-def _add_misfit(chapter: Chapter, job: Job, fitted: Fit) -> None:
+@contextlib.contextmanager
+def _given_unasked(chapter: Chapter, title: str, what: str) -> Iterator[None]:
+    """A part that nobody asked for must not end the run, so its failure becomes a note."""
     try:
+        yield
+    except (InputError, FitError) as error:
+        warn(notes := [f"There is no estimate of {what}: {error}"])
+        chapter.parts.append(Part(Document(title, notes=notes)))
+
+
+def _add_misfit(chapter: Chapter, job: Job, fitted: Fit) -> None:
+    with _given_unasked(chapter, "Size of the misfit", "the misfit"):
         options = {name: job.of_diagnosis()[name] for name in ("condition_on", "families")}
         found = misfit(fitted, seed=job.seed, **options)
-    except InputError as error:  # it is given unasked, so it must not end the run
-        warn(notes := [f"There is no estimate of the misfit: {error}"])
-        chapter.parts.append(Part(Document("Size of the misfit", notes=notes)))
-        return
-    chapter.add("misfit", found, found.plot)
-    size = rounded(found.estimate) if found.estimate else "none found"
-    chapter.row |= {"misfit": size, "at least": rounded(found.lower)}
+        chapter.add("misfit", found, found.plot)
+        size = rounded(found.estimate) if found.estimate else "none found"
+        chapter.row |= {"misfit": size, "at least": rounded(found.lower)}
 
 
 def _add_marginal_effects(chapter: Chapter, fitted: Fit) -> None:
@@ -126,25 +137,58 @@ def _add_marginal_effects(chapter: Chapter, fitted: Fit) -> None:
     chapter.parts.append(Part(Document("Marginal effects", tables=[table], notes=notes)))
 
 
+def _censoring(job: Job, fitted: Fit) -> Fit | None:
+    """A logit for whether the outcome is seen, on the score's rows. It needs no left side."""
+    if (formula := job.keys.censoring) is None:
+        return None
+    rows = inside(fitted).design.rows
+    frame = cast(pd.DataFrame, rows.frame).iloc[rows.kept]
+    if "~" not in formula:
+        seen = "seen"
+        while seen in frame:
+            seen += "_"
+        frame = frame.assign(**{seen: frames.column(frame, str(job.keys.outcome)).notna()})
+        formula = f"{seen} ~ {formula}"
+    try:
+        sampling = job.keys.model_dump(include={"weights", "clusters", "strata"})
+        return fit(Logit(), formula, frame, **sampling)
+    except (InputError, FitError) as error:
+        raise type(error)(f"In `censoring`: {error}") from error
+
+
 def _add_effects(chapter: Chapter, job: Job, fitted: Fit) -> None:
     keys = job.keys
+    shared = keys.model_dump(include={"estimand", "reference", "trim", "scale"})
+    shared |= {
+        "n_boot": keys.effects_n_boot,
+        "seed": job.seed,
+        "censoring": _censoring(job, fitted),
+    }
     effects = treatment_effects(
-        fitted,
-        keys.outcome,
-        estimand=cast(Estimand, keys.estimand),
-        n_boot=keys.effects_n_boot,
-        seed=job.seed,
-        reference=keys.reference,
-        tau=keys.tau,
-        trim=cast(Any, keys.trim),
-        outcome_model=job.outcome_model,
+        fitted, keys.outcome, tau=keys.tau, outcome_model=job.outcome_model, **shared
     )
     plots = [functools.partial(effects.plot, kind) for kind in ("overlap", "balance")]
     chapter.add("effects", effects, *plots)
-    how = [f"{keys.estimand.upper()} on {keys.outcome}"]
+    how = [f"{keys.estimand.upper()} on {keys.outcome}{AS_SCALE[keys.scale]}"]
     how += ["doubly robust"] * (job.outcome_model is not None)
+    how += ["weighted for censoring"] * (keys.censoring is not None)
     how += [f"{effects.n_trimmed:,} rows trimmed"] * (keys.trim is not None)
-    chapter.row |= {"effects": effects.table.reset_index(), "estimand": ", ".join(how)}
+    table = effects.table.reset_index()
+    # A doubly robust effect has been corrected already, and a quantile has no outcome model.
+    if keys.shift and job.outcome_model is None and keys.estimand != "qte":
+        with _given_unasked(chapter, "Shift of the effect", "the shift"):
+            shift = effect_shift(fitted, keys.outcome, **shared)
+            chapter.add("shift", shift)
+            table["moved by misfit"] = list(map(shift_in_words, shift.table.to_dict("records")))
+    chapter.row |= {"effects": table, "estimand": ", ".join(how)}
+
+
+def _add_confidence_sets(chapter: Chapter, job: Job, fitted: Fit) -> None:
+    names = job.keys.confidence_set or []
+    for name in [names] if isinstance(names, str) else names:
+        found = confidence_set(fitted, name, **job.of_test)
+        chapter.parts.append(Part(document_of(found), [found.plot], "confidence"))
+        chapter.values.setdefault("confidence_sets", []).append(values_of(found))
 
 
 def _whole(name: str, job: Job, fitted: Fit) -> Chapter:
@@ -176,6 +220,7 @@ def _whole(name: str, job: Job, fitted: Fit) -> Chapter:
         if keys.predicted is not None:
             chapter.parts.insert(0, chapter.parts.pop())
     chapter.add("fit", fitted)
+    _add_confidence_sets(chapter, job, fitted)
     if keys.marginal_effects:
         _add_marginal_effects(chapter, fitted)
     if keys.outcome is not None:
@@ -193,7 +238,9 @@ def _refined(job: Job, fitted: Fit, found: Refinement) -> Chapter:
     columns = job.keys.condition_on or own
     on_fitted = job.of_test.get("kernel") == "propensity"
     job = dataclasses.replace(
-        job, of_test=job.of_test | ({} if on_fitted else {"condition_on": columns})
+        job,
+        keys=job.keys.model_copy(update={"confidence_set": None}),  # no set holds after a search
+        of_test=job.of_test | ({} if on_fitted else {"condition_on": columns}),
     )
     chapter = _whole(f"{job.name}, refined", job, found.fit)
     rows = "held out" if job.keys.holdout else "searched"
@@ -235,7 +282,7 @@ def chapters_of(job: Job, frame: pd.DataFrame, fits: dict[str | None, Fit]) -> l
 
 
 _COLUMNS = ["model", "rows", "verdict", "p-value", "test alone", "misfit", "at least"]
-_COLUMNS += ["contrast", "effect", "95% interval"]
+_COLUMNS += ["contrast", "effect", "95% interval", "moved by misfit"]
 _OF_DIAGNOSED = (
     "A diagnosed model's verdict and p-value are those of its diagnosis. Beside them is the "
     "p-value of the double-projection test alone."
@@ -268,8 +315,8 @@ def _read_frame(config: Analysis, base: Path) -> tuple[pd.DataFrame, list[str]]:
 
 def _effect_cells(effect: dict[str, float]) -> dict[str, str]:
     """An effect and its interval as text, to the second digit of the standard error."""
-    places = max(1 - int(np.floor(np.log10(effect["std_error"] or 1))), 0)
-    estimate, lower, upper = (f"{effect[k]:,.{places}f}" for k in ("estimate", "lower", "upper"))
+    values = [effect[name] for name in ("estimate", "lower", "upper")]
+    estimate, lower, upper = to_precision(values, effect["std_error"])
     return {"effect": estimate, "95% interval": f"{lower} to {upper}"}
 
 

@@ -81,6 +81,11 @@ class ModelKeys(TestKeys):
     trim: float | list[float] | None = None
     outcome_model: str | None = None
     outcome_formula: str | None = None
+    outcome_predicted: list[str] | None = None
+    scale: str = "difference"
+    censoring: str | None = None
+    shift: bool = True
+    confidence_set: str | list[str] | None = None
 
 
 class _File(_Table):
@@ -177,9 +182,9 @@ def from_flags(flags: Mapping[str, Any]) -> Analysis | Studies:
     values = {key: value for key, value in flags.items() if value not in (None, (), [])}
     values = {key: values[key] for key in values.keys() - {"as_json", "report", "save"}}
     values["data"] = str(values.pop("file"))
-    for repeated in values.keys() & {"by", "fixed"}:
+    for repeated in values.keys() & {"by", "fixed", "confidence_set"}:
         values[repeated] = list(values[repeated])
-    for listing in values.keys() & {"order", "families"}:
+    for listing in values.keys() & {"order", "families", "outcome_predicted"}:
         values[listing] = _split(values[listing])
     if "," in values.get("predicted", ""):
         values["predicted"] = _split(values["predicted"])

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jaxdpro._errors import InputError, check_choice, listed
-from jaxdpro._options import Estimand, Options, check_draws, choices
+from jaxdpro._options import EffectScale, Estimand, Options, check_draws, choices
 from jaxdpro.cli import loading
 from jaxdpro.cli.config import ModelKeys
 from jaxdpro.data import frames
@@ -17,7 +17,14 @@ from jaxdpro.models.base import Model
 
 # A key that would be ignored without another, and keys that cannot go together.
 _NEEDS = {
-    "outcome": ("trim", "outcome_model", "outcome_formula"),
+    "outcome": (
+        "trim",
+        "outcome_model",
+        "outcome_formula",
+        "outcome_predicted",
+        "scale",
+        "censoring",
+    ),
     "refine": ("max_terms", "holdout"),
     "predicted": ("folds",),
 }
@@ -30,7 +37,9 @@ _EXCLUDES = {
         "predicted",
         "first_step",
         "families",
+        "confidence_set",
     ),
+    "outcome_predicted": ("outcome_model", "outcome_formula"),
     "predicted": (
         "model",
         "penalty",
@@ -40,6 +49,7 @@ _EXCLUDES = {
         "starts",
         "fixed",
         "first_step",
+        "confidence_set",
     ),
 }
 
@@ -102,7 +112,7 @@ def _outcome_model(keys: ModelKeys, base: Path) -> OutcomeModel:
     name = keys.outcome_model
     formula = keys.outcome_formula
     if name is None:
-        return formula
+        return keys.outcome_predicted or formula
     if formula is None and ".py" not in name and not set(name).isdisjoint("~+("):
         return name
     model = loading.read_model(name, keys.tau, base)
@@ -116,10 +126,13 @@ def checked_job(keys: ModelKeys, frame: pd.DataFrame, base: Path) -> Job:
     Options(**options)
     check_draws(keys.effects_n_boot, 0)
     check_choice("estimand", keys.estimand, choices(Estimand))
+    check_choice("scale", keys.scale, choices(EffectScale))
+    if keys.censoring is not None:
+        parsing.parse(keys.censoring, frame, outcome="~" in keys.censoring)
     used = parsing.parse(keys.formula, frame).columns
     predicted = [keys.predicted] if isinstance(keys.predicted, str) else keys.predicted or []
     by_row = (keys.weights, keys.clusters, keys.strata, keys.groups, keys.outcome, keys.folds)
-    for name in filter(None, (*by_row, *predicted)):
+    for name in filter(None, (*by_row, *predicted, *(keys.outcome_predicted or []))):
         frames.column(frame, name)
     if keys.outcome and frames.find(frame, keys.outcome) in used:
         raise InputError(f"The outcome {keys.outcome!r} is also in the formula. Take it out.")

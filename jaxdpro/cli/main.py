@@ -12,7 +12,7 @@ import typer
 
 from jaxdpro._errors import FitError, InputError, JaxdproWarning
 from jaxdpro._names import FAMILIES
-from jaxdpro._options import Estimand, Options, choices, help_of
+from jaxdpro._options import EffectScale, Estimand, Options, choices, help_of
 from jaxdpro._version import __version__
 from jaxdpro.report import escape
 
@@ -161,6 +161,18 @@ def _test(
     ] = None,
     outcome_formula: Annotated[
         str | None, _option('Its covariates, such as "a + b". By default the score\'s.')
+    ] = None,
+    outcome_predicted: Annotated[
+        str | None, _option("Or a learner's predictions: a column a level, with commas.")
+    ] = None,
+    scale: Annotated[str, _option(", ".join(choices(EffectScale)) + ".")] = "difference",
+    censoring: Annotated[
+        str | None, _option('Weight for a missing outcome, by a logit on such as "t + age".')
+    ] = None,
+    shift: Annotated[bool, _option("Say how far the misfit moves a weighted effect.")] = True,
+    confidence_set: Annotated[
+        list[str] | None,
+        _option("Invert the test for a parameter. Repeatable.", metavar="NAME"),
     ] = None,
     filter: Annotated[str | None, _option('Rows to keep, such as "age >= 18". It is code.')] = None,
     delimiter: Annotated[str | None, _option("One character, tab or space.")] = None,

@@ -403,14 +403,15 @@ def _also_a_covariate(name: str) -> InputError:
     )
 
 
-def read_outcome(design: Design, outcome: Any) -> LaterInput:
+def read_outcome(design: Design, outcome: Any, seen: np.ndarray | None = None) -> LaterInput:
+    """The outcome of an effect, on the rows where it is `seen`. By default, where it is there."""
     column = design.rows.take_one(outcome, "outcome")
     encoder = design.encoder
     if isinstance(outcome, str):
         name = frames.find(design.rows.frame, outcome)
         if name in encoder.variables.columns:
             raise _also_a_covariate(name)
-    keep, dropped = design.rows.complete([column.to_frame()])
+    keep, dropped = design.rows.complete([column.to_frame()]) if seen is None else (seen, [])
     values, notes = outcome_numbers(column[keep], column.name)
     for name in _as_covariate(design, values, keep)[:1]:
         if encoder.named:

@@ -52,6 +52,21 @@ def match_level(wanted: Any, levels: Sequence[Any]) -> int | None:
     return None
 
 
+def columns_by_level(
+    levels: Sequence[Level], labels: pd.Index, named: bool, what: str
+) -> tuple[list[int], list[str]]:
+    """Each level's column: by its label, or else in sorted order, as scikit-learn gives them."""
+    places = [match_level(level, list(labels)) for level in levels]
+    has_own_names = named and not isinstance(labels, pd.RangeIndex)
+    if has_own_names and None not in places:
+        return [place for place in places if place is not None], []
+    in_order = sorted(levels, key=lambda level: (isinstance(level, str), level))
+    note = f"The columns of `{what}` were taken as the levels {listed(in_order)}, in that order."
+    is_unsorted = has_own_names and list(labels) != sorted(labels, key=str)
+    doubtful = in_order != list(levels) or is_unsorted
+    return [in_order.index(level) for level in levels], [note] * doubtful
+
+
 def named_as_untreated(levels: Sequence[Level]) -> Level | None:
     """The one label, if there is one, that says "no"."""
     words = {v: re.sub(r"[\W_]+", " ", v).strip().casefold() for v in levels if isinstance(v, str)}

@@ -91,6 +91,12 @@ def as_table(value: Any, what: str) -> pd.DataFrame:
     return pd.DataFrame(array, columns=[f"{what}{j + 1}" for j in range(array.shape[1])])
 
 
+def over_repetitions(value: Any) -> Any:
+    """The mean of DoubleML's predictions, of shape (rows, repetitions, 1); or any other as is."""
+    is_repeated = isinstance(value, np.ndarray) and value.ndim == 3 and value.shape[2] == 1
+    return value.mean((1, 2)) if is_repeated else value
+
+
 def names_columns(value: Any) -> bool:
     return isinstance(value, str) or (
         isinstance(value, list | tuple)
@@ -240,6 +246,48 @@ def rows_of(inputs: list[Any]) -> Rows:
         if isinstance(value, pd.Series | pd.DataFrame) and len(value) == count:
             return Rows(value.index, np.arange(count), True)
     return Rows(pd.RangeIndex(count), np.arange(count), False)
+
+
+_ROWS_COMPARED = 500
+
+
+def _agree(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Whether two frames on the same rows share a varying column, if they share any such name."""
+    names = first.columns[~first.columns.duplicated(keep=False)]
+    names = names.intersection(second.columns[~second.columns.duplicated(keep=False)])
+    columns = ([frame[name].reset_index(drop=True) for frame in (first, second)] for name in names)
+    same = [a.astype(str).equals(b.astype(str)) for a, b in columns if a.astype(str).nunique() > 1]
+    return any(same) or not same
+
+
+def places_among(first: Rows, second: Rows, what: str, advice: str) -> np.ndarray:
+    """Where each row of another fit, the argument `what`, is among this fit's rows."""
+    alike = first.index.equals(second.index)
+    if alike or (
+        len(first.index) == len(second.index) and not (first.labelled and second.labelled)
+    ):
+        places = pd.Index(second.kept).get_indexer(first.kept)
+    elif all(rows.labelled and rows.index.is_unique for rows in (first, second)):
+        places = second.labels.get_indexer(first.labels)
+    else:
+        raise InputError(
+            f"`{what}` has {len(first.index):,} rows and this fit {len(second.index):,}, with "
+            f"no distinct labels to match them by. {advice}"
+        )
+    if (places < 0).any():
+        raise InputError(
+            f"`{what}` was fitted on {(places < 0).sum():,} row(s) that this fit lacks. {advice}"
+        )
+    if first.frame is not None and second.frame is not None:
+        some = slice(None, None, max(len(places) // _ROWS_COMPARED, 1))
+        if not _agree(
+            first.frame.iloc[first.kept[some]], second.frame.iloc[second.kept[places[some]]]
+        ):
+            raise InputError(
+                f"The rows of `{what}` have this fit's labels, but other values, as after "
+                f"sorting and `reset_index`. {advice}"
+            )
+    return places
 
 
 # Fewer missing values than this may share another outcome's value by chance.

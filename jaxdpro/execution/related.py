@@ -1,8 +1,8 @@
 """A bootstrap for many processes that are nearly alike, as a model's are along one parameter.
 
 A process is w(V) = W V for some matrix W, so every quadratic form of every draw is linear in W ⊗ W.
-Where that is a combination of earlier ones, so are the forms, and nothing needs to be drawn. A model
-that is linear in the parameter needs three runs for all its values, and a smooth one a few more.
+Where that is a combination of earlier ones, so are the forms, and nothing needs to be drawn. A
+model that is linear in the parameter needs about four runs in all, and a smooth one under twenty.
 """
 
 import functools

@@ -221,6 +221,7 @@ class Fit(Summary):
         design = self._fitted.design
         facts = self._fitted.facts()
         further = self._fitted.estimation_facts() | self._fitted.identification()
+        further |= self._fitted.quality()
         return {
             "model": facts["model"],
             "formula": design.formula,
@@ -231,7 +232,7 @@ class Fit(Summary):
             "weighted": design.weights is not None,
             "clusters": design.cluster_count,
             "penalty": facts.get("penalty"),
-            **{re.sub("('s)?[- ]", "_", k.lower()): v for k, v in further.items()},
+            **{re.sub("('s)?[- /]+", "_", k.lower()): v for k, v in further.items()},
             "loglik": self.loglik,
             "converged": self.converged,
             "coefficients": self.table.reset_index(),

@@ -312,6 +312,10 @@ class Fitted:
         """Any advice that replaces a diagnosis's own, given the specific term that leads it."""
         return None
 
+    def quality(self) -> dict[str, Any]:
+        """Any usual measures of how well it predicts, which every result made from it shows."""
+        return {}
+
     def identification(self) -> dict[str, Any]:
         """GMM's instruments and first stage, which is left out if they span the Jacobian."""
         if (strength := self.estimate.first_stage) is None:
@@ -375,6 +379,7 @@ class Fitted:
             **self.estimation_facts(),
             "penalty": self.estimation.penalty.name(design.n),
             "cross-fitted in": self.folds,
+            **self.quality(),
             "theta": None if self.estimation.theta is None else "given",
             **self.identification(),
         }

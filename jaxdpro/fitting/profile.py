@@ -1,6 +1,7 @@
 """A fit with one parameter held at each of many values, and the others estimated again."""
 
 import dataclasses
+import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -85,7 +86,7 @@ def at_values(
     values: Float[Array, " values"],
     count: Array,
 ) -> Estimate:
-    """The estimates at the first `count` values, stacked. The rest are padding, and cost nothing."""
+    """The estimates at the first `count` values, stacked. The rest are left as zeros."""
 
     def fitted(value: Array) -> Estimate:
         return _at_value(model, optimizer, profile, value)
@@ -141,8 +142,8 @@ def profiled(fitted: Fitted, place: int, values: np.ndarray) -> Iterator[Fitted]
         some = values[first : first + size]
         optimizer = fitted.estimation.optimizer
         found = _at_values(model, optimizer, profile, pad_repeat(some, size), len(some))
-        leaves, tree = jax.tree.flatten(jax.device_get(found))
-        return [tree.unflatten([leaf[k, ...] for leaf in leaves]) for k in range(len(some))]
+        found = jax.device_get(found)
+        return [jax.tree.map(operator.itemgetter((k, ...)), found) for k in range(len(some))]
 
     for estimates in in_threads(run, range(0, len(values), size), threads()):
         for found in estimates:

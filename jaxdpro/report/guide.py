@@ -27,6 +27,15 @@ HELD_FIXED = (
     "The draws hold given predictions fixed, so the errors and intervals leave out the learner's "
     "own variance and bias. They may be too wide or too narrow."
 )
+OUTCOMES_FIXED = (
+    "The draws hold the outcome's predictions fixed. That is valid if they were cross-fitted, and "
+    "too narrow if a flexible learner made them for its own rows."
+)
+UNSEEN_SHIFT = (
+    "The shift is the weighted effect less a doubly robust one, whose outcome model is learnt from "
+    "the score's own columns. It cannot see a confounder that is not among them, or a pattern in "
+    "them that both models miss."
+)
 
 
 class Topic(NamedTuple):
@@ -62,12 +71,20 @@ TOPICS = {
         "passes.",
         (AFTER_A_SEARCH, IGNORES_THE_SEARCH),
     ),
-    "predictions": Topic("Given predictions", "", (NEVER_EXACT, CROSS_FITTED, HELD_FIXED)),
+    "predictions": Topic(
+        "Given predictions", "", (NEVER_EXACT, CROSS_FITTED, HELD_FIXED, OUTCOMES_FIXED)
+    ),
     "effects": Topic(
         "Effects",
         "Rows are weighted by their fitted probabilities, and intervals are bootstrap percentiles. "
         f"{CAUSAL} A standardised difference above 0.1, the dashed line, is commonly read as poor "
         "balance.",
+    ),
+    "shift": Topic("Shift", "", (UNSEEN_SHIFT,)),
+    "confidence": Topic(
+        "Confidence set",
+        "The parameter is held at one value after another, and the set has those that the test "
+        "does not reject. Unlike the usual interval, it holds however weak the instruments are.",
     ),
 }
 CAVEATS = (NO_PROOF, FROM_BELOW, CAUSAL, *(c for topic in TOPICS.values() for c in topic.caveats))

@@ -75,6 +75,12 @@ def show(value: Any) -> str:
     return str(value)
 
 
+def to_precision(values: Sequence[float], error: float) -> list[str]:
+    """Numbers as text, to the second digit of their error; or to two places if that is unknown."""
+    places = max(1 - math.floor(math.log10(error or 1)), 0) if math.isfinite(error) else 2
+    return [f"{value:z,.{places}f}" for value in values]
+
+
 def show_pvalue(value: float) -> str:
     return "-" if np.isnan(value) else "<0.0001" if value < _SMALLEST_PVALUE else f"{value:.4f}"
 

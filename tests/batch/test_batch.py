@@ -17,7 +17,7 @@ from jaxdpro.core.kernels.half_spaces import sums_below, wedge_sums
 from jaxdpro.core.projection import Process, project_off_scores
 from jaxdpro.execution.exact import Pooling, apply_form, pooled_columns
 from jaxdpro.fitting.fit import inside
-from jaxdpro.inference.effects.result import make_task
+from jaxdpro.inference.effects.study import make_task
 from jaxdpro.inference.effects.weighting import Refitting, Roots, draw_many
 from jaxdpro.inference.hypothesis import hypothesis_of
 from tests.helpers import frame, logit_data
@@ -148,7 +148,9 @@ def test_the_programs_lower_for_cuda_without_host_callbacks(x64, monkeypatch):
         (lambda x: KERNELS["arcsine"].traced(x, jnp.ones(len(x))), X[0]),
         (sums_below, X[0], X[1].T, np.ones((2, 3, 4)), np.ones((2, 4))),
         (
-            lambda b: draw_many(b, 0, task, Roots(np.eye(4), None), Refitting("qte", fit.model)),
+            lambda b: draw_many(
+                b, 0, task, Roots(np.eye(4), None, None), Refitting("qte", fit.model)
+            ),
             np.arange(4),
         ),
     ]

@@ -7,7 +7,7 @@ from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 import jaxdpro as jd
 from jaxdpro.fitting.fit import inside
-from jaxdpro.inference.effects.result import make_task
+from jaxdpro.inference.effects.study import make_task
 from tests.helpers import assert_coverage, frame
 
 DATA = frame()

@@ -14,7 +14,7 @@ from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 import jaxdpro as jd
 from jaxdpro.fitting.fit import inside
-from jaxdpro.inference.effects.result import make_task
+from jaxdpro.inference.effects.study import make_task
 from jaxdpro.inference.effects.weighting import jitter
 from tests.helpers import assert_coverage, frame
 
@@ -46,7 +46,7 @@ def by_statsmodels(data, estimand="ate", trim=(0, 1), outcome_model=None, weight
 @pytest.mark.slow
 def test_each_draw_refits_both_models_and_trims_again(x64, monkeypatch):
     monkeypatch.setattr(
-        "jaxdpro.inference.effects.result.ramps_for", lambda floors, *others: 0 * floors
+        "jaxdpro.inference.effects.study.ramps_for", lambda floors, *others: 0 * floors
     )  # so no jitter
     fit = jd.fit(jd.Logit(), f"t ~ {RIGHT}", BIRTHS)
     result = jd.treatment_effects(fit, "y", n_boot=3, **ALL)
@@ -70,7 +70,7 @@ def test_the_jitter_of_trimming_is_the_formula():
         arms = (kept * DATA.t / p, kept * (1 - DATA.t) / (1 - p))
         return np.average(DATA.y, weights=arms[0]) - np.average(DATA.y, weights=arms[1])
 
-    found = jitter(task.probabilities, task, "ate", None)
+    found = np.subtract(*jitter(task, "ate"))
     assert found.item() == pytest.approx(
         effect(p >= 0.3) - effect(np.interp(p, [0.2, 0.4], [0, 1]))
     )
@@ -80,8 +80,8 @@ def test_the_jitter_of_trimming_is_the_formula():
 def no_draws(monkeypatch):
     """Each kind of bootstrap is a program to compile, and these tests are of the estimates."""
     monkeypatch.setattr(
-        "jaxdpro.inference.effects.result.bootstrap_effects",
-        lambda m, task, n, *_: np.ones((n, len(task.others))),
+        "jaxdpro.inference.effects.study.bootstrap_arms",
+        lambda m, task, n, *_: np.ones((n, 2, len(task.others))),
     )
 
 

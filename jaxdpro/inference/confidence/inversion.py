@@ -25,7 +25,7 @@ class Trial(NamedTuple):
         excess: the root of the statistic over its critical value, less 1. It is about linear in
             the value, and positive where that is rejected.
         reason: why there is no p-value, if there is none.
-        events: the rows that the residuals rest on.
+        size, events: the residuals' length, and the rows that they rest on.
         weak: whether the other parameters are weakly identified there.
     """
 
@@ -35,6 +35,7 @@ class Trial(NamedTuple):
     excess: float = np.nan
     rejected: bool = False
     reason: str | None = None
+    size: float = np.nan
     events: float = 0.0
     weak: bool = False
 
@@ -113,6 +114,7 @@ class Inversion:
         statistic = float(statistics.observed[0])
         pvalue = float(statistics.pvalues[0])
         critical = critical_value(np.asarray(statistics.draws[0]), self._alpha)
+        residuals = np.asarray(system.whole.residuals).T
         return Trial(
             value,
             pvalue,
@@ -120,7 +122,8 @@ class Inversion:
             float(np.sqrt(max(statistic, 0) / critical) - 1),
             pvalue <= self._alpha + LEVEL_SLACK,
             None,
-            float(events_in(np.asarray(system.whole.residuals).T)),
+            float(np.linalg.norm(residuals)),
+            float(events_in(residuals)),
             found.first_stage is not None and bool(found.first_stage.is_weak),
         )
 
@@ -129,7 +132,7 @@ class Inversion:
         # A few that are far apart come first, so that the rest lie between those that were drawn.
         places = np.arange(len(values))
         values = values[np.argsort(-np.gcd(places % max(len(values) - 1, 1), 2**30), kind="stable")]
-        trials = []
+        trials: list[Trial] = []
         # Far from the estimate, residuals may overflow.
         with np.errstate(all="ignore"), progress("Values") as advance:
             for held in profiled(self._fitted, self._place, values):

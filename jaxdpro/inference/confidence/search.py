@@ -14,11 +14,13 @@ from jaxdpro.runtime.linalg import column_norms, orthonormal_basis
 
 Interval = tuple[float, float]
 
-# The first values lie so many standard errors from the estimate, and so many scales from the centre.
+# The first values lie so many standard errors from the estimate, or steps from the centre.
 _ERRORS = np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 6, 12, 30])
-_SCALES = np.tan(np.pi / 24 * np.arange(1, 9))
-# Further ones are added while the test can be run. At the last, a linear model has met its limit.
-_RINGS = ([2.5, 4, 8], [30, 300, 1e5])
+_STEPS = np.tan(np.pi / 24 * np.arange(1, 11))
+# Further ones are added in turn. At the last, a linear model has met its limit.
+_FURTHER = (8, 30, 300, 1e5)
+# Residuals grow linearly if they keep pace with the distance from the centre within this factor.
+_LINEAR = 1.3
 # Residuals that rest on fewer rows than this, and on under half of the estimate's, can be neither
 # rejected nor believed: an exponential mean then follows its few largest rows.
 _FEW_EVENTS = 20
@@ -59,10 +61,17 @@ def scale_of(fitted: Fitted, place: int) -> Scale:
 
 def _first_values(estimate: float, error: float, scale: Scale, initial: float) -> np.ndarray:
     """Values around the estimate, around the centre, and on the way to the model's own start."""
-    errors = _ERRORS[_ERRORS * error < scale.step * _SCALES[-1]] * error
+    errors = _ERRORS[_ERRORS * error < scale.step] * error
     near = [estimate + errors, estimate - errors, np.linspace(estimate, initial, 5)]
-    far = [scale.centre + side * scale.step * _SCALES for side in (-1, 0, 1)]
+    far = [scale.centre + side * scale.step * _STEPS for side in (-1, 0, 1)]
     return np.concatenate([*near, *far])
+
+
+def _grows_linearly(inner: Trial, outer: Trial, scale: Scale) -> bool:
+    """Only then can the statistic fall again far out, to that of a test of the first stage."""
+    reaches = [np.hypot(scale.step, trial.value - scale.centre) for trial in (inner, outer)]
+    paces = np.array([inner.size, outer.size]) / reaches
+    return bool(paces.max() < _LINEAR * paces.min())
 
 
 def _crossing(inside: Trial, outside: Trial) -> float:
@@ -75,9 +84,9 @@ def _to_refine(trials: Sequence[Trial]) -> Iterator[float]:
     """A value near each end that is not yet found, and on both sides of each rejected dip."""
     for pair in itertools.pairwise(trials):
         inside, outside = sorted(pair, key=lambda trial: trial.rejected)
-        is_found = min(outside.excess, abs(inside.excess)) <= _AT_THE_END
-        if outside.rejected and not inside.rejected and not is_found:
-            share = 0.5 if inside.reason else np.clip(_crossing(inside, outside), 0.05, 0.95)
+        is_settled = inside.reason or min(outside.excess, abs(inside.excess)) <= _AT_THE_END
+        if outside.rejected and not inside.rejected and not is_settled:
+            share = np.clip(_crossing(inside, outside), 0.05, 0.95)
             yield inside.value + share * (outside.value - inside.value)
     for before, dip, after in zip(trials, trials[1:], trials[2:], strict=False):
         rises = np.array([before.excess, after.excess]) - dip.excess
@@ -95,7 +104,7 @@ class Searched(NamedTuple):
 def search(
     test: Callable[[np.ndarray], list[Trial]], fitted: Fitted, place: int, error: float
 ) -> Searched:
-    """Go outwards as far as the test can be run, and then close in on the ends of the set."""
+    """Go outwards as far as the set may reach, and then close in on its ends."""
     estimate = float(flatten(fitted.estimate.theta)[place])
     scale = scale_of(fitted, place)
     initial = float(flatten(fitted.model.init)[place])
@@ -109,18 +118,18 @@ def search(
         new = np.setdiff1d(values, [trial.value for trial in trials])
         return sorted([*trials, *(test(new) if len(new) else [])])
 
-    for ring in _RINGS:
-        ends = {-1: trials[0], 1: trials[-1]}
-        sides = [side for side, end in ends.items() if end.rejected or is_sound(end)]
-        trials = with_more(
-            [scale.centre + side * scale.step * far for side in sides for far in ring]
-        )
-    stops = []
+    def goes_on(inner: Trial, end: Trial) -> bool:
+        """Whether the set may reach, or start again, beyond the outermost trial."""
+        return _grows_linearly(inner, end, scale) if end.rejected else is_sound(end)
+
+    for steps in _FURTHER:
+        outermost = {-1: (trials[1], trials[0]), 1: (trials[-2], trials[-1])}
+        sides = [side for side, pair in outermost.items() if goes_on(*pair)]
+        trials = with_more([scale.centre + side * scale.step * steps for side in sides])
+    stops: list[Trial] = []
     for _ in range(2):  # on the upper side, and then on the lower
-        held = [
-            k for k, t in enumerate(trials) if t is at_estimate or (is_sound(t) and not t.rejected)
-        ]
-        for k in range(held[-1] + 1, len(trials)):
+        is_held = [one is at_estimate or (is_sound(one) and not one.rejected) for one in trials]
+        for k in range(np.flatnonzero(is_held)[-1] + 1, len(trials)):
             if trials[k - 1].rejected and not trials[k].rejected:
                 stops.insert(0, trials[k])
                 trials = trials[:k]
@@ -132,7 +141,7 @@ def search(
 
 
 def intervals_of(trials: Sequence[Trial], ends: Interval) -> list[Interval]:
-    """The stretches that are not rejected. One that reaches the first or last trial has the `ends`."""
+    """The stretches that are not rejected. One that has the first or last trial gets the `ends`."""
     bounds = [] if trials[0].rejected else [ends[0]]
     for pair in itertools.pairwise(trials):
         inside, outside = sorted(pair, key=lambda trial: trial.rejected)

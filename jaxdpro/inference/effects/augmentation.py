@@ -1,16 +1,20 @@
 """The outcome's model in a doubly robust estimate: fitted within each level, and in every draw."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, PyTree
 
-from jaxdpro._errors import FitError, InputError
+from jaxdpro._errors import FitError, InputError, listed
 from jaxdpro.data import frames
-from jaxdpro.data.design import Design, LaterInput, read_formula, read_outcome
+from jaxdpro.data.design import Design, LaterInput, read_formula
 from jaxdpro.data.encoding import Encoder
+from jaxdpro.data.outcomes import columns_by_level, match_level
+from jaxdpro.data.rows import over_repetitions
 from jaxdpro.fitting.fitted import Fitted, fit_design, set_up_for
 from jaxdpro.fitting.prediction import predictions_on
 from jaxdpro.models.base import Model, has_levels, name_of, require_model, sees_groups
@@ -18,7 +22,18 @@ from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.families.means import Linear
 from jaxdpro.runtime.arrays import AnyArray, pad_repeat, padded_size
 
-OutcomeModel = Model | str | tuple[Model, str] | None
+# A model, a formula, a pair of both, or a learner's predictions.
+OutcomeModel: TypeAlias = (
+    Model | str | Sequence[Any] | Mapping[Any, Any] | np.ndarray | pd.DataFrame | None
+)
+
+
+class Observed(NamedTuple):
+    """The outcome. Where it is not `seen`, it has some other row's value, which gets no weight."""
+
+    name: str
+    values: Float[np.ndarray, " n"]
+    seen: Bool[np.ndarray, " n"]
 
 
 class Outcomes(NamedTuple):
@@ -43,13 +58,69 @@ class Outcomes(NamedTuple):
 
 
 class Augmentation(NamedTuple):
-    """A fitted outcome model. `means` is each row's prediction under each level, (n, levels)."""
+    """Each row's predicted outcome under each level, and any model that the draws fit again."""
 
-    model: BoundModel
-    outcomes: Outcomes
-    means: np.ndarray
+    means: Float[np.ndarray, "n levels"]
     name: str
     notes: list[str]
+    model: BoundModel | None = None
+    outcomes: Outcomes | None = None
+
+
+# DoubleML's names for the predictions without and with the treatment.
+_OF_DOUBLEML = (("ml_g0", "ml_g1"), ("ml_g_d0", "ml_g_d1"))
+
+
+def _is_predictions(given: Any) -> bool:
+    is_list = isinstance(given, tuple | list) and not any(isinstance(v, Model) for v in given)
+    return is_list or isinstance(given, Mapping) or hasattr(given, "shape")
+
+
+def _entries_by_level(design: Design, given: Mapping[Any, Any]) -> list[Any]:
+    """A dict's entries in the levels' sorted order, or its DoubleML's; else it must name them."""
+    if len(given) == 1 and isinstance(inner := next(iter(given.values())), Mapping):
+        given = inner  # under the treatment's name
+    for keys in _OF_DOUBLEML:
+        if len(design.levels) == 2 and all(key in given for key in keys):
+            places, _ = columns_by_level(design.levels, pd.RangeIndex(2), False, "outcome_model")
+            return [given[keys[place]] for place in places]
+    found = [match_level(level, list(given)) for level in design.levels]
+    if None in found:
+        raise InputError(
+            f"`outcome_model` has predictions for {listed(given)}. It needs them for each of the "
+            f"levels {listed(design.levels)}, or DoubleML's 'ml_g0' and 'ml_g1' for two levels."
+        )
+    return [list(given.values())[place] for place in found if place is not None]
+
+
+def _given_means(design: Design, given: Any) -> Augmentation:
+    """A learner's predictions. A level's may have a column for each repetition of cross-fitting."""
+    rows = design.rows
+    levels = design.levels
+    notes: list[str] = []
+    if isinstance(given, Mapping):
+        entries = _entries_by_level(design, given)
+    else:
+        is_listed = isinstance(given, tuple | list) and len(given) == len(levels)
+        labels: pd.Index = pd.RangeIndex(len(levels))
+        entries = list(given) if is_listed and not rows.is_names(given) else []
+        if not entries:
+            table = rows.take(over_repetitions(given), "outcome_model")
+            entries = [values.to_numpy() for _, values in table.items()]
+            labels = table.columns if rows.is_names(given) or hasattr(given, "columns") else labels
+        if len(entries) != len(levels):
+            raise InputError(
+                f"`outcome_model` has {len(entries)} column(s) of predictions. It needs each row's "
+                f"predicted outcome under each of the levels {listed(levels)}."
+            )
+        places, notes = columns_by_level(levels, labels, True, "outcome_model")
+        entries = [entries[place] for place in places]
+    tables = [rows.take(over_repetitions(entry), "outcome_model") for entry in entries]
+    means = [
+        np.mean([frames.numbers(values, "outcome_model") for _, values in table.items()], 0)
+        for table in tables
+    ]
+    return Augmentation(np.column_stack(means), "given predictions", notes)
 
 
 def _read_choice(given: Any) -> tuple[Model, str | None]:
@@ -62,8 +133,8 @@ def _read_choice(given: Any) -> tuple[Model, str | None]:
         return require_model(given), None
     except InputError as error:
         raise InputError(
-            "`outcome_model` takes a model that is not yet fitted, a formula, or a pair of both. "
-            f"{error}"
+            "`outcome_model` takes a model that is not yet fitted, a formula, a pair of both, or "
+            f"a learner's predictions. {error}"
         ) from error
 
 
@@ -113,9 +184,9 @@ def _refuse_unless_a_mean(fitted: Fitted, name: str) -> None:
         )
 
 
-def _augment(model: Model, design: Design, values: np.ndarray, outcome: str) -> Augmentation:
+def augment(model: Model, design: Design, outcome: Observed) -> Augmentation:
     """Fit the outcome's model within each level of the design's y, on the design's columns."""
-    whole, origin, unit = _outcome_design(model, design, values, outcome)
+    whole, origin, unit = _outcome_design(model, design, outcome.values, outcome.name)
     if sees_groups(model):
         raise InputError("A GroupMoments makes no predictions, so it cannot be an `outcome_model`.")
     bound, estimation = set_up_for(whole, model)
@@ -124,7 +195,8 @@ def _augment(model: Model, design: Design, values: np.ndarray, outcome: str) -> 
     for t, level in enumerate(design.levels):
         where = f"The outcome model where {design.outcome} = {level!r}:"
         try:
-            fits.append(fit_design(bound, estimation, whole.keeping(design.y == t, [])))
+            rows = (design.y == t) & outcome.seen
+            fits.append(fit_design(bound, estimation, whole.keeping(rows, [])))
         except (InputError, FitError) as error:
             raise type(error)(f"{where} {str(error).strip()}") from error
         _refuse_unless_a_mean(fits[-1], name_of(model))
@@ -140,29 +212,29 @@ def _augment(model: Model, design: Design, values: np.ndarray, outcome: str) -> 
         raise FitError("The outcome model's prediction for another level's rows is not finite.")
     thetas = jax.tree.map(lambda *leaves: np.stack(leaves), *(fit.estimate.theta for fit in fits))
     outcomes = Outcomes(whole.y, design.x, in_use, thetas, origin, unit)
-    return Augmentation(bound, outcomes, origin + unit * means[: design.n], name_of(model), notes)
+    return Augmentation(origin + unit * means[: design.n], name_of(model), notes, bound, outcomes)
 
 
-def with_outcomes(
-    fitted: Fitted, outcome: Any, outcome_model: OutcomeModel
-) -> tuple[Fitted, LaterInput, Augmentation | None]:
-    """The fit on the rows that have an outcome and its covariates, and those two."""
-    later = read_outcome(fitted.design, outcome)
-    fitted = fitted.with_input(later)
+def with_outcome_model(
+    fitted: Fitted, outcome: Observed, outcome_model: OutcomeModel
+) -> tuple[Fitted, Observed, Augmentation | None]:
+    """The fit and the outcome on the rows that have the model's covariates, and its estimate."""
     if outcome_model is None:
-        return fitted, later, None
+        return fitted, outcome, None
+    if _is_predictions(outcome_model):
+        return fitted, outcome, _given_means(fitted.design, outcome_model)
     model, formula = _read_choice(outcome_model)
-    name = later.names[0]
     encoder = fitted.design.encoder
     if formula is not None:
-        covariates, encoder = _read_covariates(fitted.design, formula, name)
+        covariates, encoder = _read_covariates(fitted.design, formula, outcome.name)
         fitted = fitted.with_input(covariates)
-        later = later._replace(values=later.values[covariates.keep])
+        keep = covariates.keep
+        outcome = Observed(outcome.name, outcome.values[keep], outcome.seen[keep])
     elif encoder.offset or not encoder.intercept:  # those belong to the score
         kept = len(encoder.columns) - encoder.offset
         x = encoder.x[:, :kept]
         columns = encoder.columns[:kept]
         encoder = dataclasses.replace(encoder, x=x, columns=columns, offset=False, intercept=True)
-    found = _augment(model, dataclasses.replace(fitted.design, encoder=encoder), later.values, name)
+    found = augment(model, dataclasses.replace(fitted.design, encoder=encoder), outcome)
     on = "the score's columns" if formula is None else formula.rpartition("~")[2].strip()
-    return fitted, later, found._replace(name=f"{found.name} within each level, on {on}")
+    return fitted, outcome, found._replace(name=f"{found.name} within each level, on {on}")

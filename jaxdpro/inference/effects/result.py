@@ -2,42 +2,29 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, cast
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from jaxdpro._errors import FitError, InputError, check_choice, check_fraction, unknown, warn
-from jaxdpro._options import Estimand, check_draws, choices
-from jaxdpro.data.outcomes import Control, Level, match_level
+from jaxdpro._errors import check_choice, check_fraction, warn
+from jaxdpro._options import EffectScale, Estimand, check_draws
+from jaxdpro.data.outcomes import Level
 from jaxdpro.fitting.fit import Fit, inside
-from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.fitting.solver import padded_sample
-from jaxdpro.inference.effects.augmentation import OutcomeModel, with_outcomes
-from jaxdpro.inference.effects.overlap import (
-    Trim,
-    balance_table,
-    describe_trim,
-    overlap_table,
-    ramps_for,
-    read_trim,
-    rows_kept,
-    weight_notes,
+from jaxdpro.inference.effects.augmentation import OutcomeModel
+from jaxdpro.inference.effects.overlap import Trim, balance_table
+from jaxdpro.inference.effects.study import (
+    EffectChoices,
+    Study,
+    percentile_table,
+    study_of,
+    usable_draws,
 )
-from jaxdpro.inference.effects.weighting import (
-    Refitting,
-    Task,
-    arm_weights,
-    bootstrap_effects,
-    contrasts,
-    jitter,
-)
+from jaxdpro.inference.effects.weighting import inverse_weights
 from jaxdpro.report.guide import CAUSAL
 from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import Summary
-from jaxdpro.runtime.arrays import AnyArray, distinct_rows, pad_repeat, pad_zeros
 from jaxdpro.runtime.compiling import float64_scope
-from jaxdpro.runtime.machine import progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,6 +35,7 @@ _TITLES: dict[Estimand, str] = {
     "ato": "Average effects in the overlap population",
     "qte": "Quantile treatment effects",
 }
+AS_SCALE = {"difference": "", "ratio": ", as ratios", "odds_ratio": ", as odds ratios"}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -62,6 +50,14 @@ class Effects(Summary):
         overlap: each level's rows, effective rows, largest weight and range of probabilities.
         balance: each covariate's standardised difference `before` and `after` weighting. A
             factor of three or more levels has a row for each, its base included.
+        means: each level's weighted mean outcome, or its doubly robust one.
+        by_level: those means with errors and intervals; for "qte", the quantiles.
+        weights: on the data's row labels, 1 / P(level | x) times the estimand's tilt and any
+            weights for sampling and censoring. A row that is trimmed or censored has 0.
+
+    For "att" with three or more levels, each contrast has a population of its own. The last three
+    then have the contrast as a further index, or as the weights' columns. In a result from a
+    release that lacked them, they are None.
 
     Example:
         >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
@@ -81,6 +77,9 @@ class Effects(Summary):
     _levels: tuple[Level, ...]
     _probabilities: np.ndarray
     n_trimmed: int = 0
+    means: pd.Series | None = None
+    by_level: pd.DataFrame | None = None
+    weights: pd.Series | pd.DataFrame | None = None
 
     def plot(self, kind: Literal["balance", "overlap"] = "balance") -> "Figure":
         """A check on the weights.
@@ -108,12 +107,16 @@ class Effects(Summary):
         coverage = f"{100 * (1 - self._options['alpha']):g}%"
         sizes = self.balance[["before", "after"]].abs().fillna(0)
         worst = sizes.groupby(self.balance["covariate"], sort=False).max().reset_index()
+        estimand = self._options["estimand"]
+        scale = AS_SCALE[self._options.get("scale", "difference")]
+        caption = "Each level's quantiles" if estimand == "qte" else "Each level's mean"
         return Document(
-            f"{_TITLES[self._options['estimand']]} on {self._facts['outcome']}",
+            f"{_TITLES[estimand]} on {self._facts['outcome']}{scale}",
             CAUSAL,
             {**self._facts, "failed draws": f"{self.n_failed:,} of {self._options['n_boot']:,}"},
             [
                 Table(f"Effects, with {coverage} percentile intervals", self.table.reset_index()),
+                *([] if self.by_level is None else [Table(caption, self.by_level.reset_index())]),
                 Table("Overlap and effective sample size", self.overlap),
                 Table("Balance: largest absolute standardised difference", worst.round(3)),
             ],
@@ -124,6 +127,7 @@ class Effects(Summary):
     def _values(self) -> dict[str, Any]:
         return {
             "table": self.table.reset_index(),
+            **({} if self.by_level is None else {"by_level": self.by_level.reset_index()}),
             "n_failed": self.n_failed,
             "n_trimmed": self.n_trimmed,
             "overlap": self.overlap,
@@ -134,83 +138,37 @@ class Effects(Summary):
         }
 
 
-def make_task(
-    fitted: Fitted, outcome: np.ndarray, reference: int, taus: np.ndarray
-) -> tuple[Task, np.ndarray]:
-    """The task, and the row of the fit that each of its rows is."""
-    design = fitted.design
-    size = len(fitted.sample.x)
-    x = fitted.sample.x[: design.n]
-    cell_of = distinct_rows(np.column_stack([design.y, x])).inverse
-    first = np.unique(cell_of, return_index=True)[1]
-    totals = np.bincount(cell_of, design.unit_weights)
-    order = np.argsort(outcome, kind="stable")
-    rows = pad_repeat(order, size)
-    cells = padded_sample(design.y[first], x[first], totals)
-    task = Task(
-        cells,
-        cell_of[rows],
-        pad_zeros(design.unit_weights[order], size),
-        outcome[rows],
-        design.dependence.reordered(rows),
-        pad_repeat(np.asarray(fitted.estimate.probabilities)[first], len(cells.x)),
-        fitted.estimate.theta,
-        fitted.penalty,
-        np.delete(np.arange(len(design.levels)), reference),
-        reference,
-        taus,
+def _by_level(study: Study, arms: np.ndarray, draws: np.ndarray, alpha: float) -> pd.DataFrame:
+    """A row for each level, and for each tau or population in which its value differs."""
+    task = study.task
+    levels = study.fitted.design.levels
+    taus = task.taus.tolist() if study.estimand == "qte" else [None]
+    labels = pd.DataFrame(
+        {"contrast": name, "place": task.reference if is_reference else t, "tau": tau}
+        for is_reference in (False, True)
+        for name, t in zip(study.contrasts, task.others, strict=True)
+        for tau in taus
     )
-    return task, rows
-
-
-def _refuse_unless_refittable(fitted: Fitted) -> None:
-    if fitted.design.absorption is not None:
-        raise InputError(
-            "treatment_effects needs each row's probability of treatment, and a model with "
-            "absorbed effects has no consistent one. With few large levels, write the factor as "
-            "dummies."
-        )
-    if not fitted.design.levels:
-        raise InputError(
-            f"treatment_effects needs a model of a treatment's levels, not {fitted.model.name}."
-        )
-    if fitted.model.first_step or fitted.model.thresholds or fitted.design.dependence.lag:
-        raise InputError(
-            "treatment_effects cannot go with a `first_step`, a threshold or `serial`, whose part "
-            "in the error its bootstrap would miss. For a series, pass long stretches as "
-            "`clusters`."
-        )
-    if not fitted.estimate.at_optimum:
-        raise InputError(
-            "The bootstrap refits the model by maximum likelihood, and the given theta is not that "
-            "estimate, so its standard errors would describe another estimator. Estimate the model "
-            "with fit, and `penalty` if it has one."
-        )
-
-
-def _usable_draws(method: Refitting, task: Task, n_boot: int, seed: int) -> np.ndarray:
-    with progress("Refits") as advance:
-        draws = bootstrap_effects(method, task, n_boot, seed, advance)
-    draws = draws[np.isfinite(draws).all(1)]
-    if len(draws) < max(n_boot / 2, 2):
-        raise FitError(
-            f"Only {len(draws):,} of {n_boot:,} bootstrap draws could be used, too few for a "
-            "standard error. A level has too few rows, the model is close to separation, or n_boot "
-            "is too low."
-        )
-    return draws
-
-
-def _effects_table(
-    estimates: AnyArray, draws: np.ndarray, names: list[str], taus: np.ndarray | None, alpha: float
-) -> pd.DataFrame:
-    """A row for each contrast, or for each contrast and quantile, with percentile intervals."""
-    labels = names if taus is None else [f"{name} at tau={t:g}" for name in names for t in taus]
-    lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
-    return pd.DataFrame(
-        {"estimate": estimates, "std_error": draws.std(0, ddof=1), "lower": lower, "upper": upper},
-        pd.Index(labels, name="contrast"),
+    keys = ["contrast"] * study.has_several_populations + ["place"] + ["tau"] * (taus != [None])
+    labels = (
+        labels[keys].drop_duplicates().sort_values(keys[: keys.index("place") + 1], kind="stable")
     )
+    table = percentile_table(arms.ravel(), draws.reshape(len(draws), -1), alpha).loc[labels.index]
+    labels["place"] = [levels[t] for t in labels["place"]]
+    return table.set_index([labels[key].rename(key.replace("place", "level")) for key in keys])
+
+
+def _weights(study: Study) -> pd.Series | pd.DataFrame:
+    design = study.fitted.design
+    task = study.task
+    sampling = np.ones(design.n) if design.weights is None else design.weights
+    weights = inverse_weights(
+        study.probabilities, design.y, sampling * study.counted, task.others, study.estimand
+    )
+    if not study.has_several_populations:
+        return pd.Series(weights[0], design.rows.labels, name="weight")
+    is_compared = (design.y == task.others[:, None]) | (design.y == task.reference)
+    return pd.DataFrame((weights * is_compared).T, design.rows.labels, study.contrasts)
 
 
 @float64_scope()
@@ -226,6 +184,8 @@ def treatment_effects(
     alpha: float = 0.05,
     trim: Trim = None,
     outcome_model: OutcomeModel = None,
+    scale: EffectScale = "difference",
+    censoring: Fit | None = None,
 ) -> Effects:
     """Estimate each level's effect against a reference, with weights normalised within levels.
 
@@ -250,100 +210,55 @@ def treatment_effects(
             reference. The effect is then for the rest.
         outcome_model: for the doubly robust estimate, a model of the outcome's mean such as
             `Linear()`, fitted within each level on the score's columns; or a formula for a linear
-            one; or a pair (model, formula).
+            one; or a pair (model, formula). Or a learner's cross-fitted predictions under each
+            level: columns, a list or a dict of them, or DoubleML's `predictions`.
+        scale: "difference"; "ratio", such as a risk ratio; or "odds_ratio".
+        censoring: a binary fit, on the same rows, of whether the outcome is seen. Those that have
+            it are also weighted by 1 / P(seen | x). The rest may have a missing outcome.
 
     Returns:
-        The effects, with tables of overlap and balance.
+        The effects, each level's mean, the weights, and tables of overlap and balance.
 
     Example:
         >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
         >>> list(jd.treatment_effects(fit, "bweight").table.index)
         ['1 vs 0']
     """
-    fitted = inside(fit)
-    check_choice("estimand", estimand, choices(Estimand))
     check_draws(n_boot, seed)
     alpha = check_fraction("alpha", alpha)
-    taus = np.array([check_fraction("tau", one) for one in np.ravel(tau).tolist() or [None]])
-    _refuse_unless_refittable(fitted)
-    control = cast(Control, fitted.design.control) if reference is None else Control(reference)
-    base = match_level(control.level, fit.levels)
-    if base is None:
-        raise unknown("reference level", reference, fit.levels)
-    floors = read_trim(trim, fitted, base)
-    if estimand == "qte" and outcome_model is not None:
-        raise InputError('`outcome_model` is a model of the mean, so it cannot serve "qte".')
-    fitted, later, augmented = with_outcomes(fitted, outcome, outcome_model)
-    _refuse_unless_refittable(fitted)
+    choices = EffectChoices(estimand, reference, tau, trim, outcome_model, scale, censoring)
+    study = study_of(inside(fit), outcome, choices)
+    fitted = study.fitted
     design = fitted.design
-    levels = fitted.design.levels
-    task, rows = make_task(fitted, later.values, base, taus)
-    ramps = ramps_for(floors, design, len(fitted.names))
-    outcomes = augmented and augmented.outcomes.on(rows)
-    task = task._replace(floors=floors, ramps=ramps, outcomes=outcomes)
+    arms = study.arms()
+    estimates = study.compared(arms)
+    of_arms = study.draws(n_boot, seed)
+    draws = study.compared(of_arms)
+    usable, failures = usable_draws(draws)
 
-    probabilities = np.asarray(fitted.estimate.probabilities)[: design.n]
-    kept = rows_kept(design, probabilities, floors)
-    if estimand != "ato" and not probabilities[np.arange(design.n), design.y][kept].all():
-        raise FitError(
-            "A row has probability 0 of the level that it took, so its weight is infinite. Use "
-            '`trim`, or estimand="ato".'
-        )
-    means = None if augmented is None else augmented.means[rows]
-    estimates = contrasts(task.probabilities, task.weights, task, estimand, means)
-    score = fitted.model if fitted.names else None
-    method = Refitting(estimand, score, None if augmented is None else augmented.model)
-    draws = _usable_draws(method, task, n_boot, seed)
-    draws += jitter(task.probabilities, task, estimand, means)
-    failed = n_boot - len(draws)
-    trimmed = int((~kept).sum())
-
-    names = [f"{levels[t]} vs {levels[base]}" for t in task.others]
-    table = _effects_table(estimates, draws, names, taus if estimand == "qte" else None, alpha)
-    before, after = (
-        arm_weights(chances, design.y, design.unit_weights * used, task.others, base, estimand)
-        for chances, used in ((np.ones_like(probabilities), 1), (probabilities, kept))
-    )
-    after_trim = None if floors is None else kept
-    overlap = overlap_table(design, probabilities, after, np.asarray(task.others), base, after_trim)
-    needed = {"att": [base], "ato": []}.get(estimand, range(len(levels)))
-    notes = [*filter(None, [control.doubt]), *weight_notes(overlap, probabilities[kept], needed)]
-    notes += [] if augmented is None else augmented.notes
-    if failed:
-        notes.append(
-            f"{failed:,} of {n_boot:,} bootstrap draws failed, through an absent level, separation "
-            "or no convergence, and were left out. The intervals may be too narrow."
-        )
-    warn(notes)
-    notes += fitted.effect_caveats
-    facts = {"outcome": later.names[0], **fitted.facts(levels[base])}
-    if floors is not None:
-        facts |= {"rows trimmed": trimmed, "rows kept have": describe_trim(trim, design, base)}
-    if trimmed:
-        notes.append(
-            f"Trimming left out {trimmed:,} of {design.n:,} rows, so the effects are for the rest."
-        )
-    if augmented is not None:
-        facts["doubly robust, with"] = augmented.name
-    options = {
-        "estimand": estimand,
-        "n_boot": n_boot,
-        "seed": seed,
-        "reference": levels[base],
-        "alpha": alpha,
-        **({} if floors is None else {"trim": np.asarray(trim, float).tolist()}),
-    }
+    by_level = _by_level(study, arms, of_arms[usable], alpha)
+    means = by_level["estimate"]
+    if estimand == "qte":
+        plain = study._replace(choices=choices._replace(estimand="ate"))
+        means = _by_level(plain, plain.arms(), np.stack([plain.arms()] * 2), alpha)["estimate"]
+    before = study.arm_weights(np.ones_like(study.probabilities), design.unit_weights)
+    after = study.arm_weights(study.probabilities, design.unit_weights * study.counted)
+    overlap, doubts = study.overlap()
+    warn([*doubts, *failures])
     return Effects(
-        table,
-        draws,
-        failed,
+        percentile_table(estimates, draws[usable], alpha).set_index(study.labels),
+        draws[usable],
+        int((~usable).sum()),
         overlap,
-        balance_table(design, names, before, after),
-        facts,
-        options | ({"tau": taus.tolist()} if estimand == "qte" else {}),
-        (*fitted.notes, *notes),
+        balance_table(design, study.contrasts, before, after),
+        study.facts(),
+        study.options(n_boot, seed, alpha),
+        (*fitted.notes, *doubts, *failures, *study.caveats()),
         design.y,
-        levels,
-        probabilities,
-        trimmed,
+        design.levels,
+        study.probabilities,
+        int((~study.kept).sum()),
+        means.rename("mean"),
+        by_level,
+        _weights(study),
     )

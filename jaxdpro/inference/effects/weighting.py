@@ -8,10 +8,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxdpro._errors import InputError
 from jaxdpro._options import Estimand
 from jaxdpro.core.dependence import Dependence
 from jaxdpro.fitting.estimate import estimator_of, treatment_faults
 from jaxdpro.fitting.estimators.base import Problem
+from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.penalties import Penalty, penalized
 from jaxdpro.fitting.solver import Objective, Sample, Solution, solve, triangular
 from jaxdpro.inference.effects.augmentation import Outcomes
@@ -26,8 +28,23 @@ _AIM = 1e-6
 _REACHED = 1e-12
 
 
+class Censoring(NamedTuple):
+    """The data and the estimate of a model for whether the outcome is seen, at the level `seen`."""
+
+    y: Int[AnyArray, " n"]
+    x: Float[AnyArray, "n d"]
+    theta: PyTree
+    penalty: Penalty
+    seen: int
+
+
 class Task(NamedTuple):
-    """The data of an effect. Rows are in increasing order of the outcome."""
+    """The data of an effect. Rows are in increasing order of the outcome.
+
+    Attributes:
+        means: for a doubly robust estimate, each row's predicted outcome under each level.
+        follow_up: under censoring, 1 / P(seen | x) where the outcome is seen, and otherwise 0.
+    """
 
     cells: Sample  # the distinct (y, x), which are all that a refit needs
     cell_of: Int[AnyArray, " n"]
@@ -43,14 +60,18 @@ class Task(NamedTuple):
     floors: Float[AnyArray, " levels"] | None = None  # a row with a probability below is trimmed
     ramps: Float[AnyArray, " levels"] | None = None  # the widths by which `jitter` blurs the floors
     outcomes: Outcomes | None = None
+    means: Float[AnyArray, "n levels"] | None = None
+    censoring: Censoring | None = None
+    follow_up: Float[AnyArray, " n"] | None = None
 
 
 class Refitting(NamedTuple):
-    """What a compiled bootstrap is particular to. A `score` with no parameter is None."""
+    """What a compiled bootstrap is particular to. A model with no parameter is None."""
 
     estimand: Estimand
     score: BoundModel | None
     outcome: BoundModel | None = None
+    censoring: BoundModel | None = None
 
 
 class Roots(NamedTuple):
@@ -58,6 +79,32 @@ class Roots(NamedTuple):
 
     score: Float[Array, "p p"]
     outcomes: Float[Array, "levels q q"]
+    censoring: Float[Array, "r r"]
+
+
+def refuse_unless_refittable(fitted: Fitted) -> None:
+    if fitted.design.absorption is not None:
+        raise InputError(
+            "treatment_effects needs each row's probability of treatment, and a model with "
+            "absorbed effects has no consistent one. With few large levels, write the factor as "
+            "dummies."
+        )
+    if not fitted.design.levels:
+        raise InputError(
+            f"treatment_effects needs a model of a treatment's levels, not {fitted.model.name}."
+        )
+    if fitted.model.first_step or fitted.model.thresholds or fitted.design.dependence.lag:
+        raise InputError(
+            "treatment_effects cannot go with a `first_step`, a threshold or `serial`, whose part "
+            "in the error its bootstrap would miss. For a series, pass long stretches as "
+            "`clusters`."
+        )
+    if not fitted.estimate.at_optimum:
+        raise InputError(
+            "The bootstrap refits the model by maximum likelihood, and the given theta is not that "
+            "estimate, so its standard errors would describe another estimator. Estimate the model "
+            "with fit, and `penalty` if it has one."
+        )
 
 
 def untrimmed(probabilities: AnyArray, floors: AnyArray | None) -> Any:
@@ -76,6 +123,20 @@ def _tilts(probabilities: AnyArray, others: AnyArray, estimand: Estimand) -> Any
     return probabilities.T[others] if estimand == "att" else xp.ones((len(others), 1))
 
 
+def inverse_weights(
+    probabilities: AnyArray,
+    codes: AnyArray,
+    weights: AnyArray,
+    others: AnyArray,
+    estimand: Estimand,
+) -> Float[Any, "contrasts n"]:
+    """Each row's weight in each contrast's population, before any is normalised."""
+    xp = probabilities.__array_namespace__()
+    own = xp.where(codes[:, None] == xp.arange(probabilities.shape[1]), probabilities, 0).sum(1)
+    inverse = weights / xp.where(weights > 0, xp.maximum(own, TINY), 1)
+    return inverse * _tilts(probabilities, others, estimand) * xp.ones((len(others), 1))
+
+
 def arm_weights(
     probabilities: AnyArray,
     codes: AnyArray,
@@ -85,52 +146,40 @@ def arm_weights(
     estimand: Estimand,
 ) -> tuple[Any, Any]:
     """The rows' weights in each contrast's two arms, (contrasts, n) each. NumPy or JAX arrays."""
-    xp = probabilities.__array_namespace__()
-    own = xp.where(codes[:, None] == xp.arange(probabilities.shape[1]), probabilities, 0).sum(1)
-    inverse = weights / xp.where(weights > 0, xp.maximum(own, TINY), 1)
-    tilted = inverse * _tilts(probabilities, others, estimand)
+    tilted = inverse_weights(probabilities, codes, weights, others, estimand)
     arms = (tilted * (codes == level) for level in (others[:, None], reference))
     first, second = (arm / arm.sum(1, keepdims=True) for arm in arms)
     return first, second
 
 
-def contrasts(
-    probabilities: AnyArray,
-    weights: AnyArray,
-    task: Task,
-    estimand: Estimand,
-    means: AnyArray | None = None,
-) -> AnyArray:
-    """The effects, by contrast and then by quantile, from the cells' probabilities.
+def arm_values(task: Task, estimand: Estimand) -> Float[Any, "2 effects"]:
+    """The mean or quantile at each contrast's level, and at its reference; by contrast, then tau.
 
-    With each row's predicted `means` by level, an arm's is theirs over the population, plus its
-    weighted mean residual.
+    With predicted `means`, an arm's is theirs over the population, plus its weighted mean residual.
     """
-    by_row = probabilities[task.cell_of]
+    xp = task.probabilities.__array_namespace__()
+    by_row = task.probabilities[task.cell_of]
     codes = task.cells.y[task.cell_of]
-    if task.floors is not None:
-        weights = weights * untrimmed(by_row, task.floors)
-    arms = arm_weights(by_row, codes, weights, task.others, task.reference, estimand)
-    if means is not None:
-        people = arms[0] if estimand == "att" else weights * _tilts(by_row, task.others, estimand)
-        people = people / people.sum(1, keepdims=True)
-        first, second = (
-            (people * mean + arm * (task.outcome - mean)).sum(1)
-            for arm, mean in zip(arms, (means.T[task.others], means.T[task.reference]), strict=True)
+    weights = task.weights if task.floors is None else task.weights * untrimmed(by_row, task.floors)
+    seen = weights if task.follow_up is None else weights * task.follow_up
+    arms = xp.stack(arm_weights(by_row, codes, seen, task.others, task.reference, estimand))
+    if task.means is not None:
+        is_treated = codes == task.others[:, None]
+        people = weights * (
+            is_treated if estimand == "att" else _tilts(by_row, task.others, estimand)
         )
-        return first - second
+        people = people / people.sum(1, keepdims=True)
+        means = task.means.T[xp.stack([task.others, 0 * task.others + task.reference])]
+        return (people * means + arms * (task.outcome - means)).sum(2)
     if estimand != "qte":
-        return (arms[0] - arms[1]) @ task.outcome
-    first, second = (
-        task.outcome[(arm.cumsum(1)[:, None] >= task.taus[:, None] - _REACHED).argmax(2)]
-        for arm in arms
-    )
+        return arms @ task.outcome
+    reached = arms.cumsum(2)[:, :, None] >= task.taus[:, None] - _REACHED
     # An arm that trimming has emptied has no quantile.
-    return (first - second + 0 * (arms[0] + arms[1]).sum(1, keepdims=True)).ravel()
+    return (task.outcome[reached.argmax(3)] + 0 * arms.sum(2, keepdims=True)).reshape(2, -1)
 
 
-def jitter(probabilities: AnyArray, task: Task, estimand: Estimand, means: AnyArray | None) -> Any:
-    """How far the estimate under sharp floors is from that under gradual ones.
+def jitter(task: Task, estimand: Estimand) -> Any:
+    """How far the arms' values under sharp floors are from those under gradual ones.
 
     Rows near a floor come and go between draws. Part of what that does is a real change of
     population, which gradual floors keep. The rest is those rows' own noise, which resampling has
@@ -138,13 +187,16 @@ def jitter(probabilities: AnyArray, task: Task, estimand: Estimand, means: AnyAr
     """
     if task.floors is None or task.ramps is None:
         return 0.0
+    above = task.probabilities - task.floors + _REACHED
+    kept = (0.5 + above / (task.ramps + TINY)).clip(0, 1).prod(1)[task.cell_of]
+    gradual = task._replace(weights=task.weights * kept, floors=None)
+    return arm_values(task, estimand) - arm_values(gradual, estimand)
+
+
+def follow_up_weights(probabilities: AnyArray, censoring: Censoring) -> Any:
     xp = probabilities.__array_namespace__()
-    above = probabilities - task.floors + _REACHED
-    kept = xp.clip(0.5 + above / (task.ramps + TINY), 0, 1).prod(1)[task.cell_of]
-    gradual = contrasts(
-        probabilities, task.weights * kept, task._replace(floors=None), estimand, means
-    )
-    return contrasts(probabilities, task.weights, task, estimand, means) - gradual
+    is_seen = censoring.y == censoring.seen
+    return is_seen / xp.where(is_seen, probabilities[:, censoring.seen].clip(TINY), 1)
 
 
 class _Refit(NamedTuple):
@@ -169,39 +221,51 @@ class _Refit(NamedTuple):
         )
 
 
-def _of_score(model: BoundModel, task: Task, weights: AnyArray) -> _Refit:
-    totals = group_sums(weights, task.cell_of, len(task.cells.x))
+def _of_score(model: BoundModel, task: Task) -> _Refit:
+    totals = group_sums(task.weights, task.cell_of, len(task.cells.x))
     problem = Problem(model, task.theta, task.cells._replace(weights=totals))
     return _Refit(problem, ravel_pytree(task.theta)[0], task.penalty)
 
 
-def _of_outcome(model: BoundModel, task: Task, weights: AnyArray, level: Array) -> _Refit:
+def _of_censoring(model: BoundModel, task: Task) -> _Refit:
+    assert task.censoring is not None
+    y, x, theta, penalty, _ = task.censoring
+    return _Refit(
+        Problem(model, theta, Sample(y, x, task.weights)), ravel_pytree(theta)[0], penalty
+    )
+
+
+def _of_outcome(model: BoundModel, task: Task, level: Array) -> _Refit:
     assert task.outcomes is not None
     y, x, in_use, thetas = task.outcomes[:4]
     theta = jax.tree.map(lambda leaf: leaf[level], thetas)
-    sample = Sample(y, x * in_use[level], weights * (task.cells.y[task.cell_of] == level))
+    used = task.cells.y[task.cell_of] == level
+    used &= True if task.follow_up is None else task.follow_up > 0
+    sample = Sample(y, x * in_use[level], task.weights * used)
     return _Refit(Problem(model, theta, sample), ravel_pytree(theta)[0], Penalty())
 
 
 def _curvature_roots(method: Refitting, task: Task) -> Roots:
-    of_score = of_outcomes = jnp.empty(0)
+    of_score = of_outcomes = of_censoring = jnp.empty(0)
     if method.score is not None:
-        of_score = _of_score(method.score, task, task.weights).curvature_root()
+        of_score = _of_score(method.score, task).curvature_root()
     if (outcome := method.outcome) is not None:
         of_outcomes = jax.lax.map(
-            lambda level: _of_outcome(outcome, task, task.weights, level).curvature_root(),
+            lambda level: _of_outcome(outcome, task, level).curvature_root(),
             jnp.arange(len(task.others) + 1),
         )
-    return Roots(of_score, of_outcomes)
+    if method.censoring is not None:
+        of_censoring = _of_censoring(method.censoring, task).curvature_root()
+    return Roots(of_score, of_outcomes, of_censoring)
 
 
-def _refitted_means(model: BoundModel, task: Task, weights: Array, roots: Array) -> Array:
+def _refitted_means(model: BoundModel, task: Task, roots: Array) -> Array:
     """Each row's predicted outcome under each level, (n, levels). It is NaN if a refit fails."""
     assert task.outcomes is not None
     origin, unit = task.outcomes[4:]
 
     def of_level(level: Array) -> Array:
-        refit = _of_outcome(model, task, weights, level)
+        refit = _of_outcome(model, task, level)
         solution = refit.solve(roots[level])
         means = refit.problem.of_x(model.predict, solution.theta)
         return jnp.where(solution.converged, origin + unit * means, jnp.nan)
@@ -209,24 +273,33 @@ def _refitted_means(model: BoundModel, task: Task, weights: Array, roots: Array)
     return jax.lax.map(of_level, jnp.arange(len(roots))).T
 
 
+def _refitted_probabilities(refit: _Refit, root: Array) -> tuple[Array, Array]:
+    """A model's probabilities of its levels, and whether it has converged without separation."""
+    solution = refit.solve(root)
+    probabilities = refit.problem.of_x(refit.problem.model.probabilities, solution.theta)
+    faults = treatment_faults(refit.problem, probabilities)
+    return probabilities, solution.converged & ~jnp.stack(list(faults.values())).any()
+
+
 def _draw(method: Refitting, key: Array, task: Task, roots: Roots) -> Array:
-    """One resample's effects; NaN if a level is absent, or a refit fails or separates."""
-    weights = task.dependence.resample(key) * task.weights
+    """One resample's `arm_values`; NaN if a level is absent, or a refit fails or separates."""
+    task = task._replace(weights=task.dependence.resample(key) * task.weights)
     codes = task.cells.y[task.cell_of]
-    usable = weights @ (codes == task.reference) > 0
-    usable &= ((codes == task.others[:, None]) @ weights > 0).all()
-    probabilities = task.probabilities
+    usable = task.weights @ (codes == task.reference) > 0
+    usable &= ((codes == task.others[:, None]) @ task.weights > 0).all()
     if method.score is not None:
-        refit = _of_score(method.score, task, weights)
-        solution = refit.solve(roots.score)
-        probabilities = refit.problem.of_x(method.score.probabilities, solution.theta)
-        faults = treatment_faults(refit.problem, jnp.asarray(probabilities))
-        usable &= solution.converged & ~jnp.stack(list(faults.values())).any()
-    means = None
+        chances, is_fitted = _refitted_probabilities(_of_score(method.score, task), roots.score)
+        task = task._replace(probabilities=chances)
+        usable &= is_fitted
+    if method.censoring is not None and task.censoring is not None:
+        refit = _of_censoring(method.censoring, task)
+        chances, is_fitted = _refitted_probabilities(refit, roots.censoring)
+        task = task._replace(follow_up=follow_up_weights(chances, task.censoring))
+        usable &= is_fitted
     if method.outcome is not None:
-        means = _refitted_means(method.outcome, task, weights, roots.outcomes)
-    effects = contrasts(probabilities, weights, task, method.estimand, means)
-    return jnp.where(usable, effects - jitter(probabilities, task, method.estimand, means), jnp.nan)
+        task = task._replace(means=_refitted_means(method.outcome, task, roots.outcomes))
+    values = arm_values(task, method.estimand) - jitter(task, method.estimand)
+    return jnp.where(usable, values, jnp.nan)
 
 
 def draw_many(numbers: Array, seed: Array, task: Task, roots: Roots, method: Refitting) -> Array:
@@ -241,17 +314,18 @@ _roots = tuned_jit(_curvature_roots, static=("method",), runs_once=True)
 _draw_many = tuned_jit(draw_many, static=("method",), one_core=True)
 
 
-def bootstrap_effects(
+def bootstrap_arms(
     method: Refitting,
     task: Task,
     n_boot: int,
     seed: int,
     advance: Advance,
 ) -> np.ndarray:
-    """The effects in each resample, (n_boot, effects). Draw b depends on the seed and b alone."""
+    """The `arm_values` of each resample, stacked. Draw b depends on the seed and b alone."""
     task = jax.device_put(task)
     roots = _roots(method._replace(estimand="ate"), task)  # one program for every estimand
-    rows = len(task.cells.x if method.outcome is None else task.outcome) * (len(task.others) + 1)
+    on_cells = method.outcome is method.censoring is None
+    rows = len(task.cells.x if on_cells else task.outcome) * (len(task.others) + 1)
     budget, most = (2**17, 32) if on_cpu() else (2**24, 512)
     chunk = int(np.clip(budget // rows, 1, most)) * jax.local_device_count()
 
