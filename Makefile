@@ -42,6 +42,7 @@ benchmark: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/python -m benchmarks.distributions speed 999
 	$(DEV_VENV)/bin/python -m benchmarks.families cost 7
 	$(DEV_VENV)/bin/python -m benchmarks.panels million
+	$(DEV_VENV)/bin/python -m benchmarks.confidence cost
 
 studies: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/jaxdpro run configs/size.toml --report output/size.html
@@ -60,7 +61,11 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.panels $$study || exit 1; done
 	$(DEV_VENV)/bin/python -m benchmarks.arcsine
 	$(DEV_VENV)/bin/python -m benchmarks.refinement
-	$(DEV_VENV)/bin/python -m benchmarks.effects
+	for study in coverage cohorts; do \
+		$(DEV_VENV)/bin/python -m benchmarks.effects $$study || exit 1; done
+	$(DEV_VENV)/bin/python -m benchmarks.shift coverage 300
+	for study in 'coverage 500' 'sets 100' card; do \
+		$(DEV_VENV)/bin/python -m benchmarks.confidence $$study || exit 1; done
 	for study in linear weak others estimators tests thresholds; do \
 		$(DEV_VENV)/bin/python -m benchmarks.moments $$study || exit 1; done
 	for study in spec_test 'diagnose 500' single; do \

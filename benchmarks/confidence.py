@@ -80,7 +80,7 @@ def _as_linear(draw: Any, instruments: list[str], controls: list[str]) -> Instru
 
 
 def linear(strength: float, count: int = 1, curve: float = 0, n: int = N) -> Instrumented:
-    """Five controls, with which the instruments are correlated. `strength` is the first stage's F."""
+    """Five controls, one correlated with the instruments. `strength` is the first stage's F."""
     instruments = [f"z{k}" for k in range(count)]
     controls = [f"w{k}" for k in range(5)]
 

@@ -1,8 +1,9 @@
-"""Coverage of overlap, trimmed and doubly robust effects. Prints Markdown rows.
+"""Coverage of effects, and of each level's mean. Prints Markdown rows.
 
-python -m benchmarks.effects [REPS]
+python -m benchmarks.effects {coverage,cohorts} [REPS] [DESIGN ...]
 """
 
+import functools
 import sys
 import warnings
 from typing import Any
@@ -12,7 +13,12 @@ import pandas as pd
 from scipy.special import expit
 
 import jaxdpro as jd
+from benchmarks.real import DRAWS, chosen
+from benchmarks.shift import nhefs
 from benchmarks.studies import row
+from jaxdpro.fitting.fit import inside
+from jaxdpro.inference.effects.study import EffectChoices, percentile_table, study_of, usable_draws
+from jaxdpro.runtime.compiling import float64_scope
 
 N, RIGHT, WRONG = 800, "a + b + c + a:b", "a + b + c"
 
@@ -65,6 +71,89 @@ def coverage(reps: int) -> None:
         row(name, *models, *np.mean(found, axis=0).tolist())
 
 
+COVARIATES = "age + sex + race + smokeintensity + smokeyrs + wt71"
+
+
+@functools.cache
+def smokers() -> pd.DataFrame:
+    """NHEFS's people, with their fitted chances of quitting and odds of death."""
+    pool = nhefs()
+    quits, dies = (jd.fit(jd.Logit(), f"{y} ~ {COVARIATES}", pool) for y in ("qsmk", "death"))
+    return pool.assign(p=quits.fitted, odds=np.log(dies.fitted / (1 - dies.fitted)))
+
+
+def risks(people: pd.DataFrame, rarity: float) -> np.ndarray:
+    """Without the treatment, and with it."""
+    return expit(people.odds.to_numpy()[:, None] - rarity + [0, -0.4])
+
+
+def cohort(number: int, rarity: float = 0, n: int = 1629) -> pd.DataFrame:
+    """About a fifth are lost, and more of the old and the treated."""
+    generator = np.random.default_rng([number, 26])
+    data = smokers().sample(n, replace=True, random_state=generator).reset_index(drop=True)
+    treated = 1 * (generator.random(n) < data.p)
+    died = 1.0 * (generator.random(n) < risks(data, rarity)[np.arange(n), treated])
+    seen = generator.random(n) < expit(1.7 - 0.05 * (data.age - 44) - 0.6 * treated)
+    return data.assign(t=treated, y=died, seen=seen, recorded=np.where(seen, died, np.nan))
+
+
+def cross_fitted(data: pd.DataFrame) -> dict[str, np.ndarray]:
+    """A boosted model of the outcome, in DoubleML's shapes."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    x = data[["t", *COVARIATES.split(" + ")]]
+    found = np.zeros((2, len(data), 1, 1))
+    for held in (data.index % 2 == 0, data.index % 2 == 1):
+        learner = HistGradientBoostingRegressor(max_iter=30, max_depth=3)
+        learner.fit(x[~held], data.y[~held])
+        found[:, held, 0, 0] = [learner.predict(x[held].assign(t=t)) for t in (0, 1)]
+    return {"ml_g0": found[0], "ml_g1": found[1]}
+
+
+def censored(data: pd.DataFrame) -> dict[str, Any]:
+    censoring = jd.fit(jd.Logit(), f"seen ~ t + {COVARIATES}", data)
+    return {"outcome": "recorded", "censoring": censoring}
+
+
+# The outcome's rarity, and the arguments for a data set.
+COHORTS: dict[str, tuple[float, Any]] = {
+    "plain": (0, lambda data: {"outcome": "y"}),
+    "rare events": (2.2, lambda data: {"outcome": "y"}),
+    "censored": (0, censored),
+    "censored, doubly robust": (0, lambda data: censored(data) | {"outcome_model": jd.Linear()}),
+    "cross-fitted": (0, lambda data: {"outcome": "y", "outcome_model": cross_fitted(data)}),
+}
+
+
+def cohorts(reps: int) -> None:
+    """The three scales share their resamples, so this takes the steps of `treatment_effects`."""
+    scales = {"difference": lambda r: r[1] - r[0], "ratio": lambda r: r[1] / r[0]}
+    scales["odds_ratio"] = lambda r: scales["ratio"](r / (1 - r))
+    row("design", *scales, "untreated risk", "treated risk")
+    for name, (rarity, arguments) in chosen(COHORTS).items():
+        means = risks(smokers(), rarity).mean(0)
+        covered: dict[str, list[Any]] = {kind: [] for kind in [*scales, "levels"]}
+        for r in range(reps):
+            data = cohort(r, rarity)
+            fit = jd.fit(jd.Logit(), f"t ~ {COVARIATES}", data)
+            choices = EffectChoices("ate", None, 0.5, None, None, "difference", None)
+            options = arguments(data)
+            with float64_scope():
+                study = study_of(inside(fit), options.pop("outcome"), choices._replace(**options))
+                arms = study.arms()
+                draws = study.draws(DRAWS, r)
+            draws = draws[usable_draws(draws[..., 0])[0]]
+            truths = {"levels": (percentile_table(arms[::-1, 0], draws[:, ::-1, 0], 0.05), means)}
+            for scale, compare in scales.items():
+                on_scale = study._replace(choices=choices._replace(scale=scale))
+                table = percentile_table(*map(on_scale.compared, (arms, draws)), 0.05)
+                truths[scale] = (table, compare(means))
+            for kind, (table, wanted) in truths.items():
+                covered[kind].append((table.lower <= wanted) & (wanted <= table.upper))
+        row(name, *np.concatenate([np.mean(own, 0) for own in covered.values()]).tolist())
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jd.JaxdproWarning)
-    coverage(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+    study = {"coverage": coverage, "cohorts": cohorts}[sys.argv[1]]
+    study(int(sys.argv[2]) if sys.argv[2:] else 1000)

@@ -78,7 +78,7 @@ def made_up(in_score: float, in_outcome: float, survey: bool = False) -> Populat
 def births(in_score: float, in_outcome: float) -> Population:
     """The score lacks a bend in the mother's age, and a step at twelve years of school."""
     pool = jd.datasets.birthweight()
-    columns = ["mage", "medu", "nprenatal", "fbaby", "mmarried", "alcohol", "mrace", "fage"]
+    columns = ["mage", "medu", "nprenatal", "fbaby", "mmarried", "alcohol", "deadkids", "fage"]
     right = " + ".join(columns)
     score = jd.fit(jd.Logit(), f"smoker ~ {right}", pool).fitted
     weight = jd.fit(jd.Linear(), f"bweight ~ {right}", pool)
@@ -97,7 +97,7 @@ def nhefs() -> pd.DataFrame:
 
 
 def smokers(in_score: float, in_outcome: float) -> Population:
-    """Death, a binary outcome. The score lacks the log of cigarettes a day, and age times weight."""
+    """The outcome is death. The score lacks the log of cigarettes a day, and age times weight."""
     columns = ["age", "sex", "race", "education", "smokeintensity", "smokeyrs", "exercise", "wt71"]
     pool = nhefs()[[*columns, "qsmk", "death"]].astype(float)
     risks = (
