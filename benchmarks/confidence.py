@@ -151,7 +151,7 @@ def euler(strength: float, n: int = N) -> Instrumented:
         growth = np.exp(0.02 + 0.02 * np.convolve(shocks, weights, "valid"))
         gross = growth**2 / 0.97 * (1 + 0.04 * surprises[-len(growth) :])
         series = pd.DataFrame({"growth": growth, "gross": gross})
-        return series.join(series.shift(), rsuffix="_before").iloc[1:]
+        return series.join(series.shift().add_suffix("_before")).iloc[1:]
 
     model = jd.Moments(rho, {"beta": 1.0, "gamma": 1.0}, instruments="linear")
     return Instrumented(model, "growth + gross ~ growth_before + gross_before", draw, "gamma", 2)

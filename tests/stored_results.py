@@ -1,6 +1,6 @@
 """One small result of each kind, whose pickle every later release must open.
 
-`python -m tests.stored_results FILE.zip` records them with whichever jaxdpro it imports.
+`python -m tests.stored_results FILE.zip [later]` records them with whichever jaxdpro it imports.
 """
 
 import json
@@ -80,6 +80,12 @@ RESULTS = {
     "model": jd.Tobit,
     "penalty": partial(jd.ridge, 0.1),
 }
+# Kinds of result that the first archives could not have.
+LATER_RESULTS = {
+    "confidence set": lambda: jd.confidence_set(jd.fit(jd.Linear(), "y ~ a | t ~ b", DATA), "t"),
+    "shift": lambda: jd.effect_shift(FITS["logit"](), "y", n_boot=19),
+    "effects by level": RESULTS["effects"],
+}
 
 
 def stored_numbers(result):
@@ -90,7 +96,9 @@ def stored_numbers(result):
         return golden.tested(result)
     if isinstance(result, jd.Diagnosis):
         return golden.diagnosed(result)
-    if isinstance(result, jd.Misfit | jd.Effects):
+    if isinstance(result, jd.ConfidenceSet):
+        return {"pvalue": result.table.pvalue, "ends": np.arctan(result.intervals)}
+    if isinstance(result, jd.Misfit | jd.Effects | jd.EffectShift):
         return {"table": result.table}
     if isinstance(result, jd.Refinement):
         return {"pvalue": result.pvalue, **stored_numbers(result.fit)}
@@ -131,7 +139,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jd.JaxdproWarning)
     with zipfile.ZipFile(sys.argv[1], "w", zipfile.ZIP_LZMA) as archive:
         archive.writestr("jax.txt", jax.__version__)
-        for name, make in RESULTS.items():
+        for name, make in (LATER_RESULTS if sys.argv[2:] else RESULTS).items():
             made = make()
             archive.writestr(f"{name}.pickle", pickle.dumps(made))
             answers = {ask.__name__: golden.numbers(ask(made)) for ask in QUESTIONS}

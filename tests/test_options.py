@@ -18,6 +18,7 @@ from tests.helpers import ROOT
     [
         (jd.spec_test, {"families"}),
         (jd.link_test, {"families"}),
+        (jd.confidence_set, {"families"}),
         (jd.diagnose, set()),
         (jd.refine, set()),
         (jd.single_index_test, {"method", "families"}),

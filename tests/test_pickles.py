@@ -1,5 +1,6 @@
 """Pickled results of every format keep opening, and still answer as they did."""
 
+import itertools
 import json
 import pickle
 import subprocess
@@ -18,6 +19,7 @@ from tests.helpers import FIXTURES, INIT, ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
 ARCHIVES = sorted(FIXTURES.glob("pickles-*.zip"))
+LATER = FIXTURES / "later-pickles-1.zip"
 every_archive = pytest.mark.parametrize("path", ARCHIVES, ids=lambda path: path.stem)
 every_result = pytest.mark.parametrize("name", stored_results.RESULTS)
 
@@ -39,12 +41,21 @@ def test_every_format_and_every_kind_of_result_has_a_fixture():
     formats = range(_pickles.PICKLE_FORMAT + 1)
     assert [path.stem for path in ARCHIVES] == [f"pickles-{version}" for version in formats]
     kinds = {type(pickle.loads(stored(ARCHIVES[0], f"{n}.pickle"))) for n in stored_results.RESULTS}
+    kinds |= {
+        type(pickle.loads(stored(LATER, f"{n}.pickle"))) for n in stored_results.LATER_RESULTS
+    }
     public = (getattr(jd, name) for name in jd.__all__)
     assert {kind for kind in public if hasattr(kind, "to_dict")} <= kinds
 
 
-@every_archive
-@every_result
+@pytest.mark.parametrize(
+    ("path", "name"),
+    [
+        *itertools.product(ARCHIVES, stored_results.RESULTS),
+        *itertools.product([LATER], stored_results.LATER_RESULTS),
+    ],
+    ids=lambda value: getattr(value, "stem", value),
+)
 def test_a_stored_result_opens_whole_and_can_be_stored_again(path, name):
     result = pickle.loads(stored(path, f"{name}.pickle"))
     again = pickle.loads(pickle.dumps(result))

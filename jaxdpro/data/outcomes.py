@@ -57,7 +57,9 @@ def columns_by_level(
 ) -> tuple[list[int], list[str]]:
     """Each level's column: by its label, or else in sorted order, as scikit-learn gives them."""
     places = [match_level(level, list(labels)) for level in levels]
-    has_own_names = named and not isinstance(labels, pd.RangeIndex)
+    # pandas may also store names such as 1 and 0 as a range.
+    is_numbered = isinstance(labels, pd.RangeIndex) and list(labels) == list(range(len(labels)))
+    has_own_names = named and not is_numbered
     if has_own_names and None not in places:
         return [place for place in places if place is not None], []
     in_order = sorted(levels, key=lambda level: (isinstance(level, str), level))

@@ -329,3 +329,37 @@ def test_a_terminal_gets_a_progress_bar():
         [sys.executable, "-c", code], stderr=theirs, check=True, env={**os.environ, "TERM": "xterm"}
     )
     assert b"Kernel" in os.read(ours, 4096)
+
+
+def test_the_summary_shows_the_shift_beside_the_effect():
+    flags = ["--outcome", "y", "--effects-n-boot", "99", "--no-misfit"]
+    (found,) = results(*TEST, *flags, "--report", "r.html")["results"]
+    expected = jd.effect_shift(jd.fit(jd.Logit(), TEST[2], DATA), "y", n_boot=99).to_dict()
+    assert found["shift"]["verdict"] == expected["verdict"]
+    summary = Path("r.html").read_text("utf-8").partition("</section>")[0]
+    assert "moved by misfit" in summary
+    assert expected["verdict"].partition(" by ")[2].removesuffix(".") in summary
+    assert "shift" not in results(*TEST, *flags, "--no-shift")["results"][0]
+
+
+@pytest.mark.slow
+def test_ratios_censoring_and_given_outcomes_reach_the_library():
+    data = DATA.assign(ill=(1 * (DATA.y > 0)).where(DATA.w > 1), m0=0.4, m1=0.6 + DATA.a / 20)
+    data.to_csv("data.csv", index=False)
+    flags = "--outcome ill --scale ratio --censoring t+a+b --outcome-predicted m0,m1"
+    (found,) = results(*TEST, *flags.split(), "--effects-n-boot", "19")["results"]
+    censoring = jd.fit(jd.Logit(), "seen ~ t + a + b", data.assign(seen=data.ill.notna()))
+    options = {"scale": "ratio", "censoring": censoring, "outcome_model": ["m0", "m1"]}
+    expected = jd.treatment_effects(jd.fit(jd.Logit(), TEST[2], data), "ill", n_boot=19, **options)
+    assert found["effects"]["table"][0] == pytest.approx(expected.to_dict()["table"][0])
+
+
+def test_a_confidence_set_reaches_the_report():
+    formula = "y ~ a | t ~ b"
+    flags = "--model linear --confidence-set t --no-misfit --seed 3 --report r.html"
+    (found,) = results("test", "data.csv", formula, *flags.split())["results"]
+    with pytest.warns(jd.JaxdproWarning, match="weakly"):
+        expected = jd.confidence_set(jd.fit(jd.Linear(), formula, DATA), "t", seed=3)
+    (ours,) = found["confidence_sets"]
+    assert ours["verdict"] == expected.to_dict()["verdict"]
+    assert ours["verdict"] in Path("r.html").read_text("utf-8")
