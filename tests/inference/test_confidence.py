@@ -47,12 +47,13 @@ def test_each_value_has_the_test_of_the_regression_that_is_left(method):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear", "count", "logit", "instruments"])
 def test_under_effects_a_value_has_the_test_with_that_offset(kind):
-    data = panel().assign(one=1)
+    data = panel()
     fit = fit_of(kind, data)
     name = "d" if kind == "instruments" else "x"
     grid = fit.table.estimate[name] + fit.table.std_error[name] * np.linspace(-3, 3, 21)
-    on = ["x", "c", "z"]
-    table = jd.confidence_set(fit, name, grid=grid, condition_on=on, n_boot=199).table
+    # An IV's scores go through its influence function, so its draws have no floor for leverage.
+    options = {"condition_on": ["x", "c", "z"], "n_boot": 199, "calibrate": kind != "instruments"}
+    table = jd.confidence_set(fit, name, grid=grid, **options).table
     model, formula = {
         "linear": (jd.Linear, "y ~ c + offset(held) | unit + year"),
         "count": (jd.Poisson, "count ~ c + offset(held) | unit + year"),
@@ -61,7 +62,7 @@ def test_under_effects_a_value_has_the_test_with_that_offset(kind):
     }[kind]
     for value, statistic, pvalue in table[["value", "statistic", "pvalue"]].to_numpy()[3::7]:
         held = jd.fit(model(), formula, data.assign(held=value * data[name]))
-        expected = jd.spec_test(held, condition_on=on, n_boot=199)
+        expected = jd.spec_test(held, **options)
         assert (statistic, pvalue) == pytest.approx((expected.statistic, expected.pvalue), 1e-5)
 
 
@@ -173,7 +174,11 @@ def test_a_model_with_one_parameter_needs_no_other():
     _, data = instrumented()
     model = jd.Moments(lambda theta, y, x: y[0] - theta["b"] * y[1] - x[0], {"b": 0.0})
     found = jd.confidence_set(jd.fit(model, "y + d ~ w + z", data), "b")
-    assert_allclose(found.intervals, anderson_rubin(data, "y", "d", ["z"], ["w"]), atol=0.05)
+    ((lower, upper),) = found.intervals
+    for end in (lower, upper):
+        left = (data.y - end * data.d - data.w).to_numpy()
+        given = jd.from_moments(left, data[["z"]])
+        assert jd.spec_test(given).pvalue == pytest.approx(0.05, abs=0.003)
 
 
 @pytest.mark.slow

@@ -146,7 +146,9 @@ def intervals_of(trials: Sequence[Trial], ends: Interval) -> list[Interval]:
     for pair in itertools.pairwise(trials):
         inside, outside = sorted(pair, key=lambda trial: trial.rejected)
         if outside.rejected and not inside.rejected:
-            end = inside.value + _crossing(inside, outside) * (outside.value - inside.value)
-            bounds.append(float(np.nextafter(end, inside.value)) if end == outside.value else end)
+            last = np.nextafter(outside.value, inside.value)  # a rejected value stays outside
+            bounds.append(
+                float(np.interp(_crossing(inside, outside), [0, 1], [inside.value, last]))
+            )
     bounds += [] if trials[-1].rejected else [ends[1]]
     return list(zip(bounds[::2], bounds[1::2], strict=True))
