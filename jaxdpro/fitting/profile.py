@@ -20,7 +20,7 @@ from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.models.binding import BoundModel, kept_still
-from jaxdpro.models.pytrees import flatten
+from jaxdpro.models.pytrees import flatten, unflatten
 from jaxdpro.runtime.arrays import AnyArray, pad_repeat
 from jaxdpro.runtime.compiling import tuned_jit
 from jaxdpro.runtime.machine import in_threads, threads
@@ -150,7 +150,7 @@ def profiled(fitted: Fitted, place: int, values: np.ndarray) -> Iterator[Fitted]
             yield dataclasses.replace(fitted, model=model, estimate=found)
 
 
-def _unread(model: BoundModel, theta: PyTree, sample: Sample) -> Bool[Array, " d"]:
+def _unread(model: BoundModel, theta: PyTree, sample: Sample) -> Bool[Array, "d equations"]:
     x = jnp.asarray(sample.x)
 
     def residuals(j: Array) -> Array:
@@ -161,24 +161,30 @@ def _unread(model: BoundModel, theta: PyTree, sample: Sample) -> Bool[Array, " d
 
     # The last pass changes nothing, and gives the residuals with the very same rounding.
     found = jax.lax.map(residuals, jnp.arange(x.shape[1] + 1))
-    return (found[:-1] == found[-1]).all((1, 2))
+    return (found[:-1] == found[-1]).all(1)
 
 
 _compiled_unread = tuned_jit(_unread, static=("model",), runs_once=True)
 
 
-def identifying_columns(fitted: Fitted, place: int) -> list[str]:
-    """The columns of x that the residuals read only through this parameter, or not at all.
+def identifying_columns(fitted: Fitted, place: int) -> Bool[np.ndarray, "d equations"]:
+    """The columns of x that each equation reads only through this parameter, or not at all.
 
-    They are the parameter's own regressor and the excluded instruments.
+    They are the parameter's own regressor and the excluded instruments. A parameter that has no
+    regressor and needs no instrument, such as a threshold, is identified by all columns.
     """
     sample = fitted.sample
-    flat, unravel = ravel_pytree(fitted.estimate.theta)
-    theta = unravel(flat.at[place].set(0))
     if not sample.groups:
         step = max(fitted.design.n // _ROWS_PROBED, 1)
         sample = jax.tree.map(lambda leaf: leaf[::step], Sample(*sample[:3]))
-    unread = np.asarray(_compiled_unread(fitted.model, theta, sample))
-    return [
-        name for name, is_unread in zip(fitted.design.columns, unread, strict=False) if is_unread
-    ]
+    flat = flatten(fitted.estimate.theta)
+
+    def unread_at(value: float) -> np.ndarray:
+        theta = unflatten(np.where(np.arange(len(flat)) == place, value, flat), fitted.model.init)
+        return np.asarray(_compiled_unread(fitted.model, theta, sample))[: fitted.design.x.shape[1]]
+
+    unread = unread_at(0)
+    has_regressor = (unread & ~unread_at(flat[place] or 1)).any()
+    influence = fitted.estimate.equations.influence
+    needs_instrument = influence is not None and not influence.of_x_alone[:, place].all()
+    return unread | (not (has_regressor or needs_instrument))

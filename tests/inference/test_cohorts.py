@@ -175,7 +175,7 @@ def test_a_model_of_censoring_that_is_not_of_the_same_study_is_refused():
 
 
 @pytest.mark.slow
-def test_weighting_for_quitting_and_censoring_is_hernan_and_robinss():
+def test_weighting_for_quitting_and_censoring_is_that_of_statsmodels():
     data = shift.nhefs().assign(seen=lambda f: 1 * f.wt82_71.notna())
     squared = ("age", "smokeintensity", "smokeyrs", "wt71")
     right = "sex + race + C(education) + C(exercise) + C(active) + "
@@ -187,8 +187,9 @@ def test_weighting_for_quitting_and_censoring_is_hernan_and_robinss():
     weights = data.seen / seen / np.where(data.qsmk, p, 1 - p)
     assert_allclose(found.weights, weights, rtol=1e-5)
     assert_allclose(found.means, means_under(weights, data.wt82_71.fillna(0), data.qsmk), 1e-5)
-    # Causal Inference: What If, section 12.6, has 3.5 kg, from 2.5 to 4.5.
-    assert_allclose(found.table[["estimate", "lower", "upper"]], [[3.5, 2.5, 4.5]], atol=0.15)
+    theirs = smf.wls("wt82_71 ~ qsmk", data, weights=weights).fit(cov_type="HC0")
+    assert found.table.estimate.item() == pytest.approx(theirs.params["qsmk"], 1e-5)
+    assert_allclose(found.table[["lower", "upper"]], theirs.conf_int().loc[["qsmk"]], atol=0.15)
 
 
 M0, M1 = DATA.a + DATA.b, 1 + DATA.a + DATA.c

@@ -182,6 +182,32 @@ def test_a_model_with_one_parameter_needs_no_other():
 
 
 @pytest.mark.slow
+def test_a_threshold_is_tested_on_the_column_that_it_cuts():
+    data = frame()
+    data["y"] = 3 * (data.a > 0.4) + data.c
+    model = jd.Regression(
+        lambda theta, x: theta["a"] + theta["b"] * (x[0] > theta["cut"]),
+        {"a": 0.0, "b": 1.0, "cut": 0.0},
+    )
+    found = jd.confidence_set(jd.fit(model, "y ~ a + b", data), "cut", n_boot=199)
+    assert "kernel on" not in found.to_dict()["details"]
+    assert_allclose(np.ravel(found.intervals)[[0, -1]], 0.4, atol=0.4)
+
+
+@pytest.mark.slow
+def test_one_equations_control_is_an_instrument_of_another():
+    def rho(theta, y, x):
+        first = y[1] - theta[0] - theta[1] * x[0] - theta[2] * x[1]
+        return {"first": first, "second": y[0] - theta[3] - theta[4] * x[0] - theta[5] * y[1]}
+
+    model = jd.Moments(rho, np.zeros(6), given=lambda x: {"first": x, "second": x[::-1]})
+    _, data = instrumented()
+    found = jd.confidence_set(jd.fit(model, "y + d ~ w + z", data), "theta[5]", n_boot=199)
+    assert found.to_dict()["details"]["kernel on"] == ["w", "z"]  # the first has both, the second z
+    assert_allclose(found.intervals, anderson_rubin(data, "y", "d", ["z"], ["w"]), atol=0.1)
+
+
+@pytest.mark.slow
 def test_another_weakly_identified_parameter_is_warned_of():
     with pytest.warns(jd.JaxdproWarning, match="identify the others only weakly"):
         jd.confidence_set(instrumented(strength=0.05)[0], "Intercept", grid=[-1, 0, 1])

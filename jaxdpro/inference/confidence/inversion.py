@@ -1,5 +1,6 @@
 """The test of each value of a parameter, with one kernel and one set of multipliers."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -62,17 +63,25 @@ class Inversion:
         self._variables = variables
         self._own = own
         self._alpha = alpha
-        identifying = fitted.design.columns if own else identifying_columns(fitted, place)
-        self._controls = [name for name in fitted.design.columns if name not in identifying]
+        self._identifying = None if own else identifying_columns(fitted, place)
         self._bootstraps: dict[bytes, Bootstrap] = {}
         self.system: Conditioned | None = None
         self.computation: Computation | None = None
 
-    def _without_controls(self, tested: Tested) -> Tested:
-        controls = np.isin(tested.variables.names, self._controls)
-        return (
-            tested if controls.all() or not controls.any() else tested._replace(left_out=controls)
-        )
+    def _without_controls(self, system: Conditioned) -> Conditioned:
+        if (identifying := self._identifying) is None:
+            return system
+
+        def of_set(tested: Tested) -> Tested:
+            equations = slice(None) if system.is_one_set else tested.places
+            is_control = ~identifying[:, equations].all(1)
+            names = list(itertools.compress(self._fitted.design.columns, is_control))
+            controls = np.isin(tested.variables.names, names)
+            if controls.all() or not controls.any():
+                return tested
+            return tested._replace(left_out=controls)
+
+        return system._replace(sets=list(map(of_set, system.sets)))
 
     @property
     def kernel_facts(self) -> dict[str, list[str]]:
@@ -106,7 +115,7 @@ class Inversion:
         if status := int(found.status):
             return Trial(value, reason=reasons_with(held.model.fault_messages)[status])
         system = conditioned_quietly(held, self._options, self._variables, self._own)
-        self.system = system = system._replace(sets=list(map(self._without_controls, system.sets)))
+        self.system = system = self._without_controls(system)
         statistics = summed(list(map(self._of_set, system.sets)))
         self.computation = statistics.computation
         if status := int(statistics.status):
