@@ -37,7 +37,7 @@ def _slope(y: np.ndarray, predicted: np.ndarray, weights: np.ndarray, is_risk: b
 def calibration_of(design: Design, predicted: np.ndarray) -> pd.DataFrame:
     """A row for a mean or a risk; or for each of three or more levels, against the rest.
 
-    The ratio is NaN for an outcome with negative values, whose mean has no natural zero.
+    A mean that may be negative has no natural zero, so it has a difference in place of the ratio.
     """
     weights = design.unit_weights
     names = list(design.levels) or [design.outcome]
@@ -48,9 +48,10 @@ def calibration_of(design: Design, predicted: np.ndarray) -> pd.DataFrame:
     for t in range(len(names) == 2, len(names)):
         y = observed[:, t]
         expected = weights @ predicted[:, t]
-        has_ratio = y.min() >= 0 and expected > 0
-        rows[names[t]] = {
-            "observed / expected": float(weights @ y / expected) if has_ratio else np.nan,
-            "calibration slope": _slope(y, predicted[:, t], weights, bool(design.levels)),
-        }
+        if design.levels or (y.min() >= 0 and expected > 0):
+            level = {"observed / expected": float(weights @ y / (expected or np.nan))}
+        else:
+            level = {"observed less expected": float((weights @ y - expected) / design.n)}
+        slope = _slope(y, predicted[:, t], weights, bool(design.levels))
+        rows[names[t]] = {**level, "calibration slope": slope}
     return pd.DataFrame.from_dict(rows, orient="index")

@@ -231,12 +231,12 @@ class FittedElsewhere(Fitted):
         return self.calibration | left_out
 
     def own_advice(self, term: str | None) -> str | None:
-        ratio, slope = map(show, self.calibration.values())
-        measured = f"Observed / expected is {ratio}, and the calibration slope is {slope}."
+        (level, size), (_, slope) = self.calibration.items()
+        measured = f"The {level} is {show(size)}, and the calibration slope is {show(slope)}."
         advice = {
             "link": f"The errors depend on the predictions themselves. {measured} A slope below 1 "
             "is too confident, and one above it too timid. Recalibrate them on other rows.",
-            None: f"No single term explains it. {measured} Both are 1 for the truth.",
+            None: f"No single term explains it. {measured}",
         }
         return advice.get(term)
 

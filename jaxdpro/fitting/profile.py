@@ -38,7 +38,7 @@ class Absorbed(NamedTuple):
     x: Float[AnyArray, "n d"]
 
 
-class Profile(NamedTuple):
+class HeldFits(NamedTuple):
     """What the fits at all values share.
 
     Attributes:
@@ -59,7 +59,7 @@ class Profile(NamedTuple):
 def _at_value(
     model: BoundModel,
     optimizer: optax.GradientTransformation | None,
-    profile: Profile,
+    profile: HeldFits,
     value: Array,
 ) -> Estimate:
     theta, place, path, starts, sample, penalty, absorbed = profile
@@ -82,7 +82,7 @@ def _at_value(
 def at_values(
     model: BoundModel,
     optimizer: optax.GradientTransformation | None,
-    profile: Profile,
+    profile: HeldFits,
     values: Float[Array, " values"],
     count: Array,
 ) -> Estimate:
@@ -111,7 +111,7 @@ def with_parameter_held(fitted: Fitted, place: int) -> BoundModel:
     return kept_still(dataclasses.replace(model, fixed=fixed, thresholds=thresholds))
 
 
-def _profile_of(fitted: Fitted, model: BoundModel, place: int) -> Profile:
+def _profile_of(fitted: Fitted, model: BoundModel, place: int) -> HeldFits:
     matrix, determined = fitted.sandwich
     path = np.zeros(len(matrix))
     if determined[place] and matrix[place, place] > 0:
@@ -129,7 +129,7 @@ def _profile_of(fitted: Fitted, model: BoundModel, place: int) -> Profile:
             x = x * np.append(np.any(sample.x[:, :-1], 0), True)  # as aliased columns are left out
         absorbed = Absorbed(design.absorption.factors(len(x)), x)
     penalty = jax.tree.map(lambda strengths: strengths * ~model.held, fitted.penalty)
-    return Profile(fitted.estimate.theta, place, path, starts, sample, penalty, absorbed)
+    return HeldFits(fitted.estimate.theta, place, path, starts, sample, penalty, absorbed)
 
 
 def profiled(fitted: Fitted, place: int, values: np.ndarray) -> Iterator[Fitted]:

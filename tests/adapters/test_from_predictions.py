@@ -72,7 +72,10 @@ def test_predictions_made_in_sample_are_told_from_cross_fitted_ones(learner):
 
 def test_predictions_that_are_all_too_low_are_not_blamed_on_a_term():
     fit = jd.from_predictions(DATA.y, DATA.y.mean() - 1 + X.sum(axis=1) * 1.1, X)
-    assert "mean prediction" in jd.diagnose(fit).advice
+    gap = fit.residuals.mean()
+    assert f"No single term explains it. The observed less expected is {gap:.4g}" in (
+        jd.diagnose(fit).advice
+    )
     assert (jd.misfit(fit).lower > 0.7, jd.misfit(fit).to_dict()["along"]) == (True, None)
 
 

@@ -244,7 +244,7 @@ def test_the_calibration_of_a_mean_of_levels_and_of_certain_predictions():
     x = DATA[["a", "b", "c"]]
     values = jd.from_predictions(DATA.y, M0, x).to_dict()
     assert values["calibration_slope"] == pytest.approx(np.polyfit(M0, DATA.y, 1)[0])
-    assert values["observed_expected"] is None  # the outcome has negative values
+    assert values["observed_less_expected"] == pytest.approx((DATA.y - M0).mean())
     values = jd.from_predictions(DATA.level, np.tile([0.5, 0.25, 0.25], (250, 1)), x).to_dict()
     assert values["observed_expected"]["0"] == pytest.approx(2 * (DATA.level == 0).mean())
     assert values["calibration_slope"]["0"] is None

@@ -22,7 +22,7 @@ from jaxdpro._options import (
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.inference.confidence.inversion import Inversion, Trial
-from jaxdpro.inference.confidence.search import Interval, Searched, intervals_of, search
+from jaxdpro.inference.confidence.search import Interval, Tried, intervals_of, search
 from jaxdpro.inference.hypothesis import (
     conditioning_variables,
     options_for,
@@ -168,7 +168,7 @@ def _read_grid(grid: Any) -> np.ndarray:
     return np.unique(values)
 
 
-def _doubts(found: Searched, alpha: float, on_a_grid: bool) -> Iterator[str]:
+def _doubts(found: Tried, alpha: float, on_a_grid: bool) -> Iterator[str]:
     kept = [trial for trial in found.trials if not trial.rejected]
     if failed := [trial for trial in kept if trial.reason]:
         yield (
@@ -265,7 +265,7 @@ def confidence_set(
         found = search(test, fitted, place, error)
         ends = (-np.inf, np.inf)
     else:
-        found = Searched(test(values), [])
+        found = Tried(test(values), [])
         ends = (float(values[0]), float(values[-1]))
     if test.system is None or test.computation is None or all(t.reason for t in found.trials):
         raise FitError(f"No value could be tested. At the first: {found.trials[0].reason}")

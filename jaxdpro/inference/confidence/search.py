@@ -94,7 +94,7 @@ def _to_refine(trials: Sequence[Trial]) -> Iterator[float]:
             yield from ((dip.value + side.value) / 2 for side in (before, after))
 
 
-class Searched(NamedTuple):
+class Tried(NamedTuple):
     """The trials in order, and any that stopped the search beyond a stretch of rejected values."""
 
     trials: list[Trial]
@@ -103,7 +103,7 @@ class Searched(NamedTuple):
 
 def search(
     test: Callable[[np.ndarray], list[Trial]], fitted: Fitted, place: int, error: float
-) -> Searched:
+) -> Tried:
     """Go outwards as far as the set may reach, and then close in on its ends."""
     estimate = float(flatten(fitted.estimate.theta)[place])
     scale = scale_of(fitted, place)
@@ -137,7 +137,7 @@ def search(
         trials.reverse()
     for _ in range(_MOST_ROUNDS):
         trials = with_more(list(_to_refine(trials)))
-    return Searched(trials, stops)
+    return Tried(trials, stops)
 
 
 def intervals_of(trials: Sequence[Trial], ends: Interval) -> list[Interval]:

@@ -72,8 +72,9 @@ _OF_DOUBLEML = (("ml_g0", "ml_g1"), ("ml_g_d0", "ml_g_d1"))
 
 
 def _is_predictions(given: Any) -> bool:
-    is_list = isinstance(given, tuple | list) and not any(isinstance(v, Model) for v in given)
-    return is_list or isinstance(given, Mapping) or hasattr(given, "shape")
+    if isinstance(given, tuple | list):
+        return all(isinstance(entry, str) or np.ndim(entry) for entry in given)
+    return isinstance(given, Mapping) or hasattr(given, "shape")
 
 
 def _entries_by_level(design: Design, given: Mapping[Any, Any]) -> list[Any]:

@@ -15,7 +15,7 @@ from jaxdpro.inference.effects.augmentation import OutcomeModel
 from jaxdpro.inference.effects.overlap import Trim, balance_table
 from jaxdpro.inference.effects.study import (
     EffectChoices,
-    Study,
+    EffectStudy,
     percentile_table,
     study_of,
     usable_draws,
@@ -138,7 +138,9 @@ class Effects(Summary):
         }
 
 
-def _by_level(study: Study, arms: np.ndarray, draws: np.ndarray, alpha: float) -> pd.DataFrame:
+def _by_level(
+    study: EffectStudy, arms: np.ndarray, draws: np.ndarray, alpha: float
+) -> pd.DataFrame:
     """A row for each level, and for each tau or population in which its value differs."""
     task = study.task
     levels = study.fitted.design.levels
@@ -158,7 +160,7 @@ def _by_level(study: Study, arms: np.ndarray, draws: np.ndarray, alpha: float) -
     return table.set_index([labels[key].rename(key.replace("place", "level")) for key in keys])
 
 
-def _weights(study: Study) -> pd.Series | pd.DataFrame:
+def _weights(study: EffectStudy) -> pd.Series | pd.DataFrame:
     design = study.fitted.design
     task = study.task
     sampling = np.ones(design.n) if design.weights is None else design.weights

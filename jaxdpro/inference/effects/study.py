@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxdpro._errors import FitError, InputError, check_choice, check_fraction, unknown
 from jaxdpro._options import EffectScale, Estimand, choices
 from jaxdpro.data.design import read_outcome
-from jaxdpro.data.outcomes import Control, match_level
+from jaxdpro.data.outcomes import Control, Level, match_level
 from jaxdpro.fitting.estimators.base import FEW_ROWS
 from jaxdpro.fitting.fit import Fit
 from jaxdpro.fitting.fitted import Fitted
@@ -55,7 +55,7 @@ class EffectChoices(NamedTuple):
     """The arguments of `treatment_effects` that say what is estimated."""
 
     estimand: Estimand
-    reference: Any
+    reference: Level | None
     tau: float | Sequence[float]
     trim: Trim
     outcome_model: OutcomeModel
@@ -92,7 +92,7 @@ def make_task(
     return task, rows
 
 
-class Study(NamedTuple):
+class EffectStudy(NamedTuple):
     """All that an effect is estimated from.
 
     Attributes:
@@ -139,7 +139,7 @@ class Study(NamedTuple):
         at = [f" at tau={tau:g}" for tau in self.task.taus] if self.estimand == "qte" else [""]
         return pd.Index([name + tau for name in self.contrasts for tau in at], name="contrast")
 
-    def doubly_robust(self, augmented: Augmentation) -> "Study":
+    def doubly_robust(self, augmented: Augmentation) -> "EffectStudy":
         outcomes = augmented.outcomes and augmented.outcomes.on(self.rows)
         task = self.task._replace(outcomes=outcomes, means=augmented.means[self.rows])
         return self._replace(task=task, augmented=augmented, doubts=self.doubts + augmented.notes)
@@ -271,7 +271,7 @@ def _observed(fitted: Fitted, outcome: Any, follow_up: FollowUp | None) -> tuple
     return fitted, Observed(later.names[0], values, later.keep)
 
 
-def study_of(fitted: Fitted, outcome: Any, chosen: EffectChoices) -> Study:
+def study_of(fitted: Fitted, outcome: Any, chosen: EffectChoices) -> EffectStudy:
     """Check the user's choices against the fit, and gather what each draw needs."""
     check_choice("estimand", chosen.estimand, choices(Estimand))
     check_choice("scale", chosen.scale, choices(EffectScale))
@@ -313,7 +313,7 @@ def study_of(fitted: Fitted, outcome: Any, chosen: EffectChoices) -> Study:
         )
     for t in np.setdiff1d(np.arange(len(levels)), design.y[kept & observed.seen]):
         raise InputError(f"No outcome is seen where {design.outcome} = {levels[t]!r}.")
-    study = Study(chosen, fitted, observed, task, rows, kept, follow_up, doubts)
+    study = EffectStudy(chosen, fitted, observed, task, rows, kept, follow_up, doubts)
     return study if augmented is None else study.doubly_robust(augmented)
 
 
