@@ -150,18 +150,20 @@ def profiled(fitted: Fitted, place: int, values: np.ndarray) -> Iterator[Fitted]
             yield dataclasses.replace(fitted, model=model, estimate=found)
 
 
-def _unread(model: BoundModel, theta: PyTree, sample: Sample) -> Bool[Array, "d equations"]:
+def _unread(
+    model: BoundModel, theta: PyTree, sample: Sample, ends: Float[Array, "2 d"]
+) -> Bool[Array, "d equations"]:
+    """The columns that can be moved to the other of their `ends` without changing a residual."""
     x = jnp.asarray(sample.x)
+    moved = jnp.where(x == ends[1], ends[0], ends[1])
 
     def residuals(j: Array) -> Array:
-        ends = jnp.stack([x.min(0), x.max(0)])
-        moved = jnp.where(x == ends[1], ends[0], ends[1])
         changed = sample._replace(x=jnp.where(jnp.arange(x.shape[1]) == j, moved, x))
         return Problem(model, theta, changed).residuals(ravel_pytree(theta)[0])
 
     # The last pass changes nothing, and gives the residuals with the very same rounding.
     found = jax.lax.map(residuals, jnp.arange(x.shape[1] + 1))
-    return (found[:-1] == found[-1]).all(1)
+    return (found[:-1] == found[-1]).all(1) & (ends[0] < ends[1])[:, None]
 
 
 _compiled_unread = tuned_jit(_unread, static=("model",), runs_once=True)
@@ -174,6 +176,7 @@ def identifying_columns(fitted: Fitted, place: int) -> Bool[np.ndarray, "d equat
     regressor and needs no instrument, such as a threshold, is identified by all columns.
     """
     sample = fitted.sample
+    ends = np.stack([np.min(sample.x, 0), np.max(sample.x, 0)])
     if not sample.groups:
         step = max(fitted.design.n // _ROWS_PROBED, 1)
         sample = jax.tree.map(lambda leaf: leaf[::step], Sample(*sample[:3]))
@@ -181,7 +184,8 @@ def identifying_columns(fitted: Fitted, place: int) -> Bool[np.ndarray, "d equat
 
     def unread_at(value: float) -> np.ndarray:
         theta = unflatten(np.where(np.arange(len(flat)) == place, value, flat), fitted.model.init)
-        return np.asarray(_compiled_unread(fitted.model, theta, sample))[: fitted.design.x.shape[1]]
+        found = _compiled_unread(fitted.model, theta, sample, ends)
+        return np.asarray(found)[: len(fitted.design.columns)]
 
     unread = unread_at(0)
     has_regressor = (unread & ~unread_at(flat[place] or 1)).any()

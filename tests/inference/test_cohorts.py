@@ -291,6 +291,12 @@ def test_a_shift_takes_levels_censoring_and_given_predictions():
     assert found.effect - found["shift"] == pytest.approx(1, abs=0.35)
 
 
+@pytest.mark.slow
+def test_a_score_without_covariates_has_no_shift():
+    found = jd.effect_shift(jd.fit(jd.Logit(), "t ~ 1", DATA), "y", n_boot=19)
+    assert_allclose(found.table[["shift", "lower", "upper"]], 0, atol=1e-3)
+
+
 @pytest.mark.statistical
 @pytest.mark.parametrize("name", ["births, harmless", "births, harmful"])
 def test_the_shifts_interval_covers_the_bias(name):

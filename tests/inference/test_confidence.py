@@ -90,6 +90,14 @@ def test_a_hundred_values_of_a_linear_model_need_few_bootstraps(monkeypatch):
     assert (len(runs) <= 5, len(set(map(id, runs)))) == (True, 1)
 
 
+@pytest.mark.slow
+def test_a_rare_or_collinear_control_stays_out_of_the_kernel():
+    data = instrumented(n=1000)[1].assign(rare=lambda f: 1 * f.index.isin([1, 2, 4]))
+    fit = jd.fit(jd.Linear(), "y ~ w + I(2 * w) + rare | d ~ z", data)
+    found = jd.confidence_set(fit, "d", grid=[1], n_boot=199)
+    assert found.to_dict()["details"]["kernel on"] == ["z"]
+
+
 def test_the_search_finds_the_ends_that_a_fine_grid_has():
     fit, data = instrumented()
     found = jd.confidence_set(fit, "d")

@@ -74,7 +74,7 @@ class Inversion:
 
         def of_set(tested: Tested) -> Tested:
             equations = slice(None) if system.is_one_set else tested.places
-            is_control = ~identifying[:, equations].all(1)
+            is_control = np.any(~identifying[:, equations], axis=1).tolist()
             names = list(itertools.compress(self._fitted.design.columns, is_control))
             controls = np.isin(tested.variables.names, names)
             if controls.all() or not controls.any():

@@ -138,26 +138,28 @@ class Effects(Summary):
         }
 
 
-def _by_level(
-    study: EffectStudy, arms: np.ndarray, draws: np.ndarray, alpha: float
-) -> pd.DataFrame:
-    """A row for each level, and for each tau or population in which its value differs."""
+def _by_level(study: EffectStudy, of_arms: pd.DataFrame) -> pd.DataFrame:
+    """From a row for each arm of each effect to one for each level, and any tau or population."""
     task = study.task
     levels = study.fitted.design.levels
     taus = task.taus.tolist() if study.estimand == "qte" else [None]
     labels = pd.DataFrame(
-        {"contrast": name, "place": task.reference if is_reference else t, "tau": tau}
+        {"contrast": name, "level": task.reference if is_reference else t, "tau": tau}
         for is_reference in (False, True)
         for name, t in zip(study.contrasts, task.others, strict=True)
         for tau in taus
     )
-    keys = ["contrast"] * study.has_several_populations + ["place"] + ["tau"] * (taus != [None])
-    labels = (
-        labels[keys].drop_duplicates().sort_values(keys[: keys.index("place") + 1], kind="stable")
-    )
-    table = percentile_table(arms.ravel(), draws.reshape(len(draws), -1), alpha).loc[labels.index]
-    labels["place"] = [levels[t] for t in labels["place"]]
-    return table.set_index([labels[key].rename(key.replace("place", "level")) for key in keys])
+    order = ["contrast"] * study.has_several_populations + ["level"]
+    keys = order + ["tau"] * (study.estimand == "qte")
+    labels = labels[keys].drop_duplicates().sort_values(order, kind="stable")
+    labels["level"] = [levels[t] for t in labels["level"]]
+    return labels.join(of_arms).set_index(keys)
+
+
+def _means(study: EffectStudy) -> pd.Series:
+    if study.estimand == "qte":
+        study = study._replace(choices=study.choices._replace(estimand="ate"))
+    return _by_level(study, pd.DataFrame({"mean": study.arms().ravel()}))["mean"]
 
 
 def _weights(study: EffectStudy) -> pd.Series | pd.DataFrame:
@@ -238,11 +240,7 @@ def treatment_effects(
     draws = study.compared(of_arms)
     usable, failures = usable_draws(draws)
 
-    by_level = _by_level(study, arms, of_arms[usable], alpha)
-    means = by_level["estimate"]
-    if estimand == "qte":
-        plain = study._replace(choices=choices._replace(estimand="ate"))
-        means = _by_level(plain, plain.arms(), np.stack([plain.arms()] * 2), alpha)["estimate"]
+    by_arm = percentile_table(arms.ravel(), of_arms[usable].reshape(-1, arms.size), alpha)
     before = study.arm_weights(np.ones_like(study.probabilities), design.unit_weights)
     after = study.arm_weights(study.probabilities, design.unit_weights * study.counted)
     overlap, doubts = study.overlap()
@@ -260,7 +258,7 @@ def treatment_effects(
         design.levels,
         study.probabilities,
         int((~study.kept).sum()),
-        means.rename("mean"),
-        by_level,
+        _means(study),
+        _by_level(study, by_arm),
         _weights(study),
     )
