@@ -63,7 +63,7 @@ studies: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/python -m benchmarks.refinement
 	for study in coverage cohorts; do \
 		$(DEV_VENV)/bin/python -m benchmarks.effects $$study || exit 1; done
-	$(DEV_VENV)/bin/python -m benchmarks.shift coverage 300
+	$(DEV_VENV)/bin/python -m benchmarks.shift coverage 200
 	for study in 'coverage 500' 'sets 100' card; do \
 		$(DEV_VENV)/bin/python -m benchmarks.confidence $$study || exit 1; done
 	for study in linear weak others estimators tests thresholds; do \
