@@ -283,7 +283,8 @@ def _refitted_probabilities(refit: _Refit, root: Array) -> tuple[Array, Array]:
 
 def _draw(method: Refitting, key: Array, task: Task, roots: Roots) -> Array:
     """One resample's `arm_values`; NaN if a level is absent, or a refit fails or separates."""
-    task = task._replace(weights=task.dependence.resample(key) * task.weights)
+    of_sample = task.weights
+    task = task._replace(weights=task.dependence.resample(key) * of_sample)
     codes = task.cells.y[task.cell_of]
     usable = task.weights @ (codes == task.reference) > 0
     usable &= ((codes == task.others[:, None]) @ task.weights > 0).all()
@@ -298,8 +299,9 @@ def _draw(method: Refitting, key: Array, task: Task, roots: Roots) -> Array:
         usable &= is_fitted
     if method.outcome is not None:
         task = task._replace(means=_refitted_means(method.outcome, task, roots.outcomes))
-    values = arm_values(task, method.estimand) - jitter(task, method.estimand)
-    return jnp.where(usable, values, jnp.nan)
+    # The jitter is that of the sample's own rows, under this draw's models.
+    moved = jitter(task._replace(weights=of_sample), method.estimand)
+    return jnp.where(usable, arm_values(task, method.estimand) - moved, jnp.nan)
 
 
 def draw_many(numbers: Array, seed: Array, task: Task, roots: Roots, method: Refitting) -> Array:
