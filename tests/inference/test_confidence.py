@@ -233,7 +233,7 @@ def test_cards_return_to_schooling_is_near_the_set_of_ivmodels():
 def test_intervals_end_where_the_statistic_crosses_its_critical_value():
     excesses = {0: -0.5, 1: 1.5, 2: 1, 3: -1, 4: 0.25}
     trials = [Trial(v, excess=e, rejected=e > 0) for v, e in excesses.items()]
-    assert intervals_of(trials, (-np.inf, np.inf)) == [(-np.inf, 0.25), (2.5, 3.8)]
+    assert_allclose(intervals_of(trials, (-np.inf, np.inf)), [(-np.inf, 0.25), (2.5, 3.8)], 1e-12)
 
 
 def test_a_set_prints_pickles_and_keeps_a_users_text():
