@@ -63,6 +63,11 @@ def warn(messages: Iterable[str]) -> None:
         warnings.warn(message, JaxdproWarning, stacklevel=depth)
 
 
+def as_cause(error: Exception) -> str:
+    """An error from the user's code on one line, to be quoted in a message of ours."""
+    return f"{type(error).__name__}: {' '.join(str(error).split()).rstrip('.')}"
+
+
 def listed(items: Iterable[object], most: int = 8) -> str:
     """Quote the first few items for a message."""
     quoted = [repr(item) for item in items]

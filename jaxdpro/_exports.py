@@ -10,6 +10,8 @@ from jaxdpro.adapters.panels import from_pyfixest as from_pyfixest
 from jaxdpro.adapters.predictions import from_predictions as from_predictions
 from jaxdpro.adapters.sklearn import from_sklearn as from_sklearn
 from jaxdpro.adapters.statsmodels.results import from_statsmodels as from_statsmodels
+from jaxdpro.batch.grid import simulate_grid as simulate_grid
+from jaxdpro.batch.grid_result import GridResult as GridResult
 from jaxdpro.batch.groups import spec_test_by as spec_test_by
 from jaxdpro.batch.results import BatchResult as BatchResult
 from jaxdpro.batch.simulation import simulate as simulate

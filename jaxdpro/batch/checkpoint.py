@@ -16,13 +16,15 @@ from jaxdpro._errors import InputError, named_status, status_name, warn
 from jaxdpro._files import check_format_version, write_atomically
 from jaxdpro._options import PLAIN_FAMILIES
 from jaxdpro.batch.program import Records
-from jaxdpro.batch.study import BLOCK, Block, Study
+from jaxdpro.batch.study import BLOCK, Block, Runner, Study
 from jaxdpro.report.render import plain
 
 CHECKPOINT_FORMAT = 1
 _KIND = "jaxdpro checkpoint"
 # A stored statistic is the same if it is this close: another machine, or float32, moves it less.
 _SAME_STATISTIC = 1e-4
+# A stored estimate is the same if it is within this share of its standard error.
+_SAME_ESTIMATE = 1e-2
 # Rounding in float32 moves a checksum by less than this.
 _SAME_CHECKSUM = 1e-6
 # Rounding may carry a draw across the statistic in one p-value of a block, and hardly in two.
@@ -109,7 +111,7 @@ class Checkpoint:
             "another path, or delete it to start again."
         )
 
-    def verify(self, study: Study) -> None:
+    def verify(self, run: Runner) -> None:
         """Functions cannot be compared, but what they give can.
 
         Every block's data are drawn again. The block whose p-values vary most is tested again.
@@ -117,19 +119,25 @@ class Checkpoint:
         for first, records, stored in self.blocks:
             if stored is None:
                 continue
-            now = study.checksums(first, len(records.pvalues))
+            (now,) = run(Study.checksums, [(first, len(records.pvalues))])
             for name in sorted(stored.keys() | now.keys()):
                 if not abs(stored.get(name, np.inf) - now.get(name, np.inf)) <= _SAME_CHECKSUM:
                     raise self._refusal(f"`sample` now gives other data for `{name}`")
         if not self.blocks:
             return
         first, records, _ = max(self.blocks, key=_distinct_pvalues)
-        old = Records(*(part[:BLOCK] for part in records))
-        new = study.run_block(first, len(old.pvalues)).records
+        old = records.of(slice(BLOCK))
+        (again,) = run(Study.run_block, [(first, len(old.pvalues), BLOCK)])
+        new = again.records
+        allowed = _UNLIKE_PVALUES * (len(old.pvalues) == BLOCK)
         same = np.isclose(new.statistics, old.statistics, _SAME_STATISTIC, 0, equal_nan=True)
         unlike = ~np.isclose(new.pvalues, old.pvalues, equal_nan=True)
-        if not same.all() or unlike.sum() > _UNLIKE_PVALUES * (len(unlike) == BLOCK):
+        if not same.all() or unlike.sum() > allowed or not _has_same_estimates(old, new):
             raise self._refusal("the model or `sample` now gives other results")
+        if old.rivals is not None:
+            unlike = ~np.isclose(new.rivals, old.rivals, _SAME_STATISTIC, equal_nan=True)
+            if (unlike.sum(0) > allowed).any():
+                raise self._refusal("a rival now gives other p-values")
 
     def add(self, block: Block) -> None:
         """A block that cannot be written is no reason to lose the study, so it only warns."""
@@ -153,6 +161,17 @@ class Checkpoint:
             self._has_failed = True
 
 
+def _has_same_estimates(old: Records, new: Records) -> bool:
+    """A model that is written in other parameters has the same statistics, but other estimates."""
+    if old.thetas is None or old.std_errors is None or new.thetas is None:
+        return True
+    if old.thetas.shape != new.thetas.shape:
+        return False
+    gaps = np.abs(new.thetas - old.thetas)
+    # A parameter that runs off stops anywhere, so only most of the fits must agree.
+    return bool((gaps > _SAME_ESTIMATE * old.std_errors).mean(0).max(initial=0) <= 0.5)
+
+
 def _distinct_pvalues(block: Block) -> int:
     pvalues = np.asarray(block.records.pvalues[:BLOCK])
     return len(np.unique(pvalues[np.isfinite(pvalues)]))
@@ -164,8 +183,10 @@ def _read_block(block: Mapping[str, Any]) -> Block:
         np.array(block["statistics"], float),
         np.array([named_status(name) for name in block["statuses"]], int),
         np.array(block["doubts"], int),
+        *(np.array(block[name], float) for name in Records._fields[4:] if "thetas" in block),
     )
-    if len({len(part) for part in rows}) != 1:
+    is_table = all(part.ndim == 2 for part in rows[4:] if part is not None)
+    if len({len(part) for part in rows if part is not None}) != 1 or not is_table:
         raise ValueError("unequal lengths")
     checksums = block.get("checksums")
     if checksums is not None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,12 +12,17 @@ import pandas as pd
 from jaxdpro import _limits
 from jaxdpro._errors import REASONS, InputError, Status, reasons_with
 from jaxdpro._options import Options
+from jaxdpro.batch.estimates import parameter_layout, shown_template
 from jaxdpro.batch.program import (
     Programs,
     Records,
     Stack,
+    compiled_steps,
+    joined,
     run_stack,
+    where_chosen,
 )
+from jaxdpro.batch.rivals import rival_pvalues, traced_rivals
 from jaxdpro.batch.settings import (
     FIRST_STEP_OF_A_BATCH,
     Settings,
@@ -25,7 +30,18 @@ from jaxdpro.batch.settings import (
     programs_for,
     step_for,
 )
-from jaxdpro.batch.stacks import as_panels, label_codes, roles_of, usable, with_sampling_units
+from jaxdpro.batch.sizing import Sizing, bytes_of_a_test, is_brief
+from jaxdpro.batch.stacks import (
+    Coding,
+    as_panels,
+    coded,
+    is_numeric,
+    label_codes,
+    roles_of,
+    screened,
+    usable,
+    with_sampling_units,
+)
 from jaxdpro.core.dependence import with_serial
 from jaxdpro.data.design import cluster_codes, dependence_of
 from jaxdpro.data.outcomes import Level, encode_levels, no_order
@@ -39,60 +55,17 @@ from jaxdpro.inference.hypothesis import (
     check_conditioning,
 )
 from jaxdpro.models.base import Model, has_levels, require_model, sees_groups
-from jaxdpro.models.binding import at_masses
 from jaxdpro.models.families.panels import family_for, is_conditional
 from jaxdpro.models.groups import Buckets
 from jaxdpro.models.pytrees import Layout
-from jaxdpro.runtime.arrays import pad_repeat
-from jaxdpro.runtime.compiling import on_cpu
+from jaxdpro.runtime.devices import device_count
 from jaxdpro.runtime.machine import (
     Advance,
-    device_share,
     halving,
     in_threads,
-    memory_bytes,
-    require_memory,
-    threads,
 )
 
-# A CPU is fastest on what stays in its cache.
-_MOST_ON_A_CPU = 8
-_MOST = 4096
-# The host holds a chunk as drawn, as checked and as filled up, and draws the next ones meanwhile.
-_HOST_COPIES = 8
-
-
-def bytes_of_a_test(
-    n: int, matrices: int, equations: int, scores: int, features: float, draws: int
-) -> float:
-    """The memory that one data set's test takes on the device."""
-    columns = min(draws, 512)
-    return 8.0 * (
-        6 * matrices * n * n
-        + ((2 + 2 * equations) * n + features) * columns
-        + (8 * scores + 3 * features) * n
-        + 16 * draws
-    )
-
-
-def sets_per_device(n: int, on_device: float, on_host: float, budget: float | None) -> int:
-    """How many data sets of these sizes in bytes go to a device in one call.
-
-    It does not depend on how many there are in all.
-    """
-    what = f"An exact test on {n:,} rows"
-    way_out = "Loop over the test instead."
-    devices = jax.local_device_count()
-    in_flight = threads()
-    if on_cpu():
-        require_memory(on_device * in_flight, what, way_out)
-        whole = min(device_share(), memory_bytes() / 2) if budget is None else budget
-        return int(np.clip(whole / (on_device * in_flight * devices), 1, _MOST_ON_A_CPU))
-    require_memory(_HOST_COPIES * on_host * devices, what, way_out, on_device)
-    share = device_share() if budget is None else budget / devices
-    fit_on_host = memory_bytes() / (2 * _HOST_COPIES * on_host * devices)
-    # A power of two stays put as the free memory moves, and so does the compiled program.
-    return 1 << int(np.clip(min(share / on_device, fit_on_host), 1, _MOST)).bit_length() - 1
+_LABELS = ("clusters", "groups", "strata", "absorb")
 
 
 def _levels_in(
@@ -132,14 +105,6 @@ def _family_of(
     return family, ()
 
 
-def _numbered(y: Any, levels: Sequence[Any]) -> tuple[Any, Any]:
-    """The outcomes, with any levels as numbers; and which data sets have no other value."""
-    if not levels:
-        return y, True
-    matches = np.stack([y == level for level in levels])
-    return matches.argmax(0), matches.sum(0).min(1) > 0
-
-
 def _bytes_needed(programs: Programs, settings: Settings, n: int) -> float:
     """The memory of one data set's test. It refuses one that needs a matrix on many rows."""
     model = programs.fit.step.model
@@ -162,25 +127,42 @@ def _with_fit(programs: Programs, **changes: Any) -> Programs:
     return programs._replace(fit=dataclasses.replace(programs.fit, **changes))
 
 
-def _rescued(programs: Programs, chunk: Stack) -> Records:
+def _rescued(programs: Programs, chunk: Stack, steps: Sequence[Callable[..., Any]]) -> Records:
     """As in a single fit, more starts are tried where the only one left a parameter idle."""
-    found = jax.device_get(run_stack(programs, chunk))
+    found = jax.device_get(run_stack(programs, chunk, steps))
     step = programs.fit.step
     is_idle = (found.doubts & Doubt.IDLE.value) > 0
     if step.starts is not None or not is_idle.any():
         return found
     step = dataclasses.replace(step, starts=rescuing_starts(step.model))
-    again = jax.device_get(run_stack(_with_fit(programs, step=step), chunk))
-    return jax.tree.map(functools.partial(np.where, is_idle), again, found)
+    again = jax.device_get(run_stack(_with_fit(programs, step=step), chunk, steps))
+    return where_chosen(is_idle, again, found)
+
+
+def _for_rivals(given: Stack, values: Stack) -> Stack:
+    """The arrays as they were given. A program cannot take text, so that comes as its codes."""
+
+    def as_numbers(name: str) -> Any:
+        arrays = getattr(given, name)
+        if all(map(is_numeric, jax.tree.leaves(arrays))):
+            return arrays
+        if name not in _LABELS:
+            return getattr(values, name)
+        return np.stack([pd.factorize(own.ravel())[0].reshape(own.shape) for own in arrays])
+
+    return Stack(*map(as_numbers, Stack._fields))
 
 
 class Plan:
-    """The program's arguments for data like those of `probe`. A cluster's workers get it whole."""
+    """The program's arguments for data like those of `probe`. A cluster's workers get it whole.
+
+    What depends on the machine is left out of that, and each finds it for itself.
+    """
 
     def __init__(
-        self, settings: Settings, probe: Stack, layout: Layout | None = None, is_all: bool = True
+        self, settings: Settings, probe: Stack, layout: Layout | None = None, reps: int = 0
     ) -> None:
-        """The `probe` may be all the data sets, or only the first of many."""
+        """The `probe` is all the data sets, or else the first of a study of up to `reps`."""
         good = usable(probe)
         if not good.any():
             raise InputError(f"No data set can be used. {REASONS[Status.BAD_DATA]}")
@@ -189,24 +171,25 @@ class Plan:
             settings.options.kernel, probe.condition_on, probe.endogenous is not None
         )
         refuse_stray_groups(settings.model, probe.groups)
-        self.levels, has_order = _levels_in(settings.model, probe.y, good, settings.order)
-        self._first_levels = _first_steps_levels(settings.first_step, probe, good)
-        family, levels = _family_of(settings, probe, self.levels)
+        given_levels, has_order = _levels_in(settings.model, probe.y, good, settings.order)
+        first_levels = _first_steps_levels(settings.first_step, probe, good)
+        self._coding = Coding(given_levels, first_levels)
+        family, levels = _family_of(settings, probe, given_levels)
         self._family = family
         absorbs = probe.absorb is not None
-        numbered, good = as_panels(
-            probe._replace(y=_numbered(probe.y, self.levels)[0]), good, family
-        )
+        panels, good = as_panels(*coded(probe, self._coding), family)
         if not good.any():
             raise InputError("No data set has two clusters left once its effects are absorbed.")
         self._buckets = None
         if sees_groups(family):
-            groups = label_codes(numbered.groups, numbered)[good]
-            if probe.absorb is not None and not is_all:  # others may keep units that these dropped
+            groups = label_codes(panels.groups, panels)[good]
+            if probe.absorb is not None and reps:  # others may keep units that these dropped
                 groups = np.vstack([groups, label_codes(probe.absorb[..., 0], probe)[good]])
-            self._buckets = Buckets.covering(list(groups), not is_all)
-        self._stand_in = self.encoded(jax.tree.map(lambda leaf: leaf[[good.argmax()]], probe))[0]
-        first = jax.tree.map(lambda leaf: leaf[0], self._stand_in)
+            self._buckets = Buckets.covering(list(groups), reps > 0)
+        self._stand_in = jax.tree.map(lambda leaf: leaf[[good.argmax()]], probe)
+        given, first = jax.tree.map(
+            lambda leaf: leaf[0], self._chunk_of(self._stand_in, np.zeros(1, int), True)[:2]
+        )
         n, d = first.x.shape
         dependence = dependence_of(n, first.clusters, first.strata, True)
         lag = with_serial(dependence, settings.serial).lag
@@ -220,9 +203,7 @@ class Plan:
         earlier = None
         if settings.first_step is not None:
             of_first = Sample(first.first_step[0], first.first_step[1], sample.weights)
-            earlier, _ = step_for(
-                settings.first_step, of_first, self._first_levels, None, Choices()
-            )
+            earlier, _ = step_for(settings.first_step, of_first, first_levels, None, Choices())
         choices = Choices(
             settings.optimizer,
             settings.penalty,
@@ -232,12 +213,17 @@ class Plan:
         )
         step, estimation = step_for(family, sample, levels, layout, choices)
         model = step.model
-        self._masses = model.masses
+        self._coding = self._coding._replace(masses=tuple(model.masses))
         self.programs = programs_for(settings, step, earlier, first, sample, levels, has_order, lag)
         self._is_oblique_chosen = settings.options.oblique is not None
         on_host = sum(leaf.nbytes for leaf in jax.tree.leaves(self._stand_in))
         needed = _bytes_needed(self.programs, settings, n)
-        self._per_device = sets_per_device(n, needed, on_host, settings.memory_budget)
+        self._needs = (n, needed, on_host, settings.memory_budget)
+        # A built-in family's program is stored, so optimising it pays in later runs.
+        self._optimize_fit = model.built_in or not is_brief(reps or len(probe.x), n)
+        self.parameters = parameter_layout(model, sample, absorbs)
+        template = shown_template(model, absorbs)
+        self._rivals = traced_rivals(settings.rivals or {}, given, layout, template)
         self.reasons = reasons_with(model.fault_messages)
         gives_clusters = absorbs and probe.clusters is None
         facts = {
@@ -252,25 +238,31 @@ class Plan:
             "starts": None if step.starts is None else len(step.starts) + 1,
             "fixed": [model.parameter_names[j] for j in model.fixed] or None,
             "thresholds": [model.parameter_names[j] for j in model.thresholds] or None,
+            "rivals": [rival.name for rival in self._rivals] or None,
         }
         self.facts = {name: value for name, value in facts.items() if value is not None}
 
-    @property
-    def chunk(self) -> int:
-        """Data sets per call. Each device's share is the same everywhere, and so are its digits."""
-        return self._per_device * jax.local_device_count()
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("sizing", "_steps")}
 
-    def encoded(self, stack: Stack) -> tuple[Stack, np.ndarray]:
-        """Levels and clusters as numbers, groups as places; and which data sets can be used."""
-        good = usable(stack)
-        y, is_known = _numbered(stack.y, self.levels)
-        good &= is_known
-        if stack.first_step is not None:
-            outcomes, is_known = _numbered(stack.first_step[0], self._first_levels)
-            good &= is_known
-            stack = stack._replace(first_step=(outcomes, stack.first_step[1]))
+    @functools.cached_property
+    def sizing(self) -> Sizing:
+        return Sizing.of(*self._needs)
+
+    @functools.cached_property
+    def _steps(self) -> list[Callable[..., Any]]:
+        return compiled_steps(self._optimize_fit)
+
+    def _with_units(self, stack: Stack) -> tuple[Stack, np.ndarray]:
+        """Labels as numbers and groups as places, made on the host; and which sets can be used."""
+        good = np.ones(len(stack.x), bool)
+        if self._buckets is None and all(getattr(stack, name) is None for name in _LABELS):
+            return stack, good
+        stack = stack._replace(
+            **jax.device_get({name: getattr(stack, name) for name in (*_LABELS, "weights")})
+        )
         may_part = stack.clusters is not None
-        stack, good = as_panels(stack._replace(y=y), good, self._family)
+        stack, good = as_panels(stack, good, self._family)
         clusters = None if stack.clusters is None else label_codes(stack.clusters, stack).clip(0)
         places = None
         if self._buckets is not None:
@@ -285,23 +277,26 @@ class Plan:
         stack = with_sampling_units(stack._replace(clusters=clusters), good, may_part)
         return stack._replace(groups=places), good
 
-    def _tested(self, stack: Stack, per_device: int) -> Records:
-        """A chunk that had to be halved stays so for the rest of the batch."""
-        self._per_device = min(self._per_device, per_device)
-        size = per_device * jax.local_device_count()
-        parts = []
-        for first in range(0, len(stack.x), size):
-            chunk = jax.tree.map(lambda v, at=first: pad_repeat(v[at : at + size], size), stack)
-            parts.append(self._as_each_needs(chunk))
-        return Records(*map(np.concatenate, zip(*parts, strict=True)))
+    def _chunk_of(
+        self, stack: Stack, picks: np.ndarray, for_rivals: bool
+    ) -> tuple[Stack | None, Stack, np.ndarray]:
+        """Some data sets, for any rivals and for the program; and which of them can be used."""
+        good = np.ones(len(picks), bool)
+        for _ in range(2):  # the second time, for any whose labels leave nothing to test
+            given, values, good = screened(stack, picks, good, self._stand_in, self._coding)
+            chunk, has_units = self._with_units(values)
+            if has_units.all():
+                break
+            good = good & has_units
+        return _for_rivals(given, values) if for_rivals else None, chunk, good
 
-    def _as_each_needs(self, chunk: Stack) -> Records:
+    def _as_each_needs(self, chunk: Stack, steps: Sequence[Callable[..., Any]]) -> Records:
         """As in a single test, each data set decides whether it is oblique, unless that is chosen.
 
         A program has one projection. The one that most of a chunk needed goes first in the next.
         """
         programs = self.programs
-        found = _rescued(programs, chunk)
+        found = _rescued(programs, chunk, steps)
         is_needed = (found.doubts & Doubt.NEEDS_OBLIQUE.value) > 0
         differs = (is_needed != programs.fit.oblique) & (found.statuses == 0)
         if self._is_oblique_chosen or not differs.any():
@@ -309,38 +304,56 @@ class Plan:
         other = _with_fit(programs, oblique=not programs.fit.oblique)
         if differs.mean() > 0.5:
             self.programs = other
-        return jax.tree.map(functools.partial(np.where, differs), _rescued(other, chunk), found)
+        return where_chosen(differs, _rescued(other, chunk, steps), found)
 
-    def _run_chunk(self, stack: Stack) -> Records:
+    def _run_chunk(self, stack: Stack, picks: np.ndarray, first: int, tests: bool) -> Records:
         """A data set with bad data is flagged, and a good one stands in."""
-        stack, good = self.encoded(stack)
+        given, chunk, good = self._chunk_of(stack, picks, bool(self._rivals))
+        if tests:
+            found = self._as_each_needs(chunk, self._steps)
+        else:
+            found = _rescued(self.programs, chunk, self._steps[:1])
+        flagged = Records(np.nan, np.nan, int(Status.BAD_DATA), 0, np.nan, np.nan)  # type: ignore[arg-type]
+        found = where_chosen(good, found, flagged)
+        seed = self.programs.draws.seed
+        rivals = rival_pvalues(self._rivals, seed, first + picks, given, found.thetas)
+        return found._replace(rivals=rivals)
 
-        def filled(leaf: np.ndarray, stand_in: np.ndarray) -> np.ndarray:
-            return np.where(good.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, stand_in)
+    def run(
+        self,
+        stack: Stack,
+        count: int,
+        first: int = 0,
+        *,
+        tests: bool = True,
+        workers: int = 1,
+        advance: Advance = lambda share: None,
+    ) -> Records:
+        """The records of the stack's leading `count` data sets, which are numbered from `first`.
 
-        stack = jax.tree.map(filled, stack, self._stand_in)
-        stack = stack._replace(y=at_masses(stack.y, self._masses))
-        rows = halving(functools.partial(self._tested, stack), self._per_device)
-        flagged = (np.nan, np.nan, int(Status.BAD_DATA), 0)
-        return Records(
-            *(
-                np.where(good, np.asarray(a)[: len(good)], b)
-                for a, b in zip(rows, flagged, strict=True)
-            )
-        )
+        Without `tests` they are only fitted.
+        """
 
-    def run(self, stack: Stack, workers: int = 1, advance: Advance = lambda share: None) -> Records:
-        count = len(stack.x)
-        size = self.chunk
+        def of_range(start: int, stop: int, per_device: int) -> Records:
+            """A chunk that had to be halved stays so for the rest of the batch."""
+            if per_device < self.sizing.share_of(len(stack.x)):
+                self.sizing = self.sizing._replace(per_device=per_device)
+            size = per_device * device_count()
+            picks = ((at + np.arange(size)) % count for at in range(start, stop, size))
+            parts = [self._run_chunk(stack, some, first, tests) for some in picks]
+            return joined(parts).of(slice(stop - start))
+
+        size = self.sizing.share_of(len(stack.x)) * device_count()
+
+        def of_chunk(start: int) -> Records:
+            attempt = functools.partial(of_range, start, min(start + size, count))
+            return halving(attempt, self.sizing.share_of(len(stack.x)))
+
         parts = []
-        chunks = (
-            jax.tree.map(lambda leaf, first=first: leaf[first : first + size], stack)
-            for first in range(0, count, size)
-        )
-        for part in in_threads(self._run_chunk, chunks, workers):
+        for part in in_threads(of_chunk, range(0, count, size), workers):
             parts.append(part)
             advance(len(part.pvalues) / count)
-        return Records(*map(np.concatenate, zip(*parts, strict=True)))
+        return joined(parts)
 
 
 def _refuse_many_rows(n: int, options: Options, test: str) -> None:

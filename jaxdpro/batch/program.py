@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from jaxdpro._errors import Status
 from jaxdpro._options import Multipliers, Precision
+from jaxdpro.batch.estimates import estimates_and_errors
 from jaxdpro.core.absorption import Factors
 from jaxdpro.core.dependence import Clusters, Dependence, Independent, with_serial
 from jaxdpro.core.kernels.base import BuiltKernel, Kernel, QuadraticForm
@@ -47,8 +48,9 @@ from jaxdpro.inference.oblique import (
 )
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.pytrees import FIRST_STEP
-from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.arrays import AnyArray, namespace_of
 from jaxdpro.runtime.compiling import tuned_jit
+from jaxdpro.runtime.devices import device_count
 from jaxdpro.runtime.machine import across_devices
 
 
@@ -76,12 +78,35 @@ class Stack(NamedTuple):
 
 
 class Records(NamedTuple):
-    """What is kept of each data set's test: see `Status` and `Doubt` for the last two."""
+    """What is kept of each data set. See `Status` and `Doubt` for the codes.
+
+    The last three are None in what an earlier release stored.
+    """
 
     pvalues: Float[AnyArray, " sets"]
     statistics: Float[AnyArray, " sets"]
     statuses: Int[AnyArray, " sets"]
     doubts: Int[AnyArray, " sets"]
+    thetas: Float[AnyArray, "sets p"] | None = None
+    std_errors: Float[AnyArray, "sets p"] | None = None
+    rivals: Float[AnyArray, "sets rivals"] | None = None
+
+    def of(self, sets: slice) -> "Records":
+        return jax.tree.map(lambda part: part[sets], self)
+
+
+def joined(parts: Sequence[Records]) -> Records:
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+
+def where_chosen(is_chosen: AnyArray, chosen: Any, other: Any) -> Any:
+    """Two pytrees whose leaves have the data sets on their first axis, merged set by set."""
+
+    def of_leaf(first: AnyArray, second: AnyArray) -> AnyArray:
+        xp = namespace_of(is_chosen, first, second)
+        return xp.where(is_chosen.reshape(-1, *[1] * (first.ndim - 1)), first, second)
+
+    return jax.tree.map(of_leaf, chosen, other)
 
 
 @jax.tree_util.register_dataclass
@@ -150,7 +175,6 @@ class Untested(NamedTuple):
 
     hypotheses: list[FittedEquations]
     status: Int[AnyArray, ""]
-    doubts: Int[AnyArray, ""]
     covariates: list[Covariates]
 
 
@@ -207,11 +231,15 @@ def estimated(settings: FitSettings, data: Stack, sampling: Sampling) -> tuple[E
     return fitted._replace(status=status), sample
 
 
-def _fit_one(settings: FitSettings, data: Stack) -> tuple[Untested, list[tuple[Any, AnyArray]]]:
-    """The fit; and each conditioning set's variables, as its kernel sees them, with their rows."""
+# Each conditioning set's variables, as its kernel sees them, and the rows that have them.
+Conditioning = list[tuple[Any, AnyArray]]
+
+
+def _fit_one(settings: FitSettings, data: Stack) -> tuple[Records, Untested, Conditioning]:
+    """What the fit alone gives of the records, and what the test needs."""
     model = settings.step.model
     sampling = sampling_in(settings, data)
-    fitted, _ = estimated(settings, data, sampling)
+    fitted, sample = estimated(settings, data, sampling)
     # A NaN can stall a decomposition.
     equations, probabilities, variances = jax.tree.map(
         jnp.nan_to_num, (fitted.equations, fitted.probabilities, fitted.variances)
@@ -245,15 +273,20 @@ def _fit_one(settings: FitSettings, data: Stack) -> tuple[Untested, list[tuple[A
     )
     if fitted.system is None and not strict:
         rows = [(values * ~left_out_of_kernel(values, hypothesis), used) for values, used in rows]
-    return Untested(parts, status, doubts, covariates), rows
+    estimates = estimates_and_errors(
+        model, fitted, sample, settings.step.penalty, sampling, data.absorb
+    )
+    unknown = jnp.array(jnp.nan)
+    records = Records(unknown, unknown, status, doubts, *estimates)
+    return records, Untested(parts, status, covariates), rows
 
 
 # A conditioning set's kernel matrices, and whether any of its variables varies.
 Matrices = tuple[list[QuadraticForm], Array]
 
 
-def _kernels_of_one(settings: KernelSettings, sets: list[tuple[Array, Array]]) -> list[Matrices]:
-    def of_set(kernels: tuple[Kernel, ...], rows: tuple[Array, Array]) -> Matrices:
+def _kernels_of_one(settings: KernelSettings, sets: Conditioning) -> list[Matrices]:
+    def of_set(kernels: tuple[Kernel, ...], rows: tuple[Array, AnyArray]) -> Matrices:
         variables, present = rows
         points = centred(variables, present > 0, settings.standardize)
         matrices = [kernel.matrix(points, present, settings.precision) for kernel in kernels]
@@ -268,7 +301,8 @@ def _unless_constant(statistics: Statistics, varies: Array) -> Statistics:
     return Statistics(parts, draws, informative)
 
 
-def _test_one(settings: DrawSettings, data: tuple[Untested, list[Matrices]]) -> Records:
+def _test_one(settings: DrawSettings, data: tuple[Untested, list[Matrices]]) -> tuple[Any, ...]:
+    """The p-value, the statistic and the status."""
     fitted, sets = data
     execution = in_program(jax.random.key(settings.seed), settings.multipliers)
 
@@ -300,26 +334,74 @@ def _test_one(settings: DrawSettings, data: tuple[Untested, list[Matrices]]) -> 
     has_kernel = all("kernel" in outline.families for outline in settings.outlines)
     statistic = statistics.observed[0] if has_kernel else jnp.nan
     pvalue, statistic = (jnp.where(status > 0, jnp.nan, v) for v in (pvalue, statistic))
-    return Records(pvalue, statistic, status, fitted.doubts)
+    return pvalue, statistic, status
 
 
-def _over_sets(step: Callable[[Any, Any], Any], settings: Any, sets: Any) -> Any:
+def over_sets(step: Callable[[Any, Any], Any], settings: Any, sets: Any) -> Any:
+    """`step(settings, one)` for each of the data sets, with a share of them on each device."""
+
     def on_device(own: Any, shared: Any) -> Array:
         return jax.vmap(functools.partial(step, shared))(own)
 
     return across_devices(on_device)(sets, settings)
 
 
-STEPS = [functools.partial(_over_sets, step) for step in (_fit_one, _kernels_of_one, _test_one)]
-_COMPILED = [
-    tuned_jit(step, one_core=True, quick_compile=quick)
-    for step, quick in zip(STEPS, (True, False, True), strict=True)
-]
+STEPS = [functools.partial(over_sets, step) for step in (_fit_one, _kernels_of_one, _test_one)]
+_fit = tuned_jit(STEPS[0], one_core=True, quick_compile=True)
+_fit_unoptimized = tuned_jit(STEPS[0], one_core=True, quick_compile=True, optimize=False)
+_kernels = tuned_jit(STEPS[1], one_core=True)
+_test = tuned_jit(STEPS[2], one_core=True, quick_compile=True)
 
 
-def run_stack(
-    programs: Programs, stack: Stack, steps: Sequence[Callable[..., Any]] = _COMPILED
-) -> Records:
-    fit, kernel, test = steps
-    untested, rows = fit(programs.fit, stack)
-    return test(programs.draws, (untested, kernel(programs.kernel, rows)))
+@functools.partial(tuned_jit, runs_once=True)
+def _all_are_the_first_of(rows: Conditioning, other: Conditioning) -> Array:
+    equal = jax.tree.map(lambda ours, theirs: (ours == theirs[0]).all(), rows, other)
+    return jnp.stack(jax.tree.leaves(equal)).all()
+
+
+@functools.partial(tuned_jit, static=("times",), runs_once=True)
+def _first_on_each_device(sets: Any, times: int) -> Any:
+    def on_device(own: Any, shared: None) -> Any:
+        return jax.tree.map(lambda leaf: jnp.repeat(leaf[:1], times, 0), own)
+
+    return across_devices(on_device)(sets, None)
+
+
+class KeptKernels:
+    """A batch's kernels. Data sets that all have the same variables share theirs.
+
+    That is so in a study with fixed covariates, and the kernel is most of a test's cost.
+    """
+
+    def __init__(self) -> None:
+        self._kept: tuple[Conditioning, list[Matrices]] | None = None
+
+    def __call__(self, settings: KernelSettings, rows: Conditioning) -> list[Matrices]:
+        count = len(rows[0][1])
+        kept = self._kept  # another thread may replace it
+        if kept and len(kept[0][0][1]) == count and _all_are_the_first_of(rows, kept[0]):
+            return kept[1]
+        if not _all_are_the_first_of(rows, rows):
+            return _kernels(settings, rows)
+        if (share := count // device_count()) == 1:
+            matrices = _kernels(settings, rows)
+        else:
+            of_one = _kernels(settings, _first_on_each_device(rows, 1))
+            matrices = _first_on_each_device(of_one, share)
+        self._kept = rows, matrices
+        return matrices
+
+
+def compiled_steps(optimize_fit: bool) -> list[Callable[..., Any]]:
+    """The `STEPS` of one batch, compiled."""
+    return [_fit if optimize_fit else _fit_unoptimized, KeptKernels(), _test]
+
+
+def run_stack(programs: Programs, stack: Stack, steps: Sequence[Callable[..., Any]]) -> Records:
+    """With only the first of the steps, the data sets are fitted and not tested."""
+    fit, *rest = steps
+    records, untested, rows = fit(programs.fit, stack)
+    if not rest:
+        return records
+    kernel, test = rest
+    return Records(*test(programs.draws, (untested, kernel(programs.kernel, rows))), *records[3:])

@@ -22,6 +22,7 @@ from jaxdpro.batch.program import (
     Programs,
     Stack,
 )
+from jaxdpro.batch.rivals import RivalFunctions, check_rivals
 from jaxdpro.core.kernels.base import Kernel
 from jaxdpro.core.moments import ModelEquations, standard_scores
 from jaxdpro.data.outcomes import Level
@@ -79,6 +80,7 @@ class Settings:
     fixed: PyTree = None
     serial: int | None = None
     first_step: Model | None = None
+    rivals: RivalFunctions | None = None
 
     def in_force(self) -> dict[str, Any]:
         # Checkpoints of the other tests name no kernel, unless it is not the paper's.
@@ -102,6 +104,7 @@ def read_settings(model: Model, given: Mapping[str, Any]) -> Settings:
     options = Options.among(given).for_model(projection_of(model))
     settings = Settings(model, options, **{name: given[name] for name in of_fit if name in given})
     check_test(settings.test, given)
+    check_rivals(settings.rivals)
     if isinstance(settings.first_step, Fit | tuple):
         raise InputError(FIRST_STEP_OF_A_BATCH)
     budget = settings.memory_budget

@@ -1,7 +1,7 @@
 """One test for each of many data sets: those that are given, or those that a study simulates."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,14 @@ from jaxdpro.batch.checkpoint import Checkpoint, implied_options
 from jaxdpro.batch.plan import Plan
 from jaxdpro.batch.program import Records, Stack
 from jaxdpro.batch.results import BatchResult
+from jaxdpro.batch.rivals import RivalFunctions
 from jaxdpro.batch.settings import read_settings
 from jaxdpro.batch.stacks import read_stack
-from jaxdpro.batch.study import HOW_TO_DRAW, Block, Study, on_cluster
+from jaxdpro.batch.study import BLOCK, HOW_TO_DRAW, Study, in_this_process, on_cluster
 from jaxdpro.fitting.checks.doubts import Doubt
 from jaxdpro.models.base import Model, has_levels
 from jaxdpro.runtime.compiling import float64_scope
-from jaxdpro.runtime.machine import in_threads, progress, threads
+from jaxdpro.runtime.machine import progress
 
 _BEGUN_EARLIER = (
     "The checkpoint was begun by an earlier release, so the study went on with oblique=False. On "
@@ -67,11 +68,11 @@ def spec_test_batch(
             `Linear()`. x then holds the controls, and may have no columns.
         **options: those of the test; `optimizer`, `penalty`, `order`, `starts`, `fixed` and
             `serial` as in `fit`; `first_step=(model, y, x)`, with that step's data stacked like the
-            rest; and `memory_budget`, the bytes that a chunk of data sets may take. By default it
-            is 1 GB on a CPU, and half of an accelerator's free memory.
+            rest; `rivals` as in `simulate`; and `memory_budget`, the bytes that the data sets under
+            way may take. By default that is up to half of the host's or the accelerator's memory.
 
     Returns:
-        A p-value and a statistic for each data set, and the rejection rates.
+        Each data set's p-value, statistic and estimates, and the rejection rates.
 
     Example:
         >>> x = np.random.default_rng(0).normal(size=(4, 250, 3))
@@ -100,8 +101,8 @@ def spec_test_batch(
     stack, layout = read_stack(stack, has_levels(model))
     plan = Plan(settings, stack, layout)
     with progress("Tests") as advance:
-        records = plan.run(stack, threads(), advance)
-    result = BatchResult(records, plan.facts, settings.in_force(), plan.reasons)
+        records = plan.run(stack, len(stack.x), workers=plan.sizing.workers, advance=advance)
+    result = BatchResult(records, plan.facts, settings.in_force(), plan.reasons, plan.parameters)
     warn(result._notes)
     return result
 
@@ -115,6 +116,7 @@ def simulate(
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     test: TestName = "spec_test",
+    rivals: RivalFunctions | None = None,
     **options: Any,
 ) -> BatchResult:
     """Draw `reps` data sets, and fit and test the model on each.
@@ -135,65 +137,109 @@ def simulate(
         client: a `dask.distributed.Client` to run on.
         checkpoint: a file that keeps finished replications, from which a later call resumes.
         test: "spec_test", "link_test" or "diagnose".
+        rivals: other tests, by name, to run on the same data sets. Each is a pure JAX function
+            `rival(key, y, x, theta)` that returns a p-value. It gets a key of its own, and the
+            model's estimate as `Fit.theta` has it. A further argument that is named after one of
+            the extras, such as `clusters`, gets that array.
         **options: as for `spec_test_batch`, but `first_step` is that step's model alone.
 
     Returns:
-        A p-value and a statistic for each replication, and the rejection rates.
+        Each replication's p-value, statistic and estimates, and the rejection rates.
 
     Example:
-        >>> jd.simulate(jd.Logit(), sample, reps=8, n_boot=199).pvalues.shape
-        (8,)
+        >>> study = jd.simulate(jd.Logit(), sample, reps=64, n_boot=199)
+        >>> study.rejection_rate(0.05) < 0.15  # the model is right, so this is the test's size
+        True
+        >>> study.summary(truth={"x1": 1.0}).loc["x1", ["bias", "coverage"]].round(2).tolist()
+        [0.0, 0.0]
     """
-    check_count("reps", reps, 1, _limits.REPLICATIONS)
-    implied = {} if checkpoint is None else implied_options(checkpoint)
-    implied = {
-        name: value
-        for name, value in implied.items()
-        if options.get(name) is None and (name == "oblique" or test == "diagnose")
-    }
-    settings = read_settings(model, {**options, **implied, "seed": seed, "test": test})
-    study = Study(settings, sample, stored=checkpoint is not None)
-    shown = settings.in_force()
-    if not study.repeatable and (client is not None or checkpoint is not None):
-        raise InputError(
-            "`sample` does not draw from its key, so workers, or a resumed study, could repeat the "
-            f"same data sets. {HOW_TO_DRAW}"
-        )
-    rows = Records(
-        np.full(reps, np.nan), np.full(reps, np.nan), np.full(reps, -1), np.zeros(reps, int)
-    )
-
-    def record(block: Block) -> None:
-        first = block.first
-        for whole, part in zip(rows, block.records, strict=True):
-            np.asarray(whole)[first : first + len(part)] = part[: max(reps - first, 0)]
-
-    store = None if checkpoint is None else Checkpoint(checkpoint, {**study.plan.facts, **shown})
-    if store:
-        store.verify(study)
-        for stored in store.blocks:
-            record(stored)
-    pending = [
-        (first, min(study.block, reps - first))
-        for first in range(0, reps, study.block)
-        if (rows.statuses[first : first + study.block] < 0).any()
-    ]
-    if client is None:
-        workers = threads() if study.repeatable else 1
-        finished = in_threads(lambda block: study.run_block(*block), pending, workers)
-    else:
-        finished = on_cluster(client, study, pending)
-    with progress("Replications") as advance:
-        advance(float(np.mean(rows.statuses >= 0)))
-        for block in finished:
-            record(block)
-            if store:
-                store.add(block)
-            advance(len(block.records.pvalues) / reps)
-    if missing := int((rows.statuses < 0).sum()):
-        raise RuntimeError(f"{missing:,} replications were not computed.")
-    if "oblique" in implied and (rows.doubts & Doubt.NEEDS_OBLIQUE.value).any():
-        warn([_BEGUN_EARLIER])
-    result = BatchResult(rows, study.plan.facts, shown, study.plan.reasons)
+    given = {**options, "seed": seed, "test": test, "rivals": rivals}
+    result = Simulation(model, sample, reps, client, checkpoint, given).run()
     warn(result._notes)
     return result
+
+
+class Simulation:
+    """A study whose arguments have been checked on its first data sets, and which is yet to run."""
+
+    def __init__(
+        self,
+        model: Model,
+        sample: Callable[[Array], Any],
+        reps: int,
+        client: Any,
+        checkpoint: str | os.PathLike[str] | None,
+        options: Mapping[str, Any],
+    ) -> None:
+        check_count("reps", reps, 1, _limits.REPLICATIONS)
+        implied = {} if checkpoint is None else implied_options(checkpoint)
+        self._implied = {
+            name: value
+            for name, value in implied.items()
+            if options.get(name) is None and (name == "oblique" or options["test"] == "diagnose")
+        }
+        settings = read_settings(model, {**options, **self._implied})
+        self.study = Study(settings, sample, reps, stored=checkpoint is not None)
+        if not self.study.repeatable and (client is not None or checkpoint is not None):
+            raise InputError(
+                "`sample` does not draw from its key, so workers, or a resumed study, could repeat "
+                f"the same data sets. {HOW_TO_DRAW}"
+            )
+        self._options = settings.in_force()
+        self._client = client
+        self._checkpoint = checkpoint
+
+    def _blank(self) -> Records:
+        """The records of replications that have not run, whose status is -1."""
+        reps = self.study.reps
+        plan = self.study.plan
+        pvalues, statistics = np.full((2, reps), np.nan)
+        thetas, errors = np.full((2, reps, len(plan.parameters.names)), np.nan)
+        rivals = np.full((reps, len(plan.facts.get("rivals", ()))), np.nan)
+        codes = np.full(reps, -1), np.zeros(reps, int)
+        return Records(pvalues, statistics, *codes, thetas, errors, rivals)
+
+    def run(self, label: str = "Replications") -> BatchResult:
+        study = self.study
+        plan = study.plan
+        reps = study.reps
+        run = in_this_process(study) if self._client is None else on_cluster(self._client, study)
+        (size,) = run(Study.block_size, [()])
+        rows = self._blank()
+
+        def record(first: int, records: Records, fields: Sequence[str] = Records._fields) -> None:
+            for name in fields:
+                if (part := getattr(records, name)) is not None:
+                    getattr(rows, name)[first : first + len(part)] = part[: max(reps - first, 0)]
+
+        store = None
+        if self._checkpoint is not None:
+            store = Checkpoint(self._checkpoint, {**plan.facts, **self._options})
+            store.verify(run)
+            for first, records, _ in store.blocks:
+                record(first, records)
+            # An earlier release stored no estimates, so its blocks are fitted again, untested.
+            unfitted = [
+                (first, len(records.pvalues), BLOCK, False)
+                for first, records, _ in store.blocks
+                if records.thetas is None and first < reps
+            ]
+            for first, records, _ in run(Study.run_block, unfitted):
+                record(first, records, ("thetas", "std_errors"))
+        pending = [
+            (first, min(size, reps - first), size)
+            for first in range(0, reps, size)
+            if (rows.statuses[first : first + size] < 0).any()
+        ]
+        with progress(label) as advance:
+            advance(float(np.mean(rows.statuses >= 0)))
+            for block in run(Study.run_block, pending):
+                record(block.first, block.records)
+                if store:
+                    store.add(block)
+                advance(len(block.records.pvalues) / reps)
+        if missing := int((rows.statuses < 0).sum()):
+            raise RuntimeError(f"{missing:,} replications were not computed.")
+        if "oblique" in self._implied and (rows.doubts & Doubt.NEEDS_OBLIQUE.value).any():
+            warn([_BEGUN_EARLIER])
+        return BatchResult(rows, plan.facts, self._options, plan.reasons, plan.parameters)

@@ -1,21 +1,25 @@
-"""Read data sets that are stacked on a leading axis."""
+"""Read, screen and code data sets that are stacked on a leading axis."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Int, PyTree
+from jaxtyping import Bool, Int, PyTree
 
 from jaxdpro._errors import InputError
-from jaxdpro.batch.program import Stack
+from jaxdpro.batch.program import Stack, where_chosen
 from jaxdpro.data.design import dependence_of
 from jaxdpro.data.panels import pruned
 from jaxdpro.fitting.panels import check_units
 from jaxdpro.models.base import Model
+from jaxdpro.models.binding import at_masses
 from jaxdpro.models.families.panels import Roles, exact_limits, is_conditional
 from jaxdpro.models.pytrees import Layout, is_list, is_pytree
-from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.arrays import AnyArray, namespace_of
+from jaxdpro.runtime.compiling import tuned_jit
 
 _OF_COLUMNS = ("x", "condition_on", "endogenous", "instruments")
 
@@ -30,15 +34,24 @@ def _first_step(data: Any) -> tuple[PyTree, AnyArray]:
 
 
 def read_stack(stack: Stack, discrete: bool) -> tuple[Stack, Layout | None]:
-    """NumPy arrays whose first two axes are (data sets, rows); and x's layout, if a pytree."""
+    """Arrays whose first two axes are (data sets, rows); and x's layout, if it is a pytree.
 
-    def array(value: Any, what: str, labels: bool = False) -> np.ndarray:
+    They are NumPy's, except inside a program that draws them.
+    """
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(stack))
+    xp: Any = jnp if is_traced else np
+
+    def array(value: Any, what: str, labels: bool = False) -> Any:
         try:
-            return np.asarray(value, None if labels else float)
+            return xp.asarray(value, None if labels else float)
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"`{what}` must be a numeric array of equally sized data sets."
             ) from error
+
+    def columns(value: Any, what: str) -> Any:
+        values = array(value, what)
+        return xp.atleast_3d(values) if values.ndim > 1 else np.empty(0)
 
     y = jax.tree.map(lambda leaf: array(leaf, "y", discrete), stack.y, is_leaf=is_list)
     leading = next(iter(jax.tree.leaves(y)), np.empty(0)).shape[:2]
@@ -52,14 +65,10 @@ def read_stack(stack: Stack, discrete: bool) -> tuple[Stack, Layout | None]:
                 f"they have shapes {[leaf.shape for leaf in leaves]}."
             )
         layout = Layout(structure, tuple(leaf.shape[2:] for leaf in leaves))
-        stack = stack._replace(x=np.concatenate([v.reshape(*leading, -1) for v in leaves], 2))
+        stack = stack._replace(x=xp.concatenate([v.reshape(*leading, -1) for v in leaves], 2))
     x, condition_on, endogenous, instruments = (
-        None
-        if value is None
-        else np.atleast_3d(array(value, name))
-        if np.ndim(value) > 1
-        else np.empty(0)
-        for name, value in ((name, getattr(stack, name)) for name in _OF_COLUMNS)
+        None if (value := getattr(stack, name)) is None else columns(value, name)
+        for name in _OF_COLUMNS
     )
     if (endogenous is None) != (instruments is None):
         raise InputError("Give `endogenous` and `instruments` together.")
@@ -98,30 +107,91 @@ def read_stack(stack: Stack, discrete: bool) -> tuple[Stack, Layout | None]:
     return read, layout
 
 
-def usable(stack: Stack) -> np.ndarray:
+def usable(stack: Stack) -> Any:
     """Which data sets have finite values and proper weights."""
-    good = np.ones(len(stack.x), bool)
+    xp = namespace_of(stack)
+    good = xp.ones(len(stack.x), bool)
     for leaf in jax.tree.leaves(stack):
-        bad = ~np.isfinite(leaf) if leaf.dtype.kind == "f" else pd.isna(leaf)
+        bad = ~xp.isfinite(leaf) if is_numeric(leaf) else pd.isna(leaf)
         good &= ~bad.reshape(len(good), -1).any(1)
     if stack.weights is not None:
         good &= (stack.weights >= 0).all(1) & (stack.weights > 0).any(1)
     return good
 
 
-def checksums(stack: Stack) -> dict[str, float]:
-    """A number for each kind of array, which changes if one of its values does.
+def is_numeric(array: AnyArray) -> bool:
+    return array.dtype.kind in "fiub"
+
+
+def _numbered(y: Any, levels: Sequence[Any]) -> tuple[Any, Any]:
+    """The outcomes, with any levels as numbers; and which data sets have no other value."""
+    if not levels:
+        return y, True
+    matches = namespace_of(y).stack([y == level for level in levels])
+    return matches.argmax(0), matches.sum(0).min(1) > 0
+
+
+class Coding(NamedTuple):
+    """The levels of the outcome and of a first step's, and the values at which it is censored."""
+
+    levels: tuple[Any, ...]
+    first_levels: tuple[Any, ...]
+    masses: tuple[float, ...] = ()
+
+
+def coded(stack: Stack, coding: Coding) -> tuple[Stack, Any]:
+    """The outcomes as a program takes them, with all columns in x; and which sets can be used."""
+    good = usable(stack)
+    y, is_known = _numbered(stack.y, coding.levels)
+    good &= is_known
+    if stack.first_step is not None:
+        outcomes, is_known = _numbered(stack.first_step[0], coding.first_levels)
+        good &= is_known
+        stack = stack._replace(first_step=(outcomes, stack.first_step[1]))
+    if stack.endogenous is not None and stack.instruments is not None:
+        x = namespace_of(stack).concatenate([stack.x, stack.endogenous, stack.instruments], 2)
+        stack = stack._replace(x=x, endogenous=None, instruments=None)
+    return stack._replace(y=at_masses(y, coding.masses)), good
+
+
+def _screened(
+    stack: Stack, picks: AnyArray, allowed: AnyArray, stand_in: Stack, coding: Coding
+) -> tuple[Stack, Stack, Any]:
+    chunk = jax.tree.map(lambda leaf: leaf[picks], stack)
+    good = coded(chunk, coding)[1] & allowed
+    chunk = where_chosen(good, chunk, stand_in)
+    return chunk, coded(chunk, coding)[0], good
+
+
+_screened_on_device = tuned_jit(_screened, static=("coding",), runs_once=True)
+
+
+def screened(
+    stack: Stack, picks: np.ndarray, allowed: np.ndarray, stand_in: Stack, coding: Coding
+) -> tuple[Stack, Stack, Bool[np.ndarray, " picks"]]:
+    """Some data sets, as given and as `coded`; and which can be used. They stay where they are.
+
+    A good one stands in for each that has bad data, or is not `allowed`.
+    """
+    screen = _screened if namespace_of(stack) is np else _screened_on_device
+    given, values, good = screen(stack, picks, allowed, stand_in, coding)
+    return given, values, np.asarray(good)
+
+
+def checksums(stack: Stack, count: int) -> dict[str, float]:
+    """A number for each kind of array in the first `count` data sets, which any change moves.
 
     A hash would also change with the last bit, which differs between processors. These have about
     unit size, whatever the size of the arrays and of their values.
     """
 
     def of_leaf(leaf: np.ndarray) -> np.ndarray:
-        values = leaf.ravel() if leaf.dtype.kind in "fiub" else pd.factorize(leaf.ravel())[0]
+        values = leaf[:count].ravel()
+        values = values if is_numeric(values) else pd.factorize(values)[0]
         return np.arcsinh(np.nan_to_num(values.astype(float)))
 
     found = {}
-    for name, arrays in stack._asdict().items():
+    for name, arrays in jax.device_get(stack)._asdict().items():
         if arrays is not None:
             values = np.concatenate(list(map(of_leaf, jax.tree.leaves(arrays))))
             mixing = np.random.RandomState(0).random_sample(len(values)) - 0.5  # a frozen stream
@@ -144,13 +214,10 @@ def roles_of(stack: Stack) -> Roles | None:
 
 
 def as_panels(stack: Stack, good: np.ndarray, model: Model) -> tuple[Stack, np.ndarray]:
-    """The data sets with all columns in x and any factors numbered; and which can still be used.
+    """The data sets with any absorbed factors numbered; and which can still be used.
 
     A row that a single fit would drop, since its effects fit it exactly, gets the weight 0.
     """
-    if stack.endogenous is not None and stack.instruments is not None:
-        x = np.concatenate([stack.x, stack.endogenous, stack.instruments], 2)
-        stack = stack._replace(x=x, endogenous=None, instruments=None)
     if stack.absorb is None:
         return stack, good
     factors = np.asarray(stack.absorb).transpose(2, 0, 1)
@@ -158,7 +225,7 @@ def as_panels(stack: Stack, good: np.ndarray, model: Model) -> tuple[Stack, np.n
     present = (codes[..., 0] >= 0) & good[:, None]
     codes = codes.clip(0)
     limits = exact_limits(model)
-    sets = zip(codes, stack.y, present, strict=True)
+    sets = zip(codes, np.asarray(stack.y), present, strict=True)
     keep = np.stack([pruned(list(own.T), y, rows, limits).keep for own, y, rows in sets])
     stack = stack._replace(
         absorb=codes,

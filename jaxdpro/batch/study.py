@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import itertools
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxdpro._errors import InputError, unknown
+from jaxdpro import _limits
+from jaxdpro._errors import InputError, as_cause, unknown
 from jaxdpro._pickles import Unpickler
 from jaxdpro.batch.plan import Plan
 from jaxdpro.batch.program import Records, Stack
@@ -20,6 +22,9 @@ from jaxdpro.batch.stacks import checksums, read_stack
 from jaxdpro.models.base import has_levels
 from jaxdpro.models.pytrees import Layout
 from jaxdpro.runtime.compiling import float64_scope, random_settings, scope_like, tuned_jit
+from jaxdpro.runtime.devices import device_count
+from jaxdpro.runtime.linalg import one_at_a_time
+from jaxdpro.runtime.machine import in_threads
 from jaxdpro.runtime.tracing import Traced
 
 # Replications that are drawn, run and stored together.
@@ -54,9 +59,19 @@ def _as_stack(drawn: Any) -> Stack:
     return Stack(*drawn[:2], **extras)
 
 
-@functools.partial(tuned_jit, static=("sample",), quick_compile=True)
-def _draw(sample: Callable[[Array], Any], seed: Array, numbers: Array) -> Any:
-    return jax.lax.map(lambda r: sample(jax.random.fold_in(jax.random.key(seed), r)), numbers)
+def draw(sample: Traced, discrete: bool, seed: Array, numbers: Array) -> Stack:
+    """The data sets that have these numbers, as `read_stack` gives them."""
+
+    def of_number(seed: Array, number: Array) -> Any:
+        return sample(jax.random.fold_in(jax.random.key(seed), number))
+
+    # A sampler that cannot be traced again on a worker is called all the same, and says so.
+    in_turn = not getattr(sample, "can_be_vmapped", False)
+    drawn = jax.vmap(one_at_a_time(of_number, always=in_turn), (None, 0))(seed, numbers)
+    return read_stack(_as_stack(drawn), discrete)[0]
+
+
+_draw = tuned_jit(draw, static=("sample", "discrete"), quick_compile=True)
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -84,13 +99,15 @@ class Study:
     Attributes:
         repeatable: whether a key always gives the same data. If not, `sample` has a generator of
             its own, and must be called in order, in one process.
-        block: how many replications are drawn, run and stored together.
     """
 
     @float64_scope()
-    def __init__(self, settings: Settings, sample: Callable[[Array], Any], stored: bool) -> None:
+    def __init__(
+        self, settings: Settings, sample: Callable[[Array], Any], reps: int, stored: bool
+    ) -> None:
         if not callable(sample):
             raise InputError("`sample` must be a function from a JAX key to (y, x).")
+        self.reps = reps
         self._seed = settings.options.seed
         self._discrete = has_levels(settings.model)
         self._random = random_settings()
@@ -98,58 +115,76 @@ class Study:
         traced = _as_one_program(sample)
         self._sample = traced or sample
         self._is_traced = traced is not None
-        probe, layout = self._data(0, BLOCK)
-        self.repeatable = self._is_traced or _same(self._data(0, 1)[0], self._data(0, 1)[0])
+        if traced is None:
+            probe, layout = self._on_the_host(0, BLOCK)
+        else:
+            blank = jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape), leaf.dtype), traced.shapes)
+            layout = read_stack(_as_stack(blank), self._discrete)[1]
+            probe = jax.device_get(self.replications(0, BLOCK))
+        self.repeatable = self._is_traced or _same(*(self.replications(0, 1) for _ in range(2)))
         if _same(
             *(jax.tree.map(lambda leaf, r=r: leaf[r], probe) for r in (np.s_[1:], np.s_[:-1]))
         ):
             raise InputError(
                 "`sample` returns the same data for every key. Draw them from the key."
             )
-        self.plan = Plan(settings, probe, layout, is_all=False)
-        self.block = self.plan.chunk * -(-BLOCK // self.plan.chunk)
+        # A stored study may grow to any length, and must then compute what it did.
+        self.plan = Plan(settings, probe, layout, _limits.REPLICATIONS if stored else reps)
 
-    def _on_the_host(self, number: int) -> Stack:
+    def _one_on_the_host(self, number: int) -> Stack:
         try:
             drawn = self._sample(jax.random.fold_in(jax.random.key(self._seed), number))
         except InputError:
             raise
         except Exception as error:
-            cause = " ".join(str(error).split()).rstrip(".")
             raise InputError(
                 f"The function `sample` failed on the JAX key of replication {number:,}: "
-                f"{type(error).__name__}: {cause}. {HOW_TO_DRAW}"
+                f"{as_cause(error)}. {HOW_TO_DRAW}"
             ) from error
         return copy.deepcopy(_as_stack(drawn))  # `sample` may fill the same array each time
 
-    def _data(self, first: int, count: int) -> tuple[Stack, Layout | None]:
-        numbers = first + np.arange(count)
-        if self._is_traced:
-            stack = _as_stack(_draw(self._sample, self._seed, numbers))
-        else:
-            stacks = list(map(self._on_the_host, range(first, first + count)))
-            try:
-                stack = jax.tree.map(lambda *leaves: np.stack(leaves), *stacks)
-            except ValueError as error:
-                raise InputError(
-                    "`sample` must return arrays of the same shape every time."
-                ) from error
+    def _on_the_host(self, first: int, count: int) -> tuple[Stack, Layout | None]:
+        stacks = list(map(self._one_on_the_host, range(first, first + count)))
+        try:
+            stack = jax.tree.map(lambda *leaves: np.stack(leaves), *stacks)
+        except ValueError as error:
+            raise InputError("`sample` must return arrays of the same shape every time.") from error
         return read_stack(stack, self._discrete)
 
     def replications(self, first: int, count: int) -> Stack:
-        """Whole blocks are drawn, so that shapes stay fixed."""
-        size = self.block * -(-count // self.block)
-        return jax.tree.map(lambda leaf: leaf[:count], self._data(first, size)[0])
+        """Their data. Those that JAX draws stay on its device."""
+        if not self._is_traced:
+            return self._on_the_host(first, count)[0]
+        return _draw(self._sample, self._discrete, self._seed, first + np.arange(count))
+
+    def block_size(self) -> int:
+        """How many replications this machine's devices should draw, run and store together."""
+        chunk = self.plan.sizing.share_of(self.reps) * device_count()
+        return chunk * -(-BLOCK // chunk)
 
     def checksums(self, first: int, count: int) -> dict[str, float]:
         """Checksums of the data of `count` replications from `first`, without testing them."""
         with scope_like(self._random):
-            return checksums(self.replications(first, count))
+            return checksums(self.replications(first, BLOCK * -(-count // BLOCK)), count)
 
-    def run_block(self, first: int, count: int) -> Block:
+    def run_block(self, first: int, count: int, size: int, tests: bool = True) -> Block:
+        """Whole blocks of `size` are drawn, so that shapes stay fixed."""
         with scope_like(self._random):
-            stack = self.replications(first, count)
-            return Block(first, self.plan.run(stack), checksums(stack) if self._stored else None)
+            stack = self.replications(first, size * -(-count // size))
+            records = self.plan.run(stack, count, first, tests=tests)
+            return Block(first, records, checksums(stack, count) if self._stored else None)
+
+
+# From a method of `Study` and the arguments of each call, to the results as they are ready.
+Runner = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterator[Any]]
+
+
+def in_this_process(study: Study) -> Runner:
+    def run(method: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        workers = study.plan.sizing.workers if study.repeatable else 1
+        return in_threads(lambda arguments: method(study, *arguments), calls, workers)
+
+    return run
 
 
 _IN_FLIGHT = 2_000
@@ -167,8 +202,8 @@ def _study_on_worker(job: bytes) -> Study:
         ) from error
 
 
-def _run_block(job: bytes, first: int, count: int) -> Block:
-    return _study_on_worker(job).run_block(first, count)
+def _on_worker(job: bytes, method: str, *arguments: Any) -> Any:
+    return getattr(_study_on_worker(job), method)(*arguments)
 
 
 def _pickled(study: Study) -> bytes:
@@ -183,19 +218,27 @@ def _pickled(study: Study) -> bytes:
         ) from error
 
 
-def on_cluster(client: Any, study: Study, blocks: Iterable[tuple[int, int]]) -> Iterator[Block]:
-    """Yield blocks as they finish. Dask runs a lost worker's blocks again elsewhere."""
+def on_cluster(client: Any, study: Study) -> Runner:
+    """Dask runs a lost worker's calls again elsewhere."""
     if not hasattr(client, "scheduler_info"):
         raise InputError("`client` must be a dask.distributed.Client.")
     from distributed import as_completed
 
     # As a task, not scattered, the job is sent once and outlives any worker that holds it.
     job = client.submit(bytes, _pickled(study), pure=False)
-    submitted = (client.submit(_run_block, job, *block, pure=False) for block in blocks)
-    running = as_completed(list(itertools.islice(submitted, _IN_FLIGHT)), loop=client.loop)
-    for future in running:
-        yield future.result()
-        running.update(list(itertools.islice(submitted, 1)))
+
+    def run(method: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        name = method.__name__
+        submitted = (
+            client.submit(_on_worker, job, name, *arguments, key=f"{name}-{uuid.uuid4().hex}")
+            for arguments in calls
+        )
+        running = as_completed(list(itertools.islice(submitted, _IN_FLIGHT)), loop=client.loop)
+        for future in running:
+            yield future.result()
+            running.update(list(itertools.islice(submitted, 1)))
+
+    return run
 
 
 @contextlib.contextmanager

@@ -116,6 +116,10 @@ class StudyKeys(VariantKeys):
     d: list[int] = Field(min_length=1)
     reps: int = 1000
     options: list[VariantKeys] = Field([VariantKeys()], min_length=1)
+    grid: dict[str, list[bool | int | float | str]] = Field({})
+    null: dict[str, bool | int | float | str] | None = None
+    truth: dict[str, float | list[float]] | None = None
+    rivals: dict[str, str] = Field({})
 
 
 class Studies(_File):

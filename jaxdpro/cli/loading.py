@@ -41,10 +41,10 @@ def load(reference: str, base: Path) -> Any:
     return names[name]
 
 
-def call(reference: str, function: Any, *args: Any) -> Any:
+def call(reference: str, function: Any, /, *args: Any, **keywords: Any) -> Any:
     try:
         with float64_scope():
-            return function(*args)
+            return function(*args, **keywords)
     except Exception as error:
         raise InputError(f"{reference!r} failed: {type(error).__name__}: {error}") from error
 

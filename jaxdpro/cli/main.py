@@ -211,6 +211,16 @@ def _run(
         runner.run(config.load(path), path.parent, [path], outputs, scheduler)
 
 
+@app.command("check")
+def _check() -> None:
+    """Compare each kind of device with known results, and time it. It exits with 1 if one fails."""
+    with _messages():
+        from jaxdpro.cli.check import check
+
+        if not check(lambda line: print(line, flush=True)):
+            raise typer.Exit(1)
+
+
 def main() -> None:
     gc.set_threshold(100_000)  # the imports make many objects, and little garbage
     for stream in (sys.stdout, sys.stderr):

@@ -73,7 +73,15 @@ def _input_files(config: Analysis | Studies, base: Path) -> list[Path]:
         ]
         data = [base / config.data] if config.data else []
     else:
-        names = [name for study in config.studies for name in (*study.designs, _kernel(study))]
+        names = [
+            name
+            for study in config.studies
+            for name in (
+                *study.designs,
+                *study.rivals.values(),
+                *map(_kernel, [study, *study.options]),
+            )
+        ]
         data = list((base / config.checkpoint).glob("*.jsonl")) if config.checkpoint else []
     return data + [file for name in names if (file := file_of(name, base))]
 

@@ -1,121 +1,84 @@
-"""Run a config's simulation studies: designs × n × d × options."""
+"""Run a config's simulation studies, as one grid: designs × n × d × options × their own keys."""
 
+import dataclasses
+import functools
 import hashlib
-import itertools
 import json
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import pandas as pd
+from typing import Any
 
 from jaxdpro import _limits
-from jaxdpro._errors import InputError, check_count, warn
-from jaxdpro.batch.results import BatchResult
-from jaxdpro.batch.settings import read_settings
-from jaxdpro.batch.simulation import simulate
+from jaxdpro._errors import InputError, check_count
+from jaxdpro.batch.grid import simulate_grid
 from jaxdpro.batch.study import connected
 from jaxdpro.cli import loading
-from jaxdpro.cli.config import Studies
+from jaxdpro.cli.config import Studies, StudyKeys
 from jaxdpro.report.page import Findings, Part
-from jaxdpro.report.render import Document, Table
-from jaxdpro.report.summary import values_of
+from jaxdpro.report.summary import document_of, values_of
+
+_OWN_KEYS = ("design", "n", "d", "options")
 
 
-class _Cell(NamedTuple):
-    design: str
-    n: int
-    d: int
-    reps: int
-    options: dict[str, Any]
-    variant: str  # the options that set it apart from its neighbours
+@dataclasses.dataclass(frozen=True)
+class _Variant:
+    """A study under one entry of its `options`, which is shown as what sets it apart."""
 
-    @property
-    def name(self) -> str:
-        return self.design.rpartition(":")[2]
+    study: StudyKeys
+    own: dict[str, Any]
 
-    @property
-    def label(self) -> str:
-        return f"{self.name} {self.n}×{self.d} {self.variant}".strip()
+    def __str__(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self.own.items())
 
 
-def _cells(config: Studies) -> Iterator[_Cell]:
-    for study in config.studies:
-        for design, n, d, own in itertools.product(study.designs, study.n, study.d, study.options):
-            check_count("n", n, 2, _limits.REPLICATIONS)
-            check_count("d", d, 1, _limits.MODEL_COLUMNS)
-            variant = ", ".join(f"{name}={value}" for name, value in own.test_options().items())
-            yield _Cell(
-                design, n, d, study.reps, study.test_options() | own.test_options(), variant
-            )
+def _name_of(design: str) -> str:
+    return design.rpartition(":")[2]
 
 
-def _arguments(cell: _Cell, base: Path) -> tuple[Any, Any, dict[str, Any]]:
-    made = loading.call(cell.design, loading.load(cell.design, base), cell.n, cell.d)
+def _grid_of(study: StudyKeys) -> dict[str, Any]:
+    for key in study.grid.keys() & set(_OWN_KEYS):
+        raise InputError(f"In the config, {key!r} cannot be a key of `grid`.")
+    by_name = {_name_of(design): design for design in study.designs}
+    return {
+        "design": by_name if len(by_name) == len(study.designs) else study.designs,
+        "n": study.n,
+        "d": study.d,
+        "options": [_Variant(study, own.test_options()) for own in study.options],
+        **study.grid,
+    }
+
+
+def _design(
+    base: Path, folder: str | None, /, design: str, n: int, d: int, options: _Variant, **own: Any
+) -> tuple[Any, Any, dict[str, Any]]:
+    """A cell's model, sample and keywords. The config's keys replace the design's own."""
+    check_count("n", n, 2, _limits.REPLICATIONS)
+    check_count("d", d, 1, _limits.MODEL_COLUMNS)
+    made = loading.call(design, loading.load(design, base), n, d, **own)
     if not isinstance(made, tuple) or len(made) not in (2, 3):
-        raise InputError(
-            f"{cell.design!r} must return (model, sample), or (model, sample, options)."
-        )
-    options = {**(made[2] if len(made) == 3 else {}), **loading.with_kernel(cell.options, base)}
-    read_settings(made[0], options)
-    return made[0], made[1], options
-
-
-def _checkpoint(cell: _Cell, folder: Path) -> Path:
-    """Named without the shared options, so that changing one of those is refused, not ignored."""
-    digest = hashlib.sha256(json.dumps([cell.design, cell.variant]).encode()).hexdigest()[:8]
-    return folder / f"{cell.name}-{cell.n}-{cell.d}-{digest}.jsonl"
+        raise InputError(f"{design!r} must return (model, sample), or (model, sample, options).")
+    study = options.study
+    rivals = {name: loading.load(reference, base) for name, reference in study.rivals.items()}
+    given: dict[str, Any] = {"reps": study.reps, "null": study.null, "truth": study.truth}
+    given["rivals"] = rivals or None
+    if folder is not None:
+        # It is named without the shared options, so that changing one is refused, not ignored.
+        known_by = [design, str(options), *sorted(own.items())]
+        digest = hashlib.sha256(json.dumps(known_by).encode()).hexdigest()[:8]
+        given["checkpoint"] = base / folder / f"{_name_of(design)}-{n}-{d}-{digest}.jsonl"
+    keywords = dict(made[2] if len(made) == 3 else {})
+    keywords |= loading.with_kernel(study.test_options() | options.own, base)
+    return made[0], made[1], keywords | {k: v for k, v in given.items() if v is not None}
 
 
 def run_studies(config: Studies, base: Path, scheduler: str | None) -> Findings:
-    cells = list(_cells(config))
-    arguments = [_arguments(cell, base) for cell in cells]
-    results: list[BatchResult] = []
-    notes: list[str] = []
+    design = functools.partial(_design, base, config.checkpoint)
+    grids = list(map(_grid_of, config.studies))
     with connected(scheduler) as client:
-        for cell, (model, sample, options) in zip(cells, arguments, strict=True):
-            path = (
-                None if config.checkpoint is None else _checkpoint(cell, base / config.checkpoint)
-            )
-            with warnings.catch_warnings(record=True):
-                results.append(
-                    simulate(
-                        model, sample, reps=cell.reps, client=client, checkpoint=path, **options
-                    )
-                )
-            notes += (own := [f"{cell.label}: {note}" for note in values_of(results[-1])["notes"]])
-            warn(own)
-    table = pd.DataFrame(
-        {
-            "design": cell.name,
-            "n": cell.n,
-            "d": cell.d,
-            "options": cell.variant,
-            "reps": cell.reps,
-            "failed": int(result.failed.sum()),
-            "rejection_rate": result.rejection_rate(),
-            "std_error": round(result.standard_error(), 4),
-        }
-        for cell, result in zip(cells, results, strict=True)
-    )
-
-    def plot() -> Any:
-        from jaxdpro.report.figures import rejection_rates
-
-        rates, errors = table[["rejection_rate", "std_error"]].to_numpy().T
-        return rejection_rates([cell.label for cell in cells], rates, errors)
-
-    first, *others = (values_of(result)["options"] for result in results)
-    common = {k: v for k, v in first.items() if all(other.get(k) == v for other in others)}
-    caption = "Rejection rates at the 5% level, with Monte Carlo standard errors"
-    document = Document(
-        "Simulation study", tables=[Table(caption, table)], options=common, notes=notes
-    )
+        found = simulate_grid(design, grids, reps=config.studies[0].reps, client=client)
+    table = found.table.round({"std_error": 4})
     stored = [
         row | values_of(result)
-        for row, result in zip(table.to_dict("records"), results, strict=True)
+        for row, result in zip(table.to_dict("records"), found.results, strict=True)
     ]
-    return Findings(
-        config.title or "Simulation study", Part(document, [plot]), [], {"studies": stored}
-    )
+    part = Part(document_of(found), [found.plot])
+    return Findings(config.title or "Simulation study", part, [], {"studies": stored})

@@ -15,7 +15,15 @@ from jaxtyping import Bool, Float
 from jaxdpro.core.absorption import Demeaning, FixedEffects
 from jaxdpro.core.dependence import Dependence
 from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import AnyArray, namespace_of, product, ratio, row_blocks
+from jaxdpro.runtime.arrays import (
+    AnyArray,
+    namespace_of,
+    pad_zeros,
+    pieces,
+    product,
+    ratio,
+    row_blocks,
+)
 
 # Beyond so many standard deviations, one row would be the whole of a product of columns.
 CLIP = 4.0
@@ -25,6 +33,8 @@ CLIP = 4.0
 _GRID = 2.0**-38
 # A column that varies by less than this share of its mean is a constant with rounding error.
 _CONSTANT = 1e-13
+# On the host, the equations are weighted and combined so many numbers at a time.
+_AT_ONCE = 2**21
 
 
 class Influence(NamedTuple):
@@ -332,13 +342,26 @@ class FittedEquations:
             sizes = xp.sqrt(squares / self.present.sum())
             factor = ratio(xp.ones_like(sizes), sizes)[:, None] * row_weights
         has_parameters = by_row.ndim == 3
-        tested = xp.moveaxis(by_row, 1, 0) * (factor[..., None] if has_parameters else factor)
-        if self.combinations is not None:
-            tested = xp.tensordot(self.combinations, tested, 1)
-            tested = without_noise(tested) if has_parameters else tested
-        if self.factors is None:
-            return tested
-        return tested * (self.factors[..., None] if has_parameters else self.factors)
+        columns = by_row if has_parameters else by_row[..., None]
+
+        def of_rows(rows: slice) -> AnyArray:
+            weighted = xp.moveaxis(columns[rows], 1, 0) * factor[:, rows, None]
+            if self.combinations is None:
+                return weighted
+            return xp.tensordot(self.combinations, weighted, 1)
+
+        # With many levels the scores are the largest array that there is, so it is made only once.
+        first, *others = pieces(xp.asarray(columns), max(_AT_ONCE // max(columns[0].size, 1), 1))
+        tested: Any = of_rows(first)
+        if others:
+            tested = pad_zeros(tested, len(columns), 1)
+            for rows in others:
+                tested[:, rows] = of_rows(rows)
+        if self.combinations is not None and has_parameters:
+            tested *= is_signal(tested)
+        if self.factors is not None:
+            tested *= self.factors[..., None]
+        return tested if has_parameters else tested[..., 0]
 
 
 def _likelihood_instruments(
@@ -353,14 +376,14 @@ def _likelihood_instruments(
     return namespace_of(scores).tensordot(back, ratio(scores, probabilities[..., None]), (0, 1))
 
 
-def without_noise(scores: Float[AnyArray, "equations n p"]) -> Float[AnyArray, "equations n p"]:
-    """Zero a column that is rounding error compared with the same parameter's other equations.
+def is_signal(scores: Float[AnyArray, "equations n p"]) -> Bool[AnyArray, "equations 1 p"]:
+    """False for a column that is rounding error beside the same parameter's other equations.
 
     Scaled to unit length it would pass for a score. The equations must have the same units.
     """
     xp = scores.__array_namespace__()
-    norms = xp.linalg.norm(scores, axis=1, keepdims=True)
-    return scores * (norms > 10 * xp.finfo(scores.dtype).eps * norms.max(0))
+    norms = xp.sqrt(xp.einsum("tnp,tnp->tp", scores, scores))[:, None]
+    return norms > 10 * xp.finfo(scores.dtype).eps * norms.max(0)
 
 
 def centred(x: AnyArray, present: AnyArray, standardize: bool) -> AnyArray:

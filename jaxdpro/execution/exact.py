@@ -23,7 +23,8 @@ from jaxdpro.core.kernels.base import FeatureMatrix, Kernel, KernelMatrix, Quadr
 from jaxdpro.core.projection import Process
 from jaxdpro.core.statistic import Bootstrapped, Computation, Execution, quadratic_forms
 from jaxdpro.runtime.arrays import AnyArray, distinct_rows, pad_zeros, padded_size
-from jaxdpro.runtime.compiling import on_cpu, tuned_jit
+from jaxdpro.runtime.compiling import tuned_jit
+from jaxdpro.runtime.devices import device_count, on_cpu
 from jaxdpro.runtime.machine import (
     across_devices,
     device_share,
@@ -233,7 +234,7 @@ class ExactBootstrap:
         pooling = self._pooling._replace(inverse=pad_zeros(self._pooling.inverse, rows))
         process, pooling, tiles = jax.device_put((process, pooling, list(map(_tiled, self._forms))))
         columns = FIRST_DRAW + n_boot
-        devices = jax.local_device_count()
+        devices = device_count()
 
         def run(size: int, first: int) -> QuadraticForms:
             starts = first + size * np.arange(devices)

@@ -28,7 +28,8 @@ from jaxdpro.execution.exact import (
     is_projected,
 )
 from jaxdpro.runtime.arrays import AnyArray, group_sums, pad_zeros, pieces
-from jaxdpro.runtime.compiling import on_cpu, tuned_jit
+from jaxdpro.runtime.compiling import tuned_jit
+from jaxdpro.runtime.devices import on_cpu
 from jaxdpro.runtime.machine import (
     Advance,
     device_share,
@@ -43,6 +44,9 @@ _BLOCKS_PER_DIRECTION = 16
 _COLUMNS = 256
 # Draws that are written out take about this many arrays of rows × columns.
 _ARRAYS_HELD = 8
+# The least and the most memory for one pass's sums. Passes over few rows are cheap, so may be many.
+_BYTES_OF_A_PASS = (2e8, 1e9)
+_BYTES_PER_ROW = 1e4
 
 
 def block_count(units: int, directions: int) -> int:
@@ -294,6 +298,7 @@ class StreamedBootstrap:
         passes = pieces_that_fit(
             len(e),
             _bytes_of_an_equation(features, n, blocks, rank),
+            float(np.clip(_BYTES_PER_ROW * n, *_BYTES_OF_A_PASS)),
             f"The approximate test on {n:,} rows",
             "Condition on fewer columns, or give the process more memory.",
         )

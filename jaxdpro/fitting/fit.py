@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxdpro._errors import InputError, check_fraction, warn
-from jaxdpro.core.moments import without_noise
+from jaxdpro.core.moments import is_signal
 from jaxdpro.data.design import make_design
 from jaxdpro.fitting.first_step import carried_influence
 from jaxdpro.fitting.fitted import (
@@ -82,7 +82,7 @@ class Fit(Summary):
             scores = scores @ np.linalg.pinv(reported.coefficients.matrix)
         if not self.levels:
             return scores
-        return np.asarray(without_noise(scores.swapaxes(0, 1))).swapaxes(0, 1)
+        return scores * np.asarray(is_signal(scores.swapaxes(0, 1))).swapaxes(0, 1)
 
     @property
     def loglik(self) -> float | None:

@@ -472,7 +472,7 @@ def fit_design(model: BoundModel, estimation: Estimation, design: Design) -> Fit
     names: Sequence[str] = model.parameter_names
     saturated = []
     if not model.built_in:
-        names = parameter_labels(model, result, sample)
+        names = parameter_labels(model, result.theta, result.equations.scores, sample)
         if result.status == Status.OK or Status.FLAT <= result.status <= max(Status):
             saturated = check_steps(model, result.theta, sample, names)
     raise_failure(model, result, design, saturated)

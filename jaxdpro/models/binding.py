@@ -306,7 +306,7 @@ def at_masses(y: PyTree, masses: Sequence[float]) -> PyTree:
     """An outcome that equals a censoring limit in float32, as files often store it, is censored."""
     for mass in masses:
         with np.errstate(over="ignore"):
-            y = np.where(y.astype(np.float32) == np.float32(mass), mass, y)
+            y = y.__array_namespace__().where(y.astype(np.float32) == np.float32(mass), mass, y)
     return y
 
 

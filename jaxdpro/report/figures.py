@@ -3,7 +3,7 @@
 import io
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogitLocator, NullFormatter
 from scipy.special import expit, logit
 
-from jaxdpro._options import LEVEL, LEVEL_SLACK
+from jaxdpro._options import LEVEL_SLACK
 from jaxdpro.report.escape import figure as literal
 from jaxdpro.report.render import show_pvalue
 
@@ -275,12 +275,62 @@ def rejection_curves(pvalues: Mapping[str, np.ndarray]) -> Figure:
     return figure
 
 
-def rejection_rates(labels: Sequence[str], rates: np.ndarray, errors: np.ndarray) -> Figure:
-    """A study's rejection rates at the 5% level, with 95% Monte Carlo intervals."""
-    figure, (axes,) = _panels(1, 7.5, 1.1 + 0.26 * len(labels))
-    places = -np.arange(len(labels))
-    axes.errorbar(rates, places, xerr=1.96 * errors, fmt="o", color=_BLUE, markersize=4)
-    axes.axvline(LEVEL, color=_GREY, linestyle="--", linewidth=1)
-    axes.set_yticks(places, [literal(label) for label in labels], fontsize="small")
-    axes.set(xlabel="Rejection rate at the 5% level", xlim=(0, None))
+class Rates(NamedTuple):
+    """A test's rejection rate in each cell of a study, and its Monte Carlo standard error."""
+
+    rates: np.ndarray
+    errors: np.ndarray
+
+
+def _style_of_test(place: int, name: str) -> dict[str, Any]:
+    """A marker as well as a colour, since a journal may print in grey."""
+    colour = _COLOURS[place % len(_COLOURS)]
+    return {"color": colour, "marker": "os^Dv"[place % 5], "markersize": 4, "label": literal(name)}
+
+
+def _name_the_tests(figure: Figure, axes: Axes, tests: Mapping[str, Rates]) -> None:
+    if len(tests) > 1:
+        names = [literal(name) for name in tests]
+        handles: Any = axes.containers
+        figure.legend(handles, names, loc="outside upper center", ncols=4, frameon=False)
+
+
+def rejection_rates(
+    cells: Sequence[str], tests: Mapping[str, Rates], level: float, what: str
+) -> Figure:
+    """A line for each cell of a study, with its rates and their 95% Monte Carlo intervals."""
+    figure, (axes,) = _panels(1, 7.5, 1.1 + (0.16 + 0.1 * len(tests)) * len(cells))
+    places = -np.arange(len(cells))
+    for place, (name, (rates, errors)) in enumerate(tests.items()):
+        heights = places - 0.6 * ((place + 0.5) / len(tests) - 0.5)
+        axes.errorbar(rates, heights, xerr=1.96 * errors, ls="", **_style_of_test(place, name))
+    axes.axvline(level, color=_GREY, linestyle="--", linewidth=1)
+    axes.set_yticks(places, [literal(cell) for cell in cells], fontsize="small")
+    axes.set(xlabel=what, xlim=(0, None))
+    _name_the_tests(figure, axes, tests)
+    return figure
+
+
+def power_curves(
+    along: pd.Series, panels: Sequence[str], tests: Mapping[str, Rates], level: float, what: str
+) -> Figure:
+    """Rates against one setting. Cells that have the same title in `panels` share a panel."""
+    titles = list(dict.fromkeys(panels))
+    figure, all_axes = _panels(len(titles), 5.5 if len(titles) == 1 else 3.4, 3.3)
+    is_number = pd.api.types.is_numeric_dtype(along) and along.dtype != bool
+    codes, names = pd.factorize(along.map(str))
+    places = along.to_numpy() if is_number else codes
+    for title, axes in zip(titles, all_axes, strict=True):
+        cells = np.flatnonzero(np.array(panels) == title)
+        cells = cells[np.argsort(places[cells], kind="stable")]
+        for place, (name, (rates, errors)) in enumerate(tests.items()):
+            style = _style_of_test(place, name)
+            axes.errorbar(places[cells], rates[cells], 1.96 * errors[cells], **style)
+        if not is_number:
+            axes.set_xticks(range(len(names)), [literal(name) for name in names])
+        axes.axhline(level, color=_GREY, linestyle="--", linewidth=1)
+        axes.set(xlabel=literal(str(along.name)), ylim=(0, 1.02))
+        axes.set_title(literal(title), fontsize="medium", wrap=True)
+    figure.supylabel(what, fontsize="medium")
+    _name_the_tests(figure, all_axes[0], tests)
     return figure

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -54,8 +55,14 @@ def each(function: Callable[..., Any], *stacks: AnyArray) -> Any:
     """The function along the arrays' first axis."""
     if namespace_of(stacks) is jnp:
         return jax.vmap(function)(*stacks)
-    found = list(map(function, *stacks))
-    return found[0][None] if len(found) == 1 else np.stack(found)
+    results = map(function, *stacks)
+    first = next(results)
+    if len(stacks[0]) == 1:
+        return first[None]
+    found = np.empty((len(stacks[0]), *first.shape), first.dtype)  # a list would be a second copy
+    for place, result in enumerate(itertools.chain([first], results)):
+        found[place] = result
+    return found
 
 
 def repeat_while(holds: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:

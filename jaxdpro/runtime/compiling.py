@@ -32,6 +32,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.stages import Compiled, Lowered
 
 from jaxdpro._forks import refuse_if_forked
+from jaxdpro.runtime.devices import devices, on_cpu, require_float64
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -72,8 +73,7 @@ def installation() -> str:
     for name in ("jax", "jaxlib", "optax", "numpy"):
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions.append(metadata.version(name))
-    devices = [(d.id, d.device_kind, d.client.platform_version) for d in jax.local_devices()]
-    machine = platform.machine(), _processor(), devices, os.environ.get("XLA_FLAGS")
+    machine = platform.machine(), _processor(), os.environ.get("XLA_FLAGS")
     return repr((_AT_IMPORT, sys.version, jax.__version__, versions, machine))
 
 
@@ -227,9 +227,9 @@ def _load(folder: Path, name: str) -> Compiled | None:
     try:
         _link_lapack()
         payload, in_tree, out_tree, ids = pickle.loads(zlib.decompress(content))
-        devices = {device.id: device for device in jax.local_devices()}
-        on = [devices[number] for number in ids]
-        return deserialize_and_load(payload, in_tree, out_tree, execution_devices=on)
+        by_number = {device.id: device for device in devices()}
+        on = [by_number[number] for number in ids]
+        return deserialize_and_load(payload, in_tree, out_tree, on[0].client, execution_devices=on)
     except Exception:  # whatever is wrong with it, compiling puts right
         return None
 
@@ -244,8 +244,9 @@ def _save(folder: Path, name: str, program: Compiled) -> None:
 
 def _stored_name(key: Hashable, settings: Hashable) -> str | None:
     """What a program is known by on disk. It is None if the key holds anything of the user's."""
+    in_use = [(d.id, d.device_kind, d.client.platform_version) for d in devices()]
     try:
-        return fingerprint(key) + installation() + repr(settings)
+        return fingerprint(key) + installation() + repr((in_use, settings))
     except NotOursError:
         return None
 
@@ -301,6 +302,7 @@ def float64_scope() -> Iterator[None]:
     A compiled program cannot be called where the user has turned jit off, so it is turned on.
     """
     refuse_if_forked()
+    require_float64()
     with jax.enable_x64(True), jax.default_matmul_precision("highest"), jax.disable_jit(False):
         yield
 
@@ -320,10 +322,6 @@ def scope_like(settings: tuple[str, bool]) -> Iterator[None]:
         jax.threefry_partitionable(partitionable),
     ):
         yield
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 @functools.cache
@@ -366,6 +364,7 @@ def tuned_jit(
     one_core: bool = False,
     quick_compile: bool = False,
     runs_once: bool = False,
+    optimize: bool = True,
 ) -> Callable[..., Any]:
     """Like `jax.jit`, with the platform's compiler options, and kept between runs.
 
@@ -377,6 +376,7 @@ def tuned_jit(
             short, or that spend their time in matrix products.
         runs_once: for a program that a fit or a test calls once. It compiles quickly, and on small
             arrays is not optimised at all, which would take far longer than it saves.
+        optimize: false for a program that is known to have little work, whatever its arrays.
     """
     signature = inspect.signature(function)
 
@@ -387,8 +387,8 @@ def tuned_jit(
         leaves, tree = jax.tree.flatten(given)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return function(*args, **kwargs)
-        optimize = not runs_once or max((getattr(v, "size", 0) for v in leaves), default=0) > _SMALL
-        tuning = (one_core, quick_compile or runs_once, optimize)
+        pays = not runs_once or max((getattr(v, "size", 0) for v in leaves), default=0) > _SMALL
+        tuning = (one_core, quick_compile or runs_once, optimize and pays)
 
         def flat(*values: Any) -> Any:
             return function(**jax.tree.unflatten(tree, values), **fixed)

@@ -14,18 +14,20 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, product, row_blocks
-from jaxdpro.runtime.compiling import on_cpu
+from jaxdpro.runtime.devices import on_cpu
 
 
-def one_at_a_time(function: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
-    """The function, which on a CPU `jax.vmap` turns into a loop."""
+def one_at_a_time(
+    function: Callable[..., Any], always: bool = False, **keywords: Any
+) -> Callable[..., Any]:
+    """The function, which `jax.vmap` turns into a loop on a CPU, or `always`."""
 
     def call(*matrices: Any) -> Any:
         return function(*matrices, **keywords)
 
     sequential = jax.custom_batching.sequential_vmap(call)
     return functools.wraps(function)(
-        lambda *matrices: (sequential if on_cpu() else call)(*matrices)
+        lambda *matrices: (sequential if always or on_cpu() else call)(*matrices)
     )
 
 
@@ -69,6 +71,29 @@ def column_norms(columns: Float[AnyArray, "... n p"]) -> Float[Any, "... p"]:
     return xp.where(norms > 0, norms, 1)
 
 
+def singular_axes(columns: Float[AnyArray, "n p"]) -> tuple[Any, Any]:
+    """The singular values and the right singular vectors, from the columns' triangular factor.
+
+    For CUDA, JAX would give the SVD of up to 32 columns an n × n left factor, for every data set.
+    """
+    return svd(triangular_factor(columns))[1:]
+
+
+def _left_vectors(columns: Float[AnyArray, "n p"], least: Callable[[Any], Any]) -> Any:
+    """The left singular vectors, with zeros for those whose value is not above `least(values)`."""
+    if isinstance(columns, np.ndarray) or on_cpu():  # LAPACK begins with a QR by itself
+        basis, values, _ = svd(columns)
+        return basis * (values > least(values))
+    # A QR's own Q is formed for one data set at a time on a GPU, so the basis comes from R alone.
+    values, directions = singular_axes(columns)
+    is_kept = values > least(values)
+    basis = product(columns, directions.T / jnp.where(is_kept, values, jnp.inf))
+    # Ill-conditioned columns leave it a little skew. Each Newton–Schulz step squares that error.
+    for _ in range(2):
+        basis = 1.5 * basis - 0.5 * product(basis, product(basis.T, basis))
+    return basis
+
+
 def _tall_basis(columns: np.ndarray) -> np.ndarray:
     """An orthonormal basis by tall-skinny QR, which needs no second copy of the columns."""
     for _ in range(2):  # the second time restores what ill-conditioned columns lose
@@ -91,12 +116,10 @@ def orthonormal_basis(columns: Float[AnyArray, "n p"], negligible: float | None 
     if not columns.size:
         return columns
     if negligible is not None:
-        basis, values, _ = svd(columns)
-        return basis * (values > negligible)
+        return _left_vectors(columns, lambda values: negligible)
     if isinstance(columns, np.ndarray) and len(columns) > _TALL:
         return _tall_basis(columns)
-    basis, values, _ = svd(columns / column_norms(columns))
-    return basis * (values > _cutoff(columns) * values[0])
+    return _left_vectors(columns / column_norms(columns), lambda v: _cutoff(columns) * v[0])
 
 
 def reduced_basis(columns: np.ndarray, negligible: float | None = None) -> np.ndarray:

@@ -16,7 +16,8 @@ import psutil
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxdpro._errors import InputError
-from jaxdpro.runtime.compiling import on_cpu, random_settings, scope_like
+from jaxdpro.runtime.compiling import random_settings, scope_like
+from jaxdpro.runtime.devices import chosen_device, device_count, devices, on_cpu
 
 _LONGEST_NAP = 0.05  # seconds
 _Job = TypeVar("_Job")
@@ -29,14 +30,23 @@ def cores() -> int:
 
 def threads() -> int:
     """How many threads should feed programs that run on every local device."""
-    return cores() if on_cpu() and jax.local_device_count() == 1 else 1
+    return cores() if on_cpu() and device_count() == 1 else 1
 
 
 def in_threads(
     work: Callable[[_Job], _Result], jobs: Iterable[_Job], workers: int
 ) -> Iterator[_Result]:
-    """Yield `work(job)` in order. An interrupt waits for none of the jobs."""
-    scoped = scope_like(random_settings())(work)
+    """Yield `work(job)` in order. An interrupt waits for none of the jobs.
+
+    JAX's settings belong to a thread, so each job is given those of the caller.
+    """
+    random = random_settings()
+    device = chosen_device()
+
+    def scoped(job: _Job) -> _Result:
+        with jax.default_device(device), scope_like(random):
+            return work(job)
+
     pending: deque[Future[_Result]] = deque()
     pool = ThreadPoolExecutor(workers)
     try:
@@ -64,18 +74,18 @@ def across_devices(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], 
 
     The leading axes of `split` and of the result are the sharded ones.
     """
-    if jax.local_device_count() == 1:
+    if device_count() == 1:
         return function
     return jax.shard_map(
         function,
-        mesh=Mesh(np.array(jax.local_devices()), ("device",)),
+        mesh=Mesh(np.array(devices()), ("device",)),
         in_specs=(PartitionSpec("device"), PartitionSpec()),
         out_specs=PartitionSpec("device"),
         check_vma=False,
     )
 
 
-_UNSTATED_SHARE = _HOST_SHARE = 1e9  # bytes that one step of a job may take
+_UNSTATED_SHARE = 1e9  # bytes that one step of a job may take
 _NEGLIGIBLE = 2e7  # far less than JAX itself takes, and not worth reading the limits for
 
 
@@ -132,7 +142,7 @@ def memory_bytes() -> float:
 
 def device_bytes() -> float | None:
     """What is free on the fullest local device. None for a CPU, which has the host's memory."""
-    stated = [device.memory_stats() or {} for device in jax.local_devices()]
+    stated = [device.memory_stats() or {} for device in devices()]
     free = [s["bytes_limit"] - s.get("bytes_in_use", 0) for s in stated if "bytes_limit" in s]
     return float(min(free)) if free else None
 
@@ -157,10 +167,10 @@ def require_memory(needed: float, what: str, way_out: str, on_device: float = 0.
             )
 
 
-def pieces_that_fit(count: int, each: float, what: str, way_out: str) -> list[slice]:
-    """Cut `count` jobs of `each` bytes into groups that fit in memory. One job alone must fit."""
+def pieces_that_fit(count: int, each: float, share: float, what: str, way_out: str) -> list[slice]:
+    """Cut `count` jobs of `each` bytes into groups of at most `share`. One job alone must fit."""
     require_memory(each, what, way_out)
-    size = max(int(min(_HOST_SHARE, memory_bytes() / 2) / each), 1)
+    size = max(int(min(share, memory_bytes() / 2) / each), 1)
     return [slice(first, first + size) for first in range(0, count, size)]
 
 

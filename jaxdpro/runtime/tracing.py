@@ -212,6 +212,13 @@ class Traced:
     def steps(self) -> Iterator[JaxprEqn]:
         return steps_of(self._program)
 
+    @property
+    def can_be_vmapped(self) -> bool:
+        """Whether `vmap` gives what a loop does. A call to Python, or RBG's draws, may not."""
+        names = {step.primitive.name for step in self.steps()}
+        calls_out = any("callback" in name or name == "ffi_call" for name in names)
+        return not calls_out and self._random[0] == "threefry2x32"
+
     def steps_from_first_argument(self) -> Iterator[JaxprEqn]:
         first = len(jax.tree.leaves(self._args[0]))
         return _steps_from(

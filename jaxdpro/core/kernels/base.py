@@ -22,7 +22,7 @@ from jaxtyping import Float
 
 from jaxdpro._errors import InputError
 from jaxdpro.runtime.arrays import AnyArray, column_sums, pad_zeros, padded_size
-from jaxdpro.runtime.compiling import on_cpu
+from jaxdpro.runtime.devices import on_cpu
 from jaxdpro.runtime.machine import Advance, device_share, progress
 
 Features = Callable[[Any], Any]  # from rows of points to (statistics, k, rows)
@@ -89,7 +89,7 @@ class KernelMatrix(NamedTuple):
 def in_panels(matrix: Float[AnyArray, "m m"]) -> KernelMatrix:
     """Cut a symmetric matrix into panels, doubling what lies off their diagonal."""
     xp = matrix.__array_namespace__()
-    count = 1 if len(matrix) < 1024 else 4 if len(matrix) < 1792 else 8
+    count = 1 if len(matrix) < 512 else 4 if len(matrix) < 1792 else 8
     edges = [len(matrix) * k // count for k in range(count + 1)]
     return KernelMatrix(
         tuple(

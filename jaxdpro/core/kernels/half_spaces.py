@@ -31,7 +31,8 @@ from jaxdpro.runtime.arrays import (
     padded_width,
     product,
 )
-from jaxdpro.runtime.compiling import float64_scope, for_one_core, on_cpu, tuned_jit
+from jaxdpro.runtime.compiling import float64_scope, for_one_core, tuned_jit
+from jaxdpro.runtime.devices import on_cpu
 from jaxdpro.runtime.linalg import one_at_a_time
 from jaxdpro.runtime.machine import Advance, cores, in_threads
 
@@ -126,18 +127,21 @@ def sphere_shares(
 
 
 # On a CPU a step's overhead is worth about this many more rows in its block.
-_STEP_COST = 45
+_STEP_COST = 20
 
 
 def _traced_block(n: int) -> int:
-    """Small blocks waste least, and large ones take fewer steps and can be shared between cores."""
+    """Small blocks waste least, and large ones take fewer steps and can be shared between cores.
+
+    A multiple of 8 fills the widest vectors, and any other size is a third slower on them.
+    """
     if n > 1024 or not on_cpu():
         return 8 * -(-n // (8 * -(-n // (256 if on_cpu() else 1024))))
 
     def cost(size: int) -> int:
         return len(triples_of(-(-n // size))) * size**2 * (size + _STEP_COST)
 
-    return min(range(min(4 * -(-n // 4), 40), 132, 4), key=cost)
+    return min(range(min(8 * -(-n // 8), 40), 136, 8), key=cost)
 
 
 @one_at_a_time

@@ -13,7 +13,9 @@ from jaxtyping import Float
 
 from jaxdpro.core.kernels.base import DenseKernel, LowRank, squared_distances, tile_size
 from jaxdpro.runtime.arrays import AnyArray, pad_repeat, pad_zeros, padded_width, product
-from jaxdpro.runtime.compiling import float64_scope, on_cpu, tuned_jit
+from jaxdpro.runtime.compiling import float64_scope, tuned_jit
+from jaxdpro.runtime.devices import on_cpu
+from jaxdpro.runtime.linalg import one_at_a_time
 from jaxdpro.runtime.machine import Advance, cores, in_threads
 
 # The anchors of a `Reference` come in whole blocks of at most this many.
@@ -113,21 +115,19 @@ class PairwiseKernel(DenseKernel):
         return matrix.reshape(tiles * size, -1)[: len(rows), : len(rows)]
 
     def traced(self, rows: Array, counts: Array) -> Array:
+        """K in strips of rows. Mirroring a triangle would take longer than computing the other."""
         n = len(rows)
-        small = on_cpu() and n <= 512
-        # Large tiles have less overhead, but small ones waste less of the upper triangle.
-        tiles = -(-n // (64 if small else 2 * tile_size()))
-        size = 8 * -(-n // (8 * tiles))
-        anchors = -(-n // -(-n // ANCHOR_BLOCK))
-        reference = reference_of(rows, counts, anchors)
-        blocks = jnp.pad(rows, ((0, tiles * size - n), (0, 0))).reshape(tiles, size, -1)
-        down, across = np.tril_indices(tiles)
-        lower = jax.lax.map(
-            lambda pair: self.between(blocks[pair[0]], blocks[pair[1]], reference), (down, across)
-        )
-        grid = jnp.zeros((tiles, tiles, size, size), rows.dtype).at[down, across].set(lower)
-        matrix = grid.transpose(0, 2, 1, 3).reshape(tiles * size, -1)[:n, :n]
-        return jnp.tril(matrix) + jnp.tril(matrix, -1).T
+        reference = reference_of(rows, counts, -(-n // -(-n // ANCHOR_BLOCK)))
+        strips = -(-n // tile_size())
+        height = -(-n // strips)
+
+        def matrix(rows: Array, anchors: Array, counts: Array, *spread: Array) -> Array:
+            own = Reference(anchors, counts, reference.blocks, *spread)
+            blocks = jnp.pad(rows, ((0, strips * height - n), (0, 0))).reshape(strips, height, -1)
+            whole = jax.lax.map(lambda block: self.between(block, rows, own), blocks)
+            return whole.reshape(-1, n)[:n]
+
+        return one_at_a_time(matrix)(rows, *reference[:2], *reference[3:])
 
     def low_rank(self, points: np.ndarray, landmarks: np.ndarray) -> LowRank:
         """Nyström's K ≈ C W⁺ Cᵀ, where C is the kernel against the landmarks and W among them."""

@@ -18,7 +18,6 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxdpro._errors import InputError, listed, warn
 from jaxdpro.core.moments import standard_scores
-from jaxdpro.fitting.estimate import Estimate
 from jaxdpro.fitting.estimators.base import Problem
 from jaxdpro.fitting.penalties import PenaltyRule
 from jaxdpro.fitting.solver import Sample, padded_sample
@@ -26,7 +25,7 @@ from jaxdpro.fitting.starts import nudged
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.groups import OfGroups, by_group
 from jaxdpro.models.pytrees import flatten, unflatten
-from jaxdpro.runtime.arrays import pad_repeat, ratio
+from jaxdpro.runtime.arrays import AnyArray, pad_repeat, ratio
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 from jaxdpro.runtime.tracing import Traced
 
@@ -128,9 +127,11 @@ def _slope_in_scale_of_x(model: BoundModel, parameters: PyTree, sample: Sample) 
     return jax.jvp(residuals, (jnp.asarray(sample.x),), (jnp.asarray(sample.x),))[1]
 
 
-def _multiplies_x(model: BoundModel, result: Estimate, sample: Sample, places: range) -> bool:
+def _multiplies_x(
+    model: BoundModel, theta: PyTree, jacobian: AnyArray, sample: Sample, places: range
+) -> bool:
     """Whether some parameters b enter as x @ b, so that each row's scores are proportional to x."""
-    scores = np.asarray(result.equations.scores[:_ROWS_COMPARED])
+    scores = np.asarray(jacobian)[:_ROWS_COMPARED]
     own = scores[..., places]
     x = np.asarray(sample.x[:_ROWS_COMPARED])[:, None]
     if not own.any() or not np.isfinite(own).all():
@@ -145,14 +146,18 @@ def _multiplies_x(model: BoundModel, result: Estimate, sample: Sample, places: r
     others = np.delete(scores, places, 2)
     if any(_agree(own, x * others[..., [j]]) for j in range(others.shape[2])):
         return True
-    slope = np.asarray(_slope_in_scale_of_x(model, result.theta, sample))[:_ROWS_COMPARED, :, None]
-    return _agree(own * flatten(result.theta)[places], slope)
+    slope = np.asarray(_slope_in_scale_of_x(model, theta, sample))[:_ROWS_COMPARED, :, None]
+    return _agree(own * flatten(theta)[places], slope)
 
 
-def parameter_labels(model: BoundModel, result: Estimate, sample: Sample) -> Sequence[str]:
+def parameter_labels(
+    model: BoundModel, theta: PyTree, scores: AnyArray, sample: Sample
+) -> Sequence[str]:
+    """The parameters' names, by the columns of x for a vector that multiplies them."""
     names = list(model.parameter_names)
     for places, by_column in model.named_by_column.items():
-        if places.start not in model.first_step and _multiplies_x(model, result, sample, places):
+        is_own = places.start not in model.first_step
+        if is_own and _multiplies_x(model, theta, scores, sample, places):
             names[places.start : places.stop] = by_column
     return names
 

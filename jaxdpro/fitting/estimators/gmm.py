@@ -157,13 +157,13 @@ def first_stage(
     jacobian = problem.straightened(theta).jacobian(theta) / spread[:, None]
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
     norms = column_norms(problem.stacked(jacobian))
-    _, sizes, axes = linalg.svd(problem.stacked(jacobian) / norms)
+    sizes, axes = linalg.singular_axes(problem.stacked(jacobian) / norms)
     moves = sizes > _STILL * sizes[0]
     jacobian = jacobian @ (axes.T / norms[:, None] / jnp.where(moves, sizes, jnp.inf))
     coefficients, fitted = regression_on(basis, problem, jacobian)
     coefficients = coefficients.reshape(-1, len(theta))
     # The singular values are the canonical correlations. A still direction is given the value 1.
-    left, correlations, right = linalg.svd(jnp.vstack([coefficients, jnp.diag(1.0 * ~moves)]))
+    correlations, right = linalg.singular_axes(jnp.vstack([coefficients, jnp.diag(1.0 * ~moves)]))
     explained = correlations[-1] ** 2
     rest = (jacobian - fitted) @ right[-1]
 
@@ -174,7 +174,7 @@ def first_stage(
     by_unit = (problem.sample.dependence or Independent(len(rest))).totals(
         by_row.reshape(len(rest), -1)
     )
-    others = left[: len(coefficients), :-1]
+    others = ratio(coefficients @ right[:-1].T, correlations[:-1])
     chance = ((by_unit - by_unit @ others @ others.T) ** 2).sum() * problem.n / spare
     statistics = (spare * explained / (1 - explained) / freedom, explained / chance)
     has_estimate = correlations[-1] > _NO_CORRELATION

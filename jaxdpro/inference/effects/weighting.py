@@ -19,7 +19,8 @@ from jaxdpro.fitting.solver import Objective, Sample, Solution, solve, triangula
 from jaxdpro.inference.effects.augmentation import Outcomes
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime.arrays import TINY, AnyArray, group_sums
-from jaxdpro.runtime.compiling import on_cpu, tuned_jit
+from jaxdpro.runtime.compiling import tuned_jit
+from jaxdpro.runtime.devices import device_count, on_cpu
 from jaxdpro.runtime.machine import Advance, across_devices, in_threads, threads
 
 # A refit stops a thousandth of a standard error from its optimum, which no interval can show.
@@ -329,7 +330,7 @@ def bootstrap_arms(
     on_cells = method.outcome is method.censoring is None
     rows = len(task.cells.x if on_cells else task.outcome) * (len(task.others) + 1)
     budget, most = (2**17, 32) if on_cpu() else (2**24, 512)
-    chunk = int(np.clip(budget // rows, 1, most)) * jax.local_device_count()
+    chunk = int(np.clip(budget // rows, 1, most)) * device_count()
 
     def run(first: int) -> np.ndarray:
         return np.asarray(_draw_many(first + np.arange(chunk), seed, task, roots, method))
