@@ -1,9 +1,8 @@
-"""The arcsine kernel against the paper's: size, power and speed. Prints Markdown rows.
+"""The arcsine kernel against the paper's: size and power. Prints Markdown rows.
 
 python -m benchmarks.arcsine [REPS]
 """
 
-import functools
 import sys
 import warnings
 from collections.abc import Callable
@@ -14,7 +13,6 @@ import numpy as np
 from jax import Array
 
 import jaxdpro as jd
-from benchmarks.speed import logit_fit, warm
 from benchmarks.studies import COVARIATES, row
 from configs import designs
 
@@ -64,20 +62,13 @@ def rates(reps: int) -> None:
         "the mothers' smoking, omitted square": mothers("smoker", lambda z: 0.3 * z[:, 0] ** 2),
     }
     row("design", *KERNELS, "mean distance of p-values")
-    for name, design in cases.items():
-        results = [jd.simulate(*design, reps=reps, n_boot=199, kernel=kernel) for kernel in KERNELS]
-        distance = np.nanmean(np.abs(results[0].pvalues - results[1].pvalues))
-        row(name, *(f"{result.rejection_rate():.3f}" for result in results), f"{distance:.3f}")
-
-
-def speed() -> None:
-    for n in (1000, 4000):
-        fit = logit_fit(n, 10)
-        paper, own = (warm(functools.partial(jd.spec_test, fit, kernel=k), 1) for k in KERNELS)
-        row(f"spec_test, n = {n:,}, d = 10", f"{paper / own:.1f} × as fast")
+    grid = {"case": cases, "kernel": KERNELS}
+    found = jd.simulate_grid(lambda case, **kernel: (*case, kernel), grid, reps=reps, n_boot=199)
+    for name, paper, own in zip(cases, found.results[::2], found.results[1::2], strict=True):
+        distance = float(np.nanmean(np.abs(paper.pvalues - own.pvalues)))
+        row(name, paper.rejection_rate(), own.rejection_rate(), distance)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jd.JaxdproWarning)
     rates(int(sys.argv[1]) if sys.argv[1:] else 2000)
-    speed()

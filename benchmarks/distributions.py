@@ -28,8 +28,9 @@ from jaxdpro.models.distributions import components
 N, D = 300, 4
 
 
-def study(design: designs.Design, reps: int) -> jd.BatchResult:
-    return jd.simulate(*design, reps=reps, n_boot=199)
+def study(grid: dict, reps: int) -> jd.GridResult:
+    """Each cell has a `design(n, d)`, and any further arguments for it."""
+    return jd.simulate_grid(lambda design, **own: design(N, D, **own), grid, reps=reps, n_boot=199)
 
 
 def data_sets(design: designs.Design, reps: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -42,26 +43,18 @@ def data_sets(design: designs.Design, reps: int) -> Iterator[tuple[np.ndarray, n
 
 
 def size(reps: int) -> None:
-    row("design", "normal covariates", "real covariates", "failed")
-    for name in (
-        *("normal", "gamma_family", "tobit", "poisson", "negative_binomial", "zero_inflated"),
-        *("fractional", "weibull"),
-    ):
-        found = [
-            study(getattr(designs, name)(N, D, covariates), reps)
-            for covariates in (designs.normal_covariates, designs.real_covariates)
-        ]
-        row(name, *(one.rejection_rate() for one in found), sum(one.failed.sum() for one in found))
+    names = ["normal", "gamma_family", "tobit", "poisson", "negative_binomial", "zero_inflated"]
+    grid = {
+        "design": {name: getattr(designs, name) for name in [*names, "fractional", "weibull"]},
+        "covariates": [designs.normal_covariates, designs.real_covariates],
+    }
+    print(study(grid, reps).to_markdown())
 
 
 def edges(reps: int) -> None:
-    row("design", "size", "failed")
-    for name in (
-        *("clustered", "clustered_counts", "weighted", "rare_counts", "large_counts"),
-        *("no_dispersion", "no_inflation"),
-    ):
-        found = study(getattr(designs, name)(N, D), reps)
-        row(name, found.rejection_rate(), found.failed.sum())
+    names = ["clustered", "clustered_counts", "weighted", "rare_counts", "large_counts"]
+    cases = {name: getattr(designs, name) for name in [*names, "no_dispersion", "no_inflation"]}
+    print(study({"design": cases}, reps).to_markdown())
 
 
 def skewness_test(y: np.ndarray, x: np.ndarray) -> float:
@@ -116,7 +109,7 @@ def power(reps: int) -> None:
     ):
         design = make(N, D)
         theirs = [[test(y, x) for test in tests] for y, x in data_sets(design, reps)]
-        row(name, study(design, reps).rejection_rate(), *rates(theirs))
+        row(name, *study({"design": [make]}, reps).table.rejection_rate, *rates(theirs))
 
 
 def diagnosis(reps: int) -> None:

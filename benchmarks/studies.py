@@ -1,4 +1,4 @@
-"""Size, power and coverage of what `simulate` does not run. Prints Markdown rows.
+"""Size, power and coverage of the other tests and of effects. Prints Markdown rows.
 
 python -m benchmarks.studies {diagnosis,link,single_index} [REPS]
 python -m benchmarks.studies {coverage,real,sources} [REPS]
@@ -79,14 +79,12 @@ def diagnosis(reps: int) -> None:
 
 
 def link(reps: int) -> None:
-    row("design", "link_test")
     cases = {f"logit, {name}": designs.logit(300, 5, covariates=of) for name, of in NULLS.items()}
     cases |= {"multinomial": designs.multinomial(300, 5), "bend": designs.logit_bend(300, 5)}
-    for name, design in cases.items():
-        row(
-            name,
-            *rates([jd.link_test(fit, seed=r, n_boot=299).pvalue for r, fit in fits(design, reps)]),
-        )
+    found = jd.simulate_grid(
+        lambda design: design, {"design": cases}, reps=reps, n_boot=299, test="link_test"
+    )
+    print(found.to_markdown())
 
 
 def single_index(reps: int) -> None:

@@ -1,6 +1,6 @@
 """One small result of each kind, whose pickle every later release must open.
 
-`python -m tests.stored_results FILE.zip [later]` records them with whichever jaxdpro it imports.
+`python -m tests.stored_results FILE.zip` records them with whichever jaxdpro it imports.
 """
 
 import json
@@ -9,11 +9,13 @@ import sys
 import warnings
 import zipfile
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxdpro as jd
+from configs import designs
 from tests import golden
 from tests.golden import DATA, FITS, LATER_FITS
 from tests.helpers import INIT, logit_data, propensity, squared_slopes
@@ -41,6 +43,15 @@ def _batch():
     y, x = (np.stack(part) for part in zip(*map(logit_data, range(10)), strict=True))
     y[0] = 0
     return jd.spec_test_batch(jd.Logit(), y, x, seed=3, n_boot=199)
+
+
+def _grid():
+    def design(bend):
+        return designs.logit(250, 3, lambda x: bend * designs.product(x))
+
+    rivals = {"own": lambda key, y, x, theta: jax.random.uniform(key)}
+    known = {"truth": {"x1": 0.4}, "null": {"bend": 0}}
+    return jd.simulate_grid(design, {"bend": [0, 1]}, reps=8, n_boot=199, rivals=rivals, **known)
 
 
 def _pure():
@@ -86,6 +97,9 @@ LATER_RESULTS = {
     "shift": lambda: jd.effect_shift(FITS["logit"](), "y", n_boot=19),
     "effects by level": RESULTS["effects"],
 }
+STUDIES = {"grid": _grid, "batch with estimates": lambda: _grid().results[1]}
+# What each archive holds. Those that are not named here have `RESULTS`.
+IN_ARCHIVE = {"later-pickles-1": LATER_RESULTS, "later-pickles-2": STUDIES}
 
 
 def stored_numbers(result):
@@ -102,6 +116,10 @@ def stored_numbers(result):
         return {"table": result.table}
     if isinstance(result, jd.Refinement):
         return {"pvalue": result.pvalue, **stored_numbers(result.fit)}
+    if isinstance(result, jd.GridResult):
+        return {"table": result.table}
+    if isinstance(result, jd.BatchResult) and len(result.rivals.columns):
+        return {"summary": result.summary(), "rivals": result.rivals, "thetas": result.thetas}
     if isinstance(result, jd.BatchResult):
         return {"pvalue": result.pvalues, "failed": result.failed}
     return {"name": list(repr(result).encode())}
@@ -139,7 +157,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jd.JaxdproWarning)
     with zipfile.ZipFile(sys.argv[1], "w", zipfile.ZIP_LZMA) as archive:
         archive.writestr("jax.txt", jax.__version__)
-        for name, make in (LATER_RESULTS if sys.argv[2:] else RESULTS).items():
+        for name, make in IN_ARCHIVE.get(Path(sys.argv[1]).stem, RESULTS).items():
             made = make()
             archive.writestr(f"{name}.pickle", pickle.dumps(made))
             answers = {ask.__name__: golden.numbers(ask(made)) for ask in QUESTIONS}

@@ -9,7 +9,7 @@ from tests.helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-# Whether each example's model is rejected at the 5% level. One prints rejection rates instead.
+# Whether each example's model is rejected at the 5% level. Two print rejection rates instead.
 REJECTED = {
     "censored_duration": [True],
     "conditional_logit": [True],
@@ -22,6 +22,7 @@ REJECTED = {
     "heckman_selection": [False],
     "instrumental_variables": [False],
     "logit_demand": [True],
+    "monte_carlo": [],
     "nested_logit": [False],
     "neural_propensity": [False],
     "new_likelihood": [],
@@ -51,11 +52,18 @@ def code_of(page):
 @pytest.mark.system
 @pytest.mark.filterwarnings("ignore:The instruments identify theta only weakly")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_example(path, capsys):
+def test_example(path, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(path))
     printed = capsys.readouterr().out
     assert verdicts_in(printed) == REJECTED[path.stem]
-    if not REJECTED[path.stem]:
+    if path.stem == "monte_carlo":
+        size, _, power = map(float, re.findall(r"\n +250 +0\.\d+ +(0\.\d+) \(", printed)[:3])
+        assert size < 0.1 < 0.8 < power
+        assert re.search("RESET.*Size-adjusted.*bias.*coverage", printed, re.DOTALL)
+        assert (tmp_path / "power.png").exists()
+        assert len(path.read_text("utf-8").splitlines()) < 40
+    elif not REJECTED[path.stem]:
         size, power = map(int, re.findall(r"(\d+)% of the time", printed))
         assert size < 20 < 80 < power
     pairs = re.findall(r"(\S+), published (\S+)", printed)

@@ -19,7 +19,11 @@ from tests.helpers import FIXTURES, INIT, ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
 ARCHIVES = sorted(FIXTURES.glob("pickles-*.zip"))
-LATER = FIXTURES / "later-pickles-1.zip"
+LATER = [
+    (FIXTURES / f"{archive}.zip", name)
+    for archive, results in stored_results.IN_ARCHIVE.items()
+    for name in results
+]
 every_archive = pytest.mark.parametrize("path", ARCHIVES, ids=lambda path: path.stem)
 every_result = pytest.mark.parametrize("name", stored_results.RESULTS)
 
@@ -41,9 +45,7 @@ def test_every_format_and_every_kind_of_result_has_a_fixture():
     formats = range(_pickles.PICKLE_FORMAT + 1)
     assert [path.stem for path in ARCHIVES] == [f"pickles-{version}" for version in formats]
     kinds = {type(pickle.loads(stored(ARCHIVES[0], f"{n}.pickle"))) for n in stored_results.RESULTS}
-    kinds |= {
-        type(pickle.loads(stored(LATER, f"{n}.pickle"))) for n in stored_results.LATER_RESULTS
-    }
+    kinds |= {type(pickle.loads(stored(path, f"{name}.pickle"))) for path, name in LATER}
     public = (getattr(jd, name) for name in jd.__all__)
     assert {kind for kind in public if hasattr(kind, "to_dict")} <= kinds
 
@@ -52,7 +54,7 @@ def test_every_format_and_every_kind_of_result_has_a_fixture():
     ("path", "name"),
     [
         *itertools.product(ARCHIVES, stored_results.RESULTS),
-        *itertools.product([LATER], stored_results.LATER_RESULTS),
+        *LATER,
     ],
     ids=lambda value: getattr(value, "stem", value),
 )

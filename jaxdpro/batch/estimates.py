@@ -78,7 +78,7 @@ class ParameterLayout(NamedTuple):
 
     Attributes:
         names: as in a fit's `table`.
-        by_key: if `Fit.theta` is a dict, the columns under each of its keys.
+        by_key: the columns under each key of `Fit.theta`, and each entry such as "b[0]".
     """
 
     names: tuple[str, ...]
@@ -107,9 +107,11 @@ def parameter_layout(model: BoundModel, sample: Sample, absorbs: bool) -> Parame
         names = parameter_labels(model, theta, _jacobian(model, theta, sample), sample)
     template = shown_template(model, absorbs)
     parts = template if isinstance(template, dict) else {}
+    places = shown_places(model, absorbs)
+    entries = {model.parameter_names[place]: np.array([k]) for k, place in enumerate(places)}
     return ParameterLayout(
-        tuple(names[place] for place in shown_places(model, absorbs)),
-        {key: flatten(part).astype(int) for key, part in parts.items()},
+        tuple(names[place] for place in places),
+        entries | {key: flatten(part).astype(int) for key, part in parts.items()},
     )
 
 

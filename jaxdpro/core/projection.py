@@ -131,20 +131,22 @@ class LinearForm(NamedTuple):
         return self.residuals[..., None] * features - explained
 
 
-def linear_form(process: Process) -> LinearForm:
-    """The projected residuals of `quadratic_forms`, written out as a linear function of V."""
+def linear_form(process: Process, some: slice = slice(None)) -> LinearForm:
+    """The w of `quadratic_forms` for some of the equations, as a linear function of V."""
     residuals, effect, projection, _ = process
     assert isinstance(projection, ScoreProjection), "only a projection of low rank has this form"
     xp = namespace_of(residuals)
-    directions = projection.left
-    loadings = projection.right * residuals[..., None]
+    directions = projection.left[some]
     if projection.joint:
-        loadings = xp.broadcast_to(loadings.sum(0), loadings.shape)
+        of_all = xp.einsum("tnp,tn->np", projection.right, residuals)
+        loadings = xp.broadcast_to(of_all, directions.shape)
+    else:
+        loadings = projection.right[some] * residuals[some, :, None]
     if effect is not None:
-        directions = xp.concatenate([directions, -projection.apply(effect.scores)], 2)
-        influence = xp.broadcast_to(effect.influence, effect.scores.shape)
-        loadings = xp.concatenate([loadings, influence], 2)
-    return LinearForm(residuals, directions, loadings, projection.demeaning)
+        moved = -projection.apply(effect.scores)[some]
+        directions = xp.concatenate([directions, moved], 2)
+        loadings = xp.concatenate([loadings, xp.broadcast_to(effect.influence, moved.shape)], 2)
+    return LinearForm(residuals[some], directions, loadings, projection.demeaning)
 
 
 def linear_form_of(equations: FittedEquations) -> LinearForm:

@@ -279,20 +279,19 @@ class StreamedBootstrap:
         n = len(self._points)
         seed = self._options.seed
         columns = FIRST_DRAW + n_boot
-        *parts, demeaning = linear_form(process)
-        e, directions, loadings = (np.asarray(part)[:, :n] for part in parts)
+        _, outline, _, demeaning = linear_form(process, slice(0))
+        e = np.asarray(process.residuals)[:, :n]
         units = np.asarray(dependence.multiplied)[:n]
         unit_count = int(units.max()) + 1
         effects = demeaning and low_rank_demeaning(demeaning, e[0], units)
         if demeaning and not effects:
             return by_role(self._written_out(process, columns))
-        rank = directions.shape[2] + (len(effects.inverse) if effects else 0)
+        rank = outline.shape[2] + (len(effects.inverse) if effects else 0)
         blocks = block_count(unit_count, rank)
+        signs = None
         if not centred and blocks < unit_count:
             # They would pile up within a block, so each unit gets a sign. Only the draws are read.
             signs = np.random.default_rng(seed).choice([-1.0, 1.0], unit_count)[units]
-            e = e * signs
-            loadings = loadings * signs[:, None]
             effects = effects and effects._replace(residuals=effects.residuals * signs)
         features = sum(kernel.features for kernel in self._kernels)
         passes = pieces_that_fit(
@@ -306,7 +305,12 @@ class StreamedBootstrap:
         of_blocks = of_blocks.padded(BLOCKS * -(-blocks // BLOCKS))
         share = n / (n + 32 * columns)  # of the work, which the pass over the rows takes
 
-        def of_equations(form: LinearForm, advance: Advance) -> QuadraticForms:
+        def of_equations(some: slice, advance: Advance) -> QuadraticForms:
+            e, directions, loadings = (np.asarray(v)[:, :n] for v in linear_form(process, some)[:3])
+            if signs is not None:
+                e = e * signs
+                loadings = loadings * signs[:, None]
+            form = LinearForm(e, directions, loadings)
             totals = _totals(
                 self._kernels,
                 self._points,
@@ -329,6 +333,5 @@ class StreamedBootstrap:
             return _concatenated(chunks, -1)
 
         with progress("Bootstrap") as advance:
-            forms = (LinearForm(e[some], directions[some], loadings[some]) for some in passes)
-            found = [of_equations(form, lambda done: advance(done / len(passes))) for form in forms]
+            found = [of_equations(at, lambda done: advance(done / len(passes))) for at in passes]
         return by_role(_concatenated(found, 0))

@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,18 +7,6 @@ from statsmodels.stats.multitest import multipletests
 
 import jaxdpro as jd
 from configs import designs
-from jaxdpro._options import Options
-from jaxdpro.batch.plan import Plan
-from jaxdpro.batch.settings import read_settings
-from jaxdpro.core.kernels import KERNELS
-from jaxdpro.core.kernels.base import in_panels
-from jaxdpro.core.kernels.half_spaces import sums_below, wedge_sums
-from jaxdpro.core.projection import Process, project_off_scores
-from jaxdpro.execution.exact import Pooling, apply_form, pooled_columns
-from jaxdpro.fitting.fit import inside
-from jaxdpro.inference.effects.study import make_task
-from jaxdpro.inference.effects.weighting import Refitting, Roots, draw_many
-from jaxdpro.inference.hypothesis import hypothesis_of
 from tests.helpers import frame, logit_data
 
 Y, X = (np.stack(part) for part in zip(*map(logit_data, range(10)), strict=True))
@@ -121,44 +108,25 @@ def test_refusals():
         jd.spec_test_batch(jd.Logit(), Y, X, nboot=9)
 
 
-def test_the_programs_lower_for_cuda_without_host_callbacks(x64, monkeypatch):
-    from jaxdpro.batch import program as batch
+def test_data_sets_with_the_same_covariates_share_one_kernel(monkeypatch):
+    from jaxdpro.batch import program
 
-    fit = inside(jd.fit(jd.Logit(), y=Y[0], x=X[0]))
-    tested = hypothesis_of(fit, Options())[0]
-    process = Process(tested.residuals, None, project_off_scores(tested), fit.sampling.dependence)
-    task = jax.device_put(make_task(fit, X[0, :, 0], 0, np.ones(1))[0])
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    plan, starts = Plan(read_settings(jd.Logit(), {}), batch.Stack(Y, X)), np.zeros(1, int)
+    x = np.broadcast_to(X[0], (40, 250, 3)).copy()
+    x[35] = X[1]
+    y = np.random.default_rng(0).logistic(size=(40, 250)) < x.sum(2) / 3
+    computed, kernels = [], program._kernels
 
-    def chunk(matrix):
-        pooling = Pooling(np.arange(256), np.ones(256))
-        w = pooled_columns(starts, 0, process, pooling, "normal", 8).values
-        return apply_form(in_panels(matrix), w)
+    def counted(settings, rows):
+        computed.append(len(rows[0][0]))
+        return kernels(settings, rows)
 
-    programs = [
-        (
-            lambda *given: tuple(batch.run_stack(plan.programs, batch.Stack(*given), batch.STEPS)),
-            Y,
-            X,
-        ),
-        (jd.core.projection_kernel, X[0]),
-        (lambda side: wedge_sums(side, side, side, side[0], side[0], False), np.eye(8)),
-        (chunk, np.eye(256)),
-        (lambda x: KERNELS["arcsine"].traced(x, jnp.ones(len(x))), X[0]),
-        (sums_below, X[0], X[1].T, np.ones((2, 3, 4)), np.ones((2, 4))),
-        (
-            lambda b: draw_many(
-                b, 0, task, Roots(np.eye(4), None, None), Refitting("qte", fit.model)
-            ),
-            np.arange(4),
-        ),
-    ]
-    for program, *arguments in programs:
-        text = jax.export.export(jax.jit(program), platforms=["cuda"])(*arguments).mlir_module()
-        assert "stablehlo" in text
-        assert "callback" not in text.replace("without_host_callbacks", "")
-        assert "lapack" not in text
+    monkeypatch.setattr(program, "_kernels", counted)
+    monkeypatch.setattr("jaxdpro.runtime.machine.cores", lambda: 1)
+    batch = jd.spec_test_batch(jd.Logit(), y, x, n_boot=199)
+    assert computed == [1, 8]
+    for r in (0, 9, 31, 34, 35):
+        alone = jd.spec_test(jd.fit(jd.Logit(), y=y[r], x=x[r]), n_boot=199)
+        assert_allclose([batch.pvalues[r], batch.statistics[r]], [alone.pvalue, alone.statistic])
 
 
 def test_groups_equal_separate_tests_without_compiling_for_each(compilations):

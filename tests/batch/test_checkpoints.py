@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdpro as jd
 from configs import designs
+from jaxdpro.batch import program
 from tests.helpers import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*may be unreliable")
@@ -20,6 +21,10 @@ SAMPLE = designs.logit(100, 2)[1]
 
 def study(sample=SAMPLE, reps=64, **options):
     return jd.simulate(jd.Logit(), sample, reps=reps, n_boot=99, **options)
+
+
+def own_rival(key, y, x, theta):
+    return jax.random.uniform(key) * y.mean(dtype=float)
 
 
 def clustered(key):
@@ -50,6 +55,42 @@ def test_a_file_without_checksums_is_told_apart_by_its_pvalues(tmp_path):
     path = shutil.copy(FIXTURES / "checkpoint-1.jsonl", tmp_path / "study.jsonl")
     with pytest.raises(jd.InputError, match="now gives other results"):
         study(clustered, checkpoint=path)
+
+
+def test_a_file_without_estimates_is_fitted_again_and_not_tested_again(tmp_path, monkeypatch):
+    path = shutil.copy(FIXTURES / "checkpoint-1-checksums.jsonl", tmp_path / "study.jsonl")
+    whole, tested, test = study(), [], program._test
+    monkeypatch.setattr(program, "_test", lambda *given: tested.append(8) or test(*given))
+    resumed = study(checkpoint=path)
+    assert sum(tested) == 32  # the block that shows it to be the same study
+    for name in ("pvalues", "thetas", "std_errors"):
+        assert_array_equal(getattr(resumed, name), getattr(whole, name))
+
+
+def test_stored_estimates_and_rivals_resume_and_other_rivals_are_refused(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint-1-rivals.jsonl", tmp_path / "study.jsonl")
+    stored = path.read_bytes()
+    for rivals, words in (
+        (None, r"rivals was \['own'\] and is now None"),
+        ({"own": lambda *given: own_rival(*given) / 2}, "a rival now gives other p-values"),
+    ):
+        with pytest.raises(jd.InputError, match=words):
+            study(checkpoint=path, rivals=rivals)
+    assert path.read_bytes() == stored
+    resumed, whole = (study(checkpoint=p, rivals={"own": own_rival}) for p in (path, None))
+    for name in ("pvalues", "thetas", "std_errors", "rivals"):
+        assert_allclose(getattr(resumed, name), getattr(whole, name), rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_same_model_in_other_parameters_is_refused(tmp_path):
+    def run(scale):
+        model = jd.Propensity(lambda b, x: jax.nn.sigmoid(scale * x @ b), np.zeros(2))
+        return jd.simulate(model, SAMPLE, reps=32, n_boot=99, checkpoint=tmp_path / "study.jsonl")
+
+    run(1.0)
+    with pytest.raises(jd.InputError, match="now gives other results"):
+        run(2.0)
 
 
 def test_a_full_disk_warns_and_loses_no_result(tmp_path, monkeypatch):

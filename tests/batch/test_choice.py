@@ -66,11 +66,11 @@ def test_refusals():
 def test_a_chunk_is_halved_until_it_fits(monkeypatch):
     expected, sizes = study("link_test", 20).pvalues, []
 
-    def small_device(programs, stack):
+    def small_device(programs, stack, steps):
         sizes.append(len(stack.x))
         if len(stack.x) > 2:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        found = run_stack(programs, jax.tree.map(lambda v: np.concatenate([v] * 4), stack))
+        found = run_stack(programs, jax.tree.map(lambda v: np.concatenate([v] * 4), stack), steps)
         return jax.tree.map(lambda v: v[:2], found)
 
     monkeypatch.setattr("jaxdpro.batch.plan.run_stack", small_device)

@@ -6,14 +6,17 @@ import shutil
 import signal
 import subprocess
 import sys
+import textwrap
 import threading
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 from typer.testing import CliRunner
 
@@ -71,6 +74,21 @@ def test_four_devices(expected):
     assert_allclose(others, here["others"], rtol=1e-6)
 
 
+def test_every_program_runs_on_the_default_device(expected):
+    code = f"""import jax
+from jaxdpro.runtime import compiling
+{START}with jax.default_device(jax.devices()[1]):
+{textwrap.indent(OTHERS.partition("for test")[0], "    ")}
+    pvalues = {STUDY.format(None).replace("1600", "64")}.pvalues
+used = {{d.id for p in compiling._LOADED.values() for d in p.runtime_executable().local_devices()}}
+print(json.dumps([pvalues.tolist(), sorted(used)]))"""
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=2"
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=ROOT, env={**os.environ, "XLA_FLAGS": flags}, timeout=300
+    )
+    assert json.loads(printed) == [expected[:64].tolist(), [1]]
+
+
 def test_a_killed_study_resumes(expected, tmp_path):
     path = tmp_path / "study.jsonl"
     with subprocess.Popen(
@@ -106,7 +124,7 @@ def test_the_job_is_sent_once(expected, client, monkeypatch):
 
     monkeypatch.setattr(client, "submit", measured)
     assert_array_equal(study(160, client=client).pvalues, expected[:160])
-    assert [size > 0 for size in sizes] == [True] + [False] * 5
+    assert [size > 0 for size in sizes] == [True] + [False] * 6
 
 
 def test_a_study_that_runs_here_gives_the_same_on_a_cluster(client):
@@ -143,6 +161,43 @@ def test_a_study_that_cannot_be_sent_is_refused_by_name(client, tmp_path, monkey
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(jd.InputError, match=r"worker cannot load the study.*only_here"):
         jd.simulate(jd.Logit(), __import__("only_here").sample, reps=32, n_boot=99, client=client)
+
+
+def test_a_grid_with_rivals_gives_the_same_on_a_cluster_and_resumes_there(client, tmp_path):
+    def design(bend):
+        return designs.logit(100, 2, lambda x: bend * designs.product(x))
+
+    def rival(key, y, x, theta):
+        return jax.random.uniform(key) * jax.nn.sigmoid(ravel_pytree(theta)[0].sum())
+
+    options = {"n_boot": 99, "rivals": {"own": rival}, "truth": {"x1": 0.5}, "null": {"bend": 0}}
+    grid = partial(jd.simulate_grid, design, {"bend": [0, 1]}, **options)
+    grid(reps=32, client=client, checkpoint=tmp_path)
+    there, here = grid(reps=64, client=client, checkpoint=tmp_path), grid(reps=64)
+    assert there.to_dict() == here.to_dict()
+
+
+def test_the_workers_device_sizes_the_blocks(expected, client, tmp_path, monkeypatch):
+    def refuse(*needs):
+        raise AssertionError("the client's own device has no say")
+
+    def set_size(size):
+        from jaxdpro.batch import sizing, study
+
+        study._study_on_worker.cache_clear()
+        sizing._MOST_ON_A_CPU = size
+
+    monkeypatch.setattr("jaxdpro.batch.sizing.sets_per_device", refuse)
+    client.run(set_size, 64)
+    try:
+        found = study(128, client=client, checkpoint=(path := tmp_path / "study.jsonl"))
+    finally:
+        client.run(set_size, 8)
+    assert sorted(json.loads(line)["first"] for line in path.read_text().splitlines()[1:]) == [
+        0,
+        64,
+    ]
+    assert_array_equal(found.pvalues, expected[:128])
 
 
 def test_a_study_config_names_its_test(tmp_path):

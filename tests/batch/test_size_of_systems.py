@@ -1,14 +1,21 @@
 """Size, coverage and power on the designs of systems. `benchmarks/systems.py` has them all."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.stats import binom
 
+import jaxdpro as jd
 from benchmarks.system_designs import DESIGNS
-from benchmarks.systems import simulated, standardized_errors
 from tests.helpers import assert_coverage, assert_size
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
+
+
+def simulated(design, reps, wrong, test="spec_test"):
+    sample = partial(design.sample, wrong=wrong)
+    return jd.simulate(design.model, sample, reps=reps, n_boot=199, test=test, **design.options)
 
 
 @pytest.mark.parametrize("name", ["Arellano–Bond", "a first step that holds most of the noise"])
@@ -35,6 +42,9 @@ def test_overlapping_periods_have_uniform_pvalues():
 )
 def test_size_coverage_and_power(name):
     design = DESIGNS[name]()
-    assert_size(simulated(design, 2000, 0).pvalues)
-    assert_coverage(np.abs(standardized_errors(design, 2000)) < 1.96)
+    true = simulated(design, 2000, 0)
+    assert_size(true.pvalues)
+    column = true.summary({design.parameter: design.truth}).truth.notna().argmax()
+    errors = (true.thetas[:, column] - design.truth) / true.std_errors[:, column]
+    assert_coverage(np.abs(errors) < 1.96)
     assert simulated(design, 200, 1, "diagnose").rejection_rate() > 0.5

@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import jaxdpro as jd
-from jaxdpro.batch.plan import sets_per_device
+from jaxdpro.batch.sizing import Sizing, sets_per_device
 from jaxdpro.core.kernels.base import tile_size
 from jaxdpro.execution.exact import _chunk_size
 from jaxdpro.runtime.machine import halving, require_memory
@@ -19,8 +19,7 @@ def state(monkeypatch):
         devices = [SimpleNamespace(memory_stats=own.copy) for own in stats]
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
         monkeypatch.setattr(jax, "local_devices", lambda: devices)
-        monkeypatch.setattr(jax, "local_device_count", lambda: len(devices))
-        for home in ("runtime.machine", "batch.plan"):
+        for home in ("runtime.machine", "batch.sizing"):
             monkeypatch.setattr(f"jaxdpro.{home}.memory_bytes", lambda: host)
 
     return state
@@ -40,6 +39,20 @@ def test_host_arrays_are_judged_by_the_hosts_memory(state):
     require_memory(30e9, "It", "", on_device=0.5e9)
     with pytest.raises(jd.InputError, match=r"2\.0 GB of memory, and the device has free 1\.0"):
         require_memory(30e9, "It", "", on_device=2e9)
+
+
+def test_a_small_batch_is_not_padded_to_fill_a_large_device(state):
+    state(40e9, 40e9)
+    sizing = Sizing.of(1000, 30e6, 1e5, None)
+    assert [sizing.share_of(sets) for sets in (1, 100, 128, 10**6)] == [8, 64, 64, 512]
+
+
+def test_on_a_cpu_the_cores_decide_the_threads_and_not_the_chunk(monkeypatch):
+    found = []
+    for cores in (1, 64):
+        monkeypatch.setattr("jaxdpro.runtime.machine.cores", lambda cores=cores: cores)
+        found.append(Sizing.of(1000, 30e6, 1e5, 4e8))
+    assert found == [(4, 1), (4, 3)]
 
 
 def test_tiles_and_columns(state):
