@@ -20,7 +20,7 @@ from configs import designs
 from jaxdpro.batch.program import compiled_steps
 from jaxdpro.batch.settings import read_settings
 from jaxdpro.batch.stacks import Coding, coded
-from jaxdpro.batch.study import Study
+from jaxdpro.batch.study import BLOCK, Study
 from jaxdpro.runtime.compiling import float64_scope
 
 MANY_LEVELS = """
@@ -28,7 +28,10 @@ import sys, numpy as np, jaxdpro as jd
 g = np.random.default_rng(0)
 x = g.normal(size=(6000, int(sys.argv[2])))
 y = (0.2 * x @ g.normal(size=(x.shape[1], 30)) + g.gumbel(size=(6000, 30))).argmax(1)
-jd.spec_test(jd.fit(getattr(jd, sys.argv[1])(), y=y, x=x))
+if sys.argv[1] == "predictions":
+    jd.spec_test(jd.from_predictions(y, np.full((6000, 30), 1 / 30), x))
+else:
+    jd.spec_test(jd.fit(getattr(jd, sys.argv[1])(), y=y, x=x))
 """
 NEW_MODEL = """
 import time, jax, numpy as np, jaxdpro as jd
@@ -44,7 +47,8 @@ for link in (jax.nn.sigmoid, lambda v: 0.5 + jax.numpy.arctan(v) / np.pi):
 
 
 def levels() -> None:
-    for family, d in (("OrderedLogit", 10), ("MultinomialLogit", 5), ("MultinomialLogit", 10)):
+    models = ("predictions", "OrderedLogit", "MultinomialLogit", "MultinomialLogit")
+    for family, d in zip(models, (5, 10, 5, 10), strict=True):
         taken, memory, _ = process("-c", MANY_LEVELS, family, str(d))
         row(f"{family}, 30 levels, n = 6,000, d = {d}", taken, f"{memory:.2f} GB")
 
@@ -88,13 +92,15 @@ def stages() -> None:
         chunk = coded(study.replications(0, count), Coding((False, True), ()))[0]
         fit, matrices, test = compiled_steps(True)
         _, untested, rows = fit(programs.fit, chunk)
+        computed = jax.block_until_ready(matrices(programs.kernel, rows))
         steps = (
-            functools.partial(study.replications, 0, count),
             functools.partial(fit, programs.fit, chunk),
             functools.partial(matrices, programs.kernel, rows),
-            functools.partial(test, programs.draws, (untested, matrices(programs.kernel, rows))),
+            functools.partial(test, programs.draws, (untested, computed)),
         )
-        row(f"n = {n:,}, {kernel}", *(f"{1000 * warm(step, 1) / count:.1f}" for step in steps))
+        taken = [warm(functools.partial(study.replications, 0, BLOCK)) / BLOCK]
+        taken += [warm(step, 1) / count for step in steps]
+        row(f"n = {n:,}, {kernel}", *(f"{1000 * own:.1f}" for own in taken))
 
 
 def single() -> None:

@@ -85,7 +85,7 @@ def main(test: str, reps: str = "2000", *names: str) -> None:
         if names and not any(part in name for part in names):
             continue
         count = min(int(reps), _MOST.get(name, int(reps)))
-        found = true_and_wrong(design := make(), count, test)
+        found = true_and_wrong(make(), count, test)
         true, wrong = found.table.to_dict("records")
         coverage = [v for k, v in true.items() if k.startswith("coverage[") and test == "spec_test"]
         failed = true["failed"] / count

@@ -31,9 +31,11 @@ def one_at_a_time(
     )
 
 
-def _decomposition(name: str, **keywords: Any) -> Callable[..., Any]:
+def _decomposition(
+    name: str, in_jax: Callable[..., Any] | None = None, **keywords: Any
+) -> Callable[..., Any]:
     """NumPy's for NumPy arrays, which compiles nothing. As in JAX, NaN in gives NaN out."""
-    traced = one_at_a_time(getattr(jnp.linalg, name), **keywords)
+    traced = one_at_a_time(in_jax or functools.partial(getattr(jnp.linalg, name), **keywords))
     on_host = functools.partial(getattr(np.linalg, name), **keywords)
 
     def call(*matrices: Any) -> Any:
@@ -48,8 +50,14 @@ def _decomposition(name: str, **keywords: Any) -> Callable[..., Any]:
     return call
 
 
+def _r_alone(matrix: jax.Array) -> jax.Array:
+    """The R of a QR. JAX's own `mode="r"` also forms Q, and leaves it to the compiler to drop."""
+    reflectors = jnp.linalg.qr(matrix, mode="raw")[0].mT
+    return jnp.triu(reflectors[..., : min(matrix.shape[-2:]), :])
+
+
 svd = _decomposition("svd", full_matrices=False)
-triangular_factor = _decomposition("qr", mode="r")
+triangular_factor = _decomposition("qr", _r_alone, mode="r")
 eigh = _decomposition("eigh")
 solve = _decomposition("solve")
 

@@ -92,13 +92,13 @@ def test_a_batch_has_no_needless_array_or_loop_on_cuda(design, options, as_on_a_
     plan, numbers = study.plan, np.arange(SETS)
     given, chunk, _ = plan._chunk_of(study.replications(0, 32), numbers % 32, True)
     as_on_a_gpu()
-    fit = partial(batch.STEPS[0], plan.programs.fit)
-    records, untested, rows = jax.eval_shape(fit, chunk)
+    fit = batch.STEPS[0]
+    records, untested, rows = jax.eval_shape(fit, plan.programs.fit, chunk)
     kernels = partial(batch.STEPS[1], plan.programs.kernel)
     test = partial(batch.STEPS[2], plan.programs.draws)
     programs = {
         "data": (partial(draw, study._sample, study._discrete, 0), numbers),
-        "fit": (fit, chunk),
+        "fit": (fit, plan.programs.fit, chunk),
         "rivals": (partial(of_all_sets, plan._rivals, 0), numbers, given, records.thetas),
         "kernel": (kernels, rows),
         "test": (test, (untested, jax.eval_shape(kernels, rows))),
@@ -197,7 +197,7 @@ def test_a_device_without_float64_is_refused_by_name(as_on_a_gpu, monkeypatch):
     as_on_a_gpu()
     monkeypatch.setattr(devices, "has_float64", lambda device: False)
     y, x = logit_data()
-    with pytest.raises(jd.InputError, match="cannot compute in float64.*JAX_PLATFORMS=cpu"):
+    with pytest.raises(jd.InputError, match=r"cannot compute in float64.*JAX_PLATFORMS=cpu"):
         jd.fit(jd.Logit(), y=y, x=x)
     with jax.default_device("cpu"):
         assert jd.fit(jd.Logit(), y=y, x=x).converged
