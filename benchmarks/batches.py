@@ -99,7 +99,7 @@ def stages() -> None:
             functools.partial(test, programs.draws, (untested, computed)),
         )
         taken = [warm(functools.partial(study.replications, 0, BLOCK)) / BLOCK]
-        taken += [warm(step, 1) / count for step in steps]
+        taken += [warm(step, 25 if n < 1000 else 1) / count for step in steps]
         row(f"n = {n:,}, {kernel}", *(f"{1000 * own:.1f}" for own in taken))
 
 

@@ -7,7 +7,7 @@ The examples in the docstrings start from:
     import jax, jax.numpy as jnp, numpy as np, pandas as pd
     import jaxdpro as jd
 
-    births = jd.datasets.birthweight().head(250).assign(dose=lambda f: f.msmoke.clip(upper=2))
+    births = jd.datasets.birthweight()
 
     def sample(key):
         for_x, for_y = jax.random.split(key)

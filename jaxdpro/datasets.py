@@ -18,9 +18,13 @@ def birthweight() -> _pd.DataFrame:
     Returns:
         A new frame.
 
+    References:
+        Cattaneo (2010), <https://doi.org/10.1016/j.jeconom.2009.09.023>.
+
     Example:
-        >>> len(jd.datasets.birthweight())
-        3754
+        >>> births = jd.datasets.birthweight()
+        >>> births.groupby("smoker").bweight.mean().round().to_dict()
+        {0: 3469.0, 1: 3179.0}
     """
     with (_resources.files("jaxdpro.data") / "birthweight.csv").open() as stream:
         return _pd.read_csv(stream)

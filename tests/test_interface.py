@@ -116,7 +116,8 @@ def test_a_docstring_has_the_arguments_the_result_and_an_example_that_runs(
     monkeypatch.chdir(tmp_path)
     exec(textwrap.dedent(jd.__doc__.partition("start from:")[2]), scope := {})
     example = doctest.DocTestParser().get_doctest(text, scope, name, None, 0)
-    failed, tried = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    failed, tried = doctest.DocTestRunner(optionflags=flags).run(example)
     assert (failed, tried > 0) == (0, True)
 
 

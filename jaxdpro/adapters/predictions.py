@@ -335,10 +335,12 @@ def from_predictions(
         A fit for `misfit`, the tests, `diagnose` and `treatment_effects`.
 
     Example:
-        >>> scores = 1 / (1 + np.exp(0.25 * births.medu - 1.8))
-        >>> fit = jd.from_predictions(births.smoker, scores, births[["mage", "medu", "nprenatal"]])
-        >>> fit.scores.shape, jd.misfit(fit).lower
-        ((250, 1, 0), 0.0)
+        >>> from sklearn.model_selection import cross_val_predict
+        >>> from sklearn.naive_bayes import GaussianNB
+        >>> x, y = births[["mage", "medu"]], births.smoker
+        >>> scores = cross_val_predict(GaussianNB(), x, y, cv=5, method="predict_proba")
+        >>> round(jd.misfit(jd.from_predictions(y, scores, x, folds=5)).estimate, 2)
+        0.07
     """
 
     def read(discrete: bool | None) -> Design:

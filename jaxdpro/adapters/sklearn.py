@@ -209,9 +209,9 @@ def from_sklearn(
 
     Example:
         >>> from sklearn.linear_model import Ridge
-        >>> x, y = births[["mage", "medu", "fbaby"]], births.bweight
-        >>> jd.from_sklearn(Ridge().fit(x, y), x, y).n
-        250
+        >>> x, y = births[["smoker", "mage"]], births.bweight
+        >>> jd.spec_test(jd.from_sklearn(Ridge().fit(x, y), x, y)).pvalue
+        0.11
     """
     steps = estimator if type(estimator).__name__ == "Pipeline" else None
     estimator = estimator if steps is None else steps[-1]

@@ -211,15 +211,18 @@ def simulate_grid(
         A table with a row for each cell, its power curves, and each cell's own result.
 
     Example:
-        >>> def design(bend):
+        >>> def design(bend):  # the probit is true where bend is 0
         ...     def sample(key):
         ...         x = jax.random.normal(key, (250, 4))  # the last column is the error
         ...         return x[:, 0] + bend * x[:, 0] ** 2 > x[:, 3], x[:, :3]
         ...
         ...     return jd.Probit(), sample
-        >>> study = jd.simulate_grid(design, {"bend": [0, 0.6]}, reps=64, null={"bend": 0})
+        >>> grid = {"bend": [0, 0.6]}
+        >>> study = jd.simulate_grid(design, grid, reps=64, n_boot=199, null={"bend": 0})
         >>> study.table[["bend", "rejection_rate", "adjusted_power"]].round(2)
-        X
+           bend  rejection_rate  adjusted_power
+        0   0.0            0.03             NaN
+        1   0.6            0.98            0.98
     """
     alpha = check_fraction("alpha", alpha)
     if not callable(design):

@@ -98,12 +98,14 @@ class GridResult(Summary):
     """The studies of `simulate_grid`. `to_latex()` gives its tables for a paper.
 
     Example:
+        >>> def design(kernel):
+        ...     return jd.Logit(), sample, {"kernel": kernel}
         >>> grid = {"kernel": ["projection", "arcsine"]}
-        >>> study = jd.simulate_grid(
-        ...     lambda **options: (jd.Logit(), sample, options), grid, reps=64, n_boot=199
-        ... )
+        >>> study = jd.simulate_grid(design, grid, reps=64, n_boot=199)
         >>> study.table.round(3)
-        X
+               kernel  reps  failed  rejection_rate  std_error
+        0  projection    64       0           0.016      0.016
+        1     arcsine    64       0           0.000      0.000
     """
 
     _cells: tuple[Cell, ...]
@@ -216,10 +218,13 @@ class GridResult(Summary):
             A Matplotlib figure.
 
         Example:
-            >>> grid = {"seed": [0, 1]}
-            >>> study = jd.simulate_grid(
-            ...     lambda **options: (jd.Logit(), sample, options), grid, reps=64, n_boot=199
-            ... )
+            >>> def design(bend):  # the probit is true where bend is 0
+            ...     def sample(key):
+            ...         x = jax.random.normal(key, (250, 4))  # the last column is the error
+            ...         return x[:, 0] + bend * x[:, 0] ** 2 > x[:, 3], x[:, :3]
+            ...
+            ...     return jd.Probit(), sample
+            >>> study = jd.simulate_grid(design, {"bend": [0, 0.6]}, reps=64, n_boot=199)
             >>> study.plot().savefig("power.pdf")
         """
         from jaxdpro.report.figures import Rates, power_curves, rejection_rates

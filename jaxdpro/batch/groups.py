@@ -85,9 +85,15 @@ def spec_test_by(
         `adjusted_pvalue`, the `reason` if it could not be tested, and any `notes` on its fit. A
         diagnosis adds its strongest `term` and its `advice`; its statistic is that of `spec_test`.
 
+    References:
+        Holm (1979), <https://www.jstor.org/stable/4615733>.
+
     Example:
-        >>> jd.spec_test_by(jd.Logit(), "smoker ~ mage + medu", births, "fbaby").fbaby.tolist()
-        [0, 1]
+        >>> table = jd.spec_test_by(jd.Logit(), "smoker ~ mage + medu", births, by="fbaby")
+        >>> table[["fbaby", "n", "pvalue", "adjusted_pvalue"]]
+           fbaby     n  pvalue  adjusted_pvalue
+        0      0  2053   0.001            0.002
+        1      1  1701   0.010            0.010
     """
     require_model(model)
     known = [*_OF_FIT, *list(inspect.signature(diagnose).parameters)[1:]]

@@ -35,8 +35,11 @@ class BatchResult(Summary):
     """The tests of `spec_test_batch` or `simulate`, one entry for each data set.
 
     Example:
-        >>> jd.simulate(jd.Logit(), sample, reps=8, n_boot=199).failed.tolist() == [False] * 8
-        True
+        >>> study = jd.simulate(jd.Logit(), sample, reps=64, n_boot=199)
+        >>> study.pvalues[:4].round(3).tolist()
+        [0.49, 0.035, 0.785, 0.095]
+        >>> int(study.failed.sum())
+        0
     """
 
     _records: Records
@@ -100,8 +103,9 @@ class BatchResult(Summary):
             The size for a true model, or the power for a wrong one. NaN if every test failed.
 
         Example:
-            >>> jd.simulate(jd.Logit(), sample, reps=8, n_boot=199).rejection_rate(0.001)
-            0.0
+            >>> study = jd.simulate(jd.Logit(), sample, reps=64, n_boot=199)
+            >>> [round(study.rejection_rate(alpha), 2) for alpha in (0.05, 0.1)]
+            [0.02, 0.06]
         """
         return rate_and_error(self.pvalues, check_fraction("alpha", alpha))[0]
 
@@ -115,8 +119,9 @@ class BatchResult(Summary):
             sqrt(rate · (1 - rate) / tests).
 
         Example:
-            >>> jd.simulate(jd.Logit(), sample, reps=8, n_boot=199).standard_error(0.001)
-            0.0
+            >>> study = jd.simulate(jd.Logit(), sample, reps=64, n_boot=199)
+            >>> print(f"{study.rejection_rate():.3f} ({study.standard_error():.3f})")
+            0.016 (0.016)
         """
         return rate_and_error(self.pvalues, check_fraction("alpha", alpha))[1]
 
@@ -136,7 +141,12 @@ class BatchResult(Summary):
         Example:
             >>> study = jd.simulate(jd.Logit(), sample, reps=64, n_boot=199)
             >>> study.summary(truth=[0, 1, 0, 0])[["bias", "spread", "coverage"]].round(2)
-            X
+                       bias  spread  coverage
+            parameter
+            Intercept -0.02    0.15      0.94
+            x1         0.03    0.16      0.97
+            x2         0.00    0.15      0.94
+            x3         0.01    0.14      0.98
         """
         table, notes = summary_with_notes(self, truth, check_fraction("alpha", alpha))
         warn(notes)
@@ -154,8 +164,8 @@ class BatchResult(Summary):
             A Matplotlib figure.
 
         Example:
-            >>> jd.simulate(jd.Logit(), sample, reps=8, n_boot=199).plot().axes[0].get_xlabel()
-            'Nominal level'
+            >>> study = jd.simulate(jd.Logit(), sample, reps=64, n_boot=199)
+            >>> study.plot().savefig("size.pdf")
         """
         from jaxdpro.report.figures import rejection_curves
 

@@ -75,10 +75,11 @@ def spec_test_batch(
         Each data set's p-value, statistic and estimates, and the rejection rates.
 
     Example:
-        >>> x = np.random.default_rng(0).normal(size=(4, 250, 3))
-        >>> treated = np.random.default_rng(1).logistic(size=(4, 250)) < x.sum(2)
-        >>> jd.spec_test_batch(jd.Logit(), treated, x, n_boot=199).pvalues.shape
-        (4,)
+        >>> generator = np.random.default_rng(0)
+        >>> x = generator.normal(size=(4, 250, 3))  # four data sets
+        >>> treated = generator.logistic(size=(4, 250)) < x.sum(2)
+        >>> jd.spec_test_batch(jd.Logit(), treated, x, n_boot=199).pvalues.round(3).tolist()
+        [0.97, 0.725, 0.055, 0.48]
     """
     first_data = None
     if isinstance(first_step := options.get("first_step"), tuple) and first_step:
@@ -148,10 +149,8 @@ def simulate(
 
     Example:
         >>> study = jd.simulate(jd.Logit(), sample, reps=64, n_boot=199)
-        >>> study.rejection_rate(0.05) < 0.15  # the model is right, so this is the test's size
-        True
-        >>> study.summary(truth={"x1": 1.0}).loc["x1", ["bias", "coverage"]].round(2).tolist()
-        [0.0, 0.0]
+        >>> round(study.rejection_rate(0.05), 2)  # the model is right, so this is the size
+        0.02
     """
     given = {**options, "seed": seed, "test": test, "rivals": rivals}
     result = Simulation(model, sample, reps, client, checkpoint, given).run()

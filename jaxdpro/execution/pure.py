@@ -31,11 +31,12 @@ class CvMResult(NamedTuple):
         draws: the bootstrap draws of the statistic.
 
     Example:
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-        >>> kernel = jd.core.projection_kernel(births[["mage", "medu", "nprenatal"]].to_numpy())
-        >>> result = jd.core.cvm_test(jax.random.key(0), fit.residuals, fit.scores, kernel)
-        >>> result.draws.shape
-        (999,)
+        >>> y, x = sample(jax.random.key(0))
+        >>> kernel = jd.core.projection_kernel(x)
+        >>> e = y[:, None] - jax.nn.sigmoid(x[:, :1])  # the true residuals, with no parameter estimated
+        >>> result = jd.core.cvm_test(jax.random.key(1), e, jnp.zeros((250, 1, 0)), kernel)
+        >>> print(f"{result.statistic:.3f} against {jnp.quantile(result.draws, 0.95):.2f}")
+        0.119 against 0.27
     """
 
     statistic: Float[Array, ""]
@@ -85,13 +86,19 @@ def cvm_test(
     Returns:
         The statistic, its p-value and the draws.
 
+    References:
+        Sant'Anna and Song (2020), <https://arxiv.org/abs/2003.13803>.
+
     Example:
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-        >>> x = births[["mage", "medu", "nprenatal"]].to_numpy()
-        >>> kernel = jd.core.projection_kernel(x / x.std(0))
-        >>> pure = jd.core.cvm_test(jax.random.key(0), fit.residuals, fit.scores, kernel)
-        >>> bool(np.isclose(pure.statistic, jd.spec_test(fit).statistic, rtol=1e-3))
-        True
+        >>> @jax.jit
+        ... def test_of_a_line(key, y, x):
+        ...     scores = jnp.column_stack([jnp.ones(len(x)), x])
+        ...     residuals = y - scores @ jnp.linalg.lstsq(scores, y)[0]
+        ...     kernel = jd.core.projection_kernel(x / x.std(0))
+        ...     return jd.core.cvm_test(key, residuals[:, None], scores[:, None], kernel).pvalue
+        >>> y, x = sample(jax.random.key(0))
+        >>> print(f"{test_of_a_line(jax.random.key(1), 1.0 * y, x):.1f}")
+        0.4
     """
     Options(n_boot=n_boot, multipliers=multipliers, projection=projection)
     dtype = jnp.result_type(residuals, scores, kernel, float)
@@ -134,9 +141,15 @@ def projection_kernel(x: Float[ArrayLike, "n d"]) -> Float[Array, "n n"]:
     Returns:
         K, with the dtype and on the device of `x`.
 
+    References:
+        Sant'Anna and Song (2020), <https://arxiv.org/abs/2003.13803>.
+
     Example:
-        >>> np.asarray(jd.core.projection_kernel(np.array([0.0, 1.0]))).tolist()
-        [[1.5, 1.0], [1.0, 1.5]]
+        >>> x = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
+        >>> print(np.asarray(jd.core.projection_kernel(x), float).round(3))
+        [[2.    1.375 1.375]
+         [1.375 2.    1.25 ]
+         [1.375 1.25  2.   ]]
     """
     rows = jnp.asarray(x)
     if rows.ndim not in (1, 2) or rows.size == 0:

@@ -42,9 +42,14 @@ class Fit(Summary):
     functions read, do not reach it.
 
     Example:
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-        >>> fit.residuals.shape, fit.scores.shape, fit.covariance.shape
-        ((250, 1), (250, 1, 4), (4, 4))
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> fit.table[["estimate", "std_error"]].round(3)
+                   estimate  std_error
+        parameter
+        Intercept     2.486      0.312
+        mage         -0.033      0.009
+        medu         -0.249      0.026
+        >>> scored = births.assign(score=fit.fitted)
     """
 
     _fitted: Fitted
@@ -169,9 +174,10 @@ class Fit(Summary):
             InputError: for a level that the fit never saw, or a model that makes no predictions.
 
         Example:
-            >>> fit = jd.fit(jd.Logit(), "smoker ~ scale(mage) + medu", births)
-            >>> bool(np.allclose(fit.predict(births.head(3)), fit.fitted[:3]))
-            True
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+            >>> mothers = pd.DataFrame({"mage": [20, 35], "medu": [10, 16]})
+            >>> fit.predict(mothers).round(2).tolist()
+            [0.34, 0.07]
         """
         return predictions_for(self._fitted, data)
 
@@ -192,8 +198,11 @@ class Fit(Summary):
 
         Example:
             >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + I(mage**2) + C(fbaby)", births)
-            >>> list(fit.marginal_effects().index)
-            ['mage', 'fbaby[T.1]']
+            >>> fit.marginal_effects()[["estimate", "std_error"]].round(3)
+            P(smoker = 1)  estimate  std_error
+            variable
+            mage             -0.014      0.001
+            fbaby[T.1]       -0.082      0.013
         """
         return average_effects(self._fitted, check_fraction("alpha", alpha))
 
@@ -314,9 +323,13 @@ def fit(
         FitError: if θ cannot be estimated.
 
     Example:
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-        >>> fit.n, fit.converged
-        (250, True)
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> fit.table[["estimate", "std_error"]].round(3)
+                   estimate  std_error
+        parameter
+        Intercept     2.486      0.312
+        mage         -0.033      0.009
+        medu         -0.249      0.026
     """
     discrete = has_levels(require_model(model))
     refuse_stray_groups(model, groups)

@@ -57,9 +57,14 @@ def ridge(strength: float, *, exclude: Sequence[str] = ()) -> Shrinkage:
     Returns:
         A value for `fit(penalty=...)`.
 
+    References:
+        Hoerl and Kennard (1970), <https://doi.org/10.1080/00401706.1970.10488634>.
+
     Example:
-        >>> jd.ridge(0.01, exclude=["mage"])
-        ridge(0.01)
+        >>> penalty = jd.ridge(0.01, exclude=["medu"])
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births, penalty=penalty)
+        >>> fit.table.estimate.round(2).to_dict()
+        {'Intercept': 2.49, 'mage': -0.03, 'medu': -0.25}
     """
     value, names = _checked(strength, exclude)
     return Shrinkage(l2=value, exclude=names)
@@ -75,9 +80,14 @@ def lasso(strength: float, *, exclude: Sequence[str] = ()) -> Shrinkage:
     Returns:
         A value for `fit(penalty=...)`.
 
+    References:
+        Tibshirani (1996), <https://doi.org/10.1111/j.2517-6161.1996.tb02080.x>.
+
     Example:
-        >>> jd.lasso(0.01)
-        lasso(0.01)
+        >>> formula = "smoker ~ scale(mage) + scale(medu) + fbaby"
+        >>> fit = jd.fit(jd.Logit(), formula, births, penalty=jd.lasso(0.03))
+        >>> fit.table.query("estimate == 0").index.tolist()  # what the lasso left out
+        ['fbaby']
     """
     value, names = _checked(strength, exclude)
     return Shrinkage(l1=value, exclude=names)

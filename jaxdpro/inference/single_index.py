@@ -144,8 +144,9 @@ class SingleIndexResult(SpecResult):
         bandwidth: in standard deviations of the index.
 
     Example:
-        >>> list(jd.single_index_test("bweight ~ mage + medu + nprenatal", births).theta.index)
-        ['mage', 'medu', 'nprenatal']
+        >>> result = jd.single_index_test("bweight ~ mage + medu + nprenatal", births.head(250))
+        >>> result.theta.round(1).to_dict()
+        {'mage': 0.6, 'medu': -0.7, 'nprenatal': 0.3}
     """
 
     theta: pd.Series
@@ -241,10 +242,15 @@ def single_index_test(
     Returns:
         The test, with the index and the bandwidth.
 
+    References:
+        Section 5.3 of Sant'Anna and Song (2020), <https://arxiv.org/abs/2003.13803>.
+
+        The estimator: Ichimura (1993), <https://doi.org/10.1016/0304-4076(93)90114-K>.
+
     Example:
-        >>> result = jd.single_index_test("bweight ~ mage + medu + nprenatal", births)
-        >>> round(float(np.linalg.norm(result.theta)), 6)
-        1.0
+        >>> result = jd.single_index_test("bweight ~ mage + medu + nprenatal", births.head(250))
+        >>> round(result.pvalue, 2)
+        0.02
     """
     options = Options.among({**locals(), "method": "exact"})
     refuse_propensity_kernel(kernel, "single_index_test")

@@ -108,10 +108,11 @@ class SpecResult(Summary):
         by_equation: each equation's part of the statistic, by name.
 
     Example:
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-        >>> result = jd.spec_test(fit)
-        >>> bool(result.by_equation.sum() == result.statistic)
-        True
+        >>> result = jd.spec_test(jd.fit(jd.MultinomialLogit(), "msmoke ~ mage + medu", births))
+        >>> result.pvalue
+        0.002
+        >>> result.by_equation.idxmax()  # the level that adds most to the statistic
+        'msmoke = 0'
     """
 
     statistic: float
@@ -140,10 +141,10 @@ class SpecResult(Summary):
             The ⌊alpha · (n_boot + 1)⌋-th largest draw, or infinity if there are too few.
 
         Example:
-            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
             >>> result = jd.spec_test(fit)
-            >>> result.critical_value(0.01) > result.critical_value(0.05)
-            True
+            >>> print(f"{result.statistic:.3f} against {result.critical_value(0.05):.3f}")
+            0.169 against 0.028
         """
         return critical_value(self.draws, check_fraction("alpha", alpha))
 
@@ -154,10 +155,8 @@ class SpecResult(Summary):
             A Matplotlib figure.
 
         Example:
-            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-            >>> result = jd.spec_test(fit)
-            >>> result.plot().axes[0].get_ylabel()
-            'Density'
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+            >>> jd.spec_test(fit).plot().savefig("bootstrap.pdf")
         """
         from jaxdpro.report.figures import bootstrap_distribution
 
@@ -265,11 +264,22 @@ def spec_test(
     Returns:
         The statistic, its p-value and the bootstrap draws.
 
+    References:
+        Sant'Anna and Song (2020), <https://arxiv.org/abs/2003.13803>.
+
+        The kernel "indicator": Stute (1997), <https://doi.org/10.1214/aos/1031833666>.
+
+        The kernel "propensity": Sant'Anna and Song (2019),
+        <https://doi.org/10.1016/j.jeconom.2019.02.002>.
+
+        The multipliers "mammen": Mammen (1993), <https://doi.org/10.1214/aos/1176349025>.
+
     Example:
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-        >>> result = jd.spec_test(fit)
-        >>> result.method, result.draws.shape
-        ('exact', (999,))
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> jd.spec_test(fit).pvalue
+        0.001
+        >>> jd.spec_test(fit, condition_on="fbaby").pvalue  # does the score need fbaby?
+        0.001
     """
     fitted = inside(fit)
     options = Options.among(locals())
@@ -364,11 +374,13 @@ def link_test(
     Returns:
         The statistic, its p-value and the bootstrap draws.
 
+    References:
+        Section 5.2 of Sant'Anna and Song (2020), <https://arxiv.org/abs/2003.13803>.
+
     Example:
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-        >>> result = jd.link_test(fit)
-        >>> list(result.by_equation.index)
-        ['smoker = 1']
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> jd.link_test(fit).pvalue
+        0.001
     """
     fitted = inside(fit)
     options = Options.among(locals())

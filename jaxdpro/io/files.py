@@ -205,9 +205,10 @@ def read_data(
         The table, with text columns as labels and missing cells as NaN.
 
     Example:
-        >>> births.to_csv("births.csv", index=False, sep=";")
-        >>> len(jd.read_data("births.csv"))
-        250
+        >>> births.to_stata("births.dta", write_index=False)
+        >>> data = jd.read_data("births.dta")
+        >>> jd.spec_test(jd.fit(jd.Logit(), "smoker ~ mage + medu", data)).pvalue
+        0.001
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")

@@ -93,8 +93,8 @@ class Model(abc.ABC):
         ...
         ...     def faults(self, theta, y, x):
         ...         return {"The outcome must be positive.": y <= 0}
-        >>> list(jd.fit(GammaMean(), "bweight ~ mage + medu", births).table.index)
-        ['a', 'b[mage]', 'b[medu]']
+        >>> jd.spec_test(jd.fit(GammaMean(), "bweight ~ smoker + mage", births)).pvalue
+        0.112
     """
 
     outcome: Outcome = "number"
@@ -258,8 +258,8 @@ class TreatmentModel(Model):
         ...     def log_probabilities(self, theta, x):
         ...         angle = jnp.arctan(theta["a"] + x @ theta["b"])
         ...         return jnp.log(0.5 + jnp.array([-angle, angle]) / jnp.pi)
-        >>> jd.fit(Cauchit(), "smoker ~ mage + medu + nprenatal", births).levels
-        (0, 1)
+        >>> jd.spec_test(jd.fit(Cauchit(), "smoker ~ mage + medu", births)).pvalue
+        0.001
     """
 
     outcome: Outcome = "levels"

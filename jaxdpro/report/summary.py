@@ -37,8 +37,10 @@ class Summary:
             A dict that is ready for strict JSON, with None for what is not finite.
 
         Example:
-            >>> jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births).to_dict()["n"]
-            250
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+            >>> values = jd.spec_test(fit).to_dict()
+            >>> values["pvalue"], values["options"]["n_boot"]
+            (0.001, 999)
         """
         return versioned(self._values())
 
@@ -49,9 +51,9 @@ class Summary:
             Markdown text.
 
         Example:
-            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-            >>> fit.to_markdown().splitlines()[0]
-            '### Fit of smoker'
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+            >>> with open("test.md", "w", encoding="utf-8") as file:
+            ...     print(jd.spec_test(fit).to_markdown(), file=file)
         """
         return render.markdown(self._document())
 
@@ -62,9 +64,9 @@ class Summary:
             LaTeX, for the booktabs package.
 
         Example:
-            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-            >>> "toprule" in fit.to_latex()
-            True
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+            >>> with open("table.tex", "w", encoding="utf-8") as file:
+            ...     print(fit.to_latex(), file=file)
         """
         return render.latex(self._document())
 
@@ -88,11 +90,12 @@ def read_result(path: str | os.PathLike[str]) -> dict[str, Any]:
         Its values, as plain lists and dicts.
 
     Example:
-        >>> import json, pathlib
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-        >>> _ = pathlib.Path("fit.json").write_text(json.dumps(fit.to_dict()))
-        >>> jd.read_result("fit.json")["formula"]
-        'smoker ~ mage + medu + nprenatal'
+        >>> import json
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> with open("test.json", "w") as file:
+        ...     json.dump(jd.spec_test(fit).to_dict(), file)
+        >>> jd.read_result("test.json")["pvalue"]
+        0.001
     """
     try:
         values = json.loads(Path(path).read_bytes())

@@ -294,8 +294,9 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
 
     Example:
         >>> import statsmodels.formula.api as smf
-        >>> jd.from_statsmodels(smf.ols("bweight ~ mage + medu + nprenatal", births).fit()).n
-        250
+        >>> source = smf.logit("smoker ~ mage + medu", births).fit(disp=False)
+        >>> jd.spec_test(jd.from_statsmodels(source)).pvalue
+        0.001
     """
     source = getattr(results, "model", None)
     kind = type(results if source is None else source).__name__

@@ -68,10 +68,10 @@ class Diagnosis(Summary):
         advice: a sentence on what to try next.
 
     Example:
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-        >>> diagnosis = jd.diagnose(fit)
-        >>> list(diagnosis.table.columns)
-        ['term', 'pvalue', 'adjusted_pvalue']
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> table = jd.diagnose(fit).table
+        >>> table.set_index("term").adjusted_pvalue["medu"].item()
+        0.001
     """
 
     pvalue: float
@@ -106,10 +106,8 @@ class Diagnosis(Summary):
             A Matplotlib figure.
 
         Example:
-            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-            >>> diagnosis = jd.diagnose(fit)
-            >>> len(diagnosis.plot(1).axes)
-            1
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+            >>> jd.diagnose(fit).plot(terms=2).savefig("diagnosis.pdf")
         """
         from jaxdpro.report import figures
 
@@ -191,10 +189,10 @@ def diagnose(
         The overall p-value, a table of terms, and advice.
 
     Example:
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
         >>> diagnosis = jd.diagnose(fit)
-        >>> "mage:medu" in set(diagnosis.table.term)
-        True
+        >>> print(diagnosis.pvalue, diagnosis.advice)
+        0.001 Try a more flexible form of medu, such as its square or a spline.
     """
     fitted = inside(fit)
     options = Options.among(locals())

@@ -60,9 +60,13 @@ class Effects(Summary):
     release that lacked them, they are None.
 
     Example:
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-        >>> list(jd.treatment_effects(fit, "bweight").table.columns)
-        ['estimate', 'std_error', 'lower', 'upper']
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> effects = jd.treatment_effects(fit, "bweight", n_boot=199)
+        >>> effects.balance.round(2)
+          contrast covariate  before  after
+        0   1 vs 0      mage   -0.39  -0.02
+        1   1 vs 0      medu   -0.66  -0.09
+        >>> weighted = births.assign(weight=effects.weights)  # for a model of your own
     """
 
     table: pd.DataFrame
@@ -91,9 +95,9 @@ class Effects(Summary):
             A Matplotlib figure.
 
         Example:
-            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-            >>> jd.treatment_effects(fit, "bweight").plot("overlap").axes[0].get_xlabel()
-            'Fitted probability of level 1'
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+            >>> effects = jd.treatment_effects(fit, "bweight", n_boot=199)
+            >>> effects.plot("overlap").savefig("overlap.pdf")
         """
         from jaxdpro.report import figures
 
@@ -223,10 +227,31 @@ def treatment_effects(
     Returns:
         The effects, each level's mean, the weights, and tables of overlap and balance.
 
+    References:
+        Several levels: Cattaneo (2010), <https://doi.org/10.1016/j.jeconom.2009.09.023>.
+
+        Overlap weights: Li and Li (2019), <https://doi.org/10.1214/19-AOAS1282>.
+
+        Quantiles: Firpo (2007), <https://doi.org/10.1111/j.1468-0262.2007.00738.x>.
+
+        Trimming: Crump and others (2009), <https://doi.org/10.1093/biomet/asn055>.
+
+        Doubly robust: Robins, Rotnitzky and Zhao (1994),
+        <https://doi.org/10.1080/01621459.1994.10476818>.
+
+        Strata: Rao and Wu (1988), <https://doi.org/10.1080/01621459.1988.10478591>.
+
     Example:
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-        >>> list(jd.treatment_effects(fit, "bweight").table.index)
-        ['1 vs 0']
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> jd.treatment_effects(fit, "bweight", n_boot=199).table.round()
+                  estimate  std_error  lower  upper
+        contrast
+        1 vs 0      -278.0       27.0 -335.0 -224.0
+        >>> risk = jd.treatment_effects(fit, "lbweight", scale="ratio", n_boot=199)
+        >>> risk.table.round(1)
+                  estimate  std_error  lower  upper
+        contrast
+        1 vs 0         2.8        0.5    2.0    3.7
     """
     check_draws(n_boot, seed)
     alpha = check_fraction("alpha", alpha)

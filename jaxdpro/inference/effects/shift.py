@@ -35,9 +35,10 @@ class EffectShift(Summary):
             `upper` ends. The effect less the shift is free of the misfit.
 
     Example:
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-        >>> list(jd.effect_shift(fit, "bweight", n_boot=199).table.columns)
-        ['effect', 'shift', 'lower', 'upper']
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> table = jd.effect_shift(fit, "bweight", n_boot=199).table
+        >>> (table["effect"] - table["shift"]).round().to_dict()  # in grams, free of the misfit
+        {'1 vs 0': -269.0}
     """
 
     table: pd.DataFrame
@@ -103,11 +104,16 @@ def effect_shift(
     Returns:
         Each effect and its shift, with a two-sided interval.
 
+    References:
+        Doubly robust: Robins, Rotnitzky and Zhao (1994),
+        <https://doi.org/10.1080/01621459.1994.10476818>.
+
     Example:
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births)
-        >>> shift = jd.effect_shift(fit, "bweight", n_boot=199).table.loc["1 vs 0"]
-        >>> bool(shift["lower"] < 0 < shift["upper"])
-        True
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> jd.effect_shift(fit, "bweight", n_boot=199).table.round()
+                  effect  shift  lower  upper
+        contrast
+        1 vs 0    -278.0   -9.0  -26.0    8.0
     """
     check_draws(n_boot, seed)
     alpha = check_fraction("alpha", alpha)

@@ -72,9 +72,11 @@ class Misfit(Summary):
         table: `estimate` and `lower` for each equation.
 
     Example:
-        >>> result = jd.misfit(jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births))
-        >>> 0 <= result.lower <= result.estimate
-        True
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> jd.misfit(fit).table.round(2)
+                    estimate  lower
+        equation
+        smoker = 1      0.07   0.05
     """
 
     estimate: float
@@ -97,9 +99,8 @@ class Misfit(Summary):
             A Matplotlib figure.
 
         Example:
-            >>> result = jd.misfit(jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births))
-            >>> result.plot().get_suptitle()
-            'Mean residuals: smoker = 1'
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+            >>> jd.misfit(fit).plot().savefig("misfit.pdf")
         """
         from jaxdpro.report import figures
 
@@ -251,9 +252,10 @@ def misfit(
         The estimate, its lower bound, and a plot of where it lies.
 
     Example:
-        >>> result = jd.misfit(jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births))
-        >>> list(result.table.columns)
-        ['estimate', 'lower']
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> size = jd.misfit(fit)
+        >>> print(f"off by about {size.estimate:.2f}, and by at least {size.lower:.2f}")
+        off by about 0.07, and by at least 0.05
     """
     check_count("seed", seed, 0, _limits.SEED)
     alpha = check_fraction("alpha", alpha)

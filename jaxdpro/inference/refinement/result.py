@@ -55,9 +55,11 @@ class Refinement(Summary):
             `replaces`, and the search's `pvalue_before` and `pvalue_after`.
 
     Example:
-        >>> result = jd.refine(jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births))
-        >>> result.formula.startswith("smoker ~ ")
-        True
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> refined = jd.refine(fit, max_terms=1)
+        >>> refined.steps.term.tolist()
+        ['I(medu ** 2)']
+        >>> scores = refined.fit.fitted
     """
 
     fit: Fit
@@ -239,9 +241,9 @@ def refine(
         InputError: for a model that has no formula, or a fixed number of parameters.
 
     Example:
-        >>> result = jd.refine(jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births))
-        >>> list(result.steps.columns)
-        ['term', 'named', 'replaces', 'pvalue_before', 'pvalue_after']
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> jd.refine(fit, max_terms=1).formula
+        'smoker ~ mage + medu + I(medu ** 2)'
     """
     start = inside(fit)
     options = Options.among(locals())

@@ -20,9 +20,17 @@ _LARGEST_INDEX = 300
 class Logit(SingleIndex, TreatmentModel):
     """P(T = 1 | x) = 1 / (1 + exp(-θ₀ - xᵀθ₁)). θ is (intercept, slopes).
 
+    References:
+        With absorbed effects: Chamberlain (1980), <https://doi.org/10.2307/2297110>.
+
     Example:
-        >>> list(jd.fit(jd.Logit(), "smoker ~ mage + medu + nprenatal", births).table.index)
-        ['Intercept', 'mage', 'medu', 'nprenatal']
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> fit.table[["estimate", "std_error"]].round(3)
+                   estimate  std_error
+        parameter
+        Intercept     2.486      0.312
+        mage         -0.033      0.009
+        medu         -0.249      0.026
     """
 
     outcome = "binary"
@@ -39,8 +47,13 @@ class Probit(SingleIndex, TreatmentModel):
     """P(T = 1 | x) = Φ(θ₀ + xᵀθ₁). θ is (intercept, slopes).
 
     Example:
-        >>> jd.fit(jd.Probit(), "smoker ~ mage + medu + nprenatal", births).theta.shape
-        (4,)
+        >>> fit = jd.fit(jd.Probit(), "smoker ~ mage + medu", births)
+        >>> fit.table[["estimate", "std_error"]].round(3)
+                   estimate  std_error
+        parameter
+        Intercept     1.378      0.169
+        mage         -0.018      0.005
+        medu         -0.144      0.013
     """
 
     outcome = "binary"
@@ -53,8 +66,13 @@ class Cloglog(SingleIndex, TreatmentModel):
     """P(T = 1 | x) = 1 - exp(-exp(θ₀ + xᵀθ₁)). θ is (intercept, slopes).
 
     Example:
-        >>> jd.fit(jd.Cloglog(), "smoker ~ mage + medu + nprenatal", births).theta.shape
-        (4,)
+        >>> fit = jd.fit(jd.Cloglog(), "smoker ~ mage + medu", births)
+        >>> fit.table[["estimate", "std_error"]].round(3)
+                   estimate  std_error
+        parameter
+        Intercept     1.480      0.228
+        mage         -0.036      0.008
+        medu         -0.172      0.016
     """
 
     outcome = "binary"
@@ -69,9 +87,19 @@ class HetProbit(TwoIndexes, TreatmentModel):
 
     θ is {"mean": (β₀, β₁), "log_scale": γ}. The scale has no intercept, which β would absorb.
 
+    References:
+        The form of the scale: Harvey (1976), <https://doi.org/10.2307/1913974>.
+
     Example:
-        >>> sorted(jd.fit(jd.HetProbit(), "fbaby ~ mage + medu + nprenatal", births).theta)
-        ['log_scale', 'mean']
+        >>> fit = jd.fit(jd.HetProbit(), "smoker ~ mage + medu", births)
+        >>> fit.table[["estimate", "std_error"]].round(2)
+                         estimate  std_error
+        parameter
+        log_scale: mage      0.02       0.01
+        log_scale: medu     -0.11       0.02
+        mean: Intercept      0.34       0.28
+        mean: mage          -0.01       0.01
+        mean: medu          -0.03       0.02
     """
 
     outcome = "binary"
@@ -94,8 +122,9 @@ class MultinomialLogit(SingleIndex, TreatmentModel):
     θ has a row for the intercept and each covariate, and a column for each level but the first.
 
     Example:
-        >>> jd.fit(jd.MultinomialLogit(), "dose ~ mage + medu + nprenatal", births).theta.shape
-        (4, 2)
+        >>> fit = jd.fit(jd.MultinomialLogit(), "msmoke ~ mage + medu", births)
+        >>> fit.fitted[0].round(2).tolist()  # the first mother's chance of each level
+        [0.86, 0.04, 0.05, 0.05]
     """
 
     def initial(self, columns: int, levels: int) -> PyTree:
@@ -167,9 +196,19 @@ class _Ordered(TreatmentModel):
 class OrderedLogit(_Ordered):
     """P(T ≤ t | x) = 1 / (1 + exp(xᵀβ - cut_t)). θ is (slopes, increasing cut points).
 
+    References:
+        McCullagh (1980), <https://doi.org/10.1111/j.2517-6161.1980.tb01109.x>.
+
     Example:
-        >>> list(jd.fit(jd.OrderedLogit(), "dose ~ mage + medu + nprenatal", births).table.index)
-        ['mage', 'medu', 'nprenatal', 'cut 0 | 1', 'cut 1 | 2']
+        >>> fit = jd.fit(jd.OrderedLogit(), "msmoke ~ mage + medu", births)
+        >>> fit.table[["estimate", "std_error"]].round(2)
+                   estimate  std_error
+        parameter
+        mage          -0.03       0.01
+        medu          -0.25       0.03
+        cut 0 | 1     -2.44       0.30
+        cut 1 | 2     -2.15       0.30
+        cut 2 | 3     -1.40       0.30
     """
 
     _log_cdf = staticmethod(jax.nn.log_sigmoid)
@@ -179,9 +218,13 @@ class OrderedLogit(_Ordered):
 class OrderedProbit(_Ordered):
     """P(T ≤ t | x) = Φ(cut_t - xᵀβ). θ is (slopes, increasing cut points).
 
+    References:
+        McCullagh (1980), <https://doi.org/10.1111/j.2517-6161.1980.tb01109.x>.
+
     Example:
-        >>> jd.fit(jd.OrderedProbit(), "dose ~ mage + medu + nprenatal", births).fitted.shape
-        (250, 3)
+        >>> fit = jd.fit(jd.OrderedProbit(), "msmoke ~ mage + medu", births)
+        >>> jd.spec_test(fit, projection="joint").pvalue  # this also sees unequal slopes
+        0.001
     """
 
     _log_cdf = staticmethod(log_ndtr)
