@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 DEV_VENV ?= $(VENV)-dev
+DOCS_VENV ?= $(VENV)-docs
 OLDEST_VENV ?= $(VENV)-oldest
 PYTEST = $(DEV_VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-system test-slow test-statistical test-pyfixest smoke lint wheel benchmark studies
+.PHONY: demo test test-system test-slow test-statistical test-pyfixest smoke lint wheel docs figures benchmark studies
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/jaxdpro run configs/birthweight.toml --report output/birthweight.html
@@ -36,6 +37,13 @@ lint: $(DEV_VENV)/.installed
 
 wheel: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/python tools/check_wheel.py
+
+docs: $(DOCS_VENV)/.installed
+	$(DOCS_VENV)/bin/mkdocs build --strict
+	@echo "The manual is site/index.html" >&2
+
+figures: $(DEV_VENV)/.installed
+	$(DEV_VENV)/bin/python tools/figures.py
 
 benchmark: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/python -m benchmarks.speed
@@ -82,6 +90,11 @@ $(VENV)/.installed: pyproject.toml
 $(DEV_VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(DEV_VENV)
 	$(DEV_VENV)/bin/pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(DOCS_VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(DOCS_VENV)
+	$(DOCS_VENV)/bin/pip install --quiet --editable ".[docs]"
 	touch $@
 
 $(OLDEST_VENV)/.installed: pyproject.toml

@@ -1,4 +1,4 @@
-"""Names that pickles of commit c0124be use, and those that families written for 1.0.0 import.
+"""Names that pickles of 1.1.0.dev0 use, and those that families written for 1.0.0 import.
 
 Such a pickle names modules that are gone, so a stand-in for each can still be imported. It finds a
 name where that now is, or gives what upgrades the old object.

@@ -1,12 +1,15 @@
 import re
 import runpy
+import shlex
 
 import pytest
+from typer.testing import CliRunner
 
+from jaxdpro.cli.main import app
 from jaxdpro.inference.specification import verdict
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 # Whether each example's model is rejected at the 5% level. Two print rejection rates instead.
@@ -45,8 +48,8 @@ def test_a_verdict_is_told_from_its_denial():
     assert verdicts_in(f"{verdict('It', 0.01, 999)} {verdict('It', 0.07, 999)}") == [True, False]
 
 
-def code_of(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+def code_of(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 @pytest.mark.system
@@ -76,10 +79,15 @@ def test_example(path, capsys, tmp_path, monkeypatch):
 def test_a_pages_code_runs_and_prints_what_the_page_shows(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(code_of(page)), {"__name__": "page"})
-    printed = capsys.readouterr().out
+    printed = re.sub(" +\n", "\n", capsys.readouterr().out)
     assert printed
-    for shown in re.findall(r"```text\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+    for shown in code_of(page, "text"):
         assert shown in printed
+    for figure in re.findall(r"!\[.*?\]\(([^/)]+)\)", page.read_text("utf-8")):
+        assert (tmp_path / figure).exists()
+    for command in code_of(page, "sh"):
+        program, *arguments = shlex.split(command.replace("\\\n", " "))
+        assert (program, CliRunner().invoke(app, arguments).exit_code) == ("jaxdpro", 0)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -86,8 +86,15 @@ def test_every_public_name_is_pinned():
 
 def test_every_public_name_is_on_the_api_page():
     page = (ROOT / "docs/api.md").read_text("utf-8")
-    names = (full.rpartition(".")[2] for full in PUBLIC)
-    assert [name for name in names if not re.search(rf"\b{name}\b", page)] == []
+    listed = re.findall(r"`([\w.]+)`", page.partition("| topic |")[2].partition("\n\n")[0])
+    names = {full.removeprefix("jaxdpro.") for full in PUBLIC} - {"core", "datasets", "__version__"}
+    assert sorted(listed) == sorted(names)
+
+
+def test_the_release_has_one_number():
+    assert re.fullmatch(r"\d+\.\d+\.\d+", jd.__version__)
+    assert f"\nversion: {jd.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"release {jd.__version__}. " in (ROOT / "docs/upgrading.md").read_text("utf-8")
 
 
 def documented():

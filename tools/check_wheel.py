@@ -9,7 +9,10 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-PACKAGED = "from importlib.resources import files; assert (files('jaxdpro') / 'py.typed').is_file()"
+PACKAGED = """
+from importlib.resources import files
+assert all((files("jaxdpro") / name).is_file() for name in ("py.typed", "cli/reference.json"))
+"""
 EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
 
 

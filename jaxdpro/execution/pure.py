@@ -33,7 +33,7 @@ class CvMResult(NamedTuple):
     Example:
         >>> y, x = sample(jax.random.key(0))
         >>> kernel = jd.core.projection_kernel(x)
-        >>> e = y[:, None] - jax.nn.sigmoid(x[:, :1])  # the true residuals, with no parameter estimated
+        >>> e = y[:, None] - jax.nn.sigmoid(x[:, :1])  # true residuals, so no scores
         >>> result = jd.core.cvm_test(jax.random.key(1), e, jnp.zeros((250, 1, 0)), kernel)
         >>> print(f"{result.statistic:.3f} against {jnp.quantile(result.draws, 0.95):.2f}")
         0.119 against 0.27
