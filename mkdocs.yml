@@ -1,6 +1,6 @@
 site_name: jaxdpro
 site_description: Specification tests for propensity scores and conditional moments
-use_directory_urls: false # so that the site also opens from a folder, with no server
+use_directory_urls: false # so that the site opens from a folder; only its search needs a server
 hooks: [tools/manual.py]
 
 nav:
@@ -53,7 +53,8 @@ markdown_extensions:
   - toc:
       permalink: true
       slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } } # as on GitHub
-  - pymdownx.highlight
+  - pymdownx.highlight:
+      pygments_lang_class: true
   - pymdownx.superfences
 
 plugins:

@@ -104,6 +104,8 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
         return Path(os.path.relpath(target, Path(uri).parent)).as_posix()
 
     markdown = LINK.sub(redirected, markdown)
+    # In a table, GitHub needs a backslash before a bar in code, and MkDocs would show it.
+    markdown = re.sub(r"`[^`\n]+`", lambda code: code[0].replace(r"\|", "|"), markdown)
     if uri == "api.md":
         for topic, names in topics().items():
             markdown = markdown.replace(f"| {topic} |", f"| [{topic}]({reference_uri(topic)}) |")
