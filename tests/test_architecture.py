@@ -181,7 +181,7 @@ def test_the_page_names_only_files_and_definitions_that_exist():
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
     paths = [
         path.as_posix()
-        for top in ("jaxdpro", "tests", "benchmarks")
+        for top in ("jaxdpro", "tests", "benchmarks", "tools")
         for path in (ROOT / top).rglob("*.py")
     ]
     placed = re.findall(r"(?:`(\w+)` in )?`([\w/]+\.py)`", page)

@@ -82,7 +82,11 @@ def test_the_approximation_takes_as_many_equations_at_a_time_as_fit(monkeypatch)
         finally:
             tracemalloc.stop()
 
+    usual, usual_peak = traced_run()
+    monkeypatch.setattr("jaxdpro.execution.streamed._BYTES_OF_A_PASS", (1e9, 1e9))
     together, peak = traced_run()
+    assert_allclose(usual, together, rtol=1e-5)
+    assert usual_peak < 2e8
     monkeypatch.setattr("jaxdpro.runtime.machine.memory_bytes", lambda: 2e8)
     apart, lower_peak = traced_run()
     assert_allclose(apart, together, rtol=1e-5)
