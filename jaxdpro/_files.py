@@ -26,7 +26,12 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 
 def check_format_version(found: object, newest: int, path: Path) -> None:
-    if type(found) is not int or not 1 <= found <= newest:
+    if type(found) is not int or found < 1:
+        raise InputError(
+            f"{str(path)!r} has format version {found!r}. It must be a whole number from 1, "
+            "without quotes."
+        )
+    if found > newest:
         raise InputError(
             f"{str(path)!r} has format version {found!r}, and this jaxdpro reads up to {newest}. "
             "Upgrade jaxdpro."

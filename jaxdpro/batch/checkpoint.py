@@ -83,6 +83,8 @@ class Checkpoint:
         first, *lines = content[: self._length].splitlines() or [b""]
         self._check_header(first, plain(settings))
         for number, line in enumerate(lines, 2):
+            if not line.strip():  # as an editor leaves one, where a damaged line was deleted
+                continue
             try:
                 self.blocks.append(_read_block(json.loads(line)))
             except (ValueError, KeyError, TypeError) as error:

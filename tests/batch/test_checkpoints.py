@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxdpro as jd
 from configs import designs
 from jaxdpro.batch import program
+from jaxdpro.batch.checkpoint import Checkpoint
 from tests.helpers import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*may be unreliable")
@@ -114,3 +115,14 @@ def test_a_sample_that_cannot_use_its_key_is_told_how_to():
 
     with pytest.raises(jd.InputError, match=r"`sample` failed on the JAX key.*key_data\(key\)"):
         study(sample)
+
+
+def test_blank_lines_are_passed_over_and_a_quoted_version_is_named(tmp_path):
+    header, block = (FIXTURES / "checkpoint-1-rivals.jsonl").read_text("utf-8").splitlines()
+    settings, path = json.loads(header)["settings"], tmp_path / "edited.jsonl"
+    path.write_text(f"{header}\n \n{block}\n\n", "utf-8")
+    (found,) = Checkpoint(path, settings).blocks
+    assert found.records.pvalues.tolist() == json.loads(block)["pvalues"]
+    path.write_text(json.dumps(json.loads(header) | {"format_version": "1"}) + "\n", "utf-8")
+    with pytest.raises(jd.InputError, match="without quotes"):
+        Checkpoint(path, settings)
