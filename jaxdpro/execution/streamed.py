@@ -18,7 +18,7 @@ from jaxdpro._options import Multipliers, Options
 from jaxdpro.core.absorption import LowRankDemeaning, low_rank_demeaning, scrambled
 from jaxdpro.core.dependence import Dependence, QuadraticForms, dealt
 from jaxdpro.core.kernels.base import Kernel, LowRank
-from jaxdpro.core.projection import LinearForm, Process, linear_form
+from jaxdpro.core.projection import LinearForm, Process, ScoreProjection, linear_form
 from jaxdpro.core.statistic import Bootstrapped, Computation
 from jaxdpro.execution.exact import (
     FIRST_DRAW,
@@ -279,14 +279,17 @@ class StreamedBootstrap:
         n = len(self._points)
         seed = self._options.seed
         columns = FIRST_DRAW + n_boot
-        _, outline, _, demeaning = linear_form(process, slice(0))
-        e = np.asarray(process.residuals)[:, :n]
+        residuals, effect, projection, _ = process
+        assert isinstance(projection, ScoreProjection), "only a projection of low rank is streamed"
+        demeaning = projection.demeaning
+        e = np.asarray(residuals)[:, :n]
         units = np.asarray(dependence.multiplied)[:n]
         unit_count = int(units.max()) + 1
         effects = demeaning and low_rank_demeaning(demeaning, e[0], units)
         if demeaning and not effects:
             return by_role(self._written_out(process, columns))
-        rank = outline.shape[2] + (len(effects.inverse) if effects else 0)
+        rank = projection.left.shape[2] + (0 if effect is None else effect.scores.shape[2])
+        rank += len(effects.inverse) if effects else 0
         blocks = block_count(unit_count, rank)
         signs = None
         if not centred and blocks < unit_count:
