@@ -31,7 +31,7 @@ nav:
       - performance.md
   - Reference:
       - All names: api.md
-  - upgrading.md
+  - changelog.md
   - architecture.md
 not_in_nav: /source/
 

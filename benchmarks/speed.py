@@ -75,7 +75,8 @@ def warm(work: Callable[[], Any], repeats: int = 3) -> float:
 
 def process(*arguments: str, cache: str = "") -> tuple[float, float, str]:
     """A new Python process's seconds, peak gigabytes and output."""
-    began, environment = time.perf_counter(), {**os.environ, "JAXDPRO_CACHE": cache}
+    environment = {**os.environ, "JAXDPRO_CACHE": "", "JAX_COMPILATION_CACHE_DIR": cache}
+    began = time.perf_counter()
     with tempfile.TemporaryFile("w+") as output:
         child = subprocess.Popen([sys.executable, *arguments], stdout=output, env=environment)
         _, status, usage = os.wait4(child.pid, 0)

@@ -13,6 +13,7 @@ from jaxdpro.adapters.statsmodels.results import from_statsmodels as from_statsm
 from jaxdpro.batch.grid import simulate_grid as simulate_grid
 from jaxdpro.batch.grid_result import GridResult as GridResult
 from jaxdpro.batch.groups import spec_test_by as spec_test_by
+from jaxdpro.batch.reading import read_result as read_result
 from jaxdpro.batch.results import BatchResult as BatchResult
 from jaxdpro.batch.simulation import simulate as simulate
 from jaxdpro.batch.simulation import spec_test_batch as spec_test_batch
@@ -45,4 +46,3 @@ from jaxdpro.models.wrappers import Likelihood as Likelihood
 from jaxdpro.models.wrappers import Moments as Moments
 from jaxdpro.models.wrappers import Propensity as Propensity
 from jaxdpro.models.wrappers import Regression as Regression
-from jaxdpro.report.summary import read_result as read_result

@@ -1,4 +1,4 @@
-"""Names that pickles of 1.1.0.dev0 use, and those that families written for 1.0.0 import.
+"""Names that pickles of 1.1.0.dev0 use.
 
 Such a pickle names modules that are gone, so a stand-in for each can still be imported. It finds a
 name where that now is, or gives what upgrades the old object.
@@ -24,7 +24,7 @@ _OLD_MODULES = {
     ),
 }
 OLD_MODULES = {f"jaxdpro.{p}{name}" for p, names in _OLD_MODULES.items() for name in names.split()}
-_RENAMED = {"Equations": "ModelEquations", "Discrete": "TreatmentModel"}
+_RENAMED = {"Equations": "ModelEquations"}
 # Records that `_upgraded` reads, and the traced functions' parts, which are made again instead.
 _AS_RECORDS = ("Fitted", "Recipe", "Design")
 _OF_TRACING = ("models.bound", "models.tracer", "models.results", "models.distributions.equations")

@@ -47,7 +47,8 @@ def shared_programs(tmp_path_factory):
     """
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "programs"
-    os.environ["JAXDPRO_CACHE"] = os.environ.get("TEST_PROGRAMS", str(folder))
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("TEST_PROGRAMS", str(folder))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 
 
 @pytest.fixture(autouse=True)
@@ -70,9 +71,8 @@ def x64():
 
 @pytest.fixture
 def compilations(monkeypatch):
-    """A list that grows by one with each XLA compilation. Meanwhile no program is dropped."""
+    """A list that grows with each program compiled or read from disk. None is dropped."""
     monkeypatch.setattr("jaxdpro.runtime.compiling._MOST_MAPS", float("inf"))
-    monkeypatch.setenv("JAXDPRO_CACHE", "")
     events = []
 
     def listen(event, duration, **details):

@@ -19,7 +19,7 @@ RELEASED_LATER = json.loads((FIXTURES / "golden-2.json").read_text())
 
 @pytest.fixture(autouse=True)
 def released_families(monkeypatch):
-    """The jobs run the families that docs/upgrading.md names for the earlier results."""
+    """The jobs run the families that CHANGELOG.md names for the earlier results."""
     for name in ("diagnose", "refine", "misfit"):
         monkeypatch.setattr(jd, name, partial(getattr(jd, name), families=PLAIN_FAMILIES))
     batch = jd.spec_test_batch
@@ -39,7 +39,7 @@ def assert_released(name, values, *only, released=RELEASED):
         assert_allclose(found[what], released[name][what], rtol=tolerance, err_msg=what)
 
 
-# docs/upgrading.md says how and why these differ. The tests below check what is left of them.
+# CHANGELOG.md says how and why these differ. The tests below check what is left of them.
 CHANGED = ("instrumental variables", "moments of x alone", "diagnose", "diagnose, ordered")
 CHANGED += ("approximate", "approximate with clusters", "poisson")
 

@@ -94,7 +94,7 @@ def test_every_public_name_is_on_the_api_page():
 def test_the_release_has_one_number():
     assert re.fullmatch(r"\d+\.\d+\.\d+", jd.__version__)
     assert f"\nversion: {jd.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
-    assert f"release {jd.__version__}.\n" in (ROOT / "docs/upgrading.md").read_text("utf-8")
+    assert f"release {jd.__version__}.\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")
 
 
 def documented():

@@ -1,4 +1,4 @@
-"""What MkDocs needs beside docs/: the README as the first page, the reference, and linked files.
+"""What MkDocs needs beside docs/: the README, the changelog, the reference, and linked files.
 
 The pages are written to be read in the repository, so their links to anything outside docs/ are
 redirected here. `mkdocs.yml` loads this file as a hook, and as an extension for the docstrings.
@@ -20,7 +20,8 @@ import jaxdpro
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
-README = ROOT / "README.md"
+# The pages that stand outside docs/, by their places in the site.
+OUTSIDE = {"index.md": ROOT / "README.md", "changelog.md": ROOT / "CHANGELOG.md"}
 LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+(?=(#[^)\s]*)?\))")
 LANGUAGES = {".py": "python", ".toml": "toml", ".c": "c", ".cff": "yaml"}
 
@@ -53,8 +54,9 @@ def reference_page(topic: str, names: list[str]) -> str:
 
 def uri_of(path: Path) -> str:
     """Where a file or a folder of the repository is in the site."""
-    if path == README:
-        return "index.md"
+    for uri, page in OUTSIDE.items():
+        if path == page:
+            return uri
     if path.is_relative_to(DOCS):
         return path.relative_to(DOCS).as_posix()
     return f"source/{path.relative_to(ROOT).as_posix()}.md"
@@ -79,15 +81,15 @@ def on_config(config: MkDocsConfig) -> None:
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
-    made = {"index.md": README.read_text("utf-8")}
+    made = {uri: page.read_text("utf-8") for uri, page in OUTSIDE.items()}
     for topic, names in topics().items():
         made[reference_uri(topic)] = reference_page(topic, names)
-    for page in (README, *DOCS.rglob("*.md")):
+    for page in (*OUTSIDE.values(), *DOCS.rglob("*.md")):
         for link in LINK.finditer(page.read_text("utf-8")):
             target = (page.parent / link[0]).resolve()
             if not target.exists():
                 raise PluginError(f"{page.name} links to {link[0]}, which does not exist.")
-            if target != README and not target.is_relative_to(DOCS):
+            if target not in OUTSIDE.values() and not target.is_relative_to(DOCS):
                 made |= source_pages(target)
     for uri, text in made.items():
         files.append(File.generated(config, uri, content=text))
@@ -97,7 +99,7 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
     uri = page.file.src_uri
     if uri.startswith(("reference/", "source/")):
         return markdown
-    folder = ROOT if uri == "index.md" else (DOCS / uri).parent
+    folder = ROOT if uri in OUTSIDE else (DOCS / uri).parent
 
     def redirected(link: re.Match[str]) -> str:
         target = uri_of((folder / link[0]).resolve())

@@ -8,14 +8,17 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdpro._errors import InputError, named_status, status_name, warn
+from jaxdpro._errors import InputError, named_status, reasons_with, status_name, warn
 from jaxdpro._files import check_format_version, write_atomically
-from jaxdpro._options import PLAIN_FAMILIES
-from jaxdpro.batch.program import Records
+from jaxdpro._options import FIELDS, PLAIN_FAMILIES
+from jaxdpro.batch.estimates import ParameterLayout
+from jaxdpro.batch.plan import Plan
+from jaxdpro.batch.program import NOT_RUN, Records
+from jaxdpro.batch.results import BatchResult
 from jaxdpro.batch.study import BLOCK, Block, Runner, Study
 from jaxdpro.report.render import plain
 
@@ -23,48 +26,90 @@ CHECKPOINT_FORMAT = 1
 _KIND = "jaxdpro checkpoint"
 # A stored statistic is the same if it is this close: another machine, or float32, moves it less.
 _SAME_STATISTIC = 1e-4
-# A stored estimate is the same if it is within this share of its standard error.
+# A stored estimate, or its standard error, is the same if it is within this share of that error.
 _SAME_ESTIMATE = 1e-2
 # Rounding in float32 moves a checksum by less than this.
 _SAME_CHECKSUM = 1e-6
 # Rounding may carry a draw across the statistic in one p-value of a block, and hardly in two.
 _UNLIKE_PVALUES = 1
+# What a checkpoint's settings say of the test, beside its options. The rest describe the study.
+_OPTIONS = ("test", *FIELDS)
+_NOT_RUN = "The study stopped before this replication was run."
+_OWN_FAULT = "The model reported a fault of its own."
 
 
-def _header_in(line: bytes) -> dict[str, Any] | None:
+class Stored(NamedTuple):
+    """A checkpoint's content. `length` counts the bytes of its whole lines."""
+
+    header: Mapping[str, Any]
+    blocks: list[Block]
+    length: int
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """With what went without saying before there was a choice of test, or of projection."""
+        stored = {"test": "spec_test"} | self.header["settings"]
+        if "oblique" in stored:
+            return stored
+        families = {"families": list(PLAIN_FAMILIES)} if stored["test"] == "diagnose" else {}
+        return stored | {"oblique": False} | families
+
+
+def stored_in(content: bytes, path: Path) -> Stored | None:
+    """The checkpoint that a file's bytes hold, or None if they are something else."""
+    length = content.rfind(b"\n") + 1
+    first, *lines = content[:length].splitlines() or [b""]
     try:
-        header = json.loads(line)
+        header = json.loads(first)
     except ValueError:
         return None
-    return header if isinstance(header, dict) and header.get("kind") == _KIND else None
+    if not isinstance(header, dict) or header.get("kind") != _KIND:
+        return None
+    check_format_version(header.get("format_version"), CHECKPOINT_FORMAT, path)
+    blocks = []
+    for number, line in enumerate(lines, 2):
+        if not line.strip():  # as an editor leaves one, where a damaged line was deleted
+            continue
+        try:
+            blocks.append(_read_block(json.loads(line)))
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"Line {number} of the checkpoint {str(path)!r} is damaged. Delete that line, "
+                "and its replications will run again."
+            ) from error
+    return Stored(header, blocks, length)
 
 
-def _implied_by(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """A file that says nothing of `oblique` was written before that option and `families`."""
-    if "oblique" in stored:
-        return {}
-    is_diagnosis = stored.get("test") == "diagnose"
-    return {"oblique": False, **({"families": list(PLAIN_FAMILIES)} if is_diagnosis else {})}
-
-
-def implied_options(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The options under which an earlier release's checkpoint goes on as it began."""
-    try:
-        with Path(path).open("rb") as stream:
-            header = _header_in(stream.readline())
-    except OSError:  # there is none yet, or `Checkpoint` will say why it cannot be read
-        return {}
-    return {} if header is None else _implied_by(header.get("settings", {}))
+def result_of(stored: Stored) -> BatchResult:
+    """Every replication that it holds, each in its own place. One that it lacks has failed."""
+    blocks = stored.blocks
+    settings = stored.settings
+    count = max((block.first + len(block.records.pvalues) for block in blocks), default=0)
+    widths = [block.records.thetas.shape[1] for block in blocks if block.records.thetas is not None]
+    unnamed = [f"theta[{j}]" for j in range(max(widths, default=0))]
+    names = stored.header.get("parameters", unnamed)
+    rows = Records.blank(count, len(names), len(settings.get("rivals", ())))
+    for block in blocks:
+        rows.fill(block.first, block.records)
+    faults = stored.header.get("faults", ())
+    reasons = dict.fromkeys(rows.statuses[rows.statuses != 0].tolist(), _OWN_FAULT)
+    reasons |= reasons_with(faults) | {NOT_RUN: _NOT_RUN}
+    options = {k: v for k, v in settings.items() if k in _OPTIONS and v is not None}
+    facts = {k: v for k, v in settings.items() if k not in _OPTIONS}
+    by_key = {key: np.array(at, int) for key, at in stored.header.get("keys", {}).items()}
+    layout = ParameterLayout(tuple(names), by_key) if names else None
+    return BatchResult(rows, facts, options, reasons, layout)
 
 
 class Checkpoint:
-    """Opens the file, or starts it. `blocks` are those that it holds."""
+    """Opens the file of a study that has this plan, or starts it. `blocks` are those it holds."""
 
-    def __init__(self, path: str | os.PathLike[str], settings: Mapping[str, Any]) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], plan: Plan, options: Mapping[str, Any]
+    ) -> None:
         self.path = Path(path)
-        self.blocks: list[Block] = []
         self._has_failed = False
-        settings = {"oblique": None, **settings}
+        settings = plain({"oblique": None, **plan.facts, **options})
         try:
             content = self.path.read_bytes() if self.path.exists() else b""
         except OSError as error:
@@ -75,42 +120,34 @@ class Checkpoint:
             header = {
                 "kind": _KIND,
                 "format_version": CHECKPOINT_FORMAT,
-                "settings": plain(settings),
+                "settings": settings,
+                "parameters": plan.parameters.names,
+                "keys": plan.parameters.by_key,
+                "faults": plan.programs.fit.step.model.fault_messages,
             }
-            content = json.dumps(header).encode() + b"\n"
+            content = json.dumps(plain(header)).encode() + b"\n"
             write_atomically(self.path, content)
-        self._length = content.rfind(b"\n") + 1
-        first, *lines = content[: self._length].splitlines() or [b""]
-        self._check_header(first, plain(settings))
-        for number, line in enumerate(lines, 2):
-            if not line.strip():  # as an editor leaves one, where a damaged line was deleted
-                continue
-            try:
-                self.blocks.append(_read_block(json.loads(line)))
-            except (ValueError, KeyError, TypeError) as error:
-                raise InputError(
-                    f"Line {number} of the checkpoint {str(path)!r} is damaged. Delete that line, "
-                    "and its replications will run again."
-                ) from error
-
-    def _check_header(self, line: bytes, settings: Mapping[str, Any]) -> None:
-        if (header := _header_in(line)) is None:
-            raise InputError(
-                f"{str(self.path)!r} exists and is not a checkpoint. Choose another path."
-            )
-        check_format_version(header.get("format_version"), CHECKPOINT_FORMAT, self.path)
-        stored = {"test": "spec_test"} | header["settings"]  # the test of a file that names none
-        stored |= _implied_by(stored)
-        for name in ["test", *sorted(stored.keys() | settings.keys())]:
-            if stored.get(name) != settings.get(name):
+        stored = stored_in(content, self.path)
+        if stored is None:
+            raise InputError(f"{str(path)!r} exists and is not a checkpoint. Choose another path.")
+        self.blocks = stored.blocks
+        self._length = stored.length
+        lacks_estimates = any(block.records.thetas is None for block in self.blocks)
+        if lacks_estimates or "oblique" not in stored.header["settings"]:
+            raise self._refusal("an earlier release made it, by another method")
+        before = stored.settings
+        for name in ["test", *sorted(before.keys() | settings.keys())]:
+            if before.get(name) != settings.get(name):
                 raise self._refusal(
-                    f"{name} was {stored.get(name)!r} and is now {settings.get(name)!r}"
+                    f"it has different settings ({name} was {before.get(name)!r} and is now "
+                    f"{settings.get(name)!r})"
                 )
 
     def _refusal(self, difference: str) -> InputError:
         return InputError(
-            f"The checkpoint {str(self.path)!r} is of different settings: {difference}. Choose "
-            "another path, or delete it to start again."
+            f"The checkpoint {str(self.path)!r} cannot be extended: {difference}. It is left as it "
+            f"is, and jaxdpro.read_result({str(self.path)!r}) opens what it holds. To run this "
+            "study, choose another path."
         )
 
     def verify(self, run: Runner) -> None:
@@ -118,9 +155,8 @@ class Checkpoint:
 
         Every block's data are drawn again. The block whose p-values vary most is tested again.
         """
-        for first, records, stored in self.blocks:
-            if stored is None:
-                continue
+        for first, records, checksums in self.blocks:
+            stored = checksums or {}
             (now,) = run(Study.checksums, [(first, len(records.pvalues))])
             for name in sorted(stored.keys() | now.keys()):
                 if not abs(stored.get(name, np.inf) - now.get(name, np.inf)) <= _SAME_CHECKSUM:
@@ -135,7 +171,7 @@ class Checkpoint:
         same = np.isclose(new.statistics, old.statistics, _SAME_STATISTIC, 0, equal_nan=True)
         unlike = ~np.isclose(new.pvalues, old.pvalues, equal_nan=True)
         if not same.all() or unlike.sum() > allowed or not _has_same_estimates(old, new):
-            raise self._refusal("the model or `sample` now gives other results")
+            raise self._refusal("the model, `sample` or the method now gives other results")
         if old.rivals is not None:
             unlike = ~np.isclose(new.rivals, old.rivals, _SAME_STATISTIC, equal_nan=True)
             if (unlike.sum(0) > allowed).any():
@@ -165,13 +201,12 @@ class Checkpoint:
 
 def _has_same_estimates(old: Records, new: Records) -> bool:
     """A model that is written in other parameters has the same statistics, but other estimates."""
-    if old.thetas is None or old.std_errors is None or new.thetas is None:
-        return True
-    if old.thetas.shape != new.thetas.shape:
+    before, now = (np.array([own.thetas, own.std_errors]) for own in (old, new))
+    if before.shape != now.shape:
         return False
-    gaps = np.abs(new.thetas - old.thetas)
+    gaps = np.abs(now - before).max(0)
     # A parameter that runs off stops anywhere, so only most of the fits must agree.
-    return bool((gaps > _SAME_ESTIMATE * old.std_errors).mean(0).max(initial=0) <= 0.5)
+    return bool((gaps > _SAME_ESTIMATE * before[1]).mean(0).max(initial=0) <= 0.5)
 
 
 def _distinct_pvalues(block: Block) -> int:

@@ -219,7 +219,7 @@ class Plan:
         on_host = sum(leaf.nbytes for leaf in jax.tree.leaves(self._stand_in))
         needed = _bytes_needed(self.programs, settings, n)
         self._needs = (n, needed, on_host, settings.memory_budget)
-        # A built-in family's program is stored, so optimising it pays in later runs.
+        # A built-in family's program serves later batches too, so optimising it pays.
         self._optimize_fit = model.built_in or not is_brief(reps or len(probe.x), n)
         self.parameters = parameter_layout(model, sample, absorbs)
         template = shown_template(model, absorbs)
@@ -306,13 +306,10 @@ class Plan:
             self.programs = other
         return where_chosen(differs, _rescued(other, chunk, steps), found)
 
-    def _run_chunk(self, stack: Stack, picks: np.ndarray, first: int, tests: bool) -> Records:
+    def _run_chunk(self, stack: Stack, picks: np.ndarray, first: int) -> Records:
         """A data set with bad data is flagged, and a good one stands in."""
         given, chunk, good = self._chunk_of(stack, picks, bool(self._rivals))
-        if tests:
-            found = self._as_each_needs(chunk, self._steps)
-        else:
-            found = _rescued(self.programs, chunk, self._steps[:1])
+        found = self._as_each_needs(chunk, self._steps)
         flagged = Records(np.nan, np.nan, int(Status.BAD_DATA), 0, np.nan, np.nan)  # type: ignore[arg-type]
         found = where_chosen(good, found, flagged)
         seed = self.programs.draws.seed
@@ -325,14 +322,10 @@ class Plan:
         count: int,
         first: int = 0,
         *,
-        tests: bool = True,
         workers: int = 1,
         advance: Advance = lambda share: None,
     ) -> Records:
-        """The records of the stack's leading `count` data sets, which are numbered from `first`.
-
-        Without `tests` they are only fitted.
-        """
+        """The records of the stack's leading `count` data sets, which are numbered from `first`."""
 
         def of_range(start: int, stop: int, per_device: int) -> Records:
             """A chunk that had to be halved stays so for the rest of the batch."""
@@ -340,7 +333,7 @@ class Plan:
                 self.sizing = self.sizing._replace(per_device=per_device)
             size = per_device * device_count()
             picks = ((at + np.arange(size)) % count for at in range(start, stop, size))
-            parts = [self._run_chunk(stack, some, first, tests) for some in picks]
+            parts = [self._run_chunk(stack, some, first) for some in picks]
             return joined(parts).of(slice(stop - start))
 
         size = self.sizing.share_of(len(stack.x)) * device_count()

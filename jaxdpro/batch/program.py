@@ -77,6 +77,10 @@ class Stack(NamedTuple):
     instruments: Float[AnyArray, "sets n excluded"] | None = None
 
 
+# The status of a replication that is yet to run.
+NOT_RUN = -1
+
+
 class Records(NamedTuple):
     """What is kept of each data set. See `Status` and `Doubt` for the codes.
 
@@ -90,6 +94,20 @@ class Records(NamedTuple):
     thetas: Float[AnyArray, "sets p"] | None = None
     std_errors: Float[AnyArray, "sets p"] | None = None
     rivals: Float[AnyArray, "sets rivals"] | None = None
+
+    @classmethod
+    def blank(cls, count: int, parameters: int, rivals: int) -> "Records":
+        pvalues, statistics = np.full((2, count), np.nan)
+        thetas, errors = np.full((2, count, parameters), np.nan)
+        codes = np.full(count, NOT_RUN), np.zeros(count, int)
+        return cls(pvalues, statistics, *codes, thetas, errors, np.full((count, rivals), np.nan))
+
+    def fill(self, first: int, block: "Records") -> None:
+        """Write a block's records over these from `first`, as far as these reach."""
+        for own, part in zip(self, block, strict=True):
+            if part is not None:
+                place = np.asarray(own)[first : first + len(part)]
+                place[:] = part[: len(place)]
 
     def of(self, sets: slice) -> "Records":
         return jax.tree.map(lambda part: part[sets], self)
@@ -398,10 +416,6 @@ def compiled_steps(optimize_fit: bool) -> list[Callable[..., Any]]:
 
 
 def run_stack(programs: Programs, stack: Stack, steps: Sequence[Callable[..., Any]]) -> Records:
-    """With only the first of the steps, the data sets are fitted and not tested."""
-    fit, *rest = steps
+    fit, kernel, test = steps
     records, untested, rows = fit(programs.fit, stack)
-    if not rest:
-        return records
-    kernel, test = rest
     return Records(*test(programs.draws, (untested, kernel(programs.kernel, rows))), *records[3:])

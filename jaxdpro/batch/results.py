@@ -32,7 +32,7 @@ def rate_and_error(pvalues: np.ndarray, alpha: float) -> tuple[float, float]:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class BatchResult(Summary):
-    """The tests of `spec_test_batch` or `simulate`, one entry for each data set.
+    """The tests of `spec_test_batch`, `simulate` or a checkpoint, one entry for each data set.
 
     Example:
         >>> study = jd.simulate(jd.Logit(), sample, reps=64, n_boot=199)
@@ -79,7 +79,7 @@ class BatchResult(Summary):
     @property
     def failed(self) -> np.ndarray:
         """True where the fit failed or there was nothing to test."""
-        return np.asarray(self._records.statuses) > 0
+        return np.asarray(self._records.statuses) != 0
 
     @property
     def oblique(self) -> np.ndarray:

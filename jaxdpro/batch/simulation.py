@@ -1,7 +1,7 @@
 """One test for each of many data sets: those that are given, or those that a study simulates."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,23 +10,17 @@ from jaxtyping import Array
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, check_count, warn
 from jaxdpro._options import TestName
-from jaxdpro.batch.checkpoint import Checkpoint, implied_options
+from jaxdpro.batch.checkpoint import Checkpoint
 from jaxdpro.batch.plan import Plan
-from jaxdpro.batch.program import Records, Stack
+from jaxdpro.batch.program import NOT_RUN, Records, Stack
 from jaxdpro.batch.results import BatchResult
 from jaxdpro.batch.rivals import RivalFunctions
 from jaxdpro.batch.settings import read_settings
 from jaxdpro.batch.stacks import read_stack
-from jaxdpro.batch.study import BLOCK, HOW_TO_DRAW, Study, in_this_process, on_cluster
-from jaxdpro.fitting.checks.doubts import Doubt
+from jaxdpro.batch.study import HOW_TO_DRAW, Study, in_this_process, on_cluster
 from jaxdpro.models.base import Model, has_levels
 from jaxdpro.runtime.compiling import float64_scope
 from jaxdpro.runtime.machine import progress
-
-_BEGUN_EARLIER = (
-    "The checkpoint was begun by an earlier release, so the study went on with oblique=False. On "
-    "these data that rejects true models too often. For today's default, choose another path."
-)
 
 
 @float64_scope()
@@ -171,13 +165,7 @@ class Simulation:
         options: Mapping[str, Any],
     ) -> None:
         check_count("reps", reps, 1, _limits.REPLICATIONS)
-        implied = {} if checkpoint is None else implied_options(checkpoint)
-        self._implied = {
-            name: value
-            for name, value in implied.items()
-            if options.get(name) is None and (name == "oblique" or options["test"] == "diagnose")
-        }
-        settings = read_settings(model, {**options, **self._implied})
+        settings = read_settings(model, options)
         self.study = Study(settings, sample, reps, stored=checkpoint is not None)
         if not self.study.repeatable and (client is not None or checkpoint is not None):
             raise InputError(
@@ -188,57 +176,31 @@ class Simulation:
         self._client = client
         self._checkpoint = checkpoint
 
-    def _blank(self) -> Records:
-        """The records of replications that have not run, whose status is -1."""
-        reps = self.study.reps
-        plan = self.study.plan
-        pvalues, statistics = np.full((2, reps), np.nan)
-        thetas, errors = np.full((2, reps, len(plan.parameters.names)), np.nan)
-        rivals = np.full((reps, len(plan.facts.get("rivals", ()))), np.nan)
-        codes = np.full(reps, -1), np.zeros(reps, int)
-        return Records(pvalues, statistics, *codes, thetas, errors, rivals)
-
     def run(self, label: str = "Replications") -> BatchResult:
         study = self.study
         plan = study.plan
         reps = study.reps
         run = in_this_process(study) if self._client is None else on_cluster(self._client, study)
         (size,) = run(Study.block_size, [()])
-        rows = self._blank()
-
-        def record(first: int, records: Records, fields: Sequence[str] = Records._fields) -> None:
-            for name in fields:
-                if (part := getattr(records, name)) is not None:
-                    getattr(rows, name)[first : first + len(part)] = part[: max(reps - first, 0)]
-
+        rows = Records.blank(reps, len(plan.parameters.names), len(plan.facts.get("rivals", ())))
         store = None
         if self._checkpoint is not None:
-            store = Checkpoint(self._checkpoint, {**plan.facts, **self._options})
+            store = Checkpoint(self._checkpoint, plan, self._options)
             store.verify(run)
             for first, records, _ in store.blocks:
-                record(first, records)
-            # An earlier release stored no estimates, so its blocks are fitted again, untested.
-            unfitted = [
-                (first, len(records.pvalues), BLOCK, False)
-                for first, records, _ in store.blocks
-                if records.thetas is None and first < reps
-            ]
-            for first, records, _ in run(Study.run_block, unfitted):
-                record(first, records, ("thetas", "std_errors"))
+                rows.fill(first, records)
         pending = [
             (first, min(size, reps - first), size)
             for first in range(0, reps, size)
-            if (rows.statuses[first : first + size] < 0).any()
+            if (rows.statuses[first : first + size] == NOT_RUN).any()
         ]
         with progress(label) as advance:
-            advance(float(np.mean(rows.statuses >= 0)))
+            advance(float(np.mean(rows.statuses != NOT_RUN)))
             for block in run(Study.run_block, pending):
-                record(block.first, block.records)
+                rows.fill(block.first, block.records)
                 if store:
                     store.add(block)
                 advance(len(block.records.pvalues) / reps)
-        if missing := int((rows.statuses < 0).sum()):
+        if missing := int((rows.statuses == NOT_RUN).sum()):
             raise RuntimeError(f"{missing:,} replications were not computed.")
-        if "oblique" in self._implied and (rows.doubts & Doubt.NEEDS_OBLIQUE.value).any():
-            warn([_BEGUN_EARLIER])
         return BatchResult(rows, plan.facts, self._options, plan.reasons, plan.parameters)

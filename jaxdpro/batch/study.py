@@ -167,11 +167,11 @@ class Study:
         with scope_like(self._random):
             return checksums(self.replications(first, BLOCK * -(-count // BLOCK)), count)
 
-    def run_block(self, first: int, count: int, size: int, tests: bool = True) -> Block:
+    def run_block(self, first: int, count: int, size: int) -> Block:
         """Whole blocks of `size` are drawn, so that shapes stay fixed."""
         with scope_like(self._random):
             stack = self.replications(first, size * -(-count // size))
-            records = self.plan.run(stack, count, first, tests=tests)
+            records = self.plan.run(stack, count, first)
             return Block(first, records, checksums(stack, count) if self._stored else None)
 
 

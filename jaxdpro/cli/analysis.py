@@ -191,6 +191,9 @@ def _add_confidence_sets(chapter: Chapter, job: Job, fitted: Fit) -> None:
         chapter.values.setdefault("confidence_sets", []).append(values_of(found))
 
 
+_ON_COVARIATES = " Its kernel is on the covariates, and this test's is on the fitted values."
+
+
 def _whole(name: str, job: Job, fitted: Fit) -> Chapter:
     """The verdict comes first: the diagnosis's if there is one, which allows for all that it tries.
 
@@ -210,7 +213,8 @@ def _whole(name: str, job: Job, fitted: Fit) -> Chapter:
         of_test = _without_verdict(
             of_test,
             f"This test alone has the p-value {alone}. The verdict is that of the diagnosis, which "
-            "looks in more directions and allows for them all.",
+            "looks in more directions and allows for them all."
+            + (_ON_COVARIATES if job.tests_fitted_values else ""),
         )
     else:
         chapter.judge(test.pvalue, job.n_boot, "test")
@@ -236,11 +240,10 @@ def _refined(job: Job, fitted: Fit, found: Refinement) -> Chapter:
     design = inside(fitted).design  # so that both are judged on the same columns
     own = pd.DataFrame(design.x[:, design.exogenous], design.rows.labels, design.exogenous_columns)
     columns = job.keys.condition_on or own
-    on_fitted = job.of_test.get("kernel") == "propensity"
     job = dataclasses.replace(
         job,
         keys=job.keys.model_copy(update={"confidence_set": None}),  # no set holds after a search
-        of_test=job.of_test | ({} if on_fitted else {"condition_on": columns}),
+        of_test=job.of_test | ({} if job.tests_fitted_values else {"condition_on": columns}),
     )
     chapter = _whole(f"{job.name}, refined", job, found.fit)
     rows = "held out" if job.keys.holdout else "searched"

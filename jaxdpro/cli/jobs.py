@@ -54,10 +54,6 @@ _EXCLUDES = {
 }
 
 
-# With one of these kernels or a function, a config has always been diagnosed under the paper's.
-_FOR_THE_TEST_ALONE = ("gaussian", "energy", "indicator", "propensity")
-
-
 @dataclasses.dataclass(frozen=True)
 class Job:
     keys: ModelKeys
@@ -78,12 +74,16 @@ class Job:
     def n_boot(self) -> int:
         return Options.among(self.of_test).n_boot
 
+    @property
+    def tests_fitted_values(self) -> bool:
+        """The kernel "propensity" is the paper's, on the fitted values. A diagnosis looks at x."""
+        return self.of_test.get("kernel") == "propensity"
+
     def of_diagnosis(self, *unused: str) -> dict[str, Any]:
         """The test's options for a diagnosis or a refinement, less the `unused` ones."""
-        kernel = self.of_test.get("kernel")
-        if callable(kernel) or kernel in _FOR_THE_TEST_ALONE:
-            unused = (*unused, "kernel")
         options = {**self.of_test, "families": self.keys.test_options().get("families")}
+        if self.tests_fitted_values:
+            unused = (*unused, "kernel")
         return {name: value for name, value in options.items() if name not in unused}
 
 

@@ -37,7 +37,8 @@ Save = Annotated[
 
 
 def _say(label: str, message: object) -> None:
-    print(f"{label}: {escape.terminal(str(message))}", file=sys.stderr)
+    with contextlib.suppress(BrokenPipeError):  # a warning that nobody reads must not end the work
+        print(f"{label}: {escape.terminal(str(message))}", file=sys.stderr)
 
 
 @contextlib.contextmanager

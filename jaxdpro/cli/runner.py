@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from jaxdpro._errors import InputError
 from jaxdpro._files import write_atomically
+from jaxdpro.cli.cache import turn_on_cache
 from jaxdpro.cli.config import Analysis, Studies, TestKeys
 
 if TYPE_CHECKING:
@@ -62,7 +63,8 @@ def _kernel(keys: TestKeys) -> str | None:
     return keys.test_options().get("kernel")
 
 
-def _input_files(config: Analysis | Studies, base: Path) -> list[Path]:
+def _code_files(config: Analysis | Studies, base: Path) -> list[Path]:
+    """The user's own Python files that the config names."""
     from jaxdpro.cli.loading import file_of
 
     if isinstance(config, Analysis):
@@ -71,7 +73,6 @@ def _input_files(config: Analysis | Studies, base: Path) -> list[Path]:
             for keys in config.models
             for name in (keys.model, keys.outcome_model, _kernel(keys))
         ]
-        data = [base / config.data] if config.data else []
     else:
         names = [
             name
@@ -82,8 +83,13 @@ def _input_files(config: Analysis | Studies, base: Path) -> list[Path]:
                 *map(_kernel, [study, *study.options]),
             )
         ]
-        data = list((base / config.checkpoint).glob("*.jsonl")) if config.checkpoint else []
-    return data + [file for name in names if (file := file_of(name, base))]
+    return [file for name in names if (file := file_of(name, base))]
+
+
+def _data_files(config: Analysis | Studies, base: Path) -> list[Path]:
+    if isinstance(config, Analysis):
+        return [base / config.data] if config.data else []
+    return list((base / config.checkpoint).glob("*.jsonl")) if config.checkpoint else []
 
 
 def _check_targets(targets: list[Path], inputs: list[Path]) -> None:
@@ -119,14 +125,20 @@ def run(
             raise InputError(
                 f"Cannot save to {str(path)!r}: its name must end in .json, .md or .tex."
             )
-    _check_targets([*saved, *filter(None, [report])], [*inputs, *_input_files(config, base)])
+    code = _code_files(config, base)
+    _check_targets([*saved, *filter(None, [report])], [*inputs, *code, *_data_files(config, base)])
+    if not code:  # the program of a user's function holds whatever data that closes over
+        turn_on_cache()
     aside = _printing_to_standard_error if outputs.as_json else contextlib.nullcontext
     with aside():
         findings = _findings(config, base, scheduler)
-    print(findings.json() if outputs.as_json else findings.text(), flush=True)
     writers = dict(zip(_SAVED, (findings.json, findings.markdown, findings.latex), strict=True))
-    with aside():
-        for path in saved:
-            write_atomically(path, writers[path.suffix]())
-        if report is not None:
-            write_atomically(report, findings.html())
+    # A closed pipe must not cost the files, nor a full disk the printed results.
+    try:
+        with aside():
+            for path in saved:
+                write_atomically(path, writers[path.suffix]())
+            if report is not None:
+                write_atomically(report, findings.html())
+    finally:
+        print(findings.json() if outputs.as_json else findings.text(), flush=True)

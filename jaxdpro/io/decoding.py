@@ -1,6 +1,5 @@
 """A text file's bytes to a grid of cells: compression, encoding and delimiter."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -8,56 +7,38 @@ import re
 from collections import Counter
 from typing import Any
 
+from charset_normalizer import from_bytes
+
 from jaxdpro import _limits
 from jaxdpro._errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# What Excel, Notepad and PowerShell write. Code pages cannot be told apart in a table of numbers
+# and short labels, so there is one.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _DELIMITERS = ("\t", ";", "|", ",")  # on a tie the first wins, since commas also occur in numbers
 _SNIFFED_ROWS = 200
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
 _HEADER_OF_R = re.compile(r'\s*"[^"\r\n]*"(?:([ \t])"[^"\r\n]*")+\r?\n')
 
 
-def _legacy_encoding(raw: bytes) -> str:
-    """Windows-1252 unless the text is mostly outside ASCII in runs, as other alphabets are."""
-    high = [byte > 127 for byte in raw[:1_000_000]]
-    in_runs = sum(first and second for first, second in itertools.pairwise(high))
-    if in_runs <= sum(high) / 3 and not set(raw) & {0x81, 0x8D, 0x8F, 0x90, 0x9D}:
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(b"\n".join(line for line in raw.splitlines() if not line.isascii())).best()
-    return best.encoding if best else "latin-1"
-
-
-def guessed(encoding: str) -> str:
-    return (
-        f"The file is not UTF-8 and was read as {encoding}. If labels look wrong, set `encoding`."
-    )
-
-
 def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    """The text, and a note if its encoding had to be guessed."""
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:2000].count(0) > len(raw[:2000]) / 4:
-        encoding = "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
+    """The text, and a note if it is in a code page that the user did not name."""
     notes = []
-    try:
+    if encoding is None:
+        match = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1).best()
+        if match is None:
+            raise InputError("The text is neither Unicode nor Windows-1252. Set `encoding`.")
+        text = str(match)
+        if match.encoding == "cp1252" and not text.isascii():
+            notes.append(
+                "The file is not UTF-8 and was read as cp1252. If labels look wrong, set "
+                "`encoding`."
+            )
+    else:
         try:
-            text = raw.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            if encoding:
-                raise
-            text = raw.decode(guess := _legacy_encoding(raw))
-            notes.append(guessed(guess))
-    except (UnicodeError, LookupError) as error:
-        raise InputError(f"The text cannot be decoded ({error}). Set `encoding`.") from error
+            text = raw.decode(encoding)
+        except (UnicodeError, LookupError) as error:
+            raise InputError(f"The text cannot be decoded ({error}). Set `encoding`.") from error
     if "\0" in text:
         raise InputError("It is not a text table: it holds zero bytes.")
     return text.lstrip("\ufeff").rstrip("\x1a"), notes

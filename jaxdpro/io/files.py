@@ -127,7 +127,6 @@ def readstat(raw: bytes, suffix: str, encoding: str | None) -> Read:
     import pyreadstat
 
     read = getattr(pyreadstat, READSTAT[suffix])
-    notes = []
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, f"data{suffix}")).write_bytes(raw)
         try:
@@ -135,14 +134,10 @@ def readstat(raw: bytes, suffix: str, encoding: str | None) -> Read:
         except (LookupError, UnicodeError, pyreadstat.ReadstatError) as error:
             if isinstance(error, pyreadstat.ReadstatError) and "encoding" not in str(error):
                 raise
-            if encoding is not None:
-                raise InputError(
-                    f"The text cannot be decoded ({error}). Set `encoding`."
-                ) from error
-            frame, meta = read(str(path), encoding="cp1252")
-            notes.append(decoding.guessed("cp1252"))
-    frame, more = _labelled(frame, meta.variable_value_labels)
-    return frame, notes + more
+            raise InputError(
+                f"The text cannot be decoded ({error}). Set `encoding`, such as 'cp1252'."
+            ) from error
+    return _labelled(frame, meta.variable_value_labels)
 
 
 def parquet(raw: bytes) -> Read:

@@ -9,45 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxdpro._errors import REASONS, InputError, Status, check_choice, listed
+from jaxdpro._errors import REASONS, InputError, Status, check_choice
 from jaxdpro._options import ProjectionName, choices
 from jaxdpro.models.pytrees import as_parameters, flatten
-
-_RENAMED = {
-    "_log_probabilities": "log_probabilities",
-    "_predict": "predict",
-    "_residuals": "residuals",
-    "_loss": "loss",
-    "_stabilized": "curvature",
-    "_loglik": "log_likelihood",
-    "_index": "index",
-}
-_PUBLIC = {*_RENAMED.values(), "initial", "start"}
-_WITHOUT_A_TWIN = ("_zeros", "_accepts", "_check", "_slopes", "_parameter_names", "_equation_names")
-
-
-def accept_older_hooks(family: type) -> None:
-    """Give the public names to a subclass that uses the private ones alone."""
-    own = dict(vars(family))
-    users = [vars(c) for c in family.__mro__ if not c.__module__.startswith("jaxdpro.")]
-    if any(members.keys() & _PUBLIC and "_has_older_hooks" not in members for members in users):
-        return  # its private names are its own helpers
-    if not own.keys() & {*_RENAMED, "_start", "_binary"}:
-        return
-    if unused := sorted(own.keys() & _WITHOUT_A_TWIN):
-        raise InputError(
-            f"{family.__name__} overrides {listed(unused)}, which nothing calls. Write it with the "
-            "methods of jaxdpro.Model."
-        )
-    family._has_older_hooks = True  # type: ignore[attr-defined]
-    for old in own.keys() & _RENAMED:
-        setattr(family, _RENAMED[old], own[old])
-    if "_start" in own:
-        family.start = lambda self, theta, y, x, weights: own["_start"](self, theta, y, weights)  # type: ignore[attr-defined]
-    for flag, outcome in (("_binary", "binary"), ("_ordered", "ordered")):
-        if own.get(flag):
-            family.outcome = outcome  # type: ignore[attr-defined]
-
 
 Outcome: TypeAlias = Literal["number", "any", "binary", "levels", "ordered", "continuous", "count"]
 Instruments: TypeAlias = Literal["linear", "polynomial"] | Callable[[PyTree], PyTree] | None
@@ -107,10 +71,6 @@ class Model(abc.ABC):
     _weighting: TwoStep = None
     _sees_groups = False  # whether `residuals` and `loss` take a group's rows, and `present`
     _offsets = 0  # how many of x's last columns enter an index with the coefficient 1
-
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        super().__init_subclass__(**keywords)
-        accept_older_hooks(cls)
 
     def __repr__(self) -> str:
         """The model's name in results, less any empty parentheses."""

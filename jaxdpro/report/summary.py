@@ -1,15 +1,10 @@
 """The printed, notebook and stored forms that every result has."""
 
-import json
-import os
-from pathlib import Path
 from typing import Any
 
-from jaxdpro._errors import InputError
-from jaxdpro._files import check_format_version
 from jaxdpro._pickles import pickled, with_fields
 from jaxdpro.report import render
-from jaxdpro.report.render import RESULT_FORMAT, Document, versioned
+from jaxdpro.report.render import Document, versioned
 
 
 class Summary:
@@ -78,30 +73,3 @@ def document_of(result: Summary) -> Document:
 def values_of(result: Summary) -> dict[str, Any]:
     """What `to_dict` holds, with tables still as frames."""
     return result._values()
-
-
-def read_result(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The values in a file from `--json` or `to_dict()`, of this or any earlier format.
-
-    Args:
-        path: the file.
-
-    Returns:
-        Its values, as plain lists and dicts.
-
-    Example:
-        >>> import json
-        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
-        >>> with open("test.json", "w") as file:
-        ...     json.dump(jd.spec_test(fit).to_dict(), file)
-        >>> jd.read_result("test.json")["pvalue"]
-        0.001
-    """
-    try:
-        values = json.loads(Path(path).read_bytes())
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read the result {str(path)!r}: {error}") from error
-    if not isinstance(values, dict) or "jaxdpro_version" not in values:
-        raise InputError(f"{str(path)!r} is not a jaxdpro result.")
-    check_format_version(values.get("format_version"), RESULT_FORMAT, Path(path))
-    return values

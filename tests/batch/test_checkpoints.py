@@ -12,8 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdpro as jd
 from configs import designs
-from jaxdpro.batch import program
-from jaxdpro.batch.checkpoint import Checkpoint
 from tests.helpers import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*may be unreliable")
@@ -42,7 +40,7 @@ def changed_in_one_replication(key):
     [(clustered, "other data for `clusters`"), (changed_in_one_replication, "other data for `x`")],
 )
 def test_other_data_are_refused(sample, words, tmp_path):
-    path = shutil.copy(FIXTURES / "checkpoint-1-checksums.jsonl", tmp_path / "study.jsonl")
+    path = shutil.copy(FIXTURES / "checkpoint-1-names.jsonl", tmp_path / "study.jsonl")
     stored = path.read_bytes()
     with pytest.raises(jd.InputError, match=words):
         study(sample, checkpoint=path)
@@ -51,21 +49,42 @@ def test_other_data_are_refused(sample, words, tmp_path):
     assert [json.loads(line)["first"] for line in path.read_text().splitlines()[1:]] == [0, 32, 64]
 
 
-@pytest.mark.slow
-def test_a_file_without_checksums_is_told_apart_by_its_pvalues(tmp_path):
-    path = shutil.copy(FIXTURES / "checkpoint-1.jsonl", tmp_path / "study.jsonl")
-    with pytest.raises(jd.InputError, match="now gives other results"):
-        study(clustered, checkpoint=path)
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("checkpoint-*")), ids=lambda path: path.name)
+def test_every_releases_checkpoint_opens_whole(path):
+    header, *blocks = map(json.loads, path.read_text("utf-8").splitlines())
+    found = jd.read_result(path)
+    assert isinstance(found, jd.BatchResult)
+    for block in blocks:
+        own = slice(block["first"], block["first"] + len(block["pvalues"]))
+        for name in block.keys() & {"pvalues", "statistics", "thetas", "std_errors"}:
+            assert_array_equal(getattr(found, name)[own], np.array(block[name], float))
+        if "rivals" in block:
+            assert_array_equal(np.asarray(found.rivals)[own], block["rivals"])
+    assert (~found.failed).sum() == sum(len(block["pvalues"]) for block in blocks)
+    assert found.options["n_boot"] == header["settings"]["n_boot"]
+    assert "Logit" in str(found)
+    json.dumps(found.to_dict())
 
 
-def test_a_file_without_estimates_is_fitted_again_and_not_tested_again(tmp_path, monkeypatch):
-    path = shutil.copy(FIXTURES / "checkpoint-1-checksums.jsonl", tmp_path / "study.jsonl")
-    whole, tested, test = study(), [], program._test
-    monkeypatch.setattr(program, "_test", lambda *given: tested.append(8) or test(*given))
-    resumed = study(checkpoint=path)
-    assert sum(tested) == 32  # the block that shows it to be the same study
-    for name in ("pvalues", "thetas", "std_errors"):
-        assert_array_equal(getattr(resumed, name), getattr(whole, name))
+@pytest.mark.parametrize("name", ["checkpoint-1.jsonl", "checkpoint-1-checksums.jsonl"])
+def test_one_made_by_another_method_is_never_extended(name, tmp_path):
+    path = shutil.copy(FIXTURES / name, tmp_path / "study.jsonl")
+    with pytest.raises(jd.InputError, match=r"another method.*read_result"):
+        study(checkpoint=path)
+    assert path.read_bytes() == (FIXTURES / name).read_bytes()
+
+
+def test_a_checkpoint_reads_as_the_study_that_wrote_it(tmp_path):
+    whole = study(reps=96, checkpoint=tmp_path / "study.jsonl")
+    found = jd.read_result(tmp_path / "study.jsonl")
+    assert found.to_dict()["pvalues"] == whole.to_dict()["pvalues"]
+    assert found.summary().equals(whole.summary())
+    lines = (tmp_path / "study.jsonl").read_text().splitlines(keepends=True)
+    kept = [line for line in lines if json.loads(line).get("first") != 32]
+    (tmp_path / "study.jsonl").write_text("".join(kept) + lines[-1][:50])
+    holed = jd.read_result(tmp_path / "study.jsonl")
+    assert_array_equal(np.flatnonzero(holed.failed), np.arange(32, 64))
+    assert_array_equal(holed.pvalues[64:], whole.pvalues[64:])
 
 
 def test_stored_estimates_and_rivals_resume_and_other_rivals_are_refused(tmp_path):
@@ -119,10 +138,10 @@ def test_a_sample_that_cannot_use_its_key_is_told_how_to():
 
 def test_blank_lines_are_passed_over_and_a_quoted_version_is_named(tmp_path):
     header, block = (FIXTURES / "checkpoint-1-rivals.jsonl").read_text("utf-8").splitlines()
-    settings, path = json.loads(header)["settings"], tmp_path / "edited.jsonl"
+    path = tmp_path / "edited.jsonl"
     path.write_text(f"{header}\n \n{block}\n\n", "utf-8")
-    (found,) = Checkpoint(path, settings).blocks
-    assert found.records.pvalues.tolist() == json.loads(block)["pvalues"]
+    found = jd.read_result(path)
+    assert found.pvalues[~found.failed].tolist() == json.loads(block)["pvalues"]
     path.write_text(json.dumps(json.loads(header) | {"format_version": "1"}) + "\n", "utf-8")
     with pytest.raises(jd.InputError, match="without quotes"):
-        Checkpoint(path, settings)
+        jd.read_result(path)

@@ -48,7 +48,7 @@ def test_the_checkpoint_records_the_test(tmp_path):
     with pytest.raises(jd.InputError, match="test was 'link_test' and is now 'diagnose'"):
         study("diagnose", checkpoint=path)
     assert_array_equal(study("link_test", 40, checkpoint=path).pvalues[:6], first.pvalues)
-    shutil.copy(FIXTURES / "checkpoint-1.jsonl", path)
+    shutil.copy(FIXTURES / "checkpoint-1-names.jsonl", path)
     with pytest.raises(jd.InputError, match="test was 'spec_test' and is now 'link_test'"):
         study("link_test", checkpoint=path)
 

@@ -241,7 +241,7 @@ def test_a_cluster_of_unlike_workers_survives_a_killed_one(expected, client, tmp
 
 
 def test_the_stored_checkpoint_resumes_and_other_settings_are_refused(expected, tmp_path):
-    path = shutil.copy(FIXTURES / "checkpoint-1.jsonl", tmp_path / "study.jsonl")
+    path = shutil.copy(FIXTURES / "checkpoint-1-names.jsonl", tmp_path / "study.jsonl")
     stored = path.read_bytes()
     with pytest.raises(jd.InputError, match="seed was 0 and is now 1"):
         study(seed=1, checkpoint=path)

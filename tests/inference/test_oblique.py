@@ -133,31 +133,6 @@ def test_each_data_set_of_a_batch_decides_as_a_single_test_does(model, test):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*may be unreliable")
-@pytest.mark.parametrize("test", ["spec_test", "diagnose"])
-def test_a_checkpoint_of_an_earlier_release_goes_on_as_it_began(test, tmp_path):
-    def sample(key):
-        y, x = designs.logit(100, 2)[1](key)
-        return y & jax.random.bernoulli(jax.random.fold_in(key, 99), 0.25, (100,)), x
-
-    def study(reps, **options):
-        return jd.simulate(jd.Logit(), sample, reps=reps, n_boot=19, test=test, **options)
-
-    path = tmp_path / "study.jsonl"
-    earlier = {"oblique": False, "families": PLAIN_FAMILIES if test == "diagnose" else None}
-    study(32, checkpoint=path, **earlier)
-    first, *blocks = path.read_text().splitlines(keepends=True)
-    header = json.loads(first)
-    header["settings"] = {k: v for k, v in header["settings"].items() if k not in earlier}
-    path.write_text("".join([json.dumps(header) + "\n", *blocks]))
-    with pytest.warns(jd.JaxdproWarning, match="went on with oblique=False"):
-        resumed = study(40, checkpoint=path)
-    assert_array_equal(resumed.pvalues, study(40, **earlier).pvalues)
-    with pytest.raises(jd.InputError, match="oblique was False and is now True"):
-        study(40, checkpoint=path, oblique=True)
-
-
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
 @pytest.mark.parametrize("name", ["positive wealth", "gravity with country dummies"])
 def test_size_on_skewed_outcomes_where_the_papers_projection_fails(name):

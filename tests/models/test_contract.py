@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from jaxdpro.models.index import SingleIndex, linear_index
-from jaxdpro.models.propensity import Discrete
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
@@ -91,35 +89,6 @@ def test_residuals_alone_are_estimated_as_moments_are():
     y, x = iv_data()
     ours, theirs = (jd.fit(model, y=y, x=x) for model in (Demand(), jd.Moments(iv_rho, [0, 0])))
     assert_allclose(jd.spec_test(ours).draws, jd.spec_test(theirs).draws)
-
-
-def test_the_subclass_that_release_1_0_0_showed():
-    class Cauchit(SingleIndex, Discrete):
-        _binary = True
-
-        def _log_probabilities(self, theta, x):
-            return jnp.log(0.5 + jnp.arctan(linear_index(theta, x) * jnp.array([-1, 1])) / jnp.pi)
-
-    fit = jd.fit(Cauchit(), FORMULA, DATA)
-    family = sm.families.Binomial(sm.families.links.Cauchy())
-    theirs = sm.GLM(DATA.t, sm.add_constant(DATA[["a", "b", "c"]]), family).fit(tol=1e-13)
-    assert_allclose(flat(fit.theta), theirs.params, rtol=1e-5)
-    assert fit.fitted.shape == (250,)
-    assert 0 < jd.link_test(fit).pvalue <= 1
-
-
-def test_a_private_helper_is_not_taken_for_one_of_those_hooks():
-    class Doubled(jd.Linear):
-        def predict(self, theta, x):
-            return 2 * self._predict(theta, x)
-
-    class Line(Doubled):
-        def _predict(self, theta, x):
-            return theta[0] + x @ theta[1:]
-
-    assert_allclose(
-        2 * jd.fit(Line(), FORMULA, DATA).theta, jd.fit(jd.Linear(), FORMULA, DATA).theta
-    )
 
 
 def _family(parent=jd.Model, **members):
