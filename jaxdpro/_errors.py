@@ -143,7 +143,10 @@ class Status(enum.IntEnum):
 EXACT_FIT = 1e-11
 
 REASONS: dict[int, str] = {
-    Status.BAD_DATA: "The data have NaN or infinite values, or negative weights.",
+    Status.BAD_DATA: (
+        "The data have NaN or infinite values, or negative weights; or they could not be drawn, or "
+        "their clusters or groups cannot be used."
+    ),
     Status.LEVEL_ABSENT: "A level of the treatment has no rows.",
     Status.OUT_OF_RANGE: (
         "The outcome has values outside the model's range, such as negative counts."

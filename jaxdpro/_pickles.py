@@ -21,7 +21,7 @@ from typing import Any
 
 from jaxdpro._errors import InputError
 
-PICKLE_FORMAT = 1
+PICKLE_FORMAT = 2
 _PACKAGE = Path(__file__).parent
 
 
@@ -41,7 +41,7 @@ def load(version: int, python: tuple[int, int], content: bytes) -> Any:
             f"This pickle has format version {version}, and this jaxdpro reads up to "
             f"{PICKLE_FORMAT}. Upgrade jaxdpro."
         )
-    make, args = Unpickler(content, same_python=python == sys.version_info[:2]).result()
+    make, args = Unpickler(content, python == sys.version_info[:2], version).result()
     return make(*args)
 
 
@@ -74,6 +74,13 @@ def find_stored(module: str, name: str) -> Any:
     return operator.attrgetter(name)(importlib.import_module(homes[0]))
 
 
+class _SystemOfFormat1:
+    """It had a third field, which only served a warning."""
+
+    def __new__(cls, has: Any, given: Any, unread: Any) -> Any:
+        return None if has is None and given is None else find_stored("", "System")(has, given)
+
+
 class _Bytecode(tuple[Any, ...]):
     """The fields of a code object. It is not built yet, since another Python's would crash."""
 
@@ -89,8 +96,11 @@ class _Bytecode(tuple[Any, ...]):
 class Unpickler(pickle.Unpickler):
     """An unpickler that finds our names wherever they are, and loads JAX's arrays in float64."""
 
-    def __init__(self, content: bytes, same_python: bool = True) -> None:
+    def __init__(
+        self, content: bytes, same_python: bool = True, version: int = PICKLE_FORMAT
+    ) -> None:
         super().__init__(io.BytesIO(content))
+        self._version = version
         self._same_python = same_python
 
     def result(self) -> Any:
@@ -101,7 +111,8 @@ class Unpickler(pickle.Unpickler):
 
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] == "jaxdpro":
-            return find_stored(module, name)
+            is_older = self._version == 1 and name == "System"
+            return _SystemOfFormat1 if is_older else find_stored(module, name)
         found = super().find_class(module, name)
         step = name if module.startswith("cloudpickle") else None
         if step == "_builtin_type":

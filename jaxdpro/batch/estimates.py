@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxdpro._errors import InputError, listed, unknown
+from jaxdpro.core.absorption import Factors
 from jaxdpro.core.moments import Sampling
 from jaxdpro.fitting.checks.functions import parameter_labels
 from jaxdpro.fitting.estimate import Estimate, influence_at
@@ -35,20 +36,6 @@ def shown_places(model: BoundModel, absorbs: bool) -> Int[np.ndarray, " p"]:
     return places[1:] if absorbs and model.linear_indexes else places
 
 
-def _levels_across(factors: Int[AnyArray, "n factors"], sampling: Sampling) -> Any:
-    """How many absorbed effects are shared by independent units, less one for each factor."""
-    units = jnp.asarray(sampling.dependence.units)
-    n = len(units)
-
-    def of_factor(codes: Array) -> Array:
-        codes = jnp.where(sampling.present > 0, codes, n)  # a segment past the last is dropped
-        low = jax.ops.segment_min(units, codes, n)
-        high = jax.ops.segment_max(units, codes, n)
-        return (low < high).any() * ((low <= high).sum() - 1)
-
-    return jax.vmap(of_factor, 1)(jnp.asarray(factors)).sum()
-
-
 def estimates_and_errors(
     model: BoundModel,
     found: Estimate,
@@ -67,7 +54,9 @@ def estimates_and_errors(
         variances = jnp.diag(sampling.dependence.meat(influence))
         if factors is not None:
             n = sampling.present.sum()
-            variances *= n / jnp.maximum(n - _levels_across(factors, sampling), 1)
+            absorbed = Factors(tuple(factors.T), (len(factors),) * factors.shape[1])
+            spent = absorbed.levels_across(sampling.present > 0, sampling.dependence.units)
+            variances *= n / jnp.maximum(n - spent, 1)
         errors = jnp.where(determined & (found.status == 0), jnp.sqrt(variances), jnp.nan)
     places = shown_places(model, factors is not None)
     return theta[places], errors[places]

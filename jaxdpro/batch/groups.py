@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,8 @@ from jaxdpro import _limits
 from jaxdpro._errors import FitError, InputError, JaxdproWarning, unknown, warn
 from jaxdpro._options import LEVEL, Options, TestName
 from jaxdpro.batch.settings import check_test
-from jaxdpro.data import frames
 from jaxdpro.data.formula import parsing
-from jaxdpro.data.rows import Rows, names_columns
+from jaxdpro.data.rows import Rows, frame_rows, names_columns
 from jaxdpro.fitting.fit import fit
 from jaxdpro.inference.diagnosis.result import Diagnosis, diagnose, kernel_statistic
 from jaxdpro.inference.specification import link_test, spec_test
@@ -45,7 +44,7 @@ def holm(pvalues: np.ndarray) -> np.ndarray:
 
 
 def _test_group(
-    model: Model, formula: str, group: pd.DataFrame, test: str, options: dict[str, Any]
+    model: Model, formula: str, group: pd.DataFrame | Rows, test: str, options: dict[str, Any]
 ) -> dict[str, Any]:
     of_fit = {name: value for name, value in options.items() if name in _OF_FIT}
     of_test = {name: value for name, value in options.items() if name not in _OF_FIT}
@@ -53,7 +52,7 @@ def _test_group(
         with warnings.catch_warnings(action="ignore", category=JaxdproWarning):
             result = _FUNCTIONS[test](fit(model, formula, group, **of_fit), **of_test)
     except (InputError, FitError) as error:
-        return {"n": len(group), "reason": str(error)}
+        return {"n": len(group.kept if isinstance(group, Rows) else group), "reason": str(error)}
     values = values_of(result)
     if isinstance(result, Diagnosis):
         values |= {"statistic": kernel_statistic(result), "term": result.table["term"].iloc[0]}
@@ -77,6 +76,7 @@ def spec_test_by(
         formula: evaluated within each group.
         data: a pandas or polars frame.
         by: the column or columns that define the groups. Missing values form a group too.
+            With `strata`, each group is a subpopulation of the whole survey.
         test: "spec_test", "link_test" or "diagnose".
         **options: the keyword arguments of `fit` and of the test.
 
@@ -109,12 +109,12 @@ def spec_test_by(
         options.pop("families", None)
     if test == "link_test":
         options.pop("condition_on", None)
-    frame = frames.as_frame(data)
+    rows = data if isinstance(data, Rows) else frame_rows(data)
+    frame = cast(pd.DataFrame, rows.frame)
     parsing.parse(formula, frame)
     if not names_columns(by):
         raise InputError("`by` must be a column name or a list of them.")
     keys = [by] if isinstance(by, str) else list(by)
-    rows = Rows(frame.index, np.arange(len(frame)), True, frame)
     labels = rows.take_columns(keys).reset_index(drop=True)
     numbers = labels.groupby(keys, dropna=False, observed=True).ngroup().to_numpy()
     sizes = np.bincount(numbers)
@@ -133,12 +133,15 @@ def spec_test_by(
     results = []
     with progress("Groups") as advance:
         for positions in groups:
-            own = {name: table.iloc[positions] for name, table in arrays.items()}
+            group: pd.DataFrame | Rows = rows.keeping(positions)
+            own = {}
+            if options.get("strata") is None:  # a survey's subpopulation keeps the whole design
+                group = frame.iloc[rows.kept[positions]]
+                own = {name: table.iloc[positions] for name, table in arrays.items()}
             size = min(max(1 << len(positions).bit_length(), _COMMON_SIZE), int(sizes.max()))
             with padded_to_at_least(size):
-                group = frame.iloc[positions]
                 results.append(_test_group(model, formula, group, test, options | own))
-            advance(len(positions) / len(frame))
+            advance(len(positions) / len(numbers))
     table = pd.DataFrame(results, columns=[*_COLUMNS, *_OF_A_DIAGNOSIS * (test == "diagnose")])
     table = table.assign(adjusted_pvalue=holm(table["pvalue"].to_numpy(float)))
     tested = int(table["pvalue"].notna().sum())

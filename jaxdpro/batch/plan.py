@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdpro import _limits
-from jaxdpro._errors import REASONS, InputError, Status, reasons_with
+from jaxdpro._errors import REASONS, InputError, Status, reasons_with, warn
 from jaxdpro._options import Options
 from jaxdpro.batch.estimates import parameter_layout, shown_template
 from jaxdpro.batch.program import (
@@ -39,6 +40,7 @@ from jaxdpro.batch.stacks import (
     label_codes,
     roles_of,
     screened,
+    sizes_of_strata,
     usable,
     with_sampling_units,
 )
@@ -51,9 +53,7 @@ from jaxdpro.fitting.fitted import Choices, refuse_stray_groups
 from jaxdpro.fitting.panels import refuse_beside_effects, refuse_other_levels
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.fitting.starts import rescuing_starts
-from jaxdpro.inference.hypothesis import (
-    check_conditioning,
-)
+from jaxdpro.inference.hypothesis import check_conditioning
 from jaxdpro.models.base import Model, has_levels, require_model, sees_groups
 from jaxdpro.models.families.panels import family_for, is_conditional
 from jaxdpro.models.groups import Buckets
@@ -101,7 +101,7 @@ def _family_of(
     held = {name: getattr(settings, name) for name in ("penalty", "first_step", "fixed")}
     refuse_beside_effects(roles.factors > 0, **held)
     if is_conditional(family):
-        refuse_other_levels(len(levels))
+        refuse_other_levels(levels)
     return family, ()
 
 
@@ -186,18 +186,20 @@ class Plan:
             if probe.absorb is not None and reps:  # others may keep units that these dropped
                 groups = np.vstack([groups, label_codes(probe.absorb[..., 0], probe)[good]])
             self._buckets = Buckets.covering(list(groups), reps > 0)
-        self._stand_in = jax.tree.map(lambda leaf: leaf[[good.argmax()]], probe)
+        self._stand_in = self._first_usable(probe, good)
         given, first = jax.tree.map(
             lambda leaf: leaf[0], self._chunk_of(self._stand_in, np.zeros(1, int), True)[:2]
         )
         n, d = first.x.shape
-        dependence = dependence_of(n, first.clusters, first.strata, True)
+        dependence = dependence_of(
+            n, first.clusters, None if first.strata is None else first.strata[:, 0], True
+        )
         lag = with_serial(dependence, settings.serial).lag
         sample = Sample(
             first.y,
             with_offset_column(first.x, not absorbs),
             np.ones(n) if first.weights is None else first.weights,
-            None,
+            None if first.groups is None else dependence,
             first.groups,
         )
         earlier = None
@@ -262,6 +264,7 @@ class Plan:
             **jax.device_get({name: getattr(stack, name) for name in (*_LABELS, "weights")})
         )
         may_part = stack.clusters is not None
+        sizes = None if stack.strata is None else sizes_of_strata(stack)
         stack, good = as_panels(stack, good, self._family)
         clusters = None if stack.clusters is None else label_codes(stack.clusters, stack).clip(0)
         places = None
@@ -275,17 +278,46 @@ class Plan:
                 for of_clusters, of_groups in zip(clusters, groups, strict=True):
                     cluster_codes(of_clusters[of_groups >= 0], of_groups[of_groups >= 0])
         stack = with_sampling_units(stack._replace(clusters=clusters), good, may_part)
-        return stack._replace(groups=places), good
+        strata = None if sizes is None else np.stack([np.asarray(stack.strata), sizes], 2)
+        return stack._replace(groups=places, strata=strata), good
+
+    def _objections(self, stack: Stack) -> Iterator[InputError | None]:
+        """For each data set, any reason why its labels cannot be used."""
+        for r in range(len(stack.x)):
+            try:
+                self._with_units(jax.tree.map(operator.itemgetter(np.s_[r : r + 1]), stack))
+            except InputError as error:
+                yield error
+            else:
+                yield None
+
+    def _first_usable(self, probe: Stack, good: np.ndarray) -> Stack:
+        """The first good data set whose labels can be used. If none can, the study is refused."""
+        objections = []
+        for r in np.flatnonzero(good):
+            one = jax.tree.map(operator.itemgetter(np.s_[r : r + 1]), probe)
+            objection = next(self._objections(coded(one, self._coding)[0]))
+            if objection is None:
+                return one
+            objections.append(objection)
+        raise objections[0]
 
     def _chunk_of(
         self, stack: Stack, picks: np.ndarray, for_rivals: bool
     ) -> tuple[Stack | None, Stack, np.ndarray]:
         """Some data sets, for any rivals and for the program; and which of them can be used."""
         good = np.ones(len(picks), bool)
-        for _ in range(2):  # the second time, for any whose labels leave nothing to test
+        while True:  # a good data set stands in for each whose labels cannot be used
             given, values, good = screened(stack, picks, good, self._stand_in, self._coding)
-            chunk, has_units = self._with_units(values)
-            if has_units.all():
+            try:
+                chunk, has_units = self._with_units(values)
+            except InputError:
+                objections = list(self._objections(values))
+                has_units = np.array([objection is None for objection in objections])
+                if has_units[good].all():
+                    raise
+                warn({f"A data set counts as failed. {error}" for error in objections if error})
+            if has_units[good].all():
                 break
             good = good & has_units
         return _for_rivals(given, values) if for_rivals else None, chunk, good

@@ -29,7 +29,12 @@ from jaxdpro.fitting.concentration import concentrated, restored, with_offset_co
 from jaxdpro.fitting.estimate import Estimate, estimate, influence_at
 from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.solver import Sample
-from jaxdpro.inference.conditioning import ConditioningSet, may_be_endogenous, separated
+from jaxdpro.inference.conditioning import (
+    ConditioningSet,
+    may_be_endogenous,
+    separated,
+    with_instruments_given,
+)
 from jaxdpro.inference.diagnosis.battery import (
     BatteryResults,
     Covariates,
@@ -60,6 +65,7 @@ class Stack(NamedTuple):
     Attributes:
         groups: the rows' labels; in a program, their `Places`.
         first_step: that step's y and x.
+        strata: the rows' labels; in a program, their numbers beside their strata's sizes.
         absorb: the rows' levels of the absorbed factors.
         endogenous, instruments: further columns. In a program they are the last of x.
     """
@@ -210,7 +216,8 @@ def sampling_in(settings: FitSettings, data: Stack) -> Sampling:
     if data.strata is not None:
         units = jnp.asarray(dependence.units).clip(0) if data.clusters is None else data.clusters
         units *= 1 if data.weights is None else data.weights > 0
-        dependence = Stratified(units, units, data.strata, data.clusters is not None)
+        strata, sizes = data.strata.T
+        dependence = Stratified(units, units, strata, data.clusters is not None, sizes)
     elif data.clusters is not None:
         dependence = Clusters(data.clusters, data.clusters)
     return sampling_of(
@@ -270,11 +277,12 @@ def _fit_one(settings: FitSettings, data: Stack) -> tuple[Records, Untested, Con
     if settings.on != "variables":
         variables = jnp.asarray(fitted_points(fitted) if settings.on == "fitted" else indexes)
     strict = may_be_endogenous(model, data.condition_on is not None)
-    _, parts, hold_x, beyond = separated(
-        hypothesis, model, fitted.system, settings.sets, variables, data.x, strict
+    system = with_instruments_given(model, fitted.system, data.x)
+    _, parts, hold_x = separated(
+        hypothesis, model, system, settings.sets, variables, data.x, strict
     )
     rows = [
-        (own.values(fitted.system, variables, part.present > 0), part.present)
+        (own.values(system, variables, part.present > 0), part.present)
         for own, part in zip(settings.sets, parts, strict=True)
     ]
     covariates = [
@@ -283,13 +291,12 @@ def _fit_one(settings: FitSettings, data: Stack) -> tuple[Records, Untested, Con
         if settings.diagnosed
     ]
     doubts = find_doubts(model, fitted, data.y, data.x, sampling).flags
-    doubts += 0 if beyond is None else beyond.any() * Doubt.NARROW_INSTRUMENTS.value
     doubts += needs_oblique(fitted, data.y, sampling.present) * Doubt.NEEDS_OBLIQUE.value
     is_defined = jnp.stack([jnp.isfinite(values).all() for values, _ in rows]).all()
     status = jnp.where(
         (fitted.status == 0) & ~is_defined, Status.NO_CONDITIONING.value, fitted.status
     )
-    if fitted.system is None and not strict:
+    if system is None and not strict:
         rows = [(values * ~left_out_of_kernel(values, hypothesis), used) for values, used in rows]
     estimates = estimates_and_errors(
         model, fitted, sample, settings.step.penalty, sampling, data.absorb

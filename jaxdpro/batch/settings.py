@@ -35,7 +35,11 @@ from jaxdpro.fitting.fitted import Choices, Estimation, set_up
 from jaxdpro.fitting.penalties import PenaltyChoice
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.fitting.starts import Starts, nudged
-from jaxdpro.inference.conditioning import ConditioningSet, conditioning_sets
+from jaxdpro.inference.conditioning import (
+    ConditioningSet,
+    conditioning_sets,
+    with_instruments_given,
+)
 from jaxdpro.inference.diagnosis.battery import kernel_names, kernels_of, outline_of
 from jaxdpro.inference.hypothesis import (
     numbered,
@@ -151,7 +155,11 @@ def _sets_in(
     system = None
     if model.given or model.where or (may_be_masked(model) and model.equations > 1):
         system = jax.device_get(_system_near_start(model, model.init, sample))
-    return conditioning_sets(model, system, x, _columns(x.shape[1]), names)
+    system = with_instruments_given(model, system, x)
+    columns = _columns(x.shape[1])
+    return conditioning_sets(
+        model, system, x, columns, names or columns, is_chosen=names is not None
+    )
 
 
 def programs_for(

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Int, PyTree
 
 from jaxdpro._errors import InputError
 from jaxdpro.batch.program import Stack, where_chosen
+from jaxdpro.core.strata import stratum_sizes
 from jaxdpro.data.design import dependence_of
 from jaxdpro.data.panels import pruned
 from jaxdpro.fitting.panels import check_units
@@ -236,22 +237,30 @@ def as_panels(stack: Stack, good: np.ndarray, model: Model) -> tuple[Stack, np.n
     return stack, good & label_codes(stack.clusters, stack).clip(0).any(1)
 
 
+def sizes_of_strata(stack: Stack) -> Int[np.ndarray, "sets n"]:
+    """Each row's stratum's number of sampling units, with those whose rows all have weight 0."""
+    first_factor = None if stack.absorb is None else stack.absorb[..., 0]
+    units = next((v for v in (stack.clusters, stack.groups, first_factor) if v is not None), None)
+    whole = stack._replace(weights=None)
+    of_units = [None] * len(stack.x) if units is None else label_codes(units, whole)
+    return np.stack(list(map(stratum_sizes, label_codes(stack.strata, whole), of_units)))
+
+
 def with_sampling_units(stack: Stack, good: np.ndarray, may_part: bool) -> Stack:
     """The data sets with their strata numbered, and their numbered clusters parted by those.
 
-    It refuses a conditional logit's unit that has several clusters or weights.
+    It refuses a single cluster, and a conditional logit's unit with several clusters or weights.
     """
     strata = None if stack.strata is None else label_codes(stack.strata, stack).clip(0)
-    is_conditional = stack.groups is not None and stack.absorb is not None
-    if stack.clusters is None or (strata is None and not is_conditional):
+    if stack.clusters is None:
         return stack._replace(strata=strata)
     clusters = np.array(stack.clusters)
     weights = np.ones(clusters.shape) if stack.weights is None else np.asarray(stack.weights)
     for r in np.flatnonzero(good):
         used = (r, weights[r] > 0)
-        if strata is not None:
-            clusters[used] = dependence_of(0, clusters[used], strata[used], may_part).units
-        if is_conditional:
+        of_rows = None if strata is None else strata[used]
+        clusters[used] = dependence_of(0, clusters[used], of_rows, may_part).units
+        if stack.groups is not None and stack.absorb is not None:
             check_units(stack.groups[used], clusters[used], weights[used])
     return stack._replace(clusters=clusters, strata=strata)
 

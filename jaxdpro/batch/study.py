@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdpro import _limits
-from jaxdpro._errors import InputError, as_cause, unknown
+from jaxdpro._errors import InputError, as_cause, unknown, warn
 from jaxdpro._pickles import Unpickler
 from jaxdpro.batch.plan import Plan
 from jaxdpro.batch.program import Records, Stack
 from jaxdpro.batch.settings import Settings
-from jaxdpro.batch.stacks import checksums, read_stack
+from jaxdpro.batch.stacks import checksums, read_stack, usable
 from jaxdpro.models.base import has_levels
 from jaxdpro.models.pytrees import Layout
 from jaxdpro.runtime.compiling import float64_scope, random_settings, scope_like, tuned_jit
@@ -112,6 +112,7 @@ class Study:
         self._discrete = has_levels(settings.model)
         self._random = random_settings()
         self._stored = stored
+        self._blank: Stack | None = None
         traced = _as_one_program(sample)
         self._sample = traced or sample
         self._is_traced = traced is not None
@@ -121,7 +122,9 @@ class Study:
             blank = jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape), leaf.dtype), traced.shapes)
             layout = read_stack(_as_stack(blank), self._discrete)[1]
             probe = jax.device_get(self.replications(0, BLOCK))
-        self.repeatable = self._is_traced or _same(*(self.replications(0, 1) for _ in range(2)))
+        number = int(np.argmax(usable(probe)))
+        twice = (self.replications(number, 1) for _ in range(2))
+        self.repeatable = self._is_traced or _same(*twice)
         if _same(
             *(jax.tree.map(lambda leaf, r=r: leaf[r], probe) for r in (np.s_[1:], np.s_[:-1]))
         ):
@@ -131,20 +134,30 @@ class Study:
         # A stored study may grow to any length, and must then compute what it did.
         self.plan = Plan(settings, probe, layout, _limits.REPLICATIONS if stored else reps)
 
-    def _one_on_the_host(self, number: int) -> Stack:
+    def _one_on_the_host(self, number: int) -> Stack | InputError:
         try:
             drawn = self._sample(jax.random.fold_in(jax.random.key(self._seed), number))
-        except InputError:
-            raise
+        except InputError as error:
+            return error
         except Exception as error:
-            raise InputError(
-                f"The function `sample` failed on the JAX key of replication {number:,}: "
-                f"{as_cause(error)}. {HOW_TO_DRAW}"
-            ) from error
+            failure = InputError(f"The function `sample` failed: {as_cause(error)}.")
+            failure.__cause__ = error
+            return failure
         return copy.deepcopy(_as_stack(drawn))  # `sample` may fill the same array each time
 
     def _on_the_host(self, first: int, count: int) -> tuple[Stack, Layout | None]:
-        stacks = list(map(self._one_on_the_host, range(first, first + count)))
+        """A replication that cannot be drawn has NaN for x, unless none of the first can be."""
+        drawn = list(map(self._one_on_the_host, range(first, first + count)))
+        failures = [one for one in drawn if isinstance(one, InputError)]
+        if self._blank is None:
+            like = next((one for one in drawn if isinstance(one, Stack)), None)
+            if like is None:
+                raise InputError(f"{failures[0]} {HOW_TO_DRAW}") from failures[0].__cause__
+            self._blank = like._replace(
+                x=jax.tree.map(lambda v: np.full(np.shape(v), np.nan), like.x)
+            )
+        warn({f"A data set counts as failed. {failure}" for failure in failures})
+        stacks = [one if isinstance(one, Stack) else self._blank for one in drawn]
         try:
             stack = jax.tree.map(lambda *leaves: np.stack(leaves), *stacks)
         except ValueError as error:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from jaxdpro import datasets
@@ -21,6 +22,7 @@ from jaxdpro.core.kernels.base import shared_kernels
 from jaxdpro.data import frames
 from jaxdpro.data.design import Design, make_design
 from jaxdpro.data.formula.filters import filter_rows
+from jaxdpro.data.rows import Rows, frame_rows
 from jaxdpro.fitting.fit import Fit, fit, inside
 from jaxdpro.inference.confidence.result import confidence_set
 from jaxdpro.inference.diagnosis.result import diagnose
@@ -68,7 +70,7 @@ def _without_verdict(part: Part, sentence: str) -> Part:
     return part._replace(document=dataclasses.replace(part.document, verdict=sentence))
 
 
-def _by_group(job: Job, frame: pd.DataFrame) -> Chapter:
+def _by_group(job: Job, frame: pd.DataFrame | Rows) -> Chapter:
     table = spec_test_by(
         job.model, job.keys.formula, frame, job.keys.by or [], **job.of_fit, **job.of_test
     )
@@ -96,7 +98,7 @@ def _by_group(job: Job, frame: pd.DataFrame) -> Chapter:
     return Chapter(job.name, [Part(document)], {"groups": table, "options": options}, row)
 
 
-def _fitted(job: Job, frame: pd.DataFrame, first_step: Fit | None) -> Fit:
+def _fitted(job: Job, frame: pd.DataFrame | Rows, first_step: Fit | None) -> Fit:
     keys = job.keys
     if keys.predicted is None:
         return fit(job.model, keys.formula, frame, **job.of_fit, first_step=first_step)
@@ -142,7 +144,7 @@ def _censoring(job: Job, fitted: Fit) -> Fit | None:
     if (formula := job.keys.censoring) is None:
         return None
     rows = inside(fitted).design.rows
-    frame = cast(pd.DataFrame, rows.frame).iloc[rows.kept]
+    frame = cast(pd.DataFrame, rows.frame)
     if "~" not in formula:
         seen = "seen"
         while seen in frame:
@@ -151,7 +153,7 @@ def _censoring(job: Job, fitted: Fit) -> Fit | None:
         formula = f"{seen} ~ {formula}"
     try:
         sampling = job.keys.model_dump(include={"weights", "clusters", "strata"})
-        return fit(Logit(), formula, frame, **sampling)
+        return fit(Logit(), formula, dataclasses.replace(rows, frame=frame), **sampling)
     except (InputError, FitError) as error:
         raise type(error)(f"In `censoring`: {error}") from error
 
@@ -263,7 +265,7 @@ def _refined(job: Job, fitted: Fit, found: Refinement) -> Chapter:
     return chapter
 
 
-def chapters_of(job: Job, frame: pd.DataFrame, fits: dict[str | None, Fit]) -> list[Chapter]:
+def chapters_of(job: Job, frame: pd.DataFrame | Rows, fits: dict[str | None, Fit]) -> list[Chapter]:
     """The model's own; and its refinement's, whose values are stored within the first's.
 
     Its fit is left in `fits`, where a later model may find its first step.
@@ -296,7 +298,8 @@ _OF_REFINED = (
 )
 
 
-def _read_frame(config: Analysis, base: Path) -> tuple[pd.DataFrame, list[str]]:
+def _read_frame(config: Analysis, base: Path) -> tuple[pd.DataFrame, np.ndarray, list[str]]:
+    """All the data, which rows the filter keeps, and notes."""
     if (config.data is None) == (config.dataset is None):
         raise InputError(
             "The config needs either `data`, a file, or `dataset`, a bundled data set."
@@ -310,10 +313,10 @@ def _read_frame(config: Analysis, base: Path) -> tuple[pd.DataFrame, list[str]]:
             frame = getattr(datasets, str(config.dataset))()
     notes = [str(warning.message) for warning in caught]
     warn(notes)
-    if config.filter is not None:
-        frame, note = filter_rows(frame, config.filter)
-        notes.append(note)
-    return frame, notes
+    if config.filter is None:
+        return frame, np.ones(len(frame), bool), notes
+    keep, note = filter_rows(frame, config.filter)
+    return frame, keep, [*notes, note]
 
 
 def _effect_cells(effect: dict[str, float]) -> dict[str, str]:
@@ -350,7 +353,8 @@ def _summary(chapters: list[Chapter], source: str, notes: list[str]) -> Document
 
 
 def analyse(config: Analysis, base: Path) -> Findings:
-    frame, notes = _read_frame(config, base)
+    whole, keep, notes = _read_frame(config, base)
+    frame = whole if keep.all() else whole[keep]
     jobs = [checked_job(keys, frame, base) for keys in config.models]
     check_first_steps(jobs)
     fits: dict[str | None, Fit] = {}
@@ -358,8 +362,10 @@ def analyse(config: Analysis, base: Path) -> Findings:
     results = []
     with shared_kernels():
         for job in jobs:
+            is_subpopulation = job.keys.strata is not None and not keep.all()
+            data = frame_rows(whole).keeping(keep) if is_subpopulation else frame
             try:
-                own = chapters_of(job, frame, fits)
+                own = chapters_of(job, data, fits)
             except (InputError, FitError) as error:
                 raise type(error)(f"{job.name}: {error}" if len(jobs) > 1 else error) from error
             chapters += own

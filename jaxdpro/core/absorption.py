@@ -5,6 +5,7 @@ of the instruments, they are projected out by M_D = I - A D (Dᵀ B A D)⁺ Dᵀ
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -22,9 +23,14 @@ from jaxdpro.runtime.arrays import (
     repeat_while,
 )
 
-# The effects take all but this share of a column's length only if they absorb it. It allows for
-# data that were stored in float32.
+# Of a column that was stored in float32, the effects leave up to this share if they absorb it.
 ABSORBED = 1e-6
+# Of any other they leave its rounding in float64, which is below this share of its values.
+_ROUNDING = 1e-13
+# float32 is written with at most so many digits, and holds whole numbers exactly up to this one.
+_SINGLE_DIGITS = 9
+_SINGLE_WHOLE = 2**24
+_ROWS_INSPECTED = 1024
 # The levels' sums are brought to this share of the sums of the absolute values.
 _SOLVED = 1e-12
 # Conjugate gradients need about as many steps as the longest path between two levels.
@@ -58,6 +64,27 @@ def _conjugate_gradients(
         lambda state: (state[0] < _MOST_STEPS) & (state[4] > aim).any(), step, start
     )
     return xp.where(size > aim, np.nan, solution)
+
+
+def _may_be_single(columns: Float[AnyArray, "n k"]) -> Bool[Any, " k"]:
+    """Which columns may have been rounded to float32, or printed from it."""
+    xp = namespace_of(columns)
+    sizes = xp.abs(columns[:: max(len(columns) // _ROWS_INSPECTED, 1)])
+    leading = sizes / 10 ** xp.floor(xp.log10(xp.where(sizes > 0, sizes, 1)))
+    decimal = leading * 10 ** (_SINGLE_DIGITS - 1)
+    binary = xp.frexp(sizes)[0] * _SINGLE_WHOLE
+    is_short = (xp.abs(decimal - decimal.round()) <= _ROUNDING * decimal).all(0)
+    is_whole = (sizes == sizes.round()).all(0)
+    is_binary = (binary == binary.round()).all(0)
+    return xp.where(is_whole, is_binary & (sizes.max(0) > _SINGLE_WHOLE), is_binary | is_short)
+
+
+def _least_in_groups(values: AnyArray, groups: AnyArray, count: int, most: int) -> Any:
+    if isinstance(values, np.ndarray):
+        least = np.full(count, most)
+        np.minimum.at(least, groups, values)
+        return least
+    return jax.ops.segment_min(values, groups, count)
 
 
 @jax.tree_util.register_dataclass
@@ -125,8 +152,61 @@ class Factors:
         rest = columns - columns[weights.argmax()]  # a constant is then exactly zero
         rest = rest - weights @ rest / weights.sum()
         size = weights @ rest**2
-        rest = rest - self.explained(weights, w * rest)
-        return rest * (weights @ rest**2 > ABSORBED**2 * size)
+
+        def is_rough(state: tuple[Any, Any]) -> Any:
+            """What is left of a far larger column has few right digits, and goes through again."""
+            passes, left = state
+            squares = weights @ left**2
+            is_slight = (squares > 0) & (squares < ABSORBED * size)
+            return (passes == 0) | ((passes == 1) & is_slight.any())
+
+        def demean(state: tuple[Any, Any]) -> tuple[Any, Any]:
+            passes, left = state
+            return passes + 1, left - self.explained(weights, w * left)
+
+        _, rest = repeat_while(is_rough, demean, (0, rest))
+        noise = _ROUNDING**2 * (weights @ columns**2) + _may_be_single(columns) * ABSORBED**2 * size
+        return rest * (weights @ rest**2 > noise)
+
+    def _connected_sets(self, present: Bool[AnyArray, " n"], first: int, second: int) -> Any:
+        """How many sets of two factors' levels there are that no row connects."""
+        xp = namespace_of(self, present)
+        codes = self.codes[first]
+        none = self.sizes[first]
+
+        def spread_least(state: tuple[Any, Any]) -> tuple[Any, Any]:
+            labels = before = state[0]
+            for j in (second, first):
+                least = _least_in_groups(labels, self.codes[j], self.sizes[j], none)
+                labels = xp.where(present, least[self.codes[j]], none)
+            return labels, (labels != before).any()
+
+        start = (xp.where(present, codes, none), xp.asarray(True))
+        labels, _ = repeat_while(lambda state: state[1], spread_least, start)
+        return (group_sums(1.0 * (labels == codes), codes, none) > 0).sum()
+
+    def levels_across(self, present: Bool[AnyArray, " n"], units: Int[AnyArray, " n"]) -> Any:
+        """How many effects are shared by independent `units`, and not redundant.
+
+        The factors are taken in turn: those that lie within units, and then the larger ones. Each
+        loses a level for every set that it forms with an earlier one (Abowd, Creecy and Kramarz,
+        2002), or else one for the intercept. That is exact for two factors.
+        """
+        xp = namespace_of(self, present, units)
+        n = len(present)
+        counts = []
+        shared = []
+        for codes, size in zip(self.codes, self.sizes, strict=True):
+            counts.append((group_sums(1.0 * present, codes, size) > 0).sum())
+            least = _least_in_groups(xp.where(present, units, n), codes, size, n)
+            shared.append((present & (least[codes] != units)).any())
+        lost: list[Any] = [1] * len(counts)
+        for i, j in itertools.combinations(range(len(counts)), 2):
+            sets = self._connected_sets(present, i, j)
+            is_later = xp.where(shared[i] == shared[j], counts[j] <= counts[i], shared[j])
+            lost[i] = xp.maximum(lost[i], sets * ~is_later)
+            lost[j] = xp.maximum(lost[j], sets * is_later)
+        return sum(s * (count - own) for s, count, own in zip(shared, counts, lost, strict=True))
 
 
 def spread(effects: Sequence[AnyArray], codes: Sequence[AnyArray]) -> Any:

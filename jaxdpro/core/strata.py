@@ -1,7 +1,7 @@
 """A stratified survey, whose sampling units vary only around their own stratum's mean."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,29 +26,67 @@ from jaxdpro.runtime.arrays import AnyArray, group_sums, namespace_of, ratio
 _JITTER = 1e-3
 
 
+class _Units(NamedTuple):
+    """For each number that a unit may have: its stratum, and that stratum's m and n, or zeros."""
+
+    strata: Any
+    m: Any
+    n: Any
+
+    def sums(self, values: AnyArray) -> Any:
+        """Each unit's stratum's sum of the values."""
+        is_used = (self.m > 0).reshape(-1, *[1] * (values.ndim - 1))
+        return group_sums(values * is_used, self.strata, len(self.strata))[self.strata]
+
+    @property
+    def contrasted(self) -> Any:
+        """The share of a unit's variance that comes from contrasts among the m."""
+        return ratio(self.n * (self.m - 1), self.m * (self.n - 1))
+
+
+def _ranks_within(strata: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Each unit's rank in a random order of its stratum."""
+    order = np.lexsort((generator.random(len(strata)), strata))
+    return np.argsort(order) - np.searchsorted(strata[order], strata)
+
+
+def stratum_sizes(strata: np.ndarray, units: np.ndarray | None) -> Int[np.ndarray, " n"]:
+    """How many sampling units each row's stratum has. A label of -1 is missing, and is no unit."""
+    units = np.arange(len(strata)) if units is None else units
+    known = (strata >= 0) & (units >= 0)
+    step = units.max(initial=0) + 1
+    pairs = np.unique(strata[known] * step + units[known])
+    return np.bincount(pairs // step, minlength=strata.max(initial=0) + 1)[strata]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stratified(Clusters):
     """Sampling units that are drawn with replacement, a fixed number from each stratum.
 
     A stratum with one unit shows no variation of its own. Its unit is taken as drawn from the whole
-    population, which overstates the variance.
+    population, which overstates the variance. A unit with no row in use stays in the design, with
+    a total of zero. So of a stratum's n units, m may have rows.
 
     Attributes:
         strata: each row's, numbered from 0 in the order in which they first occur.
         clustered: false if each row is a sampling unit.
+        sizes: the n of each row's stratum, and 0 on padding. None says that every n is m.
     """
 
     strata: Int[AnyArray, " n"]
     clustered: bool = dataclasses.field(metadata={"static": True})
+    sizes: Int[AnyArray, " n"] | None = None
 
     @classmethod
-    def within(cls, strata: np.ndarray, clusters: np.ndarray | None) -> "Stratified":
+    def within(
+        cls, strata: np.ndarray, clusters: np.ndarray | None, sizes: np.ndarray | None = None
+    ) -> "Stratified":
         """The design with these labels. Clusters in different strata are always different."""
         strata = in_order_of_occurrence(strata)
         labels = np.arange(len(strata)) if clusters is None else clusters
         codes = Clusters.of(strata * (labels.max() + 1) + labels).codes
-        return cls(codes, codes, strata, clusters is not None)
+        return cls(codes, codes, strata, clusters is not None, sizes)
 
     @property
     def groups(self) -> Any:
@@ -58,24 +96,18 @@ class Stratified(Clusters):
     def stratum_count(self) -> Any:
         return self.strata.max() + 1
 
-    def _of_units(self) -> tuple[Any, Any]:
-        """For each number that a unit may have, its stratum and how many units that has, or 0."""
+    def _of_units(self) -> _Units:
         size = len(self.codes)
         rows = group_sums(namespace_of(self).ones(size), self.codes, size)
         strata = ratio(group_sums(1.0 * self.strata, self.codes, size), rows).round().astype(int)
-        return strata, group_sums(1.0 * (rows > 0), strata, size)[strata] * (rows > 0)
+        in_use = group_sums(1.0 * (rows > 0), strata, size)[strata] * (rows > 0)
+        if self.sizes is None:
+            return _Units(strata, in_use, in_use)
+        sums = (group_sums(1.0 * v, self.codes, size) for v in (self.sizes, self.sizes > 0))
+        return _Units(strata, in_use, ratio(*sums))
 
     def lone_units(self) -> int:
-        return int((self._of_units()[1] == 1).sum())
-
-    def _centred(self, by_unit: AnyArray) -> Any:
-        """Each unit's values less its stratum's mean, times √(m / (m - 1)) for m units."""
-        strata, counts = self._of_units()
-        m = counts[:, None]
-        means = group_sums(ratio(by_unit, m), strata, len(strata))[strata]
-        return namespace_of(self, by_unit).where(
-            m == 1, by_unit, (by_unit - means) * ratio(m, m - 1) ** 0.5
-        )
+        return int((self._of_units().n == 1).sum())
 
     def studentized(self, draws: AnyArray, weights: AnyArray) -> AnyArray:
         """A draw q times 1 + (q / q̄ - 1) / ν, which turns its tail into that of an F.
@@ -83,34 +115,38 @@ class Stratified(Clusters):
         The draws see differences within strata, and the statistic sees sums. So its ratio to them
         has ν degrees of freedom, here Satterthwaite's for units that vary as their weights do.
         """
-        strata, counts = self._of_units()
-        squares = group_sums(weights, self.codes, len(strata)) ** 2
-        of_stratum = group_sums(squares, strata, len(strata))[strata]
-        inverse = ratio(squares * of_stratum, (counts - 1).clip(0)).sum() / squares.sum() ** 2
+        units = self._of_units()
+        squares = group_sums(weights, self.codes, len(units.m)) ** 2
+        products = units.contrasted * squares * units.sums(squares)
+        inverse = ratio(products, (units.m - 1).clip(0)).sum() / squares.sum() ** 2
         return draws * (1 + inverse * (ratio(draws, draws.mean(-1, keepdims=True)) - 1))
 
     def keeping(self, keep: np.ndarray) -> "Stratified":
         codes = np.asarray(self.codes)[keep] if self.clustered else None
-        return Stratified.within(np.asarray(self.strata)[keep], codes)
+        sizes = self._of_units().n[self.codes][keep].astype(int)
+        return Stratified.within(np.asarray(self.strata)[keep], codes, sizes)
 
     def multipliers(
         self, key: PRNGKeyArray, law: Multipliers, start: Array, count: int, dtype: DTypeLike
     ) -> Array:
-        """They sum to zero in each stratum, and are scaled to a fixed length there.
+        """Two of a stratum's have the correlation -1 / (n - 1), as if all n summed to zero.
 
-        So two units get opposite signs, as in balanced repeated replication.
+        They are contrasts of a fixed length, so two units get opposite signs, as in balanced
+        repeated replication. Where m < n, a part that the stratum's units share is added.
         """
         numbers = np.arange(len(self.codes))
         drawn = independent_multipliers(key, law, numbers, start, count, dtype)
         noise = independent_multipliers(
             jax.random.fold_in(key, 0), "normal", numbers, start, count, dtype
         )
-        centred = self._centred(drawn + _JITTER * noise)
-        strata, counts = self._of_units()
-        m = counts[:, None]
-        squares = group_sums(centred**2, strata, len(strata))[strata]
-        scaled = centred * ratio(m, squares) ** 0.5
-        return jnp.where(m == 1, drawn, scaled)[self.codes].astype(dtype)
+        units = self._of_units()
+        m = units.m[:, None]
+        share = units.contrasted[:, None]
+        jittered = drawn + _JITTER * noise
+        centred = jittered - ratio(units.sums(jittered), m)
+        contrasts = centred * ratio(m * share, units.sums(centred**2)) ** 0.5
+        shared = units.sums(drawn) * ratio(1 - share, m) ** 0.5
+        return jnp.asarray(contrasts + shared)[self.codes].astype(dtype)
 
     def squared_length(self, probe: Probe, present: AnyArray) -> SquaredLength:
         if not self.clustered:
@@ -118,8 +154,15 @@ class Stratified(Clusters):
         return Clusters(self.codes, self.codes).squared_length(probe, present)
 
     def variance(self, values: AnyArray) -> AnyArray:
-        """Σ_h m / (m - 1) Σ_c (t_c - t̄_h)², for the totals t of a stratum's m units."""
-        centred = self._centred(group_sums(values, self.codes, len(values)))
+        """Σ_h n / (n - 1) Σ_c (t_c - t̄_h)², for the totals t of all a stratum's n units."""
+        units = self._of_units()
+        m = units.m[:, None]
+        n = units.n[:, None]
+        totals = group_sums(values, self.codes, len(values))
+        # Taking out this share of the mean of the m leaves the sum of squares of all n.
+        taken = 1 - (1 - ratio(m, n)) ** 0.5
+        centred = (totals - taken * ratio(units.sums(totals), m)) * ratio(n, n - 1) ** 0.5
+        centred = namespace_of(centred).where(n == 1, totals, centred)
         return centred.T @ centred
 
     def meat(self, influence: AnyArray) -> AnyArray:
@@ -128,12 +171,13 @@ class Stratified(Clusters):
     def in_blocks(self, rows: int, count: int, seed: int) -> tuple[np.ndarray, Dependence]:
         """With too many units, two of a stratum go to two blocks that have opposite signs."""
         codes = np.asarray(self.codes)[:rows]
-        strata = self._of_units()[0][: codes.max() + 1]
+        strata, m, n = (part[: codes.max() + 1] for part in self._of_units())
         blocks = np.arange(count)
         if count >= len(strata):
-            return codes, Stratified(blocks, blocks, strata, False)
-        order = np.lexsort((np.random.default_rng(seed).random(len(strata)), strata))
-        ranks = np.argsort(order) - np.searchsorted(strata[order], strata)
+            return codes, Stratified(blocks, blocks, strata, False, n.astype(int))
+        numbers, firsts = np.unique(strata, return_index=True)
+        strata = np.append(strata, np.repeat(numbers, (n - m)[firsts].astype(int)))
+        ranks = _ranks_within(strata, np.random.default_rng(seed))
         pairs = in_order_of_occurrence(strata * len(strata) + ranks // 2)
         block_of = 2 * dealt(pairs, count // 2, seed) + ranks % 2
         return block_of[codes], Stratified(blocks, blocks, blocks // 2, False)
@@ -141,19 +185,31 @@ class Stratified(Clusters):
     def resample(self, key: PRNGKeyArray) -> Array:
         """Rao and Wu's (1988) bootstrap: m - 1 of a stratum's m units, weighted m / (m - 1).
 
-        A lone unit is doubled or left out.
+        The part of their variance that is no contrast comes from scaling them all up or down. So a
+        lone unit is doubled or left out.
         """
-        strata, counts = map(jnp.asarray, self._of_units())
-        places = jnp.arange(len(strata))
-        strata = jnp.where(counts > 0, strata, len(strata))
+        units = self._of_units()
+        places = jnp.arange(len(units.m))
+        strata = jnp.where(units.m > 0, units.strata, len(places))
         order = jnp.argsort(strata)
         firsts = jnp.searchsorted(strata[order], strata[order])
-        m = counts[order]
+        m = jnp.asarray(units.m)[order]
 
         def uniform(place: Array) -> Array:
             return jax.random.uniform(jax.random.fold_in(key, place), (), "float32")
 
         chances = jax.vmap(uniform)(places)
-        weights = jnp.where(m == 1, 2 * (chances < 0.5), ratio(m, m - 1) * (places > firsts))
         picks = order[firsts + (chances * m).astype(int)]
-        return jnp.zeros(len(places)).at[picks].add(weights)[self.codes]
+        drawn = jnp.zeros(len(places)).at[picks].add(ratio(m, m - 1) * (places > firsts))
+        signs = jnp.zeros(len(places)).at[order].set(jnp.where(chances[firsts] < 0.5, 1.0, -1.0))
+        shared = 1 - units.contrasted
+        contrasts = (drawn - 1) * (units.contrasted / (1 + shared)) ** 0.5
+        return ((1 + contrasts) * (1 + signs * shared**0.5))[self.codes]
+
+    def random_ranks(self, seed: int) -> Int[np.ndarray, " n"]:
+        """Any first part of this order has about the same share of every stratum's units."""
+        strata, m, _ = (part[: self.codes.max() + 1] for part in self._of_units())
+        generator = np.random.default_rng(seed)
+        ranks = _ranks_within(strata, generator)
+        places = (ranks + generator.random(strata.max() + 1)[strata]) / m
+        return np.argsort(np.argsort(places))[self.codes]

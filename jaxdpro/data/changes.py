@@ -30,12 +30,16 @@ _MOST_LEVELS = 20
 
 
 class Slope(NamedTuple):
-    """∂x/∂v on every row. It is None if there is no such slope, and the note then says why."""
+    """∂x/∂v on every row. It is None if there is no such slope, and the note then says why.
+
+    Here and in a `Contrast`, `moved` has the columns of the variable itself that change.
+    """
 
     name: str
     direction: np.ndarray | None
     note: str | None = None
     only_steps: bool = False
+    moved: np.ndarray | None = None
 
 
 class Contrast(NamedTuple):
@@ -44,6 +48,7 @@ class Contrast(NamedTuple):
     name: str
     at_level: np.ndarray
     at_base: np.ndarray
+    moved: np.ndarray
 
 
 def _matrix_with(
@@ -68,7 +73,8 @@ def _contrasts(encoder: Encoder, place: int, levels: list[Any]) -> Iterator[Cont
         if level != base:
             plain = values.dtype == bool and level
             name = values.name if plain else f"{values.name}[T.{frames.plain_label(level)}]"
-            yield Contrast(str(name), at(level), at_base)
+            dummies = np.column_stack([values.isin([own]) for own in (level, base)])
+            yield Contrast(str(name), at(level), at_base, 1.0 * dummies)
 
 
 def _range(values: np.ndarray) -> tuple[float, float]:
@@ -149,7 +155,7 @@ def changes(encoder: Encoder) -> Iterator[Slope | Contrast]:
                 slope = None
             distinct = np.unique(values.dropna()).tolist()
             if slope and not (slope.only_steps and len(distinct) <= _MOST_LEVELS):
-                yield slope
+                yield slope._replace(moved=np.nan_to_num(values.to_numpy(float))[:, None])
                 continue
             levels = distinct
         yield from _contrasts(encoder, place, levels)

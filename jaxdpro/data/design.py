@@ -14,7 +14,7 @@ from jaxdpro._errors import InputError
 from jaxdpro.core.absorption import is_nested
 from jaxdpro.core.dependence import Clusters, Dependence, Independent, with_serial
 from jaxdpro.core.moments import Sampling, sampling_of
-from jaxdpro.core.strata import Stratified
+from jaxdpro.core.strata import Stratified, stratum_sizes
 from jaxdpro.data import frames
 from jaxdpro.data.encoding import Encoder, flat_table, pytree_encoder, table_encoder
 from jaxdpro.data.frames import as_pandas
@@ -26,7 +26,7 @@ from jaxdpro.data.outcomes import (
     encode_levels,
     outcome_numbers,
 )
-from jaxdpro.data.panels import Absorption
+from jaxdpro.data.panels import Absorption, joint_codes
 from jaxdpro.data.rows import Rows, frame_rows, missing_by_design, names_columns, rows_of
 from jaxdpro.models.pytrees import is_list, is_pytree
 from jaxdpro.runtime.arrays import pad_zeros
@@ -65,10 +65,18 @@ class Design:
 
     @property
     def exogenous(self) -> np.ndarray | slice:
-        """The places of the columns that the residuals have mean zero given."""
+        """The places of the columns that the residuals have mean zero given.
+
+        An offset is not among them, since it may be part of the outcome, as time at risk is.
+        """
+        count = self.regressors.shape[1]
         if not self.encoder.endogenous:
-            return slice(None)
-        return np.delete(np.arange(self.regressors.shape[1]), self.encoder.endogenous)
+            return slice(count)
+        return np.delete(np.arange(count), self.encoder.endogenous)
+
+    @property
+    def offset(self) -> np.ndarray | None:
+        return self.x[:, -1] if self.encoder.offset else None
 
     @property
     def exogenous_columns(self) -> list[str]:
@@ -204,6 +212,12 @@ def _of_formula(formula: str, rows: Rows, extras: dict[str, pd.Series], in_parts
     parsed = parsing.parse(formula, rows.frame)
     if (parsed.absorbed or parsed.endogenous) and not in_parts:
         raise InputError(f"Only `fit` takes absorbed effects or instruments, as in {formula!r}.")
+    if parsed.absorbed or extras.keys() & {"clusters", "groups"}:
+        for shift in (shift for shift in parsed.shifts if "lag" in shift.words):
+            raise InputError(
+                f"{shift.name!r} would run from one unit's last row into the next unit's first. "
+                "Name the units, as in x.groupby(firm).shift(); or for one series, write x.shift()."
+            )
     table = needed(parsed, rows)
     absorbed = list(map(rows.take_columns, parsed.absorbed))
     of_outcome = table.loc[:, table.columns.isin(parsing.columns_in(parsed.left))]
@@ -234,7 +248,11 @@ def is_column(node: Any) -> bool:
 
 
 def dependence_of(
-    rows: int, clusters: np.ndarray | None, strata: np.ndarray | None, may_part: bool
+    rows: int,
+    clusters: np.ndarray | None,
+    strata: np.ndarray | None,
+    may_part: bool,
+    sizes: np.ndarray | None = None,
 ) -> Dependence:
     """Strata `may_part` clusters that share a label, as a survey numbers its units in each anew."""
     if strata is None:
@@ -244,7 +262,17 @@ def dependence_of(
             "A unit or a group lies in several `strata`. Give all its rows the stratum that it was "
             "sampled from."
         )
-    return Stratified.within(strata, clusters)
+    return Stratified.within(strata, clusters, sizes)
+
+
+def _sizes_of_strata(used: Rows, strata: Any, units: Any) -> np.ndarray | None:
+    """For each row in use, its stratum's number of sampling units among all the user's rows."""
+    everything = dataclasses.replace(used, kept=np.arange(len(used.index)))
+    given = [value for value in (strata, units) if value is not None]
+    if not all(used.is_names(value) or len(value) >= len(used.index) for value in given):
+        return None  # they cover only the rows in use
+    of_strata, *of_units = (joint_codes(everything.take(value, "strata")) for value in given)
+    return stratum_sizes(of_strata, next(iter(of_units), None))[used.kept]
 
 
 def make_design(
@@ -295,6 +323,7 @@ def make_design(
         raise InputError("The formula already orders the outcome's levels. Leave out `order`.")
     given = inputs.order if order is None else Order(order)
     outcome, notes = _read_outcome(inputs.outcomes, inputs.structure, discrete, given)
+    _refuse_outcome_as_instrument(outcome["y"], inputs.encoder)
     codes = {}
     for name in (name for name in extras if name != "weights"):
         frames.refuse_missing(labels := extras[name][inputs.keep], name)
@@ -307,12 +336,19 @@ def make_design(
         shared = absorption.clusters() if shared is None else shared
         for name, labels in (pair for table in inputs.absorbed for pair in table.items()):
             notes += _rounding_notes(labels, str(name))
+    used = rows.keeping(inputs.keep)
+    sizes = None
+    if strata is not None:
+        units = clusters
+        if clusters is None and shared is not None:
+            units = groups if absorption is None else list(inputs.absorbed[0].columns)
+        sizes = _sizes_of_strata(used, strata, units)
     dependence = dependence_of(
-        int(inputs.keep.sum()), shared, codes.get("strata"), clusters is not None
+        len(used.kept), shared, codes.get("strata"), clusters is not None, sizes
     )
     return Design(
         encoder=inputs.encoder,
-        rows=rows.keeping(inputs.keep),
+        rows=used,
         weights=None if weights is None else _sampling_weights(extras["weights"][inputs.keep]),
         dependence=with_serial(dependence, serial),
         groups=codes.get("groups"),
@@ -388,6 +424,16 @@ def _moves_with(outcome: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return np.array([steps.any() and ((s == steps).all() or (s == -steps).all()) for s in signs])
 
 
+def _refuse_outcome_as_instrument(y: PyTree, encoder: Encoder) -> None:
+    if not (encoder.excluded and isinstance(y, np.ndarray) and y.ndim == 1):
+        return
+    for j in itertools.compress(encoder.excluded, _moves_with(y, encoder.x[:, encoder.excluded])):
+        raise InputError(
+            f"The instrument {encoder.columns[j]!r} is the outcome in other units, so it is "
+            "correlated with the error. Take it out."
+        )
+
+
 def _as_covariate(design: Design, values: np.ndarray, keep: np.ndarray) -> list[str]:
     """The covariates that are this outcome, in any units."""
     variables = design.encoder.variables.select_dtypes(["number", "bool"])
@@ -452,10 +498,11 @@ def read_formula(design: Design, text: str) -> tuple[LaterInput, Encoder]:
 
 
 def read_conditioning(design: Design, given: Any) -> LaterInput:
-    """Column names, the right side of a formula, or an array. None stands for the design's x."""
+    """Column names, the right side of a formula, or an array. None stands for the regressors."""
     rows = design.rows
     if given is None:
-        return LaterInput(design.x, design.columns, np.ones(design.n, bool), [], [])
+        names = design.columns[: design.regressors.shape[1]]
+        return LaterInput(design.regressors, names, np.ones(design.n, bool), [], [])
     frame = rows.frame
     if frame is not None and isinstance(given, str) and given not in (*frame, *design.columns):
         return read_formula(design, given)[0]

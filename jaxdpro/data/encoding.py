@@ -75,6 +75,7 @@ class Encoder:
         offset_parts: where the last variable is another library's offset, the user's columns that
             are known to add up to it, each with whether it is an exposure.
         endogenous, excluded: the places of the columns on the two sides of a first stage.
+        shifts: for each variable that is a lag or the like, what adds it to a frame.
     """
 
     variables: pd.DataFrame
@@ -96,6 +97,7 @@ class Encoder:
     offset_parts: tuple[tuple[str, bool], ...] | None = None
     endogenous: tuple[int, ...] = ()
     excluded: tuple[int, ...] = ()
+    shifts: Mapping[str, Callable[[pd.DataFrame], pd.DataFrame]] | None = None
 
     @property
     def only_instruments(self) -> list[str]:

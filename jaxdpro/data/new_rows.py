@@ -85,9 +85,13 @@ def _variables_in(encoder: Encoder, data: Any) -> pd.DataFrame:
         return table
     if isinstance(data, pd.DataFrame | Mapping):
         data = _with_offset(encoder, frames.as_frame(data))
-        for name in encoder.only_instruments:  # no prediction depends on them
-            if frames.find(data, name) is None:
-                data = data.assign(**{name: encoder.variables[name].iloc[0]})
+        unused = encoder.only_instruments  # no prediction depends on them
+        for name, with_shift in (encoder.shifts or {}).items():
+            if name in names and name not in unused and name not in data:
+                data = with_shift(data)
+        for name in unused:
+            own = frames.find(data, name)
+            data = data.assign(**{name if own is None else own: encoder.variables[name].iloc[0]})
         if encoder.named or _has_our_names(data, names):
             columns = {j: frames.column(data, name).array for j, name in enumerate(names)}
             return pd.DataFrame(columns, data.index)

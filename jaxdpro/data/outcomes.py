@@ -11,6 +11,7 @@ from jaxdpro import _limits
 from jaxdpro._errors import InputError, listed
 from jaxdpro.data import frames
 from jaxdpro.data.frames import as_typed, is_single, is_time
+from jaxdpro.models.base import families_for
 
 Level = str | int | float
 
@@ -118,7 +119,7 @@ def encode_levels(values: pd.Series, name: str, order: Sequence[Any] | None = No
     if len(levels) > _limits.TREATMENT_LEVELS:
         raise InputError(
             f"The treatment {name!r} has {len(levels):,} levels, and the limit is "
-            f"{_limits.TREATMENT_LEVELS}. For a continuous one use Linear or MeanVariance."
+            f"{_limits.TREATMENT_LEVELS}. {families_for(levels)}"
         )
     numeric = not any(isinstance(level, str) for level in levels)
     positions = list(range(len(levels)))

@@ -9,17 +9,20 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxdpro._errors import InputError
-from jaxdpro.core.absorption import Factors, is_nested
+from jaxdpro.core.absorption import Factors
 from jaxdpro.data import frames
 from jaxdpro.data.frames import as_pandas
 
 
-def _codes_of(table: pd.DataFrame) -> np.ndarray:
-    """Each row's combination of the columns' values, numbered in the order of occurrence."""
+def joint_codes(table: pd.DataFrame) -> np.ndarray:
+    """Each row's combination of values, numbered in order of occurrence; -1 if one is missing."""
     codes = np.zeros(len(table), int)
     for _, values in table.items():
         own, labels = pd.factorize(values)
-        codes = pd.factorize(codes * len(labels) + own)[0]
+        is_known = (codes >= 0) & (own >= 0)
+        combined = (codes * len(labels) + own)[is_known]
+        codes = np.full(len(table), -1)
+        codes[is_known] = pd.factorize(combined)[0]
     return codes
 
 
@@ -43,7 +46,7 @@ class Absorption:
 
     @classmethod
     def of(cls, tables: Sequence[pd.DataFrame], gives_clusters: bool) -> "Absorption":
-        codes = tuple(map(_codes_of, tables))
+        codes = tuple(map(joint_codes, tables))
         labels = (table.iloc[_first_rows(own)] for table, own in zip(tables, codes, strict=True))
         return cls(codes, tuple(labels), gives_clusters)
 
@@ -76,8 +79,8 @@ class Absorption:
         return Absorption(codes, labels, self.gives_clusters)
 
     def levels_across(self, units: np.ndarray) -> int:
-        """How many effects are shared by independent units, less one for each factor."""
-        return sum(int(own.max()) for own in self.codes if not is_nested(own, units))
+        """How many effects are shared by independent units, and not redundant."""
+        return int(self.factors(len(units)).levels_across(np.ones(len(units), bool), units))
 
     def levels_in(self, data: Any) -> list[Int[np.ndarray, " rows"]]:
         """The levels of new rows; -1 where it is missing, or is not one of the fit's."""

@@ -131,8 +131,7 @@ def restored(
         found = found._replace(system=found.system._replace(given=jax.vmap(model.given)(x)))
     if (strength := found.first_stage) is not None:
         instruments = strength.freedom - 1 + found.equations.scores.any((0, 1)).sum()
-        pairs = zip(factors.codes, factors.sizes, strict=True)
-        levels = 1 + sum((group_sums(1 * present, *pair) > 0).sum() - 1 for pair in pairs)
+        levels = 1 + factors.levels_across(present, jnp.arange(len(x)))
         spare = (1 - levels / (present.sum() - instruments)).clip(1 / len(x))
         found = found._replace(first_stage=strength._replace(statistic=strength.statistic * spare))
     slopes = jnp.ones(len(x)) if model.limits is None else jnp.asarray(found.fitted)

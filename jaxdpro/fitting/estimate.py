@@ -1,6 +1,5 @@
 """The whole fit as one pure function, in which failure is a value."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -51,29 +50,10 @@ class System(NamedTuple):
     Attributes:
         has: which rows have each equation.
         given: what is conditioned on, by all equations or by each.
-        unread: the columns of x that each one's own instruments leave out, if there is no `given`.
     """
 
     has: Bool[AnyArray, "n equations"] | None
     given: Float[AnyArray, "n sets k"] | None
-    unread: Bool[AnyArray, "sets d"] | None
-
-
-_ROWS_PROBED = 64
-
-
-def _unread_columns(problem: Problem, instruments: Callable[[Array], Array]) -> Array:
-    """The instruments of some rows are the same with such a column at its least or its greatest."""
-    x = jnp.asarray(problem.sample.x)
-    some = x[:: max(len(x) // _ROWS_PROBED, 1)]
-    ends = jnp.stack([x.min(0), x.max(0)])
-
-    def of_column(j: Array) -> Array:
-        moved = jax.vmap(lambda end: some.at[:, j].set(end))(ends[:, j])
-        values = jax.vmap(jax.vmap(instruments))(jnp.concatenate([moved, some[None]]))
-        return (values[:2] == values[2]).all((0, 1, 3))
-
-    return jax.lax.map(of_column, jnp.arange(x.shape[1])).T & (ends[0] < ends[1])
 
 
 def may_be_masked(model: BoundModel) -> bool:
@@ -89,12 +69,8 @@ def system_of(problem: Problem, equations: ModelEquations) -> System | None:
     if has is None and may_be_masked(model):
         has = (equations.residuals != 0) | (equations.scores != 0).any(2)
         has &= problem.present[:, None]
-    given = unread = None
-    if model.given is not None:
-        given = jax.vmap(model.given)(jnp.asarray(problem.sample.x))
-    elif callable(model.instruments) and problem.sample.x.shape[1]:
-        unread = _unread_columns(problem, model.instruments)
-    return None if has is given is unread is None else System(has, given, unread)
+    given = None if model.given is None else jax.vmap(model.given)(jnp.asarray(problem.sample.x))
+    return None if has is None and given is None else System(has, given)
 
 
 class Estimate(NamedTuple):

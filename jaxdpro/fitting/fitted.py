@@ -457,7 +457,7 @@ def fit_design(model: BoundModel, estimation: Estimation, design: Design) -> Fit
     if model.sees_groups:
         buckets, codes = _groups_of(design)
         sample = sample._replace(groups=buckets.places(codes))
-        check_groups(model, sample)
+        check_groups(model, sample._replace(dependence=sampling.dependence))
 
     def solution(model: BoundModel) -> Estimate:
         return solved(

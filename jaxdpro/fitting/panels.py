@@ -1,7 +1,7 @@
 """Make a design ready for absorbed effects: drop the rows that they fit exactly, and say so."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from jaxdpro._errors import InputError
 from jaxdpro.core.absorption import is_nested
 from jaxdpro.data.design import Design
 from jaxdpro.data.panels import pruned
-from jaxdpro.models.base import Model
+from jaxdpro.models.base import Model, families_for
 from jaxdpro.models.families.panels import Roles, can_absorb, exact_limits, is_conditional
 
 # From this many levels, a factor's dummies swamp the kernel.
@@ -65,9 +65,13 @@ def check_units(units: np.ndarray, clusters: np.ndarray, weights: np.ndarray | N
             )
 
 
-def refuse_other_levels(count: int) -> None:
-    if count != 2:
-        raise InputError(f"Logit() needs an outcome with two levels, and this one has {count}.")
+def refuse_other_levels(levels: Sequence[object]) -> None:
+    if len(levels) != 2:
+        raise InputError(
+            f"Logit() needs an outcome with two levels, and this one has {len(levels)}. "
+            f"{families_for(levels)} Only Linear and Poisson can absorb effects for it; with few "
+            "levels, write the factor as dummies, as in C(year)."
+        )
 
 
 def _advice_to_absorb(design: Design) -> Iterator[str]:
@@ -90,7 +94,7 @@ def as_panel(design: Design, model: Model, singletons: bool = True) -> Design:
     if not isinstance(design.y, np.ndarray) or design.y.ndim != 1:
         raise InputError(f"{model!r} takes one outcome column. For several, use Moments.")
     if is_conditional(model):
-        refuse_other_levels(len(design.levels))
+        refuse_other_levels(design.levels)
         units = design.absorption.codes[0]
         check_units(units, np.asarray(design.dependence.units), design.weights)
         design = dataclasses.replace(

@@ -1,7 +1,7 @@
 """A fit's predictions for other rows, and their average response to each variable."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,15 +12,18 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxdpro._errors import InputError, listed, warn
-from jaxdpro.core.absorption import spread
-from jaxdpro.data.changes import Contrast, changes
+from jaxdpro.core.absorption import Factors, is_nested, spread
+from jaxdpro.data.changes import Contrast, Slope, changes
+from jaxdpro.data.design import Design
 from jaxdpro.data.new_rows import read_new_rows
 from jaxdpro.data.panels import Absorption
 from jaxdpro.fitting.concentration import with_offset_column
+from jaxdpro.fitting.estimate import Estimate
 from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.fitting.running import influence_of
 from jaxdpro.models.base import OfX
 from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import pad_repeat, padded_size, row_blocks
+from jaxdpro.runtime.arrays import pad_repeat, padded_size, ratio, row_blocks
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 from jaxdpro.runtime.linalg import column_norms
 
@@ -67,9 +70,23 @@ def _gradients(predict: OfX, parameters: PyTree, x: Float[Array, "n d"]) -> Arra
 
 
 @float64_scope()
-def prediction_gradients(fitted: Fitted) -> Float[np.ndarray, "n outputs p"]:
-    """The gradients of the fitted values in θ, on the padded rows."""
-    return np.asarray(_gradients(fitted.predictor(), fitted.estimate.theta, fitted.sample.x))
+def prediction_gradients(fitted: Fitted, x: np.ndarray) -> Float[np.ndarray, "n outputs p"]:
+    return np.asarray(_gradients(fitted.predictor(), fitted.estimate.theta, x))
+
+
+def with_offset_at(x: np.ndarray, value: float) -> np.ndarray:
+    """An x whose last column is an offset, with the same offset on every row."""
+    return np.column_stack([x[:, :-1], np.full(len(x), value)])
+
+
+@float64_scope()
+def without_offset(fitted: Fitted) -> Estimate:
+    """The estimate, with indexes that leave out any offset, and so depend on no outcome."""
+    estimate = fitted.estimate
+    if fitted.design.offset is None or fitted.model.index is None:
+        return estimate
+    x = with_offset_at(pad_repeat(fitted.design.x, len(fitted.sample.x)), 0)
+    return estimate._replace(indexes=np.asarray(_on_rows(fitted.model.index, estimate.theta, x)))
 
 
 @float64_scope()
@@ -171,8 +188,52 @@ def _prefixes(fitted: Fitted) -> list[str]:
     return [f"{label}: " for label in (labels if len(labels) == shape[0] else range(shape[0]))]
 
 
-def _effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Each variable's name, its effect on each prediction, and the gradients of those in θ."""
+def _is_absorbed(design: Design, change: Slope | Contrast) -> bool:
+    """Whether the effects hold the variable's own term, whatever it is interacted with."""
+    if design.absorption is None or change.moved is None or not np.ptp(change.moved, axis=0).all():
+        return False
+    left = design.absorption.factors(design.n).demeaned(np.ones(design.n), change.moved)
+    return not left.any(0).all()
+
+
+def _variance_with_effects(fitted: Fitted, change: Slope | Contrast, gradient: np.ndarray) -> float:
+    """The variance of a Poisson mean's marginal effect, which moves with the estimated effects.
+
+    A level's residuals sum to zero, so a cluster cannot show the noise in an effect that lies
+    within it. That part comes from the rows, as if they were independent.
+    """
+    design = fitted.design
+    assert design.absorption is not None
+    n = design.n
+    weights = design.unit_weights
+    means = np.asarray(fitted.estimate.fitted)[:n]
+    coefficients = np.append(np.asarray(fitted.estimate.theta)[1:], [1] * design.encoder.offset)
+    if isinstance(change, Contrast):
+        ends = [np.exp((at - design.x) @ coefficients) for at in (change.at_level, change.at_base)]
+        by_row = weights * means * (ends[0] - ends[1]) / n
+    else:
+        by_row = weights * means * (change.direction @ coefficients) / n
+    sizes = weights * means
+    residuals = weights * (design.y - means)
+    constant = by_row.sum() / sizes.sum()  # the intercept's part, which θ's influence has
+
+    def through(codes: Sequence[np.ndarray]) -> np.ndarray:
+        return Factors.of(codes, n).explained(sizes, by_row[:, None])[:, 0] * residuals
+
+    influence = influence_of(fitted.model, fitted.estimate, fitted.sample, fitted.penalty)[:n]
+    influence = influence @ gradient + through(design.absorption.codes) - constant * residuals
+    units = np.asarray(design.dependence.units)
+    spent = design.absorption.levels_across(units)
+    variance = float(design.dependence.meat(influence[:, None])[0, 0])
+    if nested := [own for own in design.absorption.codes if is_nested(own, units)]:
+        finest = max(nested, key=np.max)
+        spare = 1 - sizes / np.bincount(finest, sizes)[finest]
+        variance += ratio(influence**2 - (influence - through(nested)) ** 2, spare).sum()
+    return variance * n / max(n - spent, 1)
+
+
+def _effects(fitted: Fitted) -> Iterator[tuple[Slope | Contrast, np.ndarray, np.ndarray]]:
+    """Each change, its effect on each prediction, and the gradients of those in θ."""
     predict = fitted.predictor()
     weights = fitted.sample.weights
     shares = weights / weights.sum()
@@ -190,6 +251,11 @@ def _effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         return np.asarray(value)[row] + undefined, np.asarray(gradient)[row] + undefined[:, None]
 
     for change in changes(fitted.design.encoder):
+        if _is_absorbed(fitted.design, change):
+            why = "since the fixed effects absorb the variable itself"
+            warn([f"The data do not determine the effect of {change.name!r}, {why}. It is NaN."])
+            yield change, np.full(1, np.nan), np.full((1, len(fitted.names)), np.nan)
+            continue
         if isinstance(change, Contrast):
             level, base = (averages(at, 0 * x, 0) for at in (change.at_level, change.at_base))
             effect = level[0] - base[0]
@@ -200,12 +266,12 @@ def _effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
             )
             warn([change.note] if change.note else [])
             if change.direction is None:
-                yield change.name, effect * np.nan, gradient * np.nan
+                yield change, effect * np.nan, gradient * np.nan
                 continue
         if not np.isfinite(effect).all():
             why = "a prediction, or a slope of the model's own function, is NaN or infinite"
             warn([f"{change.name!r} has no marginal effect: on some rows {why}."])
-        yield change.name, effect, gradient
+        yield change, effect, gradient
 
 
 @float64_scope()
@@ -226,13 +292,18 @@ def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
     estimates = []
     variances = []
     undetermined = []
-    for name, effect, gradient in _effects(fitted):
+    has_noisy_effects = fitted.design.absorption is not None and fitted.model.limits is not None
+    for change, effect, gradient in _effects(fitted):
+        name = change.name
+        variance = ((gradient @ covariance) * gradient).sum(1)
+        if has_noisy_effects and np.isfinite(variance).all():
+            variance = np.array([_variance_with_effects(fitted, change, gradient[0])])
         is_lost = flat is not None and flat.moves(gradient).any()
         undetermined += [name] * bool(is_lost)
         factor = np.nan if is_lost and not fitted.penalty.active else 1
         names += [prefix + name for prefix in prefixes]
         estimates += list(factor * effect)
-        variances += list(factor * ((gradient @ covariance) * gradient).sum(1))
+        variances += list(factor * variance)
     if undetermined:
         then = "The penalty decides it." if fitted.penalty.active else "It is NaN."
         start = f"The data do not determine the effect of {listed(undetermined)}"

@@ -7,11 +7,12 @@ statistic is their sum. Only functions of a set are projected out of its equatio
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxdpro._errors import InputError, listed, warn
 from jaxdpro._options import Options
@@ -24,6 +25,7 @@ from jaxdpro.inference.hypothesis import Variables, hypothesis_of
 from jaxdpro.inference.oblique import MANY_LEVELS, left_out_of_kernel
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, with_intercept
+from jaxdpro.runtime.compiling import tuned_jit
 from jaxdpro.runtime.linalg import orthonormal_basis
 
 # A column lies in the span of some variables if they leave less than this share of its length.
@@ -34,13 +36,15 @@ class ConditioningSet(NamedTuple):
     """Some equations by position, and the names of their variables.
 
     Attributes:
-        given: the row of the model's `given` that holds the variables. It is None if they are x, or
-            what the test was told to condition on.
+        given: the row of the system's `given` that holds the variables. It is None if they are x,
+            or what the test was told to condition on.
+        columns: their places in that row.
     """
 
     equations: tuple[int, ...]
     names: tuple[str, ...]
     given: int | None = None
+    columns: tuple[int, ...] = ()
 
     def rows(self, system: System | None, present: AnyArray) -> Any:
         if system is None or system.has is None:
@@ -50,19 +54,50 @@ class ConditioningSet(NamedTuple):
     def values(self, system: System | None, variables: AnyArray, rows: AnyArray) -> Any:
         """The variables, which are zero off its `rows`. `variables` are those of the test."""
         if self.given is not None and system is not None and system.given is not None:
-            variables = system.given[: len(variables), self.given, : len(self.names)]
+            variables = system.given[: len(variables), self.given][:, np.array(self.columns, int)]
         return namespace_of(variables, rows).where(rows[: len(variables), None], variables, 0)
 
 
-def _names_of(given: np.ndarray, x: np.ndarray, columns: Sequence[str], suffix: str) -> list[str]:
-    """Each variable goes by the column of x that it is, or else by its number."""
+@functools.partial(tuned_jit, static=("instruments",), runs_once=True)
+def _instruments_on(instruments: Callable[[Array], Array], x: AnyArray) -> Array:
+    return jax.vmap(instruments)(x)
+
+
+def is_given_instruments(model: BoundModel) -> bool:
+    """Whether the instruments are all that the model says is exogenous, for want of `given`."""
+    return model.given is None and callable(model.instruments)
+
+
+def with_instruments_given(model: BoundModel, system: System | None, x: AnyArray) -> System | None:
+    """The system, in which each equation is given its own instruments if it is given no other."""
+    if not is_given_instruments(model):
+        return system
+    return System(None if system is None else system.has, _instruments_on(model.instruments, x))
+
+
+def _set_given(
+    model: BoundModel, t: int, given: np.ndarray, x: np.ndarray, columns: Sequence[str]
+) -> ConditioningSet | None:
+    """What equation t is given, on its rows. It is None if that is instruments that span x.
+
+    Each variable goes by the column of x that it is, or else by its number.
+    """
+    source = min(t, given.shape[1] - 1)
+    values = given[:, source]
+    if is_given_instruments(model):
+        if not len(x) or _span_of(values, np.ones(len(x), bool)).holds(x).all():
+            return None
+        word = "instrument"
+        places = np.flatnonzero(np.ptp(values, axis=0)).tolist() or [0]
+    else:
+        word = "given"
+        places = list(range(model.given_widths[source]))
+    suffix = f" of {model.equation_names[t]}" if given.shape[1] > 1 else ""
     names = []
-    for j, variable in enumerate(given.T):
-        same = (
-            name for name, column in zip(columns, x.T, strict=True) if (column == variable).all()
-        )
-        names.append(next(same, f"given {j + 1}{suffix}"))
-    return names
+    for j in places:
+        same = (name for name, v in zip(columns, x.T, strict=True) if (v == values[:, j]).all())
+        names.append(next(same, f"{word} {j + 1}{suffix}"))
+    return ConditioningSet((), tuple(names), source, tuple(places))
 
 
 def conditioning_sets(
@@ -70,27 +105,30 @@ def conditioning_sets(
     system: System | None,
     x: np.ndarray,
     columns: Sequence[str],
-    names: Sequence[str] | None,
+    names: Sequence[str],
+    *,
+    is_chosen: bool,
 ) -> tuple[ConditioningSet, ...]:
     """Put together the equations that have the same rows and variables, in data with this x.
 
-    `names` are those of the test's own variables. If there are none, the model's `given` counts.
+    `names` are those of the test's variables. Unless they were chosen for it, what the system is
+    given takes their place. Constant instruments alone say nothing of what is exogenous.
     """
-    count = len(model.equation_names)
     has = None if system is None else system.has
-    given = None if system is None or names is not None else system.given
+    given = None
+    if system is not None and system.given is not None and not is_chosen:
+        given = np.asarray(system.given)[: len(x)]
+        if is_given_instruments(model) and not np.ptp(given, axis=0).any():
+            given = None
     sets: dict[bytes, ConditioningSet] = {}
-    for t, equation in enumerate(model.equation_names):
+    for t in range(len(model.equation_names)):
         rows = np.ones(len(x), bool) if has is None else np.asarray(has[: len(x), t])
-        own = ConditioningSet((), tuple(columns if names is None else names))
         key = rows.tobytes()
+        own = None
         if given is not None:
-            source = min(t, given.shape[1] - 1)
-            values = np.asarray(given[: len(x), source, : model.given_widths[source]])[rows]
-            suffix = f" of {equation}" if given.shape[1] == count > 1 else ""
-            own = ConditioningSet((), tuple(_names_of(values, x[rows], columns, suffix)), source)
-            key += values.tobytes()
-        own = sets.get(key, own)
+            own = _set_given(model, t, given[rows], x[rows], columns)
+            key += b"" if own is None else given[rows, own.given][:, own.columns].tobytes()
+        own = sets.get(key, own or ConditioningSet((), tuple(names)))
         sets[key] = own._replace(equations=(*own.equations, t))
     return tuple(sets.values())
 
@@ -102,8 +140,8 @@ def may_be_endogenous(model: BoundModel, has_own_variables: bool) -> bool:
     """
     if model.given is not None or model.sees_groups:
         return True
-    is_selective = callable(model.instruments) or model.loss is not None
-    return has_own_variables and is_selective and model.scores_may_depend_on_y and not model.levels
+    is_selective = callable(model.instruments) or (has_own_variables and model.loss is not None)
+    return is_selective and model.scores_may_depend_on_y and not model.levels
 
 
 class _Span(NamedTuple):
@@ -155,14 +193,11 @@ class Separated(NamedTuple):
 
     Attributes:
         hold_x: for each set, whether functions of all of x are functions of its variables.
-        beyond_instruments: the columns of x that each equation is conditioned on, although its own
-            instruments leave them out.
     """
 
     whole: FittedEquations
     parts: list[FittedEquations]
     hold_x: list[Any]
-    beyond_instruments: Bool[AnyArray, "equations d"] | None
 
 
 def _part(whole: FittedEquations, own: ConditioningSet, rows: AnyArray) -> FittedEquations:
@@ -196,23 +231,15 @@ def separated(
 
     An equation with n_t of the n rows has the weight (n_t / n)², so that all are divided by one n².
     """
-    xp = namespace_of(hypothesis)
-    has, _, unread = system or (None, None, None)
+    has = None if system is None else system.has
     present = hypothesis.present
     equations = hypothesis.of_model
     rows = [own.rows(system, present) for own in sets]
     hold_x: list[Any] = [True] * len(sets)
-    beyond = None if unread is None else xp.zeros((model.equations, x.shape[1]), bool)
-    for place, own in enumerate(sets if strict or unread is not None else ()):
+    for place, own in enumerate(sets if strict else ()):
         span = _span_of(own.values(system, variables, rows[place]), rows[place])
-        conditioned_on = span.holds(x)
-        if unread is not None:
-            varies = ~_span_of(x[:, :0], rows[place]).holds(x)
-            is_own = np.isin(np.arange(model.equations), own.equations)[:, None]
-            beyond = beyond | (is_own & unread & conditioned_on & varies)
-        if strict:
-            hold_x[place] = conditioned_on.all() & (not model.sees_groups)
-            equations = _with_own_scores(equations, own, span, hold_x[place])
+        hold_x[place] = span.holds(x).all() & (not model.sees_groups)
+        equations = _with_own_scores(equations, own, span, hold_x[place])
     is_parted = len(sets) > 1 or (model.given is not None and model.equations > 1)
     borrows = equations.influence is not None and bool(model.first_step or is_parted)
     if equations.influence is not None and borrows:
@@ -228,8 +255,8 @@ def separated(
         hypothesis, of_model=equations, equation_weights=weights, borrows=borrows
     )
     if has is None and len(sets) == 1:
-        return Separated(whole, [whole], hold_x, beyond)
-    return Separated(whole, list(map(functools.partial(_part, whole), sets, rows)), hold_x, beyond)
+        return Separated(whole, [whole], hold_x)
+    return Separated(whole, list(map(functools.partial(_part, whole), sets, rows)), hold_x)
 
 
 class Tested(NamedTuple):
@@ -291,21 +318,6 @@ class Conditioned(NamedTuple):
         return statistics._replace(parts=parts)
 
 
-def _instrument_notes(
-    beyond: np.ndarray, equations: list[str], columns: list[str]
-) -> Iterator[str]:
-    if not beyond.any():
-        return
-    first = int(beyond.any(1).argmax())
-    others = int(beyond.any(1).sum()) - 1
-    yield (
-        f"The equation {equations[first]!r} is conditioned on "
-        f"{listed(itertools.compress(columns, beyond[first]))}, which its instruments leave out"
-        f"{f', and {others} more do likewise' * bool(others)}. Unless that is exogenous in it, a "
-        "true model is rejected. Say what each equation is conditioned on with Moments(given=...)."
-    )
-
-
 def _as_one_set(
     hypothesis: FittedEquations, equations: list[str], variables: Variables
 ) -> Conditioned:
@@ -325,29 +337,24 @@ def _as_one_set(
 def conditioned_quietly(
     fitted: Fitted, options: Options, variables: Variables, own: bool, of_the_fit: bool = False
 ) -> Conditioned:
-    """The sets of a fit, with `doubts` about any that is left out or may not be exogenous.
+    """The sets of a fit, with `doubts` about any that is left out.
 
     The `variables` are x, unless they are the test's `own`; those may be `of_the_fit`, as indexes
     are.
     """
     model = fitted.model
     design = fitted.design
-    system = fitted.estimate.system
+    system = jax.device_get(with_instruments_given(model, fitted.estimate.system, fitted.sample.x))
     hypothesis, equations = hypothesis_of(fitted, options)
     strict = may_be_endogenous(model, own and not of_the_fit)
     if system is None and not strict:
         return _as_one_set(hypothesis, equations, variables.varying())
     sets = conditioning_sets(
-        model, system, design.x, design.columns, variables.names if own else None
+        model, system, design.x, design.columns, variables.names, is_chosen=own
     )
-    whole, parts, hold_x, beyond = separated(
-        hypothesis, model, system, sets, variables.values, fitted.sample.x, strict
-    )
-    notes = (
-        []
-        if beyond is None
-        else list(_instrument_notes(np.asarray(beyond), equations, design.columns))
-    )
+    x = fitted.sample.x if design.offset is None else fitted.sample.x[:, :-1]
+    whole, parts, hold_x = separated(hypothesis, model, system, sets, variables.values, x, strict)
+    notes = []
     tested = []
     for one, part, holds_x in zip(sets, parts, hold_x, strict=True):
         if not part.equation_weights.any():

@@ -18,6 +18,7 @@ from jaxdpro.data.design import read_conditioning
 from jaxdpro.data.outcomes import no_order
 from jaxdpro.fitting.estimate import Estimate
 from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.fitting.prediction import without_offset
 from jaxdpro.inference.oblique import efficient_index, made_oblique, needs_oblique
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, pad_repeat
 from jaxdpro.runtime.tracing import Traced
@@ -126,6 +127,8 @@ def options_for(fitted: Fitted, options: Options) -> Options:
     if options.oblique is not None:
         return options
     is_needed = needs_oblique(fitted.estimate, fitted.sample.y, fitted.sampling.present)
+    # The scores depend on an offset, and a treatment's H = G / Var need not.
+    is_needed |= fitted.design.encoder.offset and bool(fitted.design.levels)
     return dataclasses.replace(options, oblique=bool(is_needed))
 
 
@@ -255,10 +258,27 @@ def link_values(estimate: Estimate) -> AnyArray:
     return namespace_of(chances).log(chances / (1 - chances))
 
 
+def propensity_points(fitted: Fitted) -> np.ndarray:
+    """A single fit's `fitted_points`. Under an offset they are its indexes, which leave it out."""
+    estimate = without_offset(fitted)
+    has_offset = fitted.design.offset is not None
+    points = link_values(estimate) if has_offset else fitted_points(estimate)
+    return np.asarray(points)[: fitted.design.n]
+
+
+def tested_indexes(fitted: Fitted, hypothesis: FittedEquations) -> np.ndarray:
+    """A single fit's `link_values` without any offset, as this hypothesis sees them."""
+    estimate = without_offset(fitted)
+    offset = fitted.design.offset
+    if offset is not None:
+        offset = pad_repeat(offset, len(fitted.sample.x))
+    indexes = efficient_index(link_values(estimate), estimate, hypothesis, offset)
+    return np.asarray(indexes)[: fitted.design.n]
+
+
 def link_points(fitted: Fitted, hypothesis: FittedEquations) -> np.ndarray:
-    """The columns of `link_values` that are finite and vary, as this hypothesis sees them."""
-    indexes = efficient_index(link_values(fitted.estimate), fitted.estimate, hypothesis)
-    indexes = np.asarray(indexes)[: fitted.design.n]
+    """Those of the `tested_indexes` that are finite and vary."""
+    indexes = tested_indexes(fitted, hypothesis)
     indexes = indexes[:, np.isfinite(indexes).all(0)]  # a distribution may have no mean
     return indexes[:, standard_scores(indexes).any(0)]
 

@@ -100,13 +100,17 @@ def left_out_of_kernel(
 
 
 def efficient_index(
-    indexes: Float[AnyArray, "rows indexes"], estimate: Estimate, hypothesis: FittedEquations
+    indexes: Float[AnyArray, "rows indexes"],
+    estimate: Estimate,
+    hypothesis: FittedEquations,
+    offset: Float[AnyArray, " rows"] | None = None,
 ) -> Any:
     """A positive mean's one index, as the log of its value after a step to the efficient estimate.
 
     If the estimator's variance function is wrong, a row's residual is correlated with its own
     fitted value. With many parameters that looks like a wrong link. Any other index is left alone,
-    and so is that of a model with absorbed effects, which leaves them out.
+    and so is that of a model with absorbed effects, which leaves them out. If the `indexes` leave
+    out an `offset`, only a log link's takes the step, since any other's would depend on it.
     """
     function = estimate.variances
     is_one_mean = estimate.fitted is not None and indexes.shape[1] == 1
@@ -127,6 +131,10 @@ def efficient_index(
         left = (residuals - changes) / (1 - (basis**2).sum(1).clip(0, _MOST_LEVERAGE)) ** 0.5
     means = xp.reshape(estimate.fitted, -1)
     steps = ratio(changes, means)
-    moved = xp.log(xp.where(means > 0, means, 1)) + steps.clip(-_LONGEST_STEP, _LONGEST_STEP)
-    is_positive = ((means > 0) | (present == 0)).all()
-    return xp.where(is_positive, moved[: len(indexes), None], indexes)
+    logs = xp.log(xp.where(means > 0, means, 1))
+    can_move = means > 0
+    if offset is not None:
+        can_move &= xp.isclose(logs, indexes[:, 0] + offset)
+        logs = indexes[:, 0]
+    moved = logs + steps.clip(-_LONGEST_STEP, _LONGEST_STEP)
+    return xp.where((can_move | (present == 0)).all(), moved[: len(indexes), None], indexes)

@@ -27,14 +27,14 @@ from jaxdpro.inference.conditioning import Conditioned, Tested, conditioned
 from jaxdpro.inference.hypothesis import (
     check_conditioning,
     conditioning_variables,
-    fitted_points,
     hypothesis_of,
     numbered,
     options_for,
+    propensity_points,
     read_kernel,
     refuse_propensity_kernel,
+    tested_indexes,
 )
-from jaxdpro.inference.oblique import efficient_index
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.report.guide import NO_PROOF
 from jaxdpro.report.render import Document, Table, show_pvalue
@@ -285,7 +285,7 @@ def spec_test(
     options = Options.among(locals())
     check_conditioning(kernel, condition_on, bool(fitted.design.encoder.endogenous))
     if kernel == "propensity":
-        variables = numbered(fitted_points(fitted.estimate)[: fit.n], "fitted value")
+        variables = numbered(propensity_points(fitted), "fitted value")
     else:
         fitted, variables = conditioning_variables(fitted, condition_on)
     options = options_for(fitted, options)
@@ -390,7 +390,6 @@ def link_test(
         raise InputError(NEEDS_INDEXES)
     options = options_for(fitted, options)
     hypothesis, _ = hypothesis_of(fitted, options)
-    indexes = efficient_index(fitted.estimate.indexes, fitted.estimate, hypothesis)
-    indexes = numbered(indexes[: fit.n], "index")
+    indexes = numbered(tested_indexes(fitted, hypothesis), "index")
     system = conditioned(fitted, options, indexes, own=True, of_the_fit=True)
     return conditional_test(fitted, system, options, "Link test", "The link")

@@ -7,14 +7,15 @@ import re
 from collections import Counter
 from typing import Any
 
-from charset_normalizer import from_bytes
+import chardet
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError
 
 # What Excel, Notepad and PowerShell write. Code pages cannot be told apart in a table of numbers
 # and short labels, so there is one.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_ASSUMED = "The file is not UTF-8 and was read as cp1252. If labels look wrong, set `encoding`."
 _DELIMITERS = ("\t", ";", "|", ",")  # on a tie the first wins, since commas also occur in numbers
 _SNIFFED_ROWS = 200
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -23,22 +24,16 @@ _HEADER_OF_R = re.compile(r'\s*"[^"\r\n]*"(?:([ \t])"[^"\r\n]*")+\r?\n')
 
 def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
     """The text, and a note if it is in a code page that the user did not name."""
-    notes = []
+    found = None
     if encoding is None:
-        match = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1).best()
-        if match is None:
-            raise InputError("The text is neither Unicode nor Windows-1252. Set `encoding`.")
-        text = str(match)
-        if match.encoding == "cp1252" and not text.isascii():
-            notes.append(
-                "The file is not UTF-8 and was read as cp1252. If labels look wrong, set "
-                "`encoding`."
-            )
-    else:
-        try:
-            text = raw.decode(encoding)
-        except (UnicodeError, LookupError) as error:
-            raise InputError(f"The text cannot be decoded ({error}). Set `encoding`.") from error
+        found = chardet.detect(raw, include_encodings=_ENCODINGS, max_bytes=len(raw) + 1)[
+            "encoding"
+        ]
+    try:
+        text = raw.decode(encoding or found or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        raise InputError(f"The text cannot be decoded ({error}). Set `encoding`.") from error
+    notes = [_ASSUMED] if found == "Windows-1252" and not text.isascii() else []
     if "\0" in text:
         raise InputError("It is not a text table: it holds zero bytes.")
     return text.lstrip("\ufeff").rstrip("\x1a"), notes

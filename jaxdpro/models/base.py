@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any, Literal, TypeAlias
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxdpro import _limits
 from jaxdpro._errors import REASONS, InputError, Status, check_choice
 from jaxdpro._options import ProjectionName, choices
 from jaxdpro.models.pytrees import as_parameters, flatten
@@ -345,3 +347,23 @@ def holds_users_code(value: object) -> bool:
     if module.startswith("jaxdpro.adapters."):  # they are made from another library's numbers
         return False
     return not module.startswith("jaxdpro.") or any(map(holds_users_code, vars(value).values()))
+
+
+# Numbers that are not whole are taken as a treatment's levels if there are no more than this.
+_MOST_DOSES = 10
+
+
+def families_for(levels: Sequence[object]) -> str:
+    """Advice for an outcome that has these distinct values, which are too many for its model."""
+    numbers = [float(level) for level in levels if isinstance(level, Real)]
+    are_numbers = len(numbers) == len(levels)
+    if are_numbers and min(numbers) >= 0 and max(numbers) <= 1:
+        return "For a proportion, use FractionalLogit."
+    are_whole = all(number.is_integer() for number in numbers)
+    if len(levels) <= (_limits.TREATMENT_LEVELS if are_whole else _MOST_DOSES):
+        return "Use MultinomialLogit or OrderedLogit, or recode the treatment."
+    if not are_numbers:
+        return "Merge some of the levels."
+    if are_whole and min(numbers) >= 0:
+        return "For a count, use Poisson; for a continuous treatment, Linear or MeanVariance."
+    return "For a continuous one use Linear or MeanVariance; for a share of 1, FractionalLogit."

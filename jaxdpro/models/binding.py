@@ -21,6 +21,7 @@ from jaxdpro.models.base import (
     OfX,
     Outcome,
     TwoStep,
+    families_for,
     has_distribution,
     holds_users_code,
     is_built_in,
@@ -252,7 +253,7 @@ def bind(
     if model.outcome == "binary" and len(levels) != 2:
         raise InputError(
             f"{model!r} needs a treatment with two levels, and this one has {len(levels)}. "
-            "Use MultinomialLogit or OrderedLogit, or recode the treatment."
+            f"{families_for(levels)}"
         )
     model = copy.copy(model)
     regressors = columns[: len(columns) - model._offsets]

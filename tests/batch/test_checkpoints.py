@@ -61,7 +61,7 @@ def test_every_releases_checkpoint_opens_whole(path):
         if "rivals" in block:
             assert_array_equal(np.asarray(found.rivals)[own], block["rivals"])
     assert (~found.failed).sum() == sum(len(block["pvalues"]) for block in blocks)
-    assert found.options["n_boot"] == header["settings"]["n_boot"]
+    assert found.to_dict()["options"]["n_boot"] == header["settings"]["n_boot"]
     assert "Logit" in str(found)
     json.dumps(found.to_dict())
 
@@ -132,7 +132,7 @@ def test_a_sample_that_cannot_use_its_key_is_told_how_to():
     def sample(key):
         return np.random.default_rng(key).normal(size=(2, 100))
 
-    with pytest.raises(jd.InputError, match=r"`sample` failed on the JAX key.*key_data\(key\)"):
+    with pytest.raises(jd.InputError, match=r"`sample` failed: .*key_data\(key\)"):
         study(sample)
 
 

@@ -196,7 +196,7 @@ def test_small_things_that_would_be_quietly_wrong():
     single = DATA.assign(dose=doses.astype("float32"))
     found = design("y ~ I(dose > 0.2) + dose.isin([0.1]) + exp10(c) + I(b.sort_values())", single)
     assert_columns(found, doses > 0.2, doses == 0.1, 10**DATA.c, DATA.b)
-    assert len(filter_rows(single, "dose in [0.2] & dose < 1")[0]) == (doses == 0.2).sum()
+    assert filter_rows(single, "dose in [0.2] & dose < 1")[0].sum() == (doses == 0.2).sum()
 
 
 @pytest.mark.parametrize("as_objects", [False, True])
@@ -205,7 +205,7 @@ def test_dates(as_objects):
     found = design("y ~ day + I(day >= '2021-01-01') + I(day.dt.day)", data)
     assert_columns(found, DAYS, DATA.day.dt.year == 2021, DATA.day.dt.day)
     assert design("y ~ C(day)", data).columns[0] == "C(day)[T.2020-12-02]"
-    assert filter_rows(data, "day < '2020-12-02'")[0].index.tolist() == [0, 60, 120, 180, 240]
+    assert data[filter_rows(data, "day < '2020-12-02'")[0]].index.tolist() == [0, 60, 120, 180, 240]
     noon = DATA.assign(k=[datetime.time(6 * w) for w in DATA.w])
     assert_columns(design("y ~ k", noon), DATA.w / 4)
 
@@ -230,7 +230,7 @@ def labelled(tmp_path):
 def test_a_labelled_column_compares_with_its_codes_and_its_labels(labelled):
     with warnings.catch_warnings(action="error"):
         found = design("t ~ I(w == 2) + w.isin([1, 3]) + I(w == 'other') + I(t * a)", labelled)
-        kept = filter_rows(labelled, "w != 1 and w != 'other'")[0]
+        kept = labelled[filter_rows(labelled, "w != 1 and w != 'other'")[0]]
     assert_columns(found, DATA.w == 2, DATA.w != 2, DATA.w == 3, DATA.t * DATA.a)
     assert_array_equal(found.y, DATA.t)
     assert (found.notes, set(kept.w)) == ((), {"black"})

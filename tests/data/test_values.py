@@ -185,6 +185,6 @@ def test_a_caret_is_a_power_or_says_that_it_is_not():
     assert "'I(p ^ q)' is an exclusive or" in found.notes[-1]
     assert sum("was read as a power" in note for note in found.notes) == 2
     assert design("y ~ C(level^2)", data).columns == ["C(level ** 2)[T.1]", "C(level ** 2)[T.4]"]
-    assert len(filter_rows(data, "age^2 > 1700")[0]) == (data.age > 41).sum()
+    assert filter_rows(data, "age^2 > 1700")[0].sum() == (data.age > 41).sum()
     with pytest.raises(jd.InputError, match="both a power and an exclusive or"):
         design("y ~ I((p ^ q) * age^2)", data)

@@ -1,16 +1,12 @@
 """The projection along the estimator's own instruments, and where it is the default."""
 
-import json
-
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdpro as jd
 from benchmarks.real_designs import MADE_UP, REAL
-from configs import designs
-from jaxdpro._options import PLAIN_FAMILIES, Options
+from jaxdpro._options import Options
 from jaxdpro.fitting.fit import inside
 from jaxdpro.inference.hypothesis import hypothesis_of, link_points
 from tests.helpers import drawn_multipliers, frame, logit_data

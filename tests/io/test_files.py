@@ -182,7 +182,7 @@ def test_stata_labels_give_the_order(tmp_path):
     design = make_design("dose ~ age", found, None, None, discrete=True)
     assert (design.levels, design.has_order) == (("none", "low", "high"), True)
     assert design.x[:, 0].tolist() == [30, 99, 41]
-    assert filter_rows(found, "dose != 1")[0].dose.tolist() == ["high", "none"]
+    assert found[filter_rows(found, "dose != 1")[0]].dose.tolist() == ["high", "none"]
     with pytest.raises(jd.InputError, match="'dose' is compared with 1"):
         filter_rows(found.astype({"dose": str}), "dose != 1")
 

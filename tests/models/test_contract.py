@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
@@ -14,7 +13,7 @@ import jaxdpro as jd
 from jaxdpro._names import FAMILIES
 from jaxdpro.cli.loading import read_model
 from jaxdpro.cli.main import app
-from tests.helpers import ROOT, flat, frame, iv_data, iv_rho, logit_data
+from tests.helpers import ROOT, frame, iv_data, iv_rho, logit_data
 
 DATA = frame()
 FORMULA = "t ~ a + b + c"

@@ -1,6 +1,7 @@
 """Formulas to an outcome and a matrix of covariates. A formula is code; the data never are."""
 
 import dataclasses
+import functools
 import math
 import re
 import warnings
@@ -16,7 +17,7 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 from jaxdpro._errors import InputError
 from jaxdpro.data import frames
 from jaxdpro.data.encoding import Encoder, tidied_with_gaps
-from jaxdpro.data.formula.expressions import RECODES, Expression
+from jaxdpro.data.formula.expressions import RECODES, Expression, with_shifts
 from jaxdpro.data.formula.parsing import Parsed, columns_in, explained, factors_in
 from jaxdpro.data.outcomes import Order
 from jaxdpro.data.rows import Rows
@@ -46,10 +47,15 @@ def _filled_in(factors: list[Expression]) -> frozenset[str]:
     return frozenset(columns_in(factors)) - set(columns_in(f for f in factors if not f.fills))
 
 
+def _columns(parsed: Parsed, rows: Rows, names: Iterable[str]) -> pd.DataFrame:
+    frame = with_shifts(cast(pd.DataFrame, rows.frame), parsed.shifts)
+    return dataclasses.replace(rows, frame=frame).take_columns(names)
+
+
 def needed(parsed: Parsed, rows: Rows) -> pd.DataFrame:
     """The columns in which a missing value rules a row out."""
     filled = _filled_in([*parsed.left, *parsed.covariates])
-    return rows.take_columns(name for name in parsed.columns if name not in filled)
+    return _columns(parsed, rows, (name for name in parsed.columns if name not in filled))
 
 
 def _tidied(parsed: Parsed, frame: pd.DataFrame) -> pd.DataFrame:
@@ -68,6 +74,8 @@ def _plain(values: Any) -> Any:
 def _evaluate(factor: Expression, table: pd.DataFrame, state: dict[str, Any]) -> Any:
     """A factor's values. Where it is one column, they are a Series in the table's order."""
     values = factor.evaluate(table, state)
+    if not factor.variables and isinstance(values, int | float):
+        values = np.full(len(table), float(values))
     plain = _plain(values)
     if isinstance(plain, dict) or np.ndim(plain) > 1:
         return values
@@ -268,6 +276,7 @@ def _encoder(
         stored=tuple(frame[columns_in(parsed.covariates)].dtypes),
         endogenous=places_of(parsed.endogenous),
         excluded=places_of(parsed.excluded),
+        shifts={s.name: functools.partial(with_shifts, shifts=[s]) for s in parsed.shifts},
     )
 
 
@@ -279,7 +288,7 @@ def evaluate(parsed: Parsed, rows: Rows) -> Evaluated:
     factors = [*parsed.left, *parsed.covariates]
 
     def on(rows: Rows) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Any], dict[str, Any]]:
-        frame = rows.take_columns(parsed.columns)
+        frame = _columns(parsed, rows, parsed.columns)
         state = {}  # type: ignore[var-annotated]
         table = _tidied(parsed, frame)
         with explained(parsed.text):

@@ -13,8 +13,8 @@ import keyword
 import re
 import types
 from collections import ChainMap
-from collections.abc import Iterator, Mapping
-from typing import Any, Literal, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from jaxdpro._errors import InputError, calling_frames, listed, unknown
 from jaxdpro.data import frames
+from jaxdpro.data.encoding import tidied_with_gaps
 from jaxdpro.data.frames import as_labels, as_typed, dates, has_long_integers, is_date, is_single
 
 STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
@@ -43,6 +44,7 @@ class Names:
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame = frame
         self._aliases: dict[str, tuple[str, str]] = {}  # to the name, and to how it was written
+        self.shifts: dict[str, Expression] = {}  # the columns that have been added to `frame`
 
     def alias(self, name: str, written: str) -> str:
         alias = f"_quoted_{len(self._aliases)}_"
@@ -248,6 +250,8 @@ _USUAL: dict[str, Any] = {**vars(builtins), "pd": pd, "sqrt": np.sqrt}  # the ca
 _FILLS = frozenset(("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"))
 RECODES = frozenset(("fillna", "replace", "where", "mask"))
 _EMPTIES = frozenset(("nan", "NA", "mask", "where"))
+# These move values between rows.
+_SHIFTS = frozenset(("lag", "shift", "diff", "pct_change"))
 _OWN_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
@@ -345,6 +349,7 @@ class Expression:
             new = [label for label in self.new_labels if label not in column.cat.categories]
             return column.cat.add_categories(new) if new else column
         are_labels = "C" in self.words or variable.view != "plain"
+        are_labels |= "groupby" in self.words and has_long_integers(column)
         is_whole = pd.api.types.infer_dtype(column) == "integer"
         return column.astype(float) if is_whole and not are_labels else column
 
@@ -440,11 +445,60 @@ def _with_summaries_kept(tree: ast.Expression, columns: Mapping[str, Variable]) 
     return _Wrapping().visit(tree)
 
 
+def with_shifts(frame: pd.DataFrame, shifts: Iterable[Expression]) -> pd.DataFrame:
+    """The frame with a column for each shift, made from all its rows in their order."""
+    columns = {}
+    for shift in shifts:
+        are_labels = "groupby" in shift.words
+        table = {
+            name: tidied_with_gaps(frames.column(frame, name), name, factor=are_labels)
+            for name in shift.columns
+        }
+        values = shift.evaluate(pd.DataFrame(table).reset_index(drop=True), {})
+        if not isinstance(values, pd.Series) or len(values) != len(frame):
+            raise InputError(f"{shift.name!r} must give one value for each of {len(frame):,} rows.")
+        columns[shift.name] = values.set_axis(values.index.get_level_values(-1)).sort_index().array
+    return frame.assign(**columns) if columns else frame
+
+
+def _is_shift(node: ast.AST) -> bool:
+    """Whether it is a lag, a shift, a summary of a rolling window, or a call that applies one."""
+
+    def called(call: object) -> str:
+        function = getattr(call, "func", None)
+        return getattr(function, "attr", None) or getattr(function, "id", "")
+
+    if not isinstance(node, ast.Call):
+        return False
+    inner = (n for given in node.args if isinstance(given, ast.Lambda) for n in ast.walk(given))
+    is_rolling = called(getattr(node.func, "value", None)) == "rolling"
+    return called(node) in _SHIFTS or is_rolling or any(map(_is_shift, inner))
+
+
 def of_code(source: str, names: Names, scope: Scope) -> Expression:
-    """An expression from Python code whose awkward names `names` has protected."""
+    """An expression from Python code whose awkward names `names` has protected.
+
+    Each shift in it becomes a column of `names.frame`, so it is made before any row is dropped.
+    """
     source, on_carets = without_carets(source, names)
     tree = ast.parse(source.strip(), mode="eval")
     written = names.written(ast.unparse(tree))
+
+    class _ShiftsAsColumns(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> ast.AST:
+            if not _is_shift(node):
+                return node if isinstance(node, _OWN_SCOPES) else self.generic_visit(node)
+            name = names.written(ast.unparse(node))
+            shift = _of_tree(ast.Expression(cast(ast.Call, node)), name, names, scope)
+            names.shifts[name] = shift
+            names.frame = with_shifts(names.frame, [shift])
+            return ast.copy_location(ast.Name(names.alias(name, name), ast.Load()), node)
+
+    found = _of_tree(cast(ast.Expression, _ShiftsAsColumns().visit(tree)), written, names, scope)
+    return dataclasses.replace(found, notes=(*on_carets, *found.notes))
+
+
+def _of_tree(tree: ast.Expression, written: str, names: Names, scope: Scope) -> Expression:
     roles = _roles(tree)
     nodes = list(ast.walk(tree))
     bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
@@ -479,5 +533,5 @@ def of_code(source: str, names: Names, scope: Scope) -> Expression:
         frozenset(others | {node.attr for node in nodes if isinstance(node, ast.Attribute)}),
         getattr(getattr(tree.body, "func", None), "id", ""),
         tuple(dict.fromkeys(_new_labels(nodes))),
-        (*on_carets, *notes),
+        tuple(notes),
     )

@@ -3,6 +3,7 @@
 import ast
 import re
 
+import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import InputError, warn
@@ -53,8 +54,8 @@ def _evaluate(frame: pd.DataFrame, condition: str) -> tuple[object, list[str]]:
     return keep, [*on_carets, *notes]
 
 
-def filter_rows(frame: pd.DataFrame, condition: str) -> tuple[pd.DataFrame, str]:
-    """The rows for which `condition`, in the syntax of `DataFrame.query`, holds; and a note."""
+def filter_rows(frame: pd.DataFrame, condition: str) -> tuple[np.ndarray, str]:
+    """Whether `condition`, in the syntax of `DataFrame.query`, holds for each row; and a note."""
     try:
         keep, notes = _evaluate(frame, condition)
     except InputError as error:
@@ -67,4 +68,4 @@ def filter_rows(frame: pd.DataFrame, condition: str) -> tuple[pd.DataFrame, str]
         raise InputError(" ".join([f"The filter {condition!r} keeps no rows.", *notes]))
     warn(notes)
     kept = f"The filter {condition!r} keeps {keep.sum():,} of {len(frame):,} rows."
-    return frame[keep.fillna(False)], " ".join([kept, *notes])
+    return keep.fillna(False).to_numpy(bool), " ".join([kept, *notes])

@@ -37,6 +37,7 @@ class Parsed(NamedTuple):
         absorbed: the columns of each factor whose effects are absorbed.
         endogenous, excluded: those of its terms that are the two sides of a first stage, each by
             its factors' names.
+        shifts: the lags and the like, which the factors read as columns.
     """
 
     text: str
@@ -48,6 +49,7 @@ class Parsed(NamedTuple):
     absorbed: tuple[tuple[str, ...], ...] = ()
     endogenous: tuple[tuple[str, ...], ...] = ()
     excluded: tuple[tuple[str, ...], ...] = ()
+    shifts: tuple[Expression, ...] = ()
 
     @property
     def covariates(self) -> list[Expression]:
@@ -55,7 +57,7 @@ class Parsed(NamedTuple):
 
     @property
     def intercept(self) -> bool:
-        return any(str(term) == "1" for term in self.right)
+        return any(map(_is_constant, self.right))
 
     @property
     def columns(self) -> list[str]:
@@ -121,6 +123,10 @@ class _Reader:
     def _of_code(self, source: str) -> Factor:
         return self._factor(of_code(source, self.names, self._scope), source)
 
+    def ones(self) -> Term:
+        """A constant that is a column like any other, and not the intercept."""
+        return Term([self._of_code("I(1)")])
+
     def _of_token(self, token: Token) -> Terms:
         if token.kind is Token.Kind.PYTHON:
             return self._of_code(token.token).to_terms()
@@ -173,7 +179,8 @@ class _Reader:
     def _apply(self, node: ASTNode, operands: list[Terms]) -> Terms:
         symbol = node.operator.symbol
         if symbol == ".":
-            others = [name for name in self.names.frame.columns if name not in self.taken]
+            taken = [*self.taken, *self.names.shifts]
+            others = [name for name in self.names.frame.columns if name not in taken]
             columns = [frames.column(self.names.frame, name).name for name in others]
             return OrderedSet(Term([self._of_column(name, str(name))]) for name in columns)
         single = [term for terms in operands if len(terms) == 1 for term in terms]
@@ -239,14 +246,18 @@ def _tree(text: str, outcome: bool) -> Any:
     return parts if len(parts) == 1 + outcome else None
 
 
+def _is_constant(term: Term) -> bool:
+    return str(term) == "1"
+
+
 def _first_stage(reader: _Reader, parts: Parts) -> tuple[list[Term], list[Term]]:
-    """The endogenous terms and the instruments. There are none without a first stage."""
+    """The endogenous terms, and the instruments with any 1 that is written among them."""
 
     def terms_of(side: str) -> list[Term]:
-        if (roots := _tree(reader.names.protected(side), False)) is None:
+        if (roots := _tree(f"0 + {reader.names.protected(side)}", False)) is None:
             raise InputError(f"Each side of a first stage must be a sum of terms, not {side!r}.")
         terms, offsets = _without_offsets(reader.terms(roots[0]), reader.factors)
-        if offsets or not (terms := [term for term in terms if str(term) != "1"]):
+        if offsets or not terms:
             raise InputError(
                 f"{side!r} is no side of a first stage. Each needs a variable, and no offset."
             )
@@ -254,7 +265,20 @@ def _first_stage(reader: _Reader, parts: Parts) -> tuple[list[Term], list[Term]]
 
     if not parts.endogenous:
         return [], []
-    return terms_of(parts.endogenous), terms_of(parts.instruments)
+    endogenous = terms_of(parts.endogenous)
+    if any(map(_is_constant, endogenous)):
+        raise InputError(f"A constant is not endogenous. Take it out of {parts.endogenous!r}.")
+    return endogenous, terms_of(parts.instruments)
+
+
+def _refuse_outcome_among(reader: _Reader, left: list[Expression], instruments: list[Term]) -> None:
+    for term, outcome in itertools.product(instruments, left):
+        columns = columns_in(filter(None, map(reader.factors.get, factors_in(term))))
+        if outcome.columns and set(outcome.columns) <= set(columns):
+            raise InputError(
+                f"The instrument {str(term)!r} is the outcome, or is made from it, so it is "
+                "correlated with the error. Take it out."
+            )
 
 
 def _check_first_stage(reader: _Reader, endogenous: list[Term], exogenous: list[Term]) -> None:
@@ -303,7 +327,12 @@ def parse(
         endogenous, excluded = _first_stage(reader, parts)
         reader.taken += [*columns_in(reader.factors.values()), *itertools.chain(*absorbed)]
         terms, offsets = _without_offsets(reader.terms(sides[-1]), reader.factors)
+        if any(map(_is_constant, excluded)):
+            excluded = [term for term in excluded if not _is_constant(term)]
+            if not (absorbed or any(map(_is_constant, terms))):
+                excluded.append(reader.ones())
     _check_first_stage(reader, endogenous, [*terms, *excluded])
+    _refuse_outcome_among(reader, left, excluded)
     excluded = [term for term in excluded if term not in terms]
     # Effects hold an intercept, so factors among the regressors are coded as they are beside one.
     constant = [Term([Factor("1", eval_method="literal")])] * bool(absorbed)
@@ -314,9 +343,18 @@ def parse(
     in_factors = columns_in(factor for factor in everything if "C" in factor.words)
     for name in columns_in(everything):
         if name not in in_factors:
-            frames.refuse_marked(frame, name)
-    notes = itertools.chain(reader.notes, *(factor.notes for factor in everything))
-    roles = (tuple(map(factors_in, own)) for own in (endogenous, excluded))
+            frames.refuse_marked(reader.names.frame, name)
+    shifts = tuple(reader.names.shifts.values())
+    notes = itertools.chain(reader.notes, *(factor.notes for factor in (*everything, *shifts)))
     return Parsed(
-        text, left, right, factors, offsets, tuple(dict.fromkeys(notes)), tuple(absorbed), *roles
+        text,
+        left,
+        right,
+        factors,
+        offsets,
+        tuple(dict.fromkeys(notes)),
+        tuple(absorbed),
+        tuple(map(factors_in, endogenous)),
+        tuple(map(factors_in, excluded)),
+        shifts,
     )

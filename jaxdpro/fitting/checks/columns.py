@@ -59,7 +59,7 @@ def refuse_unidentified(design: Design, aliased: np.ndarray, notes: Sequence[str
         need = "It needs one instrument for each, and a control does not count."
         raise InputError(" ".join([start, need, *notes]))
     coefficients = np.delete(aliased[: design.regressors.shape[1]], encoder.excluded)
-    if design.absorption is not None and coefficients.all():
+    if design.absorption is not None and coefficients.size and coefficients.all():
         start = "There is nothing to test: no regressor varies once the effects are absorbed."
         raise InputError(" ".join([start, *notes]))
 

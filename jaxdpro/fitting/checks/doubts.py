@@ -39,7 +39,10 @@ _HEAP_ROWS = 5
 
 
 class Doubt(enum.IntFlag):
-    """Checkpoints store these numbers. The last is no doubt if the test was oblique."""
+    """Checkpoints store these numbers. The last is no doubt if the test was oblique.
+
+    `NARROW_INSTRUMENTS` is found only in stored results.
+    """
 
     RARE_LEVEL = 1
     FEW_CLUSTERS = 2

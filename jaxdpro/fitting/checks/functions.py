@@ -75,12 +75,69 @@ def _with_paddings(function: OfGroups, theta: PyTree, sample: Sample, fillers: A
     return jax.lax.map(lambda filler: by_group(function, theta, y, x, groups, filler), fillers)
 
 
+def _typical_rows(columns: PyTree, shares: Sequence[float]) -> np.ndarray:
+    """The rows at these quantiles of an arbitrary mix of the columns."""
+    table = np.column_stack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(columns)])
+    along = standard_scores(1.0 * table) @ np.cos(1.0 + np.arange(table.shape[1]))
+    return np.argsort(along)[(np.array(shares) * len(along)).astype(int)]
+
+
+@functools.partial(tuned_jit, static=("function",), runs_once=True)
+def _with_outcomes_of(function: OfGroups, theta: PyTree, sample: Sample, rows: Array) -> Array:
+    def of_rows(at: Array) -> Array:
+        y = jax.tree.map(lambda leaf: jnp.asarray(leaf)[at], sample.y)
+        return by_group(function, theta, y, sample.x, sample.groups or ()).reshape(len(at), -1)
+
+    return jax.lax.map(of_rows, rows)
+
+
+# The outcomes of a series' last quarter are replaced, and the rows just past its middle watched.
+# Those lie beyond the reach of a lead, and of a recursion's start from the sample's variance.
+_REPLACED = 0.75
+_WATCHED = (0.5, 0.6)
+# A statistic of the whole sample moves them by a third as much as the replaced rows, or so.
+_READS_LATER_ROWS = 0.03
+# Changes that add up to less than this share of their sizes cancel.
+_CANCEL = 1e-8
+
+
+def _refuse_reading_other_outcomes(
+    name: str, function: OfGroups, theta: PyTree, sample: Sample, series: np.ndarray
+) -> None:
+    """Refuse a function of one series that reads far later outcomes, or always has one sum.
+
+    The bootstrap takes each residual for its row's own news, so earlier rows may be read. Under
+    clusters, it is each cluster's.
+    """
+    clusters = None if sample.dependence is None else sample.dependence.groups
+    ranks = np.arange(len(series)) if clusters is None else np.asarray(clusters)[series]
+    place = ranks / max(ranks.max(), 1)
+    replaced = series[place > _REPLACED]
+    watched = series[(_WATCHED[0] <= place) & (place <= _WATCHED[1])]
+    donors = _typical_rows(jax.tree.map(lambda leaf: leaf[series], sample.y), (0.1, 0.5, 0.9))
+    rows = np.tile(np.arange(len(sample.x)), (1 + len(donors), 1))
+    rows[1:, replaced] = series[donors, None]
+    values = np.asarray(_with_outcomes_of(function, theta, sample, rows))
+    with np.errstate(invalid="ignore"):
+        changes = np.nan_to_num(values[1:] - values[0], posinf=0, neginf=0)
+    own, far = (np.abs(changes[:, at]).sum((0, 1)) / max(len(at), 1) for at in (replaced, watched))
+    cancel = np.abs(changes.sum(1)).sum(0) < _CANCEL * np.abs(changes).sum((0, 1))
+    if (far > _READS_LATER_ROWS * own).any() or (cancel.any() and clusters is None):
+        raise InputError(
+            f"The function `{name}` reads other rows' outcomes, as a Cox baseline or a mean that is "
+            "taken out does. The bootstrap would miss the error in that estimate, and the p-value "
+            "would be wrong. In one series a row may read earlier rows and a few leads. Make what "
+            "is estimated a parameter, or pass `groups` if it is each unit's own."
+        )
+
+
 def check_groups(model: BoundModel, sample: Sample) -> None:
-    """Refuse a function that reads its padding, and a loss that the rows cannot share."""
+    """Refuse a function that reads what it must not, and a loss that the rows cannot share."""
     functions = {"rho": model.residuals, "loss": model.loss}
     groups = [np.asarray(places) for places in sample.groups or ()]
+    is_one_series = sum((places[:, 0] >= 0).sum() for places in groups) == 1
     if isinstance(model.loss, OfGroups) and not model.loss.is_by_row:
-        if sum((places[:, 0] >= 0).sum() for places in groups) == 1:
+        if is_one_series:
             raise InputError(
                 "For one series, `loss` must return a number for each row, and not their sum: the "
                 "standard errors and the test need each period's part. For a panel, pass `groups`."
@@ -91,15 +148,17 @@ def check_groups(model: BoundModel, sample: Sample) -> None:
                 "`weights` differ within a group, and `loss` is one number for the group. Give its "
                 "rows one weight, or return a loss for each row."
             )
-    if not any((places[places[:, 0] >= 0] < 0).any() for places in groups):
-        return
     theta = unflatten(nudged(flatten(model.init), sample.x), model.init)
-    columns = np.column_stack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(sample[:2])])
-    along = standard_scores(1.0 * columns) @ np.cos(1.0 + np.arange(columns.shape[1]))
-    fillers = np.argsort(along)[np.array([1, 2, 3]) * len(along) // 4]
+    is_padded = any((places[places[:, 0] >= 0] < 0).any() for places in groups)
     for name, function in functions.items():
-        if function is None:
+        if not isinstance(function, OfGroups):
             continue
+        if is_one_series:
+            series = np.concatenate([places[places >= 0] for places in groups])
+            _refuse_reading_other_outcomes(name, function, theta, sample, series)
+        if not is_padded:
+            continue
+        fillers = _typical_rows(sample[:2], (0.25, 0.5, 0.75))
         first, *others = np.nan_to_num(_with_paddings(function, theta, sample, fillers))
         if np.abs(others - first).max() > _READS_PADDING * np.abs(first).max():
             raise InputError(

@@ -152,7 +152,7 @@ def with_steps(model: BoundModel, theta: PyTree, sample: Sample, at_start: bool)
     """The model, set to search or to smooth wherever it is seen to jump near `theta`.
 
     A guard against an impossible θ may well jump `at_start`, and be nowhere near the estimate. So
-    only a parameter that has no slope at all is then looked at.
+    only a parameter that has no slope at all, or that moves a comparison with y, is then looked at.
     """
     if not _may_have_steps(model):
         return model
@@ -161,15 +161,16 @@ def with_steps(model: BoundModel, theta: PyTree, sample: Sample, at_start: bool)
     theta = unflatten(point, model.init)
     jumps, flat = (found & ~model.held for found in jax.device_get(_probe(model, theta, rows, 1.0)))
     jumps &= flat | (not at_start)
-    if at_start and not flat.any():
-        return model
     points, moves, of_y = map(np.asarray, _comparisons(model, theta, rows))
     alone = (moves & (moves.sum(0) == 1)).any(1)
-    splits_rows = alone & (points[:, 0] < point) & (point < points[:, 2]) & (not at_start)
+    meets_y = moves[:, of_y].any(1) & (model.transforms is None)
+    splits_rows = (points[:, 0] < point) & (point < points[:, 2])
+    splits_rows &= meets_y | (alone & (not at_start))
     # A step may lie off all the rows, or be small here. So look again, right on a row's crossing.
     for place in np.flatnonzero((flat | splits_rows) & ~jumps & ~model.held & moves.any(1)):
         on_a_row = unflatten(np.where(np.arange(len(point)) == place, points[:, 1], point), theta)
-        jumps[place] = _probe(model, on_a_row, rows, 1.0 if flat[place] else _ACROSS)[0][place]
+        shares = [1.0] if flat[place] else [_ACROSS, 1.0] if meets_y[place] else [_ACROSS]
+        jumps[place] = any(_probe(model, on_a_row, rows, share)[0][place] for share in shares)
     moves = moves & jumps[:, None]
     if model.transforms is not None:  # a density's own comparisons with y bound its support
         moves &= ~of_y

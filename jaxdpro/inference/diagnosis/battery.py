@@ -137,12 +137,14 @@ class Covariates(NamedTuple):
         regressors: the model's own columns.
         variances: the estimator's variance function, if it is that of a mean.
         values: the conditioning variables in their own units, if a search is to name its find.
+        offset: the model's, if it has one.
     """
 
     standardized: AnyArray
     regressors: AnyArray
     variances: AnyArray | None
     values: np.ndarray | None = None
+    offset: AnyArray | None = None
 
 
 class BatteryResults(NamedTuple):
@@ -284,7 +286,7 @@ def run_battery(
     The last columns of the points that the hypothesis is conditioned on must be the standardised
     covariates.
     """
-    standardized, regressors, function, _ = covariates
+    standardized, regressors, function, _, offset = covariates
     names = list(outline.names)
     sloped = list(outline.sloped)
     present = hypothesis.sampling.present[: len(standardized)]
@@ -350,7 +352,8 @@ def run_battery(
         seen = _extended(seen, further.terms, joint, term_of, further.family_of)
     is_chosen = np.isin(np.array(FAMILY_NAMES)[seen.families], outline.families)
     if outline.weighs and variances is not None:
-        efficient = weighted(hypothesis, variances, function, standardized[:, : len(names)])
+        x = standardized[:, : len(names)]
+        efficient = weighted(hypothesis, variances, function, x, has_offset=offset is not None)
         seen = _with_weighted(seen, outline, efficient, twins, covariates, run)
     added = len(seen.families) - len(is_chosen)
     return _only(seen, np.pad(is_chosen, (0, added), constant_values=True))

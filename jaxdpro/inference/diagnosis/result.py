@@ -235,7 +235,13 @@ def _of_set(
     seen = run_battery(
         outline,
         dataclasses.replace(one.hypothesis, conditioning=np.hstack([points, standardized])),
-        Covariates(standardized, design.regressors, fitted.estimate.variances, variables.values),
+        Covariates(
+            standardized,
+            design.regressors,
+            fitted.estimate.variances,
+            variables.values,
+            design.offset,
+        ),
         design.encoder.sources,
         {name: OnColumns(kernel, slice(points.shape[1])) for name, kernel in kernels.items()},
         on_local_devices(options),

@@ -79,7 +79,12 @@ class Weighted(NamedTuple):
 
 
 def weighted(
-    hypothesis: FittedEquations, variances: AnyArray, function: AnyArray | None, x: AnyArray
+    hypothesis: FittedEquations,
+    variances: AnyArray,
+    function: AnyArray | None,
+    x: AnyArray,
+    *,
+    has_offset: bool = False,
 ) -> Weighted:
     """The hypothesis for the residuals e μ′ / Var, with H = G / μ′.
 
@@ -95,9 +100,10 @@ def weighted(
     present = hypothesis.present
     slopes = xp.ones_like(present) if function is None else function
     relative = ratio(variances, slopes)
-    modelled = None if hypothesis.demeaning is None else modelled_variances(hypothesis, function)
+    # A mean with an estimated effect or an offset may depend on outcomes, and so is no weight.
+    is_endogenous = has_offset or hypothesis.demeaning is not None
+    modelled = modelled_variances(hypothesis, function) if is_endogenous else None
     if modelled is not None:
-        # A mean with an estimated effect depends on its unit's outcomes, so it cannot be a weight.
         relative = ratio(variances, modelled)
     logs = xp.log(xp.where(present * relative > 0, relative, 1))
     relative = relative / xp.exp(logs @ present / present.sum())[:, None]

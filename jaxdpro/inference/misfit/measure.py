@@ -10,7 +10,12 @@ from jaxdpro._errors import InputError
 from jaxdpro.core.moments import ModelEquations
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.fitting.prediction import prediction_gradients
+from jaxdpro.fitting.prediction import (
+    prediction_gradients,
+    predictions_on,
+    with_offset_at,
+    without_offset,
+)
 
 Kind = Literal["probability", "mean", "within", "quantile", "transform", "residual"]
 
@@ -44,6 +49,28 @@ def _slopes(mean: np.ndarray, limits: tuple[float, float] | None) -> np.ndarray 
 
 
 def targets_of(fitted: Fitted, equations: ModelEquations) -> tuple[list[Target], Kind]:
+    """The equations to learn from. What guides the learner is taken at the mean of any offset.
+
+    An offset may be part of the outcome, and a function of it would predict a true model's errors.
+    """
+    targets, kind = _own_targets(fitted, equations)
+    design = fitted.design
+    if design.offset is None or design.encoder.endogenous or len(targets) > 1:
+        return targets, kind
+    if fitted.model.sees_groups or kind == "transform":
+        return targets, kind
+    x = np.asarray(fitted.sample.x)
+    x = with_offset_at(x, x[: design.n, -1].mean())
+    target = targets[0]._replace(scores=prediction_gradients(fitted, x)[: design.n, -1])
+    if target.fitted is not None:
+        mean = predictions_on(fitted, x)[: design.n].reshape(design.n, -1)[:, -1]
+        limits = (0, 1) if design.levels else fitted.model.limits or (0, np.inf)
+        slopes = None if target.slopes is None else _slopes(mean, limits)
+        target = target._replace(fitted=mean, slopes=slopes)
+    return [target], kind
+
+
+def _own_targets(fitted: Fitted, equations: ModelEquations) -> tuple[list[Target], Kind]:
     """A distribution is judged by its mean, or if it has none by its location's equation."""
     design = fitted.design
     model = fitted.model
@@ -65,9 +92,8 @@ def targets_of(fitted: Fitted, equations: ModelEquations) -> tuple[list[Target],
         return [Target(names[0], residuals[:, 0], scores[:, 0])], "transform"
     if model.transforms and mean is not None:
         slopes = _slopes(mean, model.limits or ((0, np.inf) if mean.min() > 0 else None))
-        return [
-            Target("mean", design.y - mean, prediction_gradients(fitted)[:n, 0], mean, slopes)
-        ], "mean"
+        gradients = prediction_gradients(fitted, np.asarray(fitted.sample.x))[:n, 0]
+        return [Target("mean", design.y - mean, gradients, mean, slopes)], "mean"
     of_x = scores if equations.instruments is None else np.asarray(equations.instruments)[:n]
     targets = [Target(name, residuals[:, t], of_x[:, t]) for t, name in enumerate(names)]
     if equations.influence is not None:
@@ -81,7 +107,7 @@ def targets_of(fitted: Fitted, equations: ModelEquations) -> tuple[list[Target],
     if design.encoder.endogenous:
         return targets, "residual"
     if design.absorption is not None:  # its means depend on the outcomes, and its index does not
-        index = np.asarray(fitted.estimate.indexes)[:n, 0]
+        index = np.asarray(without_offset(fitted).indexes)[:n, 0]
         slopes = _slopes(np.exp(index - index.max()), model.limits)
         return [targets[0]._replace(slopes=slopes)], "residual" if model.sees_groups else "within"
     targets[0] = targets[0]._replace(fitted=mean, slopes=_slopes(mean, model.limits))

@@ -41,8 +41,9 @@ class Linear(SingleIndex):
         return linear_index(theta, x)
 
     def log_likelihood(self, losses: np.ndarray, y: PyTree, weights: np.ndarray) -> float:
-        variance = 2 * np.average(losses, weights=weights)
-        return float(-weights.sum() / 2 * (np.log(2 * np.pi * variance) + 1))
+        """That of normal errors with variances inverse to the weights, whatever their scale."""
+        variance = 2 * np.mean(weights * losses)
+        return float(np.log(weights).sum() - len(weights) * (np.log(2 * np.pi * variance) + 1)) / 2
 
 
 class Poisson(SingleIndex):
