@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ import pandas as pd
 from jax.scipy.special import ndtr, xlogy
 from jaxtyping import Array, PyTree
 
-from jaxdpro._errors import InputError, warn
+from jaxdpro._errors import InputError, listed, warn
 from jaxdpro.data import frames
 from jaxdpro.data.design import Design
 from jaxdpro.data.rows import Rows
@@ -145,6 +145,27 @@ class Source(NamedTuple):
     penalty: PenaltyRule
     notes: Sequence[str] = ()
     in_float32: bool = False
+
+
+def attribute_of(owner: Any, name: str) -> Any:
+    """An attribute that its library does not promise to keep. No default may stand in for it."""
+    if not hasattr(owner, name):
+        library = type(owner).__module__.partition(".")[0]
+        raise InputError(
+            f"This {type(owner).__name__} has no attribute {name!r}, so its release of {library} "
+            "stores a fit otherwise than those that jaxdpro reads. Give the same model to `fit`."
+        )
+    return getattr(owner, name)
+
+
+def known_option(name: str, value: Any, known: Collection[Any]) -> Any:
+    """The value of another library's option. One that we do not know could mean anything."""
+    if value not in known:
+        raise InputError(
+            f"The source's {name} is {value!r}, which is not supported. Those that are: "
+            f"{listed(known, 20)}. Use one of them, or give the same model to `fit`."
+        )
+    return value
 
 
 def index_model(

@@ -6,6 +6,7 @@ source's own rows, and is refused unless it gives the source's coefficients.
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,14 @@ import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import FitError, InputError, listed, warn
-from jaxdpro.adapters.base import GAUSSIAN, POISSON, GeneralizedLinear, LinearIndex
+from jaxdpro.adapters.base import (
+    GAUSSIAN,
+    POISSON,
+    GeneralizedLinear,
+    LinearIndex,
+    attribute_of,
+    known_option,
+)
 from jaxdpro.data.design import make_design
 from jaxdpro.data.formula.parts import Parts, parts_of
 from jaxdpro.data.rows import Rows
@@ -29,6 +37,11 @@ from jaxdpro.models.pytrees import INTERCEPT
 # error together. That allows for the tolerances of the source's own iterations.
 _OF_ESTIMATE = 1e-6
 _OF_ERROR = 1e-3
+_OF_PYFIXEST = ("iid", "hetero", "CRV")
+# linearmodels' covariances, by each name that it takes for one, less any ending "Covariance".
+_BY_ROW = ("unadjusted", "homo", "homoskedastic", "robust", "heteroskedastic", "hccm")
+_BY_CLUSTER = ("clustered", "one-way", "onewayclustered")
+_BY_KERNEL = ("kernel", "driscollkraay", "ac")
 _OWN_CLUSTERS = "Pass `clusters` to choose units that are independent of each other."
 
 
@@ -160,8 +173,8 @@ def _matrices_of_pyfixest(results: Any, data: pd.DataFrame) -> tuple[_Matrices, 
     """Its columns before it demeaned them, and a note on those that it dropped as collinear."""
     from pyfixest.estimation.formula.factor_interaction import factor_interaction
 
-    own = vars(results)
-    context = {"log": np.log, "i": factor_interaction, **own["_context"]}
+    own = functools.partial(attribute_of, results)
+    context = {"log": np.log, "i": factor_interaction, **own("_context")}
 
     def evaluated(spec: Any) -> pd.DataFrame:
         """What i() remembers of its levels lacks the reference, so it must read them again."""
@@ -169,14 +182,14 @@ def _matrices_of_pyfixest(results: Any, data: pd.DataFrame) -> tuple[_Matrices, 
         afresh = spec.update(encoder_state=state, structure=None)
         return pd.DataFrame(afresh.get_model_matrix(data, context=context))
 
-    stages = own["_model_spec"]
+    stages = own("_model_spec")
     outcome = evaluated(stages["second_stage"].lhs)
     regressors = evaluated(stages["second_stage"].rhs)
     used = regressors.columns.isin(results.coef().index)
-    absorbed = (own["_fixef"] or "").replace("+", " + ")
+    absorbed = (own("_fixef") or "").replace("+", " + ")
     is_endogenous = np.zeros(len(used), bool)
     instruments = regressors.iloc[:, :0]
-    if own["_is_iv"]:
+    if own("_is_iv"):
         exogenous = evaluated(stages["first_stage"].rhs)
         is_endogenous = ~regressors.columns.isin(exogenous.columns)
         instruments = exogenous.loc[:, ~exogenous.columns.isin(regressors.columns)]
@@ -211,39 +224,43 @@ def from_pyfixest(results: Any, *, clusters: Any = None) -> Fit:
         0.42
     """
     _from_library(results, "pyfixest")
-    own = vars(results)
+    own = functools.partial(attribute_of, results)
     if hasattr(results, "fetch_model"):
         raise InputError("These results hold several models. Pass one, as results.fetch_model(0).")
-    if (method := own.get("_method")) not in ("feols", "fepois") or own.get("_use_mundlak"):
+    if (method := own("_method")) not in ("feols", "fepois"):
         raise InputError(f"pyfixest's {method} is not supported. Its feols and fepois are.")
-    if "_data" not in own:
+    if hasattr(results, "_data_long") or own("_use_mundlak"):
+        raise InputError(
+            "A compressed fit keeps its cells' means in place of its rows. Fit it without "
+            "use_compression=True."
+        )
+    if not hasattr(results, "_data"):
         raise InputError(
             "The results have no data. Fit them without lean=True or store_data=False."
         )
-    if not {"_model_spec", "_context", "_na_index", "na_index"} <= own.keys():
-        raise InputError(
-            "This release of pyfixest stores its fit otherwise than 0.60, which from_pyfixest "
-            "reads. Give the same formula to `fit`."
-        )
-    data = own["_data"]
-    if clusters is None and own["_vcov_type"] == "HAC":
-        raise _refuse_hac(own["_vcov_type_detail"])
-    if clusters is None and own["_is_clustered"]:
-        clusters = _one_way(own["_cluster_df"])
-    weights = data[own["_weights_name"]].to_numpy() if own["_has_weights"] else None
-    is_frequency = weights is not None and own["_weights_type"] == "fweights"
-    if is_frequency and clusters is None and not own["_has_fixef"]:
+    data = own("_data")
+    if clusters is None and own("_vcov_type") == "HAC":
+        raise _refuse_hac(own("_vcov_type_detail"))
+    if clusters is None and known_option("vcov", own("_vcov_type"), _OF_PYFIXEST) == "CRV":
+        clusters = _one_way(own("_cluster_df"))
+    weights = None
+    is_frequency = False
+    if own("_has_weights"):
+        weights = data[own("_weights_name")].to_numpy()
+        kind = known_option("weights_type", own("_weights_type"), ("aweights", "fweights"))
+        is_frequency = kind == "fweights"
+    if is_frequency and clusters is None and not own("_has_fixef"):
         raise InputError(
             "Frequency weights (fweights) stand for independent rows, and would be taken for "
             "sampling weights. Repeat each row that many times, and fit again."
         )
     kept = data.index.to_numpy()
-    index = pd.RangeIndex(max([kept.max(), *own["_na_index"], *own["na_index"]]) + 1)
-    offset = f" + offset({_quoted([own['_offset_name']])[0]})" if own.get("_offset_name") else ""
+    index = pd.RangeIndex(max([kept.max(), *own("_na_index"), *own("na_index")]) + 1)
+    offset = f" + offset({_quoted([own('_offset_name')])[0]})" if own("_offset_name") else ""
     model, link = (Poisson(), "log") if method == "fepois" else (Linear(), "identity")
     rows = _rows(data, index, kept, labelled=False)
     source = Regressed(f"pyfixest {method}", model, rows, results.coef(), weights, clusters, link)
-    parts = parts_of(own["_fml"])
+    parts = parts_of(own("_fml"))
     fit = None
     # Its own formula keeps the variables behind the columns, for `predict` and `refine`.
     with contextlib.suppress(InputError, FitError):
@@ -257,22 +274,23 @@ def from_pyfixest(results: Any, *, clusters: Any = None) -> Fit:
     return fit
 
 
-def _clusters_of_linearmodels(results: Any) -> np.ndarray | None:
-    if (covariance := vars(results).get("_deferred_cov")) is not None:  # a panel's
-        estimator = covariance.__self__
-        if type(estimator).__name__ in ("DriscollKraay", "ACCovariance"):
-            raise _refuse_hac(estimator.name)
-        labels = vars(estimator).get("_clusters")
-    elif results.cov_type == "kernel":
-        raise _refuse_hac(results.cov_type)
-    else:
-        labels = results.cov_config.get("clusters")
+def _clusters_of_linearmodels(results: Any, *, is_panel: bool) -> np.ndarray | None:
+    estimator = None
+    if is_panel:
+        estimator = attribute_of(attribute_of(results, "_deferred_cov"), "__self__")
+    name = type(estimator).__name__ if is_panel else results.cov_type
+    kind = name.lower().removesuffix("covariance")
+    if kind in _BY_KERNEL:
+        raise _refuse_hac(getattr(estimator, "name", kind))
+    if known_option("cov_type", kind, (*_BY_ROW, *_BY_CLUSTER)) in _BY_ROW:
+        return None
+    labels = attribute_of(estimator, "_clusters") if is_panel else results.cov_config["clusters"]
     return None if labels is None else _one_way(labels)
 
 
 def _weighting_of(results: Any, clusters: Any) -> TwoStep:
     """How IVGMM weighs its moments. Unadjusted weights, or one step, give plain 2SLS."""
-    kind = results.weight_type
+    kind = known_option("weight_type", results.weight_type, (*_BY_ROW, *_BY_CLUSTER, "kernel"))
     if results.iterations == 1 or kind in ("unadjusted", "homoskedastic"):
         return None
     is_just_identified = results.model.instruments.shape[1] == results.model.endog.shape[1]
@@ -284,7 +302,7 @@ def _weighting_of(results: Any, clusters: Any) -> TwoStep:
     for name, holds in unsupported.items():
         if holds and not is_just_identified:
             raise InputError(f"IVGMM with {name} is not supported. Its default two steps are.")
-    return "optimal" if kind == "clustered" or clusters is None else "by row"
+    return "optimal" if kind in _BY_CLUSTER or clusters is None else "by row"
 
 
 def _of_a_panel(model: Any) -> tuple[_Matrices, Rows]:
@@ -296,7 +314,7 @@ def _of_a_panel(model: Any) -> tuple[_Matrices, Rows]:
         if used
     ]
     if model.other_effects:
-        others = vars(model)["_other_effect_cats"].dataframe.reset_index(drop=True)
+        others = attribute_of(model, "_other_effect_cats").dataframe.reset_index(drop=True)
         others = others.rename(columns=lambda name: f"{name} (effect)")
         factors = pd.concat([factors, others], axis=1)
         absorbed += list(others)
@@ -306,7 +324,8 @@ def _of_a_panel(model: Any) -> tuple[_Matrices, Rows]:
     names = _quoted([renamed.get(name, name) for name in absorbed])
     matrices = _Matrices(outcome, controls, outcome[[]], outcome[[]], " + ".join(names))
     frame = pd.concat([matrices.frame, factors.rename(columns=renamed)], axis=1)
-    return matrices, _rows(frame, outcome.index, np.arange(len(frame)), labelled=True)
+    index = attribute_of(model, "_original_index")
+    return matrices, _rows(frame, index, np.flatnonzero(model.not_null), labelled=True)
 
 
 def from_linearmodels(results: Any, *, clusters: Any = None) -> Fit:
@@ -342,7 +361,7 @@ def from_linearmodels(results: Any, *, clusters: Any = None) -> Fit:
     if (name := type(theirs).__name__) not in ("IV2SLS", "IVGMM", "PanelOLS"):
         raise InputError(f"linearmodels' {name} is not supported. IV2SLS, IVGMM and PanelOLS are.")
     if clusters is None:
-        clusters = _clusters_of_linearmodels(results)
+        clusters = _clusters_of_linearmodels(results, is_panel=name == "PanelOLS")
     model: Model = Linear()
     if name == "PanelOLS":
         matrices, rows = _of_a_panel(theirs)
@@ -350,11 +369,11 @@ def from_linearmodels(results: Any, *, clusters: Any = None) -> Fit:
     else:
         parts = (theirs.dependent, theirs.exog, theirs.endog, theirs.instruments)
         matrices = _Matrices(*(part.pandas for part in parts))
-        index = vars(theirs)["_original_index"]
+        index = attribute_of(theirs, "_original_index")
         rows = _rows(matrices.frame, index, np.flatnonzero(theirs.notnull), labelled=True)
         weights = theirs.weights.ndarray[:, 0]
     if name == "IVGMM":
-        if clusters is None and results.weight_type == "clustered":
+        if clusters is None and results.weight_type in _BY_CLUSTER:
             clusters = _one_way(results.weight_config["clusters"])
         model = InstrumentedLinear(Roles(0), _weighting_of(results, clusters))
     coefficients = matrices.by_our_names(results.params)

@@ -24,6 +24,7 @@ from jaxdpro.adapters.base import (
     adopt,
     clusters_on,
     index_model,
+    known_option,
     through,
 )
 from jaxdpro.data.design import make_design
@@ -39,6 +40,7 @@ _LEAST_SQUARES = (
     *("LinearRegression", "Ridge", "RidgeCV", "Lasso", "LassoCV", "ElasticNet", "ElasticNetCV"),
     *("Lars", "LarsCV", "LassoLars", "LassoLarsCV", "LassoLarsIC", "BayesianRidge"),
 )
+_NORMS = (None, "none", "l1", "l2", "elasticnet", "deprecated")
 _LOG_LINK = {"PoissonRegressor": POISSON, "GammaRegressor": GAMMA}
 _SUPPORTED = (*_LOGISTIC, *_LEAST_SQUARES, *_LOG_LINK)
 
@@ -49,7 +51,10 @@ def _setting(estimator: Any, name: str, default: float = 0.0) -> float:
     A setting that scikit-learn has retired reads "deprecated", and takes the default.
     """
     value = getattr(estimator, f"{name}_", getattr(estimator, name, default))
-    return default if isinstance(value, str) else float(np.ravel(value)[0] or 0)
+    if isinstance(value, str):
+        known_option(name, value, ("deprecated",))
+        return default
+    return float(np.ravel(value)[0] or 0)
 
 
 def _logistic_strength(estimator: Any) -> float:
@@ -67,7 +72,7 @@ def _elastic_net(strength: float, share_of_lasso: float) -> Shrinkage:
 def _shrinkage(estimator: Any, kind: str, total_weight: float) -> Shrinkage | None:
     """The estimator's penalty on the scale of the mean loss; None if it is no such thing."""
     if kind in _LOGISTIC:
-        norm = getattr(estimator, "penalty", "deprecated")
+        norm = known_option("penalty", getattr(estimator, "penalty", "deprecated"), _NORMS)
         if norm in (None, "none") or not (strength := _logistic_strength(estimator)):
             return Shrinkage()
         if not getattr(estimator, "refit", True):  # the mean of the folds' coefficients

@@ -27,7 +27,14 @@ from jaxdpro.data.outcomes import (
     outcome_numbers,
 )
 from jaxdpro.data.panels import Absorption, joint_codes
-from jaxdpro.data.rows import Rows, frame_rows, missing_by_design, names_columns, rows_of
+from jaxdpro.data.rows import (
+    Rows,
+    frame_rows,
+    missing_by_design,
+    names_columns,
+    places_among,
+    rows_of,
+)
 from jaxdpro.models.pytrees import is_list, is_pytree
 from jaxdpro.runtime.arrays import pad_zeros
 
@@ -125,6 +132,14 @@ class Design:
         if len(self.levels) == 2 and control == self.levels[1]:
             facts["modelled"] = f"the probability that {self.outcome} = {control!r}"
         return facts
+
+    def places_among(self, other: "Design", what: str, advice: str) -> np.ndarray:
+        """Where each row of this design, that of the argument `what`, is among the other's."""
+        ours, theirs = (
+            np.column_stack([v.reshape(one.n, -1) for v in (one.x, *jax.tree.leaves(one.y))])
+            for one in (self, other)
+        )
+        return places_among(self.rows, other.rows, (ours, theirs), what, advice)
 
     def keeping(self, keep: np.ndarray, notes: Sequence[str]) -> "Design":
         y = jax.tree.map(lambda leaf: leaf[keep], self.y)

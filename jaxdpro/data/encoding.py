@@ -72,6 +72,7 @@ class Encoder:
         in_code: the variables that `transform` runs code on. None stands for all of them.
         stored: each variable's dtype in the user's data, where tidying may have changed it.
         constant: where another library's matrix had its column of ones.
+        has_second_part: whether columns that were not in that matrix follow it, before any offset.
         offset_parts: where the last variable is another library's offset, the user's columns that
             are known to add up to it, each with whether it is an exposure.
         endogenous, excluded: the places of the columns on the two sides of a first stage.
@@ -98,6 +99,7 @@ class Encoder:
     endogenous: tuple[int, ...] = ()
     excluded: tuple[int, ...] = ()
     shifts: Mapping[str, Callable[[pd.DataFrame], pd.DataFrame]] | None = None
+    has_second_part: bool = False
 
     @property
     def only_instruments(self) -> list[str]:

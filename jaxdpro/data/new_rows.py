@@ -67,6 +67,11 @@ def _without_constant(encoder: Encoder, table: pd.DataFrame) -> pd.DataFrame:
             )
         return table.iloc[:, np.delete(np.arange(table.shape[1]), ones[0])]
     could_be_theirs = encoder.constant is not None and table.shape[1] == len(names)
+    if len(ones) and could_be_theirs and encoder.has_second_part:
+        raise InputError(
+            "The new data seem to have the constant, and to lack a column of the inflation. Pass "
+            f"the constant, and then {listed(names)}."
+        )
     if len(ones) and could_be_theirs and encoder.offset:
         raise InputError(
             "The new data seem to have the constant, and to lack the offset. Pass both, with the "

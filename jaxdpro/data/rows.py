@@ -22,6 +22,8 @@ _ROUNDING = 1e-3
 # With no label, so many columns must hold their sums, which one could do by chance.
 _FEWEST_SUMS = 2
 _FEWEST_ROWS = 3
+# Two copies of a number agree to this share, which allows for float32.
+_SAME = 1e-6
 
 
 def is_label(cell: Any) -> bool:
@@ -115,7 +117,8 @@ class Rows:
 
     Attributes:
         labelled: whether `index` is the user's own.
-        from_source: whether another library fitted on them, which matches rows by position.
+        from_source: whether another library fitted on them, which matches rows by position. If it
+            kept their frame and they are not `labelled`, it has thrown the user's labels away.
     """
 
     index: pd.Index
@@ -139,8 +142,13 @@ class Rows:
                 raise InputError(f"`{what}` names a column, but the model was given no data frame.")
             return self.take_columns([value] if isinstance(value, str) else value)
         table = as_table(value, what)
-        by_label = self.labelled and isinstance(value, pd.Series | pd.DataFrame)
-        places = self._by_label(table, what) if by_label else self._by_position(table, what)
+        has_labels = isinstance(value, pd.Series | pd.DataFrame)
+        if has_labels and self.labelled:
+            places = self._by_label(table, what)
+        elif has_labels and self.frame is not None:
+            places = self._by_values(table, what)
+        else:
+            places = self._by_position(table, what)
         return table.iloc[places].set_axis(self.labels)
 
     def _by_position(self, table: pd.DataFrame, what: str) -> np.ndarray | slice:
@@ -160,7 +168,7 @@ class Rows:
             was_reset = _is_numbering(given) and self._is_own(table.iloc[places])
             if was_reset or given[places].equals(labels):
                 return places
-        if given.is_unique and labels.is_unique and labels.isin(given).all():
+        if self._are_among(given):
             places = given.get_indexer(labels)
             # Labels 0, 1, 2, … may have been reset, and would pick the wrong rows of a longer one.
             may_be_reset = self.index.dtype.kind == "i" and _is_numbering(self.index.sort_values())
@@ -172,7 +180,42 @@ class Rows:
                 f"The index of `{what}` does not match that of the data. Align them, or pass "
                 "`.to_numpy()` to match the rows by position."
             )
-        warn([f"`{what}` does not have the data's index, so its rows were matched by position."])
+        return self._unless_reordered(table, places, what)
+
+    def _are_among(self, given: pd.Index) -> bool:
+        labels = self.labels
+        are_keys = given.nlevels == labels.nlevels and given.is_unique and labels.is_unique
+        return are_keys and bool(labels.isin(given).all())
+
+    def _by_values(self, table: pd.DataFrame, what: str) -> np.ndarray | slice:
+        """For lost labels: the order in which the table is the frame's own, or else its own."""
+        given = table.index
+        if self._are_among(given) and self._is_own(table.iloc[given.get_indexer(self.labels)]):
+            return given.get_indexer(self.labels)
+        places = self._by_position(table, what)
+        if self._is_own(table.iloc[places]):
+            return places
+        if not given.is_monotonic_increasing:
+            raise InputError(
+                f"The order of the rows of `{what}` is ambiguous: its index is not sorted, and the "
+                "source did not keep the data's. Pass a column's name, or `.to_numpy()` to match "
+                "the rows by position."
+            )
+        return self._unless_reordered(table, places, what)
+
+    def _unless_reordered(
+        self, table: pd.DataFrame, places: np.ndarray | slice, what: str
+    ) -> np.ndarray | slice:
+        """Places by position, for want of labels, unless the values show them to be wrong."""
+        own = None if self.frame is None else self.frame.iloc[self.kept]
+        if own is not None and (name := reordered_column(own, table.iloc[places], table)):
+            raise InputError(
+                f"`{what}` has the values of the data's column {name!r} in another order, and no "
+                "index to match them by. Pass the column's name."
+            )
+        if not table.index.equals(self.index):
+            note = f"`{what}` does not have the data's index, so its rows were matched by position."
+            warn([note])
         return places
 
     def _is_own(self, table: pd.DataFrame) -> bool:
@@ -248,20 +291,63 @@ def rows_of(inputs: list[Any]) -> Rows:
     return Rows(pd.RangeIndex(count), np.arange(count), False)
 
 
-_ROWS_COMPARED = 500
-
-
-def _agree(first: pd.DataFrame, second: pd.DataFrame) -> bool:
-    """Whether two frames on the same rows share a varying column, if they share any such name."""
+def _shared_columns(first: pd.DataFrame, second: pd.DataFrame) -> pd.Index:
     names = first.columns[~first.columns.duplicated(keep=False)]
-    names = names.intersection(second.columns[~second.columns.duplicated(keep=False)])
-    columns = ([frame[name].reset_index(drop=True) for frame in (first, second)] for name in names)
-    same = [a.astype(str).equals(b.astype(str)) for a, b in columns if a.astype(str).nunique() > 1]
-    return any(same) or not same
+    return names.intersection(second.columns[~second.columns.duplicated(keep=False)])
 
 
-def places_among(first: Rows, second: Rows, what: str, advice: str) -> np.ndarray:
-    """Where each row of another fit, the argument `what`, is among this fit's rows."""
+def _differ(first: pd.Series, second: pd.Series) -> bool:
+    """Whether two columns differ on some row that both have, whatever their dtypes."""
+    if first.array.equals(second.array):
+        return False
+    both = first.notna().to_numpy() & second.notna().to_numpy()
+    if first.dtype.kind in "fiub" and second.dtype.kind in "fiub":
+        return not np.allclose(first[both].to_numpy(float), second[both].to_numpy(float), _SAME, 0)
+    return bool((first[both].astype(str).to_numpy() != second[both].astype(str).to_numpy()).any())
+
+
+def reordered_column(first: pd.DataFrame, paired: pd.DataFrame, whole: pd.DataFrame) -> str | None:
+    """A column whose values are not those of the `paired` rows, and yet are all in the `whole`."""
+    for name in _shared_columns(first, paired):
+        if _differ(first[name], paired[name]):
+            own, there = (rows[name].dropna().astype(str).value_counts() for rows in (first, whole))
+            if (own <= there.reindex(own.index, fill_value=0)).all():
+                return str(name)
+    return None
+
+
+def _is_paired_wrongly(first: pd.DataFrame, paired: pd.DataFrame, whole: pd.DataFrame) -> bool:
+    """Whether a column is in another order, or no varying column that they share is the same."""
+    varying = [
+        name
+        for name in _shared_columns(first, paired)
+        if _differ(first[name].iloc[1:], first[name].iloc[:-1])
+    ]
+    none_agrees = bool(varying) and all(_differ(first[name], paired[name]) for name in varying)
+    return none_agrees or reordered_column(first, paired, whole) is not None
+
+
+def _is_shuffled(first: np.ndarray, paired: np.ndarray) -> bool:
+    """Whether a column of mostly distinct values is one of the `paired`, in another order."""
+    orders: dict[bytes, list[np.ndarray]] = {}
+    for column in paired.T:
+        orders.setdefault(np.sort(column).tobytes(), []).append(column)
+    for column in first.T:
+        like = orders.get(np.sort(column).tobytes(), [])
+        is_telling = like and 2 * len(np.unique(column)) > len(column)
+        if is_telling and not any(np.array_equal(column, other) for other in like):
+            return True
+    return False
+
+
+def places_among(
+    first: Rows, second: Rows, numbers: tuple[np.ndarray, np.ndarray], what: str, advice: str
+) -> np.ndarray:
+    """Where each row of another fit, the argument `what`, is among this fit's rows.
+
+    They go by label, or without labels by position. That is checked against the columns that their
+    frames share, or else against the `numbers` on each one's rows.
+    """
     alike = first.index.equals(second.index)
     if alike or (
         len(first.index) == len(second.index) and not (first.labelled and second.labelled)
@@ -279,14 +365,15 @@ def places_among(first: Rows, second: Rows, what: str, advice: str) -> np.ndarra
             f"`{what}` was fitted on {(places < 0).sum():,} row(s) that this fit lacks. {advice}"
         )
     if first.frame is not None and second.frame is not None:
-        some = slice(None, None, max(len(places) // _ROWS_COMPARED, 1))
-        if not _agree(
-            first.frame.iloc[first.kept[some]], second.frame.iloc[second.kept[places[some]]]
-        ):
-            raise InputError(
-                f"The rows of `{what}` have this fit's labels, but other values, as after "
-                f"sorting and `reset_index`. {advice}"
-            )
+        paired = second.frame.iloc[second.kept[places]]
+        is_wrong = _is_paired_wrongly(first.frame.iloc[first.kept], paired, second.frame)
+    else:
+        is_wrong = _is_shuffled(numbers[0], numbers[1][places])
+    if is_wrong:
+        raise InputError(
+            f"The rows of `{what}` have this fit's labels or places, but other values, as after "
+            f"sorting and `reset_index`. {advice}"
+        )
     return places
 
 

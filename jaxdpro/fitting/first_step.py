@@ -5,7 +5,6 @@ from jaxtyping import Float
 
 from jaxdpro._errors import InputError
 from jaxdpro.data.design import Design
-from jaxdpro.data.rows import places_among
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.running import influence_of
 
@@ -26,7 +25,7 @@ def carried_influence(first: Fitted, design: Design) -> Float[np.ndarray, "n par
     is_independent = design.dependence.groups is design.dependence.lag is None
     if is_independent and not (earlier.groups is earlier.lag is None):
         raise InputError("`first_step` has `clusters` or `serial`. Give this fit the same.")
-    places = places_among(first.design.rows, design.rows, "first_step", _SAME_ROWS)
+    places = first.design.places_among(design, "first_step", _SAME_ROWS)
     values = influence_of(first.model, first.estimate, first.sample, first.penalty)
     values = values[: first.design.n, first.own]
     if (reported := first.estimation.reported) is not None:

@@ -228,7 +228,7 @@ def _variance_with_effects(fitted: Fitted, change: Slope | Contrast, gradient: n
     if nested := [own for own in design.absorption.codes if is_nested(own, units)]:
         finest = max(nested, key=np.max)
         spare = 1 - sizes / np.bincount(finest, sizes)[finest]
-        variance += ratio(influence**2 - (influence - through(nested)) ** 2, spare).sum()
+        variance += float(ratio(influence**2 - (influence - through(nested)) ** 2, spare).sum())
     return variance * n / max(n - spent, 1)
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -25,7 +26,7 @@ from jaxdpro.inference.hypothesis import Variables, hypothesis_of
 from jaxdpro.inference.oblique import MANY_LEVELS, left_out_of_kernel
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, with_intercept
-from jaxdpro.runtime.compiling import tuned_jit
+from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 from jaxdpro.runtime.linalg import orthonormal_basis
 
 # A column lies in the span of some variables if they leave less than this share of its length.
@@ -60,7 +61,7 @@ class ConditioningSet(NamedTuple):
 
 @functools.partial(tuned_jit, static=("instruments",), runs_once=True)
 def _instruments_on(instruments: Callable[[Array], Array], x: AnyArray) -> Array:
-    return jax.vmap(instruments)(x)
+    return jax.vmap(instruments)(jnp.asarray(x))
 
 
 def is_given_instruments(model: BoundModel) -> bool:
@@ -68,6 +69,7 @@ def is_given_instruments(model: BoundModel) -> bool:
     return model.given is None and callable(model.instruments)
 
 
+@float64_scope()
 def with_instruments_given(model: BoundModel, system: System | None, x: AnyArray) -> System | None:
     """The system, in which each equation is given its own instruments if it is given no other."""
     if not is_given_instruments(model):

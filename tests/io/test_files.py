@@ -214,4 +214,4 @@ def test_decimal_settles_an_ambiguity(tmp_path):
 
 def test_filter():
     kept, note = filter_rows(EXPECTED, "`région` == 'Süd' and income > 5")
-    assert (kept.index.tolist(), "2 of 5" in note) == ([1, 4], True)
+    assert (EXPECTED.index[kept].tolist(), "2 of 5" in note) == ([1, 4], True)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import InputError
-from jaxdpro.adapters.base import through
+from jaxdpro.adapters.base import attribute_of, through
 from jaxdpro.data import frames
 from jaxdpro.data.design import Design
 from jaxdpro.data.formula.expressions import STRING
@@ -19,6 +19,17 @@ from jaxdpro.data.rows import Rows, frame_rows
 
 # An offset is a column of the frame if they agree to this share, which allows for float32.
 _SAME_OFFSET = 1e-6
+_OF_INDEPENDENT_ROWS = (
+    "nonrobust",
+    "eim",
+    "fixed scale",
+    "fixed_scale",
+    "hc0",
+    "hc1",
+    "hc2",
+    "hc3",
+)
+_OF_CLUSTERS = ("cluster", "cluster-crv3", "cluster-jk")
 
 
 def column_names(source: Any) -> list[str]:
@@ -157,29 +168,33 @@ def outcome_of(source: Any) -> tuple[pd.Series, list[Any] | None]:
 
 
 def weights_of(source: Any) -> np.ndarray | None:
-    if np.any(getattr(source, "freq_weights", 1) != 1):
+    """Only WLS and GLM have weights. Any other model keeps such an argument, and ignores it."""
+    kind = type(source).__name__
+    if kind not in ("WLS", "GLM"):
+        return None
+    if kind == "GLM" and np.any(attribute_of(source, "freq_weights") != 1):
         raise InputError(
             "Frequency weights are not supported, since each repeated row needs a multiplier of "
             "its own. Repeat the rows, or pass sampling weights as var_weights."
         )
-    weights = getattr(source, "weights" if type(source).__name__ == "WLS" else "var_weights", 1)
+    weights = attribute_of(source, "weights" if kind == "WLS" else "var_weights")
     return np.asarray(weights, float) if np.ptp(weights) > 0 else None
 
 
 def clusters_of(results: Any) -> np.ndarray | None:
     """The groups within which its covariance lets errors depend on each other."""
     kind = str(getattr(results, "cov_type", "nonrobust")).lower()
-    if kind.startswith(("nonrobust", "hc", "fixed")):
+    if kind in _OF_INDEPENDENT_ROWS:
         return None
     groups, time = (results.cov_kwds.get(key) for key in ("groups", "time"))
     if kind == "hac-panel":  # a panel is a run of one group, or of rising times
         keys = np.asarray(time if groups is None else groups)
         starts = keys[1:] < keys[:-1] if groups is None else keys[1:] != keys[:-1]
         return np.cumsum([0, *starts])
-    if not kind.startswith("cluster") or np.squeeze(np.asarray(groups)).ndim > 1:
+    if kind not in _OF_CLUSTERS or np.squeeze(np.asarray(groups)).ndim > 1:
         raise InputError(
-            f"Dependent errors of cov_type {kind!r} are supported only as one-way clusters. Pass "
-            "`clusters`."
+            f"Errors of cov_type {kind!r} are not known to be those of independent rows or of "
+            "one-way clusters, which are what is supported. Pass `clusters`."
         )
     return np.ravel(groups)
 

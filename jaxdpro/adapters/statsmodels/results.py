@@ -25,6 +25,7 @@ from jaxdpro.adapters.base import (
     adopt,
     clusters_on,
     index_model,
+    known_option,
     within,
 )
 from jaxdpro.adapters.statsmodels.data import (
@@ -146,7 +147,8 @@ def _negative_binomial(
     source = results.model
     params = np.asarray(results.params, float)
     powers = {"nb1": 1, "nb2": 2, "geometric": None}
-    power = getattr(source, "parameterization", None) or powers[source.loglike_method]
+    power = getattr(source, "parameterization", None)
+    power = power or powers[known_option("loglike_method", source.loglike_method, powers)]
     if power is None:
         return PowerNegativeBinomial(index, names, None), params[places]
     excess = params[-1] * source.predict(params).max() ** (power - 1)
@@ -170,7 +172,8 @@ def _zero_inflated(
         columns.append(None if (values == 1).all() else [*same, end][0])
         if columns[-1] == end:
             x.insert(end, name.removeprefix("inflate_"), values, allow_duplicates=True)
-    model = InflatedByCovariates(index, columns, [*own, *names], source.inflation == "probit")
+    link = known_option("inflation", source.inflation, ("logit", "probit"))
+    model = InflatedByCovariates(index, columns, [*own, *names], link == "probit")
     theta = np.concatenate([params[: len(own)], params[len(own) :][places]])
     if (1 - source.predict(params, which="prob-main")).max() < _AT_BOUNDARY / len(x) ** 0.5:
         theta = np.where(np.isfinite(floors := model.floors(theta)), floors, theta)
@@ -347,6 +350,7 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
         design.encoder,
         offset=offset is not None,
         offset_parts=offset and offset.parts,
+        has_second_part=x.shape[1] > len(others) + (offset is not None),
         constant=int(ones[0]) if len(ones) else None,
     )
     design = with_their_formula(dataclasses.replace(design, encoder=encoder), source.data, rows)

@@ -124,10 +124,10 @@ def _refuse_reading_other_outcomes(
     cancel = np.abs(changes.sum(1)).sum(0) < _CANCEL * np.abs(changes).sum((0, 1))
     if (far > _READS_LATER_ROWS * own).any() or (cancel.any() and clusters is None):
         raise InputError(
-            f"The function `{name}` reads other rows' outcomes, as a Cox baseline or a mean that is "
-            "taken out does. The bootstrap would miss the error in that estimate, and the p-value "
-            "would be wrong. In one series a row may read earlier rows and a few leads. Make what "
-            "is estimated a parameter, or pass `groups` if it is each unit's own."
+            f"The function `{name}` reads other rows' outcomes, as a Cox baseline or a mean taken "
+            "out does. The bootstrap would miss the error in that estimate, and the p-value would "
+            "be wrong. In one series a row may read earlier rows and a few leads. Make what is "
+            "estimated a parameter, or pass `groups` if it is each unit's own."
         )
 
 

@@ -163,7 +163,7 @@ def with_steps(model: BoundModel, theta: PyTree, sample: Sample, at_start: bool)
     jumps &= flat | (not at_start)
     points, moves, of_y = map(np.asarray, _comparisons(model, theta, rows))
     alone = (moves & (moves.sum(0) == 1)).any(1)
-    meets_y = moves[:, of_y].any(1) & (model.transforms is None)
+    meets_y = np.asarray(moves[:, of_y].any(1)) & (model.transforms is None)
     splits_rows = (points[:, 0] < point) & (point < points[:, 2])
     splits_rows &= meets_y | (alone & (not at_start))
     # A step may lie off all the rows, or be small here. So look again, right on a row's crossing.

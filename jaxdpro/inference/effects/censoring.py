@@ -7,7 +7,6 @@ from jaxtyping import Bool, Float
 
 from jaxdpro._errors import FitError, InputError
 from jaxdpro.data.design import Design
-from jaxdpro.data.rows import places_among
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.inference.effects.weighting import (
@@ -64,7 +63,7 @@ class FollowUp(NamedTuple):
 
 def _places_in(own: Design, design: Design) -> np.ndarray:
     """The model's row for each of the score's, if it has the same rows, sampled in the same way."""
-    places = np.argsort(places_among(own.rows, design.rows, "censoring", _SAME_ROWS))
+    places = np.argsort(own.places_among(design, "censoring", _SAME_ROWS))
     if own.n < design.n:
         raise InputError(
             f"`censoring` lacks {design.n - own.n:,} of the score's rows. {_SAME_ROWS}"
