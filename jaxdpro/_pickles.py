@@ -75,10 +75,11 @@ def find_stored(module: str, name: str) -> Any:
 
 
 class _SystemOfFormat1:
-    """It had a third field, which only served a warning."""
+    """Its third field marked the columns of x that the equations' own instruments leave out."""
 
     def __new__(cls, has: Any, given: Any, unread: Any) -> Any:
-        return None if has is None and given is None else find_stored("", "System")(has, given)
+        is_plain = has is None and given is None and not unread.any()
+        return None if is_plain else find_stored("", "System")(has, given)
 
 
 class _Bytecode(tuple[Any, ...]):

@@ -41,7 +41,7 @@ def assert_released(name, values, *only, released=RELEASED):
 
 # CHANGELOG.md says how and why these differ. The tests below check what is left of them.
 CHANGED = ("instrumental variables", "moments of x alone", "diagnose", "diagnose, ordered")
-CHANGED += ("approximate", "approximate with clusters", "poisson")
+CHANGED += ("approximate", "approximate with clusters", "poisson", "weights and clusters")
 
 
 @pytest.mark.parametrize("name", [name for name in RELEASED if name not in CHANGED])
@@ -53,6 +53,11 @@ def test_numbers_are_as_released(name):
 @pytest.mark.parametrize("name", RELEASED_LATER)
 def test_diagnoses_approximations_and_distributions_are_as_released(name):
     assert_released(name, golden.LATER_JOBS[name](), released=RELEASED_LATER)
+
+
+def test_a_weighted_mean_has_its_released_numbers_but_for_the_log_likelihood():
+    name = "weights and clusters"
+    assert_released(name, golden.JOBS[name](), *RELEASED[name].keys() - {"loglik"})
 
 
 def test_a_poisson_mean_has_its_released_numbers_without_the_oblique_projection(monkeypatch):

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdpro as jd
+from benchmarks.conditioning import dynamic_panel, rate_model
 from jaxdpro import _pickles
 from tests import golden, stored_results
 from tests.helpers import FIXTURES, INIT, ROOT
@@ -122,3 +123,21 @@ def test_an_adapters_model_that_holds_a_jax_function_still_predicts(births):
     source = ZeroInflatedPoisson.from_formula("msmoke ~ mage + medu", data)
     fit = jd.from_statsmodels(source.fit(disp=0, maxiter=500))
     assert_allclose(pickle.loads(pickle.dumps(fit)).predict(data), fit.fitted)
+
+
+@pytest.mark.parametrize("name", ["rate model", "own instruments"])
+def test_a_fit_that_1_1_0_tested_wrongly_is_tested_rightly_once_loaded(name):
+    generator = np.random.default_rng(0)
+    made = rate_model(generator, 0, 250, 1) if name == "rate model" else dynamic_panel(generator, 0)
+    loaded = pickle.loads(stored(FIXTURES / "fits-1.zip", f"{name}.pickle"))
+    if (
+        name == "own instruments"
+        and stored(FIXTURES / "fits-1.zip", "jax.txt").decode() != jax.__version__
+    ):
+        try:
+            jd.spec_test(loaded)
+        except jd.InputError as error:  # its trace may differ, so that it cannot be checked
+            assert "JAX or Python is of another version" in str(error)
+            return
+    for test in (jd.spec_test, jd.diagnose):
+        assert test(loaded, n_boot=199).pvalue == pytest.approx(test(made, n_boot=199).pvalue)

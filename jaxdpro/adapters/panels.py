@@ -229,7 +229,7 @@ def from_pyfixest(results: Any, *, clusters: Any = None) -> Fit:
         raise InputError("These results hold several models. Pass one, as results.fetch_model(0).")
     if (method := own("_method")) not in ("feols", "fepois"):
         raise InputError(f"pyfixest's {method} is not supported. Its feols and fepois are.")
-    if hasattr(results, "_data_long") or own("_use_mundlak"):
+    if type(results).__name__ == "FeolsCompressed":
         raise InputError(
             "A compressed fit keeps its cells' means in place of its rows. Fit it without "
             "use_compression=True."

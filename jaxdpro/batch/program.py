@@ -33,7 +33,6 @@ from jaxdpro.inference.conditioning import (
     ConditioningSet,
     may_be_endogenous,
     separated,
-    with_instruments_given,
 )
 from jaxdpro.inference.diagnosis.battery import (
     BatteryResults,
@@ -215,9 +214,10 @@ def sampling_in(settings: FitSettings, data: Stack) -> Sampling:
     dependence: Dependence = Independent(len(data.x), numbers)
     if data.strata is not None:
         units = jnp.asarray(dependence.units).clip(0) if data.clusters is None else data.clusters
-        units *= 1 if data.weights is None else data.weights > 0
+        in_use = 1 if data.weights is None else data.weights > 0
+        units *= in_use
         strata, sizes = data.strata.T
-        dependence = Stratified(units, units, strata, data.clusters is not None, sizes)
+        dependence = Stratified(units, units, strata, data.clusters is not None, sizes * in_use)
     elif data.clusters is not None:
         dependence = Clusters(data.clusters, data.clusters)
     return sampling_of(
@@ -277,7 +277,7 @@ def _fit_one(settings: FitSettings, data: Stack) -> tuple[Records, Untested, Con
     if settings.on != "variables":
         variables = jnp.asarray(fitted_points(fitted) if settings.on == "fitted" else indexes)
     strict = may_be_endogenous(model, data.condition_on is not None)
-    system = with_instruments_given(model, fitted.system, data.x)
+    system = fitted.system
     _, parts, hold_x = separated(
         hypothesis, model, system, settings.sets, variables, data.x, strict
     )

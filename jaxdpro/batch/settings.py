@@ -38,7 +38,6 @@ from jaxdpro.fitting.starts import Starts, nudged
 from jaxdpro.inference.conditioning import (
     ConditioningSet,
     conditioning_sets,
-    with_instruments_given,
 )
 from jaxdpro.inference.diagnosis.battery import kernel_names, kernels_of, outline_of
 from jaxdpro.inference.hypothesis import (
@@ -153,9 +152,9 @@ def _sets_in(
 ) -> tuple[ConditioningSet, ...]:
     """The conditioning sets, as the first data set shows them before it is fitted."""
     system = None
-    if model.given or model.where or (may_be_masked(model) and model.equations > 1):
+    is_given = model.given or model.is_given_instruments
+    if is_given or model.where or (may_be_masked(model) and model.equations > 1):
         system = jax.device_get(_system_near_start(model, model.init, sample))
-    system = with_instruments_given(model, system, x)
     columns = _columns(x.shape[1])
     return conditioning_sets(
         model, system, x, columns, names or columns, is_chosen=names is not None

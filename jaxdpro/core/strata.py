@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxdpro._options import Multipliers
 from jaxdpro.core.dependence import (
@@ -29,9 +29,9 @@ _JITTER = 1e-3
 class _Units(NamedTuple):
     """For each number that a unit may have: its stratum, and that stratum's m and n, or zeros."""
 
-    strata: Any
-    m: Any
-    n: Any
+    strata: Int[AnyArray, " units"]
+    m: Float[AnyArray, " units"]
+    n: Float[AnyArray, " units"]
 
     def sums(self, values: AnyArray) -> Any:
         """Each unit's stratum's sum of the values."""
@@ -211,5 +211,8 @@ class Stratified(Clusters):
         strata, m, _ = (part[: self.codes.max() + 1] for part in self._of_units())
         generator = np.random.default_rng(seed)
         ranks = _ranks_within(strata, generator)
-        places = (ranks + generator.random(strata.max() + 1)[strata]) / m
+        # The strata of each size are staggered evenly, so that they round up and down in turn.
+        sizes = np.bincount(strata)
+        starts = (_ranks_within(sizes, generator) + 0.5) / np.bincount(sizes)[sizes]
+        places = (ranks + starts[strata]) / m
         return np.argsort(np.argsort(places))[self.codes]

@@ -165,7 +165,9 @@ def read_new_rows(encoder: Encoder, data: Any) -> tuple[np.ndarray, np.ndarray]:
     encoder.refuse_unless_repeatable()
     table = _variables_in(encoder, data)
     fitted = encoder.variables
-    complete = (table.notna().to_numpy() | fitted.columns.isin(encoder.may_be_missing)).all(axis=1)
+    complete = (table.notna().to_numpy(bool) | fitted.columns.isin(encoder.may_be_missing)).all(
+        axis=1
+    )
     if not complete.any():
         return encoder.x[:0], complete
     stored = encoder.stored or tuple(table.dtypes)

@@ -62,6 +62,12 @@ def may_be_masked(model: BoundModel) -> bool:
     return model.scores_may_depend_on_y and (has_several or model.sees_groups)
 
 
+def given_on(model: BoundModel, x: AnyArray) -> Float[Array, "n sets k"] | None:
+    """What the equations are given: what the model says, or else their own instruments."""
+    given = model.given or model.instruments
+    return jax.vmap(given)(jnp.asarray(x)) if callable(given) else None
+
+
 def system_of(problem: Problem, equations: ModelEquations) -> System | None:
     """Without `where`, a row lacks an equation if both its residual and its scores are zero."""
     model = problem.model
@@ -69,7 +75,7 @@ def system_of(problem: Problem, equations: ModelEquations) -> System | None:
     if has is None and may_be_masked(model):
         has = (equations.residuals != 0) | (equations.scores != 0).any(2)
         has &= problem.present[:, None]
-    given = None if model.given is None else jax.vmap(model.given)(jnp.asarray(problem.sample.x))
+    given = given_on(model, problem.sample.x)
     return None if has is None and given is None else System(has, given)
 
 

@@ -30,7 +30,7 @@ from jaxdpro.fitting.checks.functions import (
 )
 from jaxdpro.fitting.checks.steps import check_steps, with_steps
 from jaxdpro.fitting.concentration import concentrated, restored, with_offset_column
-from jaxdpro.fitting.estimate import Estimate
+from jaxdpro.fitting.estimate import Estimate, System, given_on
 from jaxdpro.fitting.panels import informative, roles_in
 from jaxdpro.fitting.penalties import Penalty, PenaltyChoice, PenaltyRule, read_penalty
 from jaxdpro.fitting.running import covariance_of, require_memory_to_fit, solved
@@ -248,6 +248,15 @@ class Fitted:
     @functools.cached_property
     def sampling(self) -> Sampling:
         return self.design.sampling(len(self.sample.x))
+
+    @functools.cached_property
+    @float64_scope()
+    def system(self) -> System | None:
+        """The estimate's. One from a pickle of format 1 lacks the instruments that it is given."""
+        system = self.estimate.system
+        if system is None or system.given is not None:
+            return system
+        return system._replace(given=jax.device_get(given_on(self.model, self.sample.x)))
 
     @property
     def own(self) -> Bool[np.ndarray, " p"]:

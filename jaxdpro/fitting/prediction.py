@@ -169,12 +169,12 @@ def predictions_for(fitted: Fitted, data: Any) -> np.ndarray:
     if undefined := int((~np.isfinite(found)).reshape(len(x), -1).any(1).sum()):
         warn([f"The model's prediction is NaN or infinite for {undefined:,} complete row(s)."])
     if fitted.has_aliased_columns and (flat := _flat_directions(fitted)) is not None:
-        count = sum(flat.moves(block).any(1).sum() for block in _gradient_blocks(fitted, x))
-        note = (
-            f"The data do not determine the prediction for {count:,} row(s), {_WHY_NOT_ESTIMABLE}. "
-            "It depends on how the columns are coded."
-        )
-        warn([note] if count else [])
+        is_lost = np.concatenate([flat.moves(one).any(1) for one in _gradient_blocks(fitted, x)])
+        then = "The penalty decides it." if fitted.penalty.active else "It is NaN."
+        start = f"The data do not determine the prediction for {is_lost.sum():,} row(s)"
+        warn([f"{start}, {_WHY_NOT_ESTIMABLE}. {then}"] if is_lost.any() else [])
+        if not fitted.penalty.active:
+            result[np.flatnonzero(complete)[is_lost]] = np.nan
     return result
 
 

@@ -10,10 +10,8 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxdpro._errors import InputError, listed, warn
 from jaxdpro._options import Options
@@ -26,7 +24,6 @@ from jaxdpro.inference.hypothesis import Variables, hypothesis_of
 from jaxdpro.inference.oblique import MANY_LEVELS, left_out_of_kernel
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, with_intercept
-from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 from jaxdpro.runtime.linalg import orthonormal_basis
 
 # A column lies in the span of some variables if they leave less than this share of its length.
@@ -59,24 +56,6 @@ class ConditioningSet(NamedTuple):
         return namespace_of(variables, rows).where(rows[: len(variables), None], variables, 0)
 
 
-@functools.partial(tuned_jit, static=("instruments",), runs_once=True)
-def _instruments_on(instruments: Callable[[Array], Array], x: AnyArray) -> Array:
-    return jax.vmap(instruments)(jnp.asarray(x))
-
-
-def is_given_instruments(model: BoundModel) -> bool:
-    """Whether the instruments are all that the model says is exogenous, for want of `given`."""
-    return model.given is None and callable(model.instruments)
-
-
-@float64_scope()
-def with_instruments_given(model: BoundModel, system: System | None, x: AnyArray) -> System | None:
-    """The system, in which each equation is given its own instruments if it is given no other."""
-    if not is_given_instruments(model):
-        return system
-    return System(None if system is None else system.has, _instruments_on(model.instruments, x))
-
-
 def _set_given(
     model: BoundModel, t: int, given: np.ndarray, x: np.ndarray, columns: Sequence[str]
 ) -> ConditioningSet | None:
@@ -86,7 +65,7 @@ def _set_given(
     """
     source = min(t, given.shape[1] - 1)
     values = given[:, source]
-    if is_given_instruments(model):
+    if model.is_given_instruments:
         if not len(x) or _span_of(values, np.ones(len(x), bool)).holds(x).all():
             return None
         word = "instrument"
@@ -120,7 +99,7 @@ def conditioning_sets(
     given = None
     if system is not None and system.given is not None and not is_chosen:
         given = np.asarray(system.given)[: len(x)]
-        if is_given_instruments(model) and not np.ptp(given, axis=0).any():
+        if model.is_given_instruments and not np.ptp(given, axis=0).any():
             given = None
     sets: dict[bytes, ConditioningSet] = {}
     for t in range(len(model.equation_names)):
@@ -346,7 +325,7 @@ def conditioned_quietly(
     """
     model = fitted.model
     design = fitted.design
-    system = jax.device_get(with_instruments_given(model, fitted.estimate.system, fitted.sample.x))
+    system = fitted.system
     hypothesis, equations = hypothesis_of(fitted, options)
     strict = may_be_endogenous(model, own and not of_the_fit)
     if system is None and not strict:

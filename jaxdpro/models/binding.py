@@ -146,6 +146,11 @@ class BoundModel:
         """Whether `residuals` and `loss` are `OfGroups`."""
         return "lengths" in self.row
 
+    @property
+    def is_given_instruments(self) -> bool:
+        """Whether its own instruments are all that it says is exogenous, for want of `given`."""
+        return self.given is None and callable(self.instruments)
+
     def marks(self, *places: tuple[int, ...]) -> Bool[np.ndarray, " p"]:
         """Which of the flat θ are at any of these places."""
         return np.isin(np.arange(flatten(self.init).size), sum(places, ()))

@@ -120,6 +120,7 @@ class Moments(Wrapper):
             added if those do not identify θ. "linear" never adds any, and "polynomial" always adds
             them all. A function of one row of x returns your own, the constant included: a vector
             for all equations, or a dict with a vector for each equation's name or position.
+            Without `given`, each equation is conditioned on those.
         given: a function of one row of x that returns what is conditioned on, if that is not all of
             x: a vector for all equations, or a dict like that of `instruments`.
         where: `where(y, x)`, whether the row has each equation: one truth value, a vector or a
@@ -188,7 +189,8 @@ class GroupMoments(Moments):
     """Moments whose function sees a whole group of rows, or a whole series.
 
     `fit(..., groups=...)` says which rows form a group. Without it the sample is one series, in its
-    own order, and its residuals must be martingale differences unless `serial` is given.
+    own order, and its residuals must be martingale differences unless `serial` is given. They may
+    read earlier rows, but not an estimate from all the rows' outcomes, such as their mean.
 
     Args:
         rho: `rho(theta, y, x, present)`. `y` and `x` have a group's rows in order on their first

@@ -363,3 +363,15 @@ def test_a_confidence_set_reaches_the_report():
     (ours,) = found["confidence_sets"]
     assert ours["verdict"] == expected.to_dict()["verdict"]
     assert ours["verdict"] in Path("r.html").read_text("utf-8")
+
+
+@pytest.mark.system
+def test_a_closed_pipe_loses_no_file():
+    command = [sys.executable, "-m", "jaxdpro", *TEST, "--report", "r.html", "--save", "r.json"]
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, text=True)
+    os.close(writer)
+    assert "Traceback" not in done.stderr
+    assert "</html>" in Path("r.html").read_text("utf-8")
+    assert jd.read_result("r.json")["results"][0]["n"] == 250

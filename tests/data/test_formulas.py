@@ -117,7 +117,6 @@ def test_what_could_be_lost_gets_a_note(formula, data, note):
         ("y ~ I(w == '2')", "'w' is compared with '2'"),
         ("y ~ I(h == w)", "the numbers in 'w'"),
         ("y ~ I(a.mean())", "one value for each"),
-        ("y ~ C(lag(w))", "missing"),
         ("y ~ g:offset(a)", "interaction"),
         ("y ~ offset(g)", "numbers"),
     ],

@@ -107,3 +107,18 @@ def test_what_cannot_be_carried_over_is_refused(first):
         jd.spec_test_batch(MODEL, Y["y"][None], X[None], first_step=first)
     with pytest.raises(jd.InputError, match="cannot go with `by`"):
         jd.spec_test_by(MODEL, FORMULA, DATA, "w", first_step=first)
+
+
+@pytest.mark.parametrize("as_arrays", [False, True])
+def test_rows_in_another_order_go_by_label_and_are_refused_without_one(as_arrays):
+    def errors(frame):
+        given = {"y": frame.p, "x": frame[["a", "b", "c"]]}
+        given = given if as_arrays else {"formula": "p ~ a + b + c", "data": frame}
+        return jd.fit(MODEL, FORMULA, DATA, first_step=jd.fit(jd.Linear(), **given)).table.std_error
+
+    within_schools = DATA.sort_values(["school", "a"])
+    assert_allclose(errors(within_schools), errors(DATA))
+    one_pair_swapped = DATA.iloc[[0, 2, 1, *range(3, 250)]]
+    for frame in (within_schools, one_pair_swapped):
+        with pytest.raises(jd.InputError, match="`first_step` have this fit's labels"):
+            errors(frame.reset_index(drop=True))

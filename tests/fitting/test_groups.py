@@ -176,3 +176,61 @@ def test_a_series_is_tested_alike_exactly_approximately_and_in_a_batch(x64):
         jd.treatment_effects(jd.fit(jd.Logit(), y=Y > 0, x=X, serial=3), y)
     with pytest.warns(jd.JaxdproWarning, match="worth about 12 independent rows"):
         jd.fit(jd.Linear(), y=y, x=x, serial=20)
+
+
+def _martingale_residuals(theta, y, x, present):
+    risks = jnp.exp(x @ theta)
+    at_risk = y[None] >= y[:, None]
+    return 1 - risks * (1 / (at_risk @ risks) @ at_risk)
+
+
+def _of_sorted_times(theta, y, x, present):
+    risks = jnp.exp(x @ theta)
+    return y - risks * jnp.cumsum(y / jnp.cumsum(risks[::-1])[::-1])
+
+
+def _less_a_smooth(theta, y, x, present):
+    near = jnp.exp(-((x[:, :1] - x[:, 0]) ** 2)) * (1 - jnp.eye(len(y)))
+    gaps = y - x @ theta
+    return gaps - near @ gaps / near.sum(1)
+
+
+def _less_block_means(theta, y, x, present):
+    gaps = (y - x @ theta).reshape(-1, 5)
+    return (gaps - gaps.mean(1, keepdims=True)).ravel()
+
+
+@pytest.mark.parametrize(
+    "rho", [within, _martingale_residuals, _of_sorted_times, _less_a_smooth, _less_block_means]
+)
+def test_one_series_may_not_read_other_rows_outcomes(rho):
+    model = jd.GroupMoments(rho, np.zeros(3))
+    with pytest.raises(jd.InputError, match="reads other rows' outcomes"):
+        jd.fit(model, y=Y, x=X)
+    with pytest.raises(jd.InputError, match="reads other rows' outcomes"):
+        jd.spec_test_batch(model, Y[None], X[None])
+
+
+def _of_a_filter(theta, y, x, present):
+    """A slow recursion that starts from the whole sample's mean."""
+    _, levels = jax.lax.scan(lambda level, v: (0.97 * level + 0.03 * v, level), y.mean(), y)
+    return y - levels - x @ theta
+
+
+def _of_a_lead(theta, y, x, present):
+    return jnp.append(y[4:] - 0.1 * y[:-4] - x[4:] @ theta, jnp.zeros(4))
+
+
+@pytest.mark.parametrize(
+    ("rho", "options"),
+    [
+        (_of_a_filter, {}),
+        (_of_a_lead, {}),
+        (lambda theta, y, x, present: y - (x - x.mean(0)) @ theta, {}),
+        (lambda theta, y, x, present: jnp.diff(y - x @ theta, prepend=0), {}),
+        (_less_block_means, {"clusters": np.arange(250) // 5}),
+    ],
+)
+def test_it_may_read_the_past_a_lead_any_covariate_and_its_own_cluster(rho, options):
+    fit = jd.fit(jd.GroupMoments(rho, np.zeros(3)), y=Y, x=X, **options)
+    assert_allclose(fit.theta, 1, atol=0.3)

@@ -139,7 +139,8 @@ def test_what_needs_an_empty_cell_is_not_estimable(base, adapted):
     assert found.index[found.isna()].tolist() == ["g[T.south]", "w[T.3]"]
     assert found["a"] == pytest.approx(fit.table.estimate["a"])
     with pytest.warns(jd.JaxdproWarning, match="not determine the prediction for 1 row"):
-        fit.predict({"a": [0, 0], "g": ["south", "south"], "w": [2, 3]})
+        predicted = fit.predict({"a": [0, 0], "g": ["south", "south"], "w": [2, 3]})
+    assert np.isnan(predicted).tolist() == [False, True]
 
 
 def test_a_binary_models_effects_say_whose_probability_moves():

@@ -110,10 +110,11 @@ def test_a_batch_equals_a_loop_even_with_a_constant_column(test):
     assert_allclose(batch.pvalues, loop)
 
 
-@pytest.mark.parametrize(("kernel", "leading"), [("arcsine", "arcsine"), ("energy", "projection")])
-def test_the_command_line_diagnoses_with_it_and_as_before_with_the_others(
-    kernel, leading, tmp_path
-):
+@pytest.mark.parametrize(
+    ("kernel", "leading"),
+    [("arcsine", "arcsine"), ("energy", "energy"), ("propensity", "projection")],
+)
+def test_the_command_line_diagnoses_with_the_kernel_that_it_is_given(kernel, leading, tmp_path):
     frame().to_csv(tmp_path / "data.csv", index=False)
     flags = ["--kernel", kernel, "--diagnose", "--no-misfit", "--json"]
     run = CliRunner().invoke(app, ["test", str(tmp_path / "data.csv"), "t ~ a + b + c", *flags])

@@ -121,6 +121,54 @@ def test_a_user_may_turn_jit_off():
     assert found == run()
 
 
+STRICT = {
+    "JAX_NUMPY_RANK_PROMOTION": "raise",
+    "JAX_NUMPY_DTYPE_PROMOTION": "strict",
+    "JAX_TRANSFER_GUARD": "disallow",
+    "JAX_DEBUG_NANS": "1",
+    "JAX_DEBUG_INFS": "1",
+    "JAX_DEBUG_KEY_REUSE": "1",
+    "JAX_CHECK_TRACER_LEAKS": "1",
+    "JAX_LEGACY_PRNG_KEY": "error",
+}
+EVERY_ENTRY = """
+import warnings, jax, numpy as np, jaxdpro as jd
+from tests.helpers import INIT, frame, iv_data, iv_rho, propensity
+warnings.simplefilter("ignore")
+data = frame().assign(firm=np.arange(250) // 5)
+fit = jd.fit(jd.Logit(), "t ~ a + b + c", data)
+own = jd.fit(jd.Propensity(propensity, INIT), "t ~ a + b + c", data)
+panel = jd.fit(jd.Poisson(), "w ~ a + b + c | firm", data)
+y, x = iv_data()
+iv = jd.fit(jd.Moments(iv_rho, [0, 0]), y=y, x=x)
+
+def sample(key):
+    x = jax.random.normal(key, (100, 3))
+    return x[:, 0] > jax.random.logistic(jax.random.fold_in(key, 1), (100,)), x
+
+print(own.table, own.predict(data.head()), panel.marginal_effects(), jd.spec_test(panel).pvalue)
+print(jd.spec_test(fit, method="approximate").pvalue, jd.link_test(fit).pvalue)
+diagnosis = jd.diagnose(fit)
+diagnosis.plot(), jd.spec_test(fit).plot()
+print(diagnosis.pvalue, jd.misfit(fit).estimate, jd.refine(fit).pvalue)
+print(jd.treatment_effects(fit, "y", n_boot=19).table, jd.effect_shift(fit, "y", n_boot=19).table)
+print(jd.confidence_set(iv, iv.table.index[1], n_boot=99).to_dict()["intervals"])
+print(jd.single_index_test("y ~ a + b + c", data, n_boot=19).pvalue)
+print(jd.spec_test(jd.from_predictions(fit.fitted, data.t, data[["a", "b"]])).pvalue)
+print(jd.simulate(jd.Logit(), sample, reps=40, n_boot=19).pvalues)
+"""
+
+
+@pytest.mark.system
+def test_strict_settings_of_the_users_change_nothing(tmp_path):
+    cache = {"JAX_COMPILATION_CACHE_DIR": os.environ["JAX_COMPILATION_CACHE_DIR"]}
+    plain, strict = (
+        in_a_new_process(tmp_path, "-c", EVERY_ENTRY, **cache, **settings)
+        for settings in ({}, STRICT)
+    )
+    assert strict == plain
+
+
 def test_one_more_column_compiles_nothing(compilations):
     y, x = logit_data(n=500, d=7)
     for d in (5, 6, 7):

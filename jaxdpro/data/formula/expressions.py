@@ -250,8 +250,8 @@ _USUAL: dict[str, Any] = {**vars(builtins), "pd": pd, "sqrt": np.sqrt}  # the ca
 _FILLS = frozenset(("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"))
 RECODES = frozenset(("fillna", "replace", "where", "mask"))
 _EMPTIES = frozenset(("nan", "NA", "mask", "where"))
-# These move values between rows.
-_SHIFTS = frozenset(("lag", "shift", "diff", "pct_change"))
+# These methods move values between rows, as the function `lag` does.
+_SHIFTS = frozenset(("shift", "diff", "pct_change"))
 _OWN_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
@@ -276,12 +276,14 @@ class Variable(NamedTuple):
     Attributes:
         single: whether it is stored in float32.
         codes: of its labels, if it has them.
+        shifted: whether it is a lag or the like, whose name is its code.
     """
 
     column: str
     view: View = "plain"
     single: bool = False
     codes: Mapping[str, float] | None = None
+    shifted: bool = False
 
     def read(self, table: pd.DataFrame) -> pd.Series:
         values = table[self.column]
@@ -455,8 +457,9 @@ def with_shifts(frame: pd.DataFrame, shifts: Iterable[Expression]) -> pd.DataFra
             for name in shift.columns
         }
         values = shift.evaluate(pd.DataFrame(table).reset_index(drop=True), {})
-        if not isinstance(values, pd.Series) or len(values) != len(frame):
+        if np.shape(values) != (len(frame),):
             raise InputError(f"{shift.name!r} must give one value for each of {len(frame):,} rows.")
+        values = pd.Series(values)
         columns[shift.name] = values.set_axis(values.index.get_level_values(-1)).sort_index().array
     return frame.assign(**columns) if columns else frame
 
@@ -464,15 +467,15 @@ def with_shifts(frame: pd.DataFrame, shifts: Iterable[Expression]) -> pd.DataFra
 def _is_shift(node: ast.AST) -> bool:
     """Whether it is a lag, a shift, a summary of a rolling window, or a call that applies one."""
 
-    def called(call: object) -> str:
-        function = getattr(call, "func", None)
-        return getattr(function, "attr", None) or getattr(function, "id", "")
+    def method(call: object) -> str:
+        return getattr(getattr(call, "func", None), "attr", "")
 
     if not isinstance(node, ast.Call):
         return False
     inner = (n for given in node.args if isinstance(given, ast.Lambda) for n in ast.walk(given))
-    is_rolling = called(getattr(node.func, "value", None)) == "rolling"
-    return called(node) in _SHIFTS or is_rolling or any(map(_is_shift, inner))
+    is_rolling = method(getattr(node.func, "value", None)) == "rolling"
+    is_lag = getattr(node.func, "id", "") == "lag"
+    return is_lag or method(node) in _SHIFTS or is_rolling or any(map(_is_shift, inner))
 
 
 def of_code(source: str, names: Names, scope: Scope) -> Expression:
@@ -522,7 +525,9 @@ def _of_tree(tree: ast.Expression, written: str, names: Names, scope: Scope) -> 
     variables = {}
     for node, values in columns.items():
         codes = frames.codes_of(values) if views[node] == "codes" else None
-        variable = Variable(values.name, views[node], is_single(values), codes)
+        variable = Variable(
+            values.name, views[node], is_single(values), codes, values.name in names.shifts
+        )
         node.id = _identifier(names.frame, variable)
         variables[node.id] = variable
     return Expression(

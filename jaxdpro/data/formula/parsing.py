@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -15,6 +16,7 @@ from formulaic.parser.types import ASTNode, Factor, OrderedSet, Term, Token
 from jaxdpro._errors import InputError, listed
 from jaxdpro.data import frames
 from jaxdpro.data.formula.expressions import (
+    STRING,
     Expression,
     Names,
     Scope,
@@ -234,9 +236,38 @@ def _without_offsets(
     return kept, offsets
 
 
+_BRACKET = re.compile(rf"{STRING}|[(){{}}]")
+_CODE_STARTS = re.compile(r"\{|[^\W\d][\w.]*\(")
+_METHOD = re.compile(r"\.[^\W\d][\w.]*\(")
+
+
+def _closed_at(text: str, start: int) -> int:
+    """The place just past the bracket that closes the one before `start`."""
+    depth = 1
+    for found in _BRACKET.finditer(text, start):
+        depth += (found[0] in "({") - (found[0] in ")}")
+        if not depth:
+            return found.end()
+    return len(text)
+
+
+def _with_chains_quoted(text: str) -> str:
+    """formulaic ends a factor at its first call, so a chain such as x.f().g() goes in braces."""
+    end = 0
+    while code := _CODE_STARTS.search(text, end):
+        end = first = _closed_at(text, code.end())
+        while method := _METHOD.match(text, end):
+            end = _closed_at(text, method.end())
+        if end > first:
+            text = f"{text[: code.start()]}{{{text[code.start() : end]}}}{text[end:]}"
+            end += 2
+    return text
+
+
 @functools.lru_cache(maxsize=16)
 def _tree(text: str, outcome: bool) -> Any:
     """formulaic's tree, or None if the formula has another form. It also checks the literals."""
+    text = _with_chains_quoted(text)
     formula: Any = Formula.from_spec(text, context=_NO_COLUMNS)
     sides = (getattr(formula, "lhs", SimpleFormula([])), getattr(formula, "rhs", formula))
     if not all(isinstance(side, SimpleFormula) for side in sides):

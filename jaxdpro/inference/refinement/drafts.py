@@ -64,7 +64,13 @@ def _is_one_call(code: str) -> bool:
     return bool(re.fullmatch(r"[\w.]+\(.*\)", code) and depths[code.index("(") : -1].all())
 
 
+def _is_shifted(factor: Expression) -> bool:
+    return any(variable.shifted for variable in factor.variables.values())
+
+
 def _text(factor: Expression) -> str:
+    if factor.is_column and _is_shifted(factor):
+        return factor.name
     if _is_one_call(factor.name) and (not factor.is_column or factor.name != factor.columns[0]):
         return factor.name
     return _quoted(factor.name) if factor.is_column else f"{{{factor.name}}}"
@@ -78,7 +84,8 @@ def _variable(factor: Expression, found: Structure, table: pd.DataFrame) -> Cova
         (column,) = factor.columns
         plain = [f for f in found.parsed.factors.values() if f.is_column and f.columns == [column]]
         if (plain or values is None) and table[column].dtype.kind in "if":
-            number = _text(plain[0]) if plain else _quoted(str(column))
+            bare = str(column) if _is_shifted(factor) else _quoted(str(column))
+            number = _text(plain[0]) if plain else bare
             values = table[column].dropna().to_numpy(float)
     if values is None or (count := len(np.unique(values))) <= 2:
         return Covariate(text)
@@ -164,7 +171,7 @@ class Draft:
     def evaluated(self) -> Design:
         """The formula's design on the same rows, with the functions that it had when fitted."""
         design = self.design
-        factors = [*self.parsed.left, *self.parsed.covariates]
+        factors = [*self.parsed.left, *self.parsed.covariates, *self.parsed.shifts]
         scope = {name: value for factor in factors for name, value in factor.functions.items()}
         found = evaluate(parsing.parse(self.formula, design.rows.frame, scope=scope), design.rows)
         if not found.keep.all():
