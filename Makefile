@@ -68,7 +68,7 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.families $$study || exit 1; done
 	for study in size 'power 200' 'approximate 200'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.panels $$study || exit 1; done
-	for study in offsets 'searches 400' moments subpopulations; do \
+	for study in offsets 'searches 200' moments subpopulations; do \
 		$(DEV_VENV)/bin/python -m benchmarks.conditioning $$study || exit 1; done
 	$(DEV_VENV)/bin/python -m benchmarks.arcsine
 	$(DEV_VENV)/bin/python -m benchmarks.refinement

@@ -168,7 +168,7 @@ def subpopulations(reps: int) -> None:
 
     def ask(fit: jd.Fit, seed: int) -> list[float]:
         level = fit.table.loc["Intercept"]
-        return [*_of_tests(fit, seed), 1.0 * (level.lower <= 0 <= level.upper)]
+        return [*_of_tests(fit, seed), 1.0 * (abs(level.z) < 1.96)]
 
     row("design", "spec_test", "power", "diagnose", "power", "intervals that miss")
     for strata, units in ((40, 2), (16, 5)):
@@ -192,4 +192,4 @@ def subpopulations(reps: int) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jd.JaxdproWarning)
     study = {job.__name__: job for job in (offsets, searches, moments, subpopulations)}[sys.argv[1]]
-    study(int(sys.argv[2]) if len(sys.argv) > 2 else 1000)
+    study(int(sys.argv[2]) if len(sys.argv) > 2 else 500)

@@ -35,15 +35,16 @@ data = pd.DataFrame(z, columns=list("abcd")).assign(t=z[:, 3] < z[:, 0])
 print(jd.spec_test(jd.fit(jd.Logit(), "t ~ a + b + c", data)))
 """
 THREE_CALLS = """
+import time
+start = time.perf_counter()
 import numpy as np, pandas as pd, jaxdpro as jd
 z = np.random.default_rng(0).normal(size=(500, 6))
 data = pd.DataFrame(z, columns=list("abcdef")).assign(t=z[:, 5] < z[:, 0])
 jd.fit, jd.spec_test, jd.diagnose
-import time
 began = time.perf_counter()
 fit = jd.fit(jd.Logit(), "t ~ a + b + c + d + e", data)
 jd.spec_test(fit), jd.diagnose(fit)
-print(time.perf_counter() - began)
+print(time.perf_counter() - began, began - start)
 """
 MILLION = """
 import sys, time, numpy as np, jaxdpro as jd
@@ -169,15 +170,16 @@ def rerun() -> None:
     timed = "import time; t = time.perf_counter(); import jax, optax, pandas"
     timed += "; print(time.perf_counter() - t)"
     with tempfile.TemporaryDirectory() as folder:
-        first = float(process("-c", THREE_CALLS, cache=folder)[2])
-        pairs = [
-            [float(process("-c", code, cache=folder)[2]) for code in (THREE_CALLS, timed)]
-            for _ in range(5)
+        first = float(process("-c", THREE_CALLS, cache=folder)[2].split()[0])
+        runs = [
+            " ".join(process("-c", code, cache=folder)[2] for code in (THREE_CALLS, timed)).split()
+            for _ in range(9)
         ]
-    again, imports = np.median(pairs, axis=0)
+    again, own_imports, imports = np.median(np.array(runs, float), axis=0)
     for name, taken in (("first run", first), ("run again", again)):
-        ratio = f"{taken / imports:.2f} × importing jax, optax and pandas"
-        row(f"fit, spec_test and diagnose on 500 rows, {name}", taken, ratio)
+        ratios = f"{taken / own_imports:.2f} × its imports"
+        ratios += f", {taken / imports:.2f} × importing jax, optax and pandas"
+        row(f"fit, spec_test and diagnose on 500 rows, {name}", taken, ratios)
 
 
 def new_column() -> None:

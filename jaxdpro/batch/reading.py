@@ -12,6 +12,15 @@ from jaxdpro.batch.results import BatchResult
 from jaxdpro.report.render import RESULT_FORMAT
 
 
+def _with_last_line_ended(content: bytes) -> bytes:
+    """A last line that was cut off in writing is left out. One that only lacks its end is not."""
+    try:
+        json.loads(content.rpartition(b"\n")[2])
+    except ValueError:
+        return content
+    return content + b"\n"
+
+
 def read_result(path: str | os.PathLike[str]) -> dict[str, Any] | BatchResult:
     """Open a file from `--json` or `to_dict()`, or a checkpoint, of this or any earlier format.
 
@@ -38,7 +47,7 @@ def read_result(path: str | os.PathLike[str]) -> dict[str, Any] | BatchResult:
         )
     try:
         content = file.read_bytes()
-        stored = stored_in(content, file)
+        stored = stored_in(_with_last_line_ended(content), file)
         values = None if stored else json.loads(content)
     except InputError:
         raise

@@ -123,7 +123,7 @@ class Stratified(Clusters):
 
     def keeping(self, keep: np.ndarray) -> "Stratified":
         codes = np.asarray(self.codes)[keep] if self.clustered else None
-        sizes = self._of_units().n[self.codes][keep].astype(int)
+        sizes = np.asarray(self._of_units().n, int)[self.codes][keep]
         return Stratified.within(np.asarray(self.strata)[keep], codes, sizes)
 
     def multipliers(
@@ -208,7 +208,7 @@ class Stratified(Clusters):
 
     def random_ranks(self, seed: int) -> Int[np.ndarray, " n"]:
         """Any first part of this order has about the same share of every stratum's units."""
-        strata, m, _ = (part[: self.codes.max() + 1] for part in self._of_units())
+        strata, m, _ = (np.asarray(part)[: self.codes.max() + 1] for part in self._of_units())
         generator = np.random.default_rng(seed)
         ranks = _ranks_within(strata, generator)
         # The strata of each size are staggered evenly, so that they round up and down in turn.

@@ -211,7 +211,8 @@ class Rows:
         if own is not None and (name := reordered_column(own, table.iloc[places], table)):
             raise InputError(
                 f"`{what}` has the values of the data's column {name!r} in another order, and no "
-                "index to match them by. Pass the column's name."
+                "index to match them by. Pass the column's name, or `.to_numpy()` to match the "
+                "rows by position."
             )
         if not table.index.equals(self.index):
             note = f"`{what}` does not have the data's index, so its rows were matched by position."

@@ -91,7 +91,10 @@ class Fit(Summary):
 
     @property
     def loglik(self) -> float | None:
-        """The log-likelihood, weighted and without any penalty. None if the model has none."""
+        """The log-likelihood, weighted and without any penalty. None if the model has none.
+
+        That of `Linear` is weighted least squares', which no scale of the weights changes.
+        """
         return self._fitted.loglik
 
     @property
@@ -313,7 +316,8 @@ def fit(
         serial: the longest lag at which residuals are correlated, such as 3 where four periods
             overlap. The rows must be one series, in order of time.
         strata: a survey's strata, as a column name or an array. Its sampling units are `clusters`,
-            which may be numbered anew in each stratum, or else the rows.
+            which may be numbered anew in each stratum, or else the rows. For a subpopulation, give
+            the other rows the weight 0, so that every unit stays in the design.
 
     Returns:
         The fitted model.

@@ -246,7 +246,8 @@ def spec_test(
             equation. Equations that are not probabilities are first put on one scale.
         multipliers: "rademacher", "mammen" or "normal".
         condition_on: column names, the right side of a formula, or an array. By default, the
-            model's own columns, or what its `given` says for each equation.
+            model's own columns without any offset, or what its `given` or its own instruments say
+            for each equation.
         kernel: "projection", the paper's; "arcsine", which is much like it and far cheaper;
             "gaussian", "energy", "indicator" or "propensity"; or a positive semi-definite JAX
             function of two rows, which it gets centred and standardised.

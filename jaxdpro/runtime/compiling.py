@@ -112,7 +112,7 @@ def scope_like(settings: tuple[str, bool]) -> Iterator[None]:
 @functools.cache
 def _understood(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: ()).lower().compile({name: value})
+        _compiled(jax.jit(lambda: ()).lower(), {name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -142,6 +142,8 @@ def test_blank_lines_are_passed_over_and_a_quoted_version_is_named(tmp_path):
     path.write_text(f"{header}\n \n{block}\n\n", "utf-8")
     found = jd.read_result(path)
     assert found.pvalues[~found.failed].tolist() == json.loads(block)["pvalues"]
+    path.write_text(f"{header}\r\n{block}", "utf-8-sig")
+    assert_array_equal(jd.read_result(path).pvalues, found.pvalues)
     path.write_text(json.dumps(json.loads(header) | {"format_version": "1"}) + "\n", "utf-8")
     with pytest.raises(jd.InputError, match="without quotes"):
         jd.read_result(path)

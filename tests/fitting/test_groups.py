@@ -218,7 +218,8 @@ def _of_a_filter(theta, y, x, present):
 
 
 def _of_a_lead(theta, y, x, present):
-    return jnp.append(y[4:] - 0.1 * y[:-4] - x[4:] @ theta, jnp.zeros(4))
+    gaps = y - x @ theta
+    return jnp.append(gaps[:-4] + 0.5 * gaps[4:], jnp.zeros(4))
 
 
 @pytest.mark.parametrize(
