@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 import zipfile
+from functools import partial
 
 import jax
 import numpy as np
@@ -71,9 +72,12 @@ def test_a_stored_result_opens_whole_and_can_be_stored_again(path, name):
 @pytest.mark.system
 @every_archive
 @every_result
-def test_a_stored_result_is_tested_plotted_and_refitted(path, name):
+def test_a_stored_result_is_tested_plotted_and_refitted(path, name, monkeypatch):
     result = pickle.loads(stored(path, f"{name}.pickle"))
-    assert_answers(stored_results.computed_numbers, result, path, name)
+    with monkeypatch.context() as patch:
+        if name == "offset" and path in ARCHIVES[:2]:  # their tests conditioned on the offset
+            patch.setattr(jd, "spec_test", partial(jd.spec_test, condition_on=["a", "b", "c"]))
+        assert_answers(stored_results.computed_numbers, result, path, name)
     if name == "own propensity" and stored(path, "jax.txt").decode() != jax.__version__:
         try:
             result.predict(golden.DATA)

@@ -245,7 +245,7 @@ def test_the_stored_checkpoint_resumes_and_other_settings_are_refused(expected, 
     stored = path.read_bytes()
     with pytest.raises(jd.InputError, match="seed was 0 and is now 1"):
         study(seed=1, checkpoint=path)
-    with pytest.raises(jd.InputError, match="different settings"):
+    with pytest.raises(jd.InputError, match="other data for `y`"):
         study(departure=designs.product, checkpoint=path)
     assert path.read_bytes() == stored
     assert_array_equal(study(80, checkpoint=path).pvalues, expected[:80])
