@@ -248,6 +248,10 @@ def _badness(problem: Problem, objective: Objective, l1: Any, theta: Array) -> A
     else:
         tuning = objective.tuning(theta, jnp.array(objective.warmup_rounds))
         value = objective.value(theta, tuning, problem.shares)
+        if model.outcome == "count":
+            # A start may lie where a density has lost its digits, and gives probabilities above 1.
+            is_possible = problem.shares @ problem.by_row(model.loss, theta) >= 0
+            value = jnp.where(is_possible, value, jnp.inf)
         value += 0 if l1 is None else l1 @ jnp.abs(theta)
         has_units = model.loss is not None and not model.likelihood
         value = problem.n * (jnp.arcsinh(value / TINY**0.5) if has_units else value)

@@ -250,11 +250,12 @@ def test_a_boundary_is_a_fit_with_a_note(model):
 
 
 @pytest.mark.slow
-def test_a_users_dispersion_that_runs_off_is_a_fit_with_a_note():
+@pytest.mark.parametrize("starts", [1, [INIT | {"s": 60.0}]], ids=["default", "without digits"])
+def test_a_users_dispersion_that_runs_off_is_a_fit_with_a_note(starts):
     def mixed(theta, x):
         return numpyro.NegativeBinomial2(jnp.exp(line(theta, x)), jnp.exp(theta["s"]))
 
-    fit = jd.fit(jd.Likelihood(mixed, INIT, counts=True), "w" + RIGHT, DATA)
+    fit = jd.fit(jd.Likelihood(mixed, INIT, counts=True), "w" + RIGHT, DATA, starts=starts)
     assert "'s' run off" in fit.notes[0]
     assert_allclose(fit.loglik, jd.fit(jd.Poisson(), "w" + RIGHT, DATA).loglik, atol=1e-3)
 
