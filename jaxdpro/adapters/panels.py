@@ -169,7 +169,9 @@ def _from_library(results: Any, library: str) -> None:
         )
 
 
-def _matrices_of_pyfixest(results: Any, data: pd.DataFrame) -> tuple[_Matrices, list[str]]:
+def _matrices_of_pyfixest(
+    results: Any, stages: Any, data: pd.DataFrame
+) -> tuple[_Matrices, list[str]]:
     """Its columns before it demeaned them, and a note on those that it dropped as collinear."""
     from pyfixest.estimation.formula.factor_interaction import factor_interaction
 
@@ -182,7 +184,6 @@ def _matrices_of_pyfixest(results: Any, data: pd.DataFrame) -> tuple[_Matrices, 
         afresh = spec.update(encoder_state=state, structure=None)
         return pd.DataFrame(afresh.get_model_matrix(data, context=context))
 
-    stages = own("_model_spec")
     outcome = evaluated(stages["second_stage"].lhs)
     regressors = evaluated(stages["second_stage"].rhs)
     used = regressors.columns.isin(results.coef().index)
@@ -239,6 +240,7 @@ def from_pyfixest(results: Any, *, clusters: Any = None) -> Fit:
             "The results have no data. Fit them without lean=True or store_data=False."
         )
     data = own("_data")
+    stages = own("_model_spec")
     if clusters is None and own("_vcov_type") == "HAC":
         raise _refuse_hac(own("_vcov_type_detail"))
     if clusters is None and known_option("vcov", own("_vcov_type"), _OF_PYFIXEST) == "CRV":
@@ -266,7 +268,7 @@ def from_pyfixest(results: Any, *, clusters: Any = None) -> Fit:
     with contextlib.suppress(InputError, FitError):
         fit = _refitted(source, str(parts._replace(main=parts.main + offset)))
     if fit is None:
-        matrices, notes = _matrices_of_pyfixest(results, data)
+        matrices, notes = _matrices_of_pyfixest(results, stages, data)
         frame = data.reset_index(drop=True).assign(**dict(matrices.frame.items()))
         source = source._replace(rows=_rows(frame, index, kept, labelled=False), notes=notes)
         fit = _refitted(source, matrices.formula(offset))

@@ -108,7 +108,7 @@ def test_a_diagnosis_and_the_misfit_name_the_equation_at_fault(dynamic):
 
 
 @pytest.mark.slow
-def test_instruments_that_leave_out_a_column_bring_a_warning_and_no_projection_of_it():
+def test_a_column_that_the_instruments_leave_out_is_neither_conditioned_on_nor_projected():
     y, z = iv_data()
     x = np.column_stack([y["p"], z])
 
@@ -116,12 +116,12 @@ def test_instruments_that_leave_out_a_column_bring_a_warning_and_no_projection_o
         return y - theta[0] - theta[1] * x[0]
 
     fit = jd.fit(jd.Moments(rho, np.zeros(2), instruments=lambda x: [1, x[1:]]), y=y["y"], x=x)
-    with pytest.warns(jd.JaxdproWarning, match=r"conditioned on 'x1', which its.*given="):
-        assert "given=" in jd.spec_test(fit).to_dict()["notes"][-1]
     usual = jd.fit(jd.Moments(iv_rho, np.zeros(2)), y=y, x=z)
-    assert_allclose(jd.spec_test(fit, condition_on=z).draws, jd.spec_test(usual).draws, rtol=1e-6)
-    assert jd.diagnose(fit, condition_on=z).pvalue == jd.diagnose(usual).pvalue
-    assert jd.misfit(fit, condition_on=z).lower == 0
+    for chosen in (None, z):
+        found = jd.spec_test(fit, condition_on=chosen)
+        assert_allclose(found.draws, jd.spec_test(usual).draws, rtol=1e-6)
+        assert jd.diagnose(fit, condition_on=chosen).pvalue == jd.diagnose(usual).pvalue
+        assert jd.misfit(fit, condition_on=chosen).lower == 0
 
 
 @pytest.mark.slow
