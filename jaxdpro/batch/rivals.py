@@ -123,7 +123,7 @@ def rival_pvalues(
     if not rivals:
         return np.zeros((len(numbers), 0))
     pvalues = np.array(_compiled(rivals, seed, numbers, stack, np.nan_to_num(thetas)))
-    pvalues[np.isnan(thetas).any(1)] = np.nan
+    pvalues[np.isnan(np.asarray(thetas)).any(1)] = np.nan
     for place, column in np.argwhere(np.abs(pvalues - 0.5) > 0.5 + _ROUNDING):
         raise InputError(
             f"The rival {rivals[column].name!r} returned {pvalues[place, column]:.4g} for data set "

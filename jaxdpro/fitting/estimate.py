@@ -73,8 +73,8 @@ def system_of(problem: Problem, equations: ModelEquations) -> System | None:
     model = problem.model
     has = problem.has_equations()
     if has is None and may_be_masked(model):
-        has = (equations.residuals != 0) | (equations.scores != 0).any(2)
-        has &= problem.present[:, None]
+        is_used = (equations.residuals != 0) | (equations.scores != 0).any(2)
+        has = problem.present[:, None] & is_used
     given = given_on(model, problem.sample.x)
     return None if has is None and given is None else System(has, given)
 

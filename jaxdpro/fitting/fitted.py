@@ -333,7 +333,7 @@ class Fitted:
         named = ["1", *exogenous, *added_instruments(self.estimate, self.design)]
         own = self.model.instruments_name
         statistics = {"first-stage F": strength.statistic, "effective F": strength.effective}
-        finite = {name: float(value) for name, value in statistics.items() if np.isfinite(value)}
+        finite = {name: float(v) for name, v in statistics.items() if np.isfinite(float(v))}
         sides: dict[str, Any] = {"instruments": named if own is None else [own]}
         if (encoder := self.design.encoder).endogenous:
             places = {"endogenous": encoder.endogenous, "instruments": encoder.excluded}

@@ -212,7 +212,7 @@ def _variance_with_effects(fitted: Fitted, change: Slope | Contrast, gradient: n
         ends = [np.exp((at - design.x) @ coefficients) for at in (change.at_level, change.at_base)]
         by_row = weights * means * (ends[0] - ends[1]) / n
     else:
-        by_row = weights * means * (change.direction @ coefficients) / n
+        by_row = weights * means * (np.asarray(change.direction) @ coefficients) / n
     sizes = weights * means
     residuals = weights * (design.y - means)
     constant = by_row.sum() / sizes.sum()  # the intercept's part, which θ's influence has

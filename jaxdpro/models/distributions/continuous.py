@@ -121,7 +121,7 @@ def _of_row(log_density: OfValue, cdf: OfValue, theta: Array, y: Array) -> Trans
     slopes = _slopes_at_quantiles(log_density, cdf, theta, y)
     residuals = components.residuals(lower, upper)
     faults = (is_seen & ~agrees)[None]
-    scores = components.QUADRATURE @ slopes
+    scores = jnp.matmul(components.QUADRATURE, slopes)
     variances = components.variances(lower, upper)
     return Transforms(lower, upper, residuals, scores, variances, faults)
 
@@ -135,7 +135,7 @@ def transforms(
     """
     if quantiles is not None:
         u = cdf(theta, y)
-        scores = components.QUADRATURE @ _slopes_from(log_density, quantiles, theta)
+        scores = jnp.matmul(components.QUADRATURE, _slopes_from(log_density, quantiles, theta))
         residuals = components.residuals(u, u)
         variances = components.variances(u, u)
         return Transforms(u, u, residuals, scores, variances, jnp.zeros(1, bool))
