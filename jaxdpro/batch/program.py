@@ -29,11 +29,7 @@ from jaxdpro.fitting.concentration import concentrated, restored, with_offset_co
 from jaxdpro.fitting.estimate import Estimate, estimate, influence_at
 from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.solver import Sample
-from jaxdpro.inference.conditioning import (
-    ConditioningSet,
-    may_be_endogenous,
-    separated,
-)
+from jaxdpro.inference.conditioning import ConditioningSet, may_be_endogenous, separated
 from jaxdpro.inference.diagnosis.battery import (
     BatteryResults,
     Covariates,
@@ -277,12 +273,11 @@ def _fit_one(settings: FitSettings, data: Stack) -> tuple[Records, Untested, Con
     if settings.on != "variables":
         variables = jnp.asarray(fitted_points(fitted) if settings.on == "fitted" else indexes)
     strict = may_be_endogenous(model, data.condition_on is not None)
-    system = fitted.system
     _, parts, hold_x = separated(
-        hypothesis, model, system, settings.sets, variables, data.x, strict
+        hypothesis, model, fitted.system, settings.sets, variables, data.x, strict
     )
     rows = [
-        (own.values(system, variables, part.present > 0), part.present)
+        (own.values(fitted.system, variables, part.present > 0), part.present)
         for own, part in zip(settings.sets, parts, strict=True)
     ]
     covariates = [
@@ -296,7 +291,7 @@ def _fit_one(settings: FitSettings, data: Stack) -> tuple[Records, Untested, Con
     status = jnp.where(
         (fitted.status == 0) & ~is_defined, Status.NO_CONDITIONING.value, fitted.status
     )
-    if system is None and not strict:
+    if fitted.system is None and not strict:
         rows = [(values * ~left_out_of_kernel(values, hypothesis), used) for values, used in rows]
     estimates = estimates_and_errors(
         model, fitted, sample, settings.step.penalty, sampling, data.absorb

@@ -35,10 +35,7 @@ from jaxdpro.fitting.fitted import Choices, Estimation, set_up
 from jaxdpro.fitting.penalties import PenaltyChoice
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.fitting.starts import Starts, nudged
-from jaxdpro.inference.conditioning import (
-    ConditioningSet,
-    conditioning_sets,
-)
+from jaxdpro.inference.conditioning import ConditioningSet, conditioning_sets
 from jaxdpro.inference.diagnosis.battery import kernel_names, kernels_of, outline_of
 from jaxdpro.inference.hypothesis import (
     numbered,

@@ -196,11 +196,12 @@ def _is_absorbed(design: Design, change: Slope | Contrast) -> bool:
     return not left.any(0).all()
 
 
-def _variance_with_effects(fitted: Fitted, change: Slope | Contrast, gradient: np.ndarray) -> float:
+def _variance_with_effects(fitted: Fitted, change: Slope | Contrast, of_theta: np.ndarray) -> float:
     """The variance of a Poisson mean's marginal effect, which moves with the estimated effects.
 
     A level's residuals sum to zero, so a cluster cannot show the noise in an effect that lies
-    within it. That part comes from the rows, as if they were independent.
+    within it. That part comes from the rows, as if they were independent. `of_theta` is each row's
+    influence on the marginal effect through θ.
     """
     design = fitted.design
     assert design.absorption is not None
@@ -220,8 +221,7 @@ def _variance_with_effects(fitted: Fitted, change: Slope | Contrast, gradient: n
     def through(codes: Sequence[np.ndarray]) -> np.ndarray:
         return Factors.of(codes, n).explained(sizes, by_row[:, None])[:, 0] * residuals
 
-    influence = influence_of(fitted.model, fitted.estimate, fitted.sample, fitted.penalty)[:n]
-    influence = influence @ gradient + through(design.absorption.codes) - constant * residuals
+    influence = of_theta[:n] + through(design.absorption.codes) - constant * residuals
     units = np.asarray(design.dependence.units)
     spent = design.absorption.levels_across(units)
     variance = float(design.dependence.meat(influence[:, None])[0, 0])
@@ -292,12 +292,14 @@ def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
     estimates = []
     variances = []
     undetermined = []
-    has_noisy_effects = fitted.design.absorption is not None and fitted.model.limits is not None
+    influence = None
+    if fitted.design.absorption is not None and fitted.model.limits is not None:
+        influence = influence_of(fitted.model, fitted.estimate, fitted.sample, fitted.penalty)
     for change, effect, gradient in _effects(fitted):
         name = change.name
         variance = ((gradient @ covariance) * gradient).sum(1)
-        if has_noisy_effects and np.isfinite(variance).all():
-            variance = np.array([_variance_with_effects(fitted, change, gradient[0])])
+        if influence is not None and np.isfinite(variance).all():
+            variance = np.array([_variance_with_effects(fitted, change, influence @ gradient[0])])
         is_lost = flat is not None and flat.moves(gradient).any()
         undetermined += [name] * bool(is_lost)
         factor = np.nan if is_lost and not fitted.penalty.active else 1
