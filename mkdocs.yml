@@ -22,6 +22,7 @@ nav:
       - moments.md
       - systems.md
       - batches.md
+      - pure.md
       - scale.md
       - files.md
   - Evidence:

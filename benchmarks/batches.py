@@ -19,7 +19,6 @@ from benchmarks.studies import row
 from configs import designs
 from jaxdpro.batch.program import compiled_steps
 from jaxdpro.batch.settings import read_settings
-from jaxdpro.batch.stacks import Coding, coded
 from jaxdpro.batch.study import BLOCK, Study
 from jaxdpro.runtime.compiling import float64_scope
 
@@ -89,7 +88,7 @@ def stages() -> None:
         study = Study(read_settings(model, {"n_boot": 299, "kernel": kernel}), sample, 32, False)
         count = study.plan.sizing.per_device
         programs = study.plan.programs
-        chunk = coded(study.replications(0, count), Coding((False, True), ()))[0]
+        chunk = study.plan.chunk_of(study.replications(0, count), np.arange(count))[1]
         fit, matrices, test = compiled_steps(True)
         _, untested, rows = fit(programs.fit, chunk)
         computed = jax.block_until_ready(matrices(programs.kernel, rows))

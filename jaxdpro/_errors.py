@@ -137,15 +137,25 @@ class Status(enum.IntEnum):
     NO_CONDITIONING = enum.auto()
     FIRST_STEP_FAILED = enum.auto()
     EFFECTS_NOT_FOUND = enum.auto()
+    ONE_CLUSTER = enum.auto()
+    GROUP_IN_CLUSTERS = enum.auto()
+    UNIT_IN_STRATA = enum.auto()
+    CLUSTERS_IN_UNIT = enum.auto()
+    WEIGHTS_IN_UNIT = enum.auto()
+    GROUPS_TOO_LARGE = enum.auto()
 
 
 # Residuals below this share of the terms that they are the difference of are rounding error.
 EXACT_FIT = 1e-11
 
+_DIFFER_IN_A_UNIT = (
+    "differ within a level of the absorbed factor. The conditional logit takes a level's rows "
+    "together, so they must share theirs."
+)
 REASONS: dict[int, str] = {
     Status.BAD_DATA: (
-        "The data have NaN or infinite values, or negative weights; or they could not be drawn, or "
-        "their clusters or groups cannot be used."
+        "The data have NaN or infinite values, negative weights, or an outcome that is no level of "
+        "the treatment; or they could not be drawn."
     ),
     Status.LEVEL_ABSENT: "A level of the treatment has no rows.",
     Status.OUT_OF_RANGE: (
@@ -199,6 +209,21 @@ REASONS: dict[int, str] = {
     Status.EFFECTS_NOT_FOUND: (
         "The absorbed effects did not converge. Their levels may be barely connected, or the "
         "outcome or the weights may span too many orders of magnitude. Absorb fewer factors."
+    ),
+    Status.ONE_CLUSTER: "`clusters` has a single cluster. The bootstrap needs many.",
+    Status.GROUP_IN_CLUSTERS: (
+        "A group lies in several `clusters`. Its rows depend on each other, so each cluster must "
+        "hold whole groups."
+    ),
+    Status.UNIT_IN_STRATA: (
+        "A unit or a group lies in several `strata`. Give all its rows the stratum that it was "
+        "sampled from."
+    ),
+    Status.CLUSTERS_IN_UNIT: f"`clusters` {_DIFFER_IN_A_UNIT}",
+    Status.WEIGHTS_IN_UNIT: f"`weights` {_DIFFER_IN_A_UNIT}",
+    Status.GROUPS_TOO_LARGE: (
+        "A data set has far larger or far more groups than the padding has room for. Draw groups "
+        "of fixed sizes, and give a row that is absent the weight 0; or loop over `fit`."
     ),
 }
 _OF_THE_FIT = (

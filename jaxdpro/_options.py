@@ -111,6 +111,11 @@ class Options:
             return dataclasses.replace(self, projection=projection)
         return self
 
+    def of_the_draws(self) -> "Options":
+        """Only those that a compiled test reads, once its equations and kernels are chosen."""
+        names = ("n_boot", "standardize", "calibrate", "multipliers", "precision", "oblique")
+        return Options(**{name: getattr(self, name) for name in names})
+
     def runs(self, family: str) -> bool:
         """Whether a diagnosis has this family of statistics."""
         return self.families is None or family in self.families

@@ -21,7 +21,9 @@ from typing import Any
 
 from jaxdpro._errors import InputError
 
-PICKLE_FORMAT = 2
+PICKLE_FORMAT = 3
+# What had another name before format 3.
+_RENAMED = {"Estimate": "Optimum"}
 _PACKAGE = Path(__file__).parent
 
 
@@ -66,7 +68,8 @@ def _homes() -> dict[str, list[str]]:
 def find_stored(module: str, name: str) -> Any:
     """One of our classes or functions, which was in `module` when it was stored."""
     with contextlib.suppress(ImportError, ValueError):
-        if name.partition(".")[0] in vars(home := importlib.import_module(module)):
+        home = importlib.import_module(module)
+        if name.partition(".")[0] in vars(home):
             return operator.attrgetter(name)(home)
     homes = _homes().get(name.partition(".")[0], [])
     if len(homes) != 1:
@@ -113,6 +116,7 @@ class Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] == "jaxdpro":
             is_older = self._version == 1 and name == "System"
+            name = _RENAMED.get(name, name) if self._version < 3 else name
             return _SystemOfFormat1 if is_older else find_stored(module, name)
         found = super().find_class(module, name)
         step = name if module.startswith("cloudpickle") else None

@@ -21,6 +21,7 @@ LAYERS = [
     "fitting",
     "adapters",
     "inference",
+    "pure",
     "batch",
     "cli",
 ]

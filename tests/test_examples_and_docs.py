@@ -12,7 +12,7 @@ from tests.helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
-# Whether each example's model is rejected at the 5% level. Two print rejection rates instead.
+# Whether each example's model is rejected at the 5% level. Some print other things instead.
 REJECTED = {
     "censored_duration": [True],
     "conditional_logit": [True],
@@ -25,10 +25,12 @@ REJECTED = {
     "heckman_selection": [False],
     "instrumental_variables": [False],
     "logit_demand": [True],
+    "minimum_distance": [],
     "monte_carlo": [],
     "nested_logit": [False],
     "neural_propensity": [False],
     "new_likelihood": [],
+    "power_curve": [],
     "production_function": [True],
     "quantile_regression": [True],
     "random_effects_probit": [True],
@@ -66,8 +68,12 @@ def test_example(path, capsys, tmp_path, monkeypatch):
         assert re.search("RESET.*Size-adjusted.*bias.*coverage", printed, re.DOTALL)
         assert (tmp_path / "power.png").exists()
         assert len(path.read_text("utf-8").splitlines()) < 40
+    elif path.stem == "minimum_distance":
+        wrong, _, right = map(float, re.findall(r"(-?\d\.\d\d)\.\n", printed))
+        assert wrong < -1
+        assert right == pytest.approx(1.25, abs=0.05)
     elif not REJECTED[path.stem]:
-        size, power = map(int, re.findall(r"(\d+)% of the time", printed))
+        size, *_, power = map(int, re.findall(r"(\d+)% of the time", printed))
         assert size < 20 < 80 < power
     pairs = re.findall(r"(\S+), published (\S+)", printed)
     assert [ours for ours, _ in pairs] == [published for _, published in pairs]

@@ -16,9 +16,10 @@ from jaxdpro._errors import InputError, listed, warn
 from jaxdpro.data import frames
 from jaxdpro.data.design import Design
 from jaxdpro.data.rows import Rows
-from jaxdpro.fitting.fit import Fit
-from jaxdpro.fitting.fitted import Coefficients, Fitted, Reported, fit_design, set_up_for
+from jaxdpro.fitting.fit import Fit, inside
+from jaxdpro.fitting.fitted import Fitted, fit_design
 from jaxdpro.fitting.penalties import PenaltyRule
+from jaxdpro.fitting.setup import Choices, Coefficients, Reported, set_up_for
 from jaxdpro.models.base import Model
 from jaxdpro.models.families.means import Linear, Poisson
 from jaxdpro.models.families.treatments import Cloglog, Logit, MultinomialLogit, Probit
@@ -241,7 +242,7 @@ def _coefficient_names(index: LinearIndex, design: Design) -> list[str]:
 
 
 def _as_the_source_shows_it(source: Source, design: Design) -> Fitted:
-    model, estimation = set_up_for(design, source.model, theta=source.theta, source=source.name)
+    model, estimation = set_up_for(design, source.model, Choices(theta=source.theta), source.name)
     model = dataclasses.replace(model, named_by_column={})
     reported = None
     if (index := source.linear_index) is not None:
@@ -268,7 +269,7 @@ def adopt(source: Source, design: Design) -> Fit:
         encoder = dataclasses.replace(encoder, intercept=index.intercept)
     design = dataclasses.replace(design, rows=rows, encoder=encoder, notes=notes)
     result = Fit(_as_the_source_shows_it(source, design))
-    ours = np.asarray(result.fitted)
+    ours = np.asarray(inside(result).estimate.fitted)[: design.n]
     tolerance = _SAME_IN_FLOAT32 if source.in_float32 else _SAME
     if ours.shape != theirs.shape or np.abs(ours - theirs).max() > tolerance * np.abs(theirs).max():
         raise InputError(

@@ -15,9 +15,10 @@ from jaxdpro.core.moments import Influence, ModelEquations, standard_scores
 from jaxdpro.data.design import Design, make_design
 from jaxdpro.data.rows import as_table
 from jaxdpro.fitting.checks.doubts import doubt_notes, refuse_too_few_rows
-from jaxdpro.fitting.estimate import without_parameters
 from jaxdpro.fitting.fit import Fit
-from jaxdpro.fitting.fitted import Estimation, Fitted
+from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.fitting.optimum import without_parameters
+from jaxdpro.fitting.setup import Estimation
 from jaxdpro.fitting.solver import padded_sample
 from jaxdpro.models.base import Model, Outcome
 from jaxdpro.models.binding import bind
@@ -65,7 +66,7 @@ class FittedOutside(Fitted):
     title = "Moments"
 
     @property
-    def borrows(self) -> bool:
+    def carries_error(self) -> bool:
         return self.estimate.equations.influence is not None
 
     def on_rows(self, keep: np.ndarray, why: str) -> Fitted:

@@ -22,12 +22,13 @@ from jaxdpro.adapters.base import (
     attribute_of,
     known_option,
 )
-from jaxdpro.data.design import make_design
+from jaxdpro.data.counts import counted_design
 from jaxdpro.data.formula.parts import Parts, parts_of
 from jaxdpro.data.rows import Rows
 from jaxdpro.fitting.fit import Fit
-from jaxdpro.fitting.fitted import fit_design, set_up_for
+from jaxdpro.fitting.fitted import fit_design
 from jaxdpro.fitting.panels import as_panel
+from jaxdpro.fitting.setup import set_up_for
 from jaxdpro.models.base import Model, TwoStep
 from jaxdpro.models.families.means import Linear, Poisson
 from jaxdpro.models.families.panels import InstrumentedLinear, Roles
@@ -61,15 +62,18 @@ class Regressed(NamedTuple):
     clusters: str | np.ndarray | pd.Series | None
     link: str = "identity"
     notes: Sequence[str] = ()
+    counts: np.ndarray | None = None
 
 
 def _refitted(source: Regressed, formula: str) -> Fit:
-    design = make_design(
+    design = counted_design(
         formula,
         source.rows,
         None,
         None,
         discrete=False,
+        counts=source.counts,
+        trials=None,
         weights=source.weights,
         clusters=source.clusters,
         in_parts=True,
@@ -214,8 +218,8 @@ def from_pyfixest(results: Any, *, clusters: Any = None) -> Fit:
         The same model as a `Fit`.
 
     Raises:
-        InputError: for two-way clusters, Newey-West or Driscoll-Kraay errors, unclustered frequency
-            weights, or any other estimator.
+        InputError: for two-way clusters, Newey-West or Driscoll-Kraay errors, or any other
+            estimator.
 
     Example:
         >>> import pyfixest as pf
@@ -245,23 +249,23 @@ def from_pyfixest(results: Any, *, clusters: Any = None) -> Fit:
         raise _refuse_hac(own("_vcov_type_detail"))
     if clusters is None and known_option("vcov", own("_vcov_type"), _OF_PYFIXEST) == "CRV":
         clusters = _one_way(own("_cluster_df"))
-    weights = None
-    is_frequency = False
+    weights = counts = None
     if own("_has_weights"):
-        weights = data[own("_weights_name")].to_numpy()
-        kind = known_option("weights_type", own("_weights_type"), ("aweights", "fweights"))
-        is_frequency = kind == "fweights"
-    if is_frequency and clusters is None and not own("_has_fixef"):
-        raise InputError(
-            "Frequency weights (fweights) stand for independent rows, and would be taken for "
-            "sampling weights. Repeat each row that many times, and fit again."
-        )
+        values = data[own("_weights_name")].to_numpy()
+        if (
+            known_option("weights_type", own("_weights_type"), ("aweights", "fweights"))
+            == "aweights"
+        ):
+            weights = values
+        else:
+            counts = values
     kept = data.index.to_numpy()
     index = pd.RangeIndex(max([kept.max(), *own("_na_index"), *own("na_index")]) + 1)
     offset = f" + offset({_quoted([own('_offset_name')])[0]})" if own("_offset_name") else ""
     model, link = (Poisson(), "log") if method == "fepois" else (Linear(), "identity")
     rows = _rows(data, index, kept, labelled=False)
     source = Regressed(f"pyfixest {method}", model, rows, results.coef(), weights, clusters, link)
+    source = source._replace(counts=counts)
     parts = parts_of(own("_fml"))
     fit = None
     # Its own formula keeps the variables behind the columns, for `predict` and `refine`.

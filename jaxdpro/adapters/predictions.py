@@ -22,9 +22,10 @@ from jaxdpro.data.design import Design, make_design
 from jaxdpro.data.outcomes import columns_by_level
 from jaxdpro.data.rows import as_table, names_columns, over_repetitions
 from jaxdpro.fitting.checks.doubts import doubt_notes
-from jaxdpro.fitting.estimate import Estimate, without_parameters
 from jaxdpro.fitting.fit import Fit
-from jaxdpro.fitting.fitted import Estimation, Fitted
+from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.fitting.optimum import Optimum, without_parameters
+from jaxdpro.fitting.setup import Estimation
 from jaxdpro.fitting.solver import Sample, padded_sample
 from jaxdpro.models.base import Model, OfX, TreatmentModel
 from jaxdpro.models.binding import BoundModel, bind
@@ -246,7 +247,7 @@ class FittedElsewhere(Fitted):
         return _fitted(self.model, self.design.keeping(keep, [why]), kept)
 
 
-def _estimate(sample: Sample, has_levels: bool) -> Estimate:
+def _estimate(sample: Sample, has_levels: bool) -> Optimum:
     """The residuals of a sample whose x holds the predictions. It needs no program."""
     given = np.asarray(sample.x)
     levels = sample.x.shape[1]

@@ -31,8 +31,8 @@ from jaxdpro.data.design import make_design
 from jaxdpro.data.outcomes import control_among
 from jaxdpro.data.rows import as_table, rows_of
 from jaxdpro.fitting.fit import Fit
-from jaxdpro.fitting.fitted import Coefficients
 from jaxdpro.fitting.penalties import PenaltyRule, Shrinkage
+from jaxdpro.fitting.setup import Coefficients
 from jaxdpro.models.base import Model
 
 _LOGISTIC = ("LogisticRegression", "LogisticRegressionCV")

@@ -17,7 +17,7 @@ from jaxdpro._files import check_format_version, write_atomically
 from jaxdpro._options import FIELDS, PLAIN_FAMILIES
 from jaxdpro.batch.estimates import ParameterLayout
 from jaxdpro.batch.plan import Plan
-from jaxdpro.batch.program import NOT_RUN, Records
+from jaxdpro.batch.records import NOT_RUN, Records
 from jaxdpro.batch.results import BatchResult
 from jaxdpro.batch.study import BLOCK, Block, Runner, Study
 from jaxdpro.report.render import plain

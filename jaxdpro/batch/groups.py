@@ -1,5 +1,7 @@
 """One test for each group of a data frame."""
 
+import dataclasses
+import functools
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,8 +15,10 @@ from jaxdpro._errors import FitError, InputError, JaxdproWarning, unknown, warn
 from jaxdpro._options import LEVEL, Options, TestName
 from jaxdpro.batch.settings import check_test
 from jaxdpro.data.formula import parsing
-from jaxdpro.data.rows import Rows, frame_rows, names_columns
-from jaxdpro.fitting.fit import fit
+from jaxdpro.data.rows import Rows, frame_rows, names_columns, places_among
+from jaxdpro.fitting.first_step import regenerated
+from jaxdpro.fitting.fit import Fit, fit, inside
+from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.inference.diagnosis.result import Diagnosis, diagnose, kernel_statistic
 from jaxdpro.inference.specification import link_test, spec_test
 from jaxdpro.models.base import Model, require_model
@@ -23,7 +27,7 @@ from jaxdpro.runtime.arrays import padded_to_at_least
 from jaxdpro.runtime.machine import progress
 
 _OF_FIT = list(inspect.signature(fit).parameters)[5:]  # those after the model and the data
-_PER_ROW = ("weights", "clusters", "groups", "strata", "condition_on")
+_PER_ROW = ("weights", "clusters", "groups", "strata", "counts", "trials", "condition_on")
 _COLUMNS = ("n", "statistic", "pvalue", "adjusted_pvalue", "reason", "notes")
 _OF_A_DIAGNOSIS = ("term", "advice")
 _FUNCTIONS: dict[str, Callable[..., Summary]] = {
@@ -31,6 +35,7 @@ _FUNCTIONS: dict[str, Callable[..., Summary]] = {
 }
 # Groups up to this size are padded to one shape; beyond it, padding costs more than compiling.
 _COMMON_SIZE = 2048
+_SAME_FRAME = "Fit it on the same data frame."
 
 
 def holm(pvalues: np.ndarray) -> np.ndarray:
@@ -43,13 +48,40 @@ def holm(pvalues: np.ndarray) -> np.ndarray:
     return adjusted
 
 
+Group = pd.DataFrame | Rows
+
+
+def _first_step_within(
+    first: Fitted, places: np.ndarray, chosen: np.ndarray, group: Group
+) -> tuple[Group, Fit]:
+    """A first step fitted again on one group, and that group with its new outputs.
+
+    `places` are where the step's rows lie in the frame, and the group's are the `chosen` ones.
+    """
+    keep = np.isin(places, chosen)
+    again = first.on_rows(keep, "")
+    frame = cast(pd.DataFrame, group.frame if isinstance(group, Rows) else group)
+    at = places[keep] if isinstance(group, Rows) else pd.Index(chosen).get_indexer(places[keep])
+    frame = regenerated(frame, at, first.outputs.values[keep], again.outputs.values)
+    rows = dataclasses.replace(group, frame=frame) if isinstance(group, Rows) else frame_rows(frame)
+    design = dataclasses.replace(again.design, rows=dataclasses.replace(rows, kept=at))
+    return rows, Fit(dataclasses.replace(again, design=design))
+
+
 def _test_group(
-    model: Model, formula: str, group: pd.DataFrame | Rows, test: str, options: dict[str, Any]
+    model: Model,
+    formula: str,
+    group: Group,
+    test: str,
+    options: dict[str, Any],
+    first_step: Callable[[Group], tuple[Group, Fit]] | None,
 ) -> dict[str, Any]:
     of_fit = {name: value for name, value in options.items() if name in _OF_FIT}
     of_test = {name: value for name, value in options.items() if name not in _OF_FIT}
     try:
         with warnings.catch_warnings(action="ignore", category=JaxdproWarning):
+            if first_step is not None:
+                group, of_fit["first_step"] = first_step(group)
             result = _FUNCTIONS[test](fit(model, formula, group, **of_fit), **of_test)
     except (InputError, FitError) as error:
         return {"n": len(group.kept if isinstance(group, Rows) else group), "reason": str(error)}
@@ -78,7 +110,8 @@ def spec_test_by(
         by: the column or columns that define the groups. Missing values form a group too.
             With `strata`, each group is a subpopulation of the whole survey.
         test: "spec_test", "link_test" or "diagnose".
-        **options: the keyword arguments of `fit` and of the test.
+        **options: the keyword arguments of `fit` and of the test. A `first_step` is fitted again
+            within each group.
 
     Returns:
         A row for each group: the `by` columns, `n`, `statistic`, `pvalue`, Holm's
@@ -101,10 +134,6 @@ def spec_test_by(
         raise unknown("option", name, known)
     n_boot = Options.among(options).n_boot
     check_test(test, options)
-    if options.get("first_step") is not None:
-        raise InputError(
-            "`first_step` cannot go with `by`: each group needs its own. Loop over `fit`."
-        )
     if test != "diagnose":
         options.pop("families", None)
     if test == "link_test":
@@ -120,7 +149,7 @@ def spec_test_by(
     sizes = np.bincount(numbers)
     if len(sizes) > _limits.GROUPS:
         raise InputError(f"`by` makes {len(sizes):,} groups, and the limit is {_limits.GROUPS:,}.")
-    for name in ("weights", "clusters", "groups", "strata"):
+    for name in _PER_ROW[:-1]:
         if options.get(name) is not None:
             rows.take_one(options[name], name)  # a slip here is no single group's fault
     arrays = {
@@ -130,6 +159,10 @@ def spec_test_by(
     }
 
     groups = np.split(np.argsort(numbers, kind="stable"), np.cumsum(sizes)[:-1])
+    first = None
+    if options.get("first_step") is not None:
+        first = inside(options["first_step"])
+        places = rows.kept[places_among(first.design.rows, rows, None, "first_step", _SAME_FRAME)]
     results = []
     with progress("Groups") as advance:
         for positions in groups:
@@ -139,16 +172,22 @@ def spec_test_by(
                 group = frame.iloc[rows.kept[positions]]
                 own = {name: table.iloc[positions] for name, table in arrays.items()}
             size = min(max(1 << len(positions).bit_length(), _COMMON_SIZE), int(sizes.max()))
+            within = None
+            if first is not None:
+                within = functools.partial(_first_step_within, first, places, rows.kept[positions])
             with padded_to_at_least(size):
-                results.append(_test_group(model, formula, group, test, options | own))
+                results.append(_test_group(model, formula, group, test, options | own, within))
             advance(len(positions) / len(numbers))
-    table = pd.DataFrame(results, columns=[*_COLUMNS, *_OF_A_DIAGNOSIS * (test == "diagnose")])
+    table = pd.DataFrame(
+        results, columns=_COLUMNS + _OF_A_DIAGNOSIS if test == "diagnose" else _COLUMNS
+    )
     table = table.assign(adjusted_pvalue=holm(table["pvalue"].to_numpy(float)))
     tested = int(table["pvalue"].notna().sum())
+    counts = table.notna().sum()
     notes = [
-        f"{count:,} of {len(table):,} groups {what}; see the column {name!r}."
+        f"{counts[name]:,} of {len(table):,} groups {what}; see the column {name!r}."
         for name, what in (("reason", "could not be tested"), ("notes", "have warnings"))
-        if (count := table[name].notna().sum())
+        if counts[name]
     ]
     if tested / (n_boot + 1) > LEVEL:
         notes.append(

@@ -3,69 +3,48 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxdpro import _limits
-from jaxdpro._errors import REASONS, InputError, Status, reasons_with, warn
-from jaxdpro._options import Options
+from jaxdpro._errors import REASONS, InputError, Status, reasons_with
 from jaxdpro.batch.estimates import parameter_layout, shown_template
-from jaxdpro.batch.program import (
-    Programs,
-    Records,
-    Stack,
-    compiled_steps,
-    joined,
-    run_stack,
-    where_chosen,
-)
+from jaxdpro.batch.program import Programs, compiled_steps, first_steps_arrays, run_stack
+from jaxdpro.batch.records import Records, joined
 from jaxdpro.batch.rivals import rival_pvalues, traced_rivals
-from jaxdpro.batch.settings import (
-    FIRST_STEP_OF_A_BATCH,
-    Settings,
-    check_test,
-    programs_for,
-    step_for,
-)
+from jaxdpro.batch.settings import FIRST_STEP_OF_A_BATCH, Settings, check_test, programs_for
 from jaxdpro.batch.sizing import Sizing, bytes_of_a_test, is_brief
-from jaxdpro.batch.stacks import (
-    Coding,
-    as_panels,
-    coded,
-    is_numeric,
-    label_codes,
-    roles_of,
-    screened,
-    sizes_of_strata,
-    usable,
-    with_sampling_units,
-)
-from jaxdpro.core.dependence import with_serial
-from jaxdpro.data.design import cluster_codes, dependence_of
 from jaxdpro.data.outcomes import Level, encode_levels, no_order
-from jaxdpro.fitting.checks.doubts import Doubt
-from jaxdpro.fitting.concentration import with_offset_column
-from jaxdpro.fitting.fitted import Choices, refuse_stray_groups
-from jaxdpro.fitting.panels import refuse_beside_effects, refuse_other_levels
-from jaxdpro.fitting.solver import Sample
-from jaxdpro.fitting.starts import rescuing_starts
-from jaxdpro.inference.hypothesis import check_conditioning
+from jaxdpro.fitting.checks.doubts import Doubt, refuse_too_few_rows
+from jaxdpro.fitting.setup import Choices
+from jaxdpro.fitting.starts import Start, rescued
+from jaxdpro.inference.asking import check_conditioning
 from jaxdpro.models.base import Model, has_levels, require_model, sees_groups
-from jaxdpro.models.families.panels import family_for, is_conditional
+from jaxdpro.models.families.panels import Roles
 from jaxdpro.models.groups import Buckets
 from jaxdpro.models.pytrees import Layout
-from jaxdpro.runtime.devices import device_count
-from jaxdpro.runtime.machine import (
-    Advance,
-    halving,
-    in_threads,
+from jaxdpro.pure.arrays import (
+    Arrangement,
+    Arrays,
+    Coding,
+    coded,
+    data_of,
+    group_codes,
+    in_use,
+    is_numeric,
+    roles_of,
+    rows_and_units,
+    usable,
 )
-
-_LABELS = ("clusters", "groups", "strata", "absorb")
+from jaxdpro.pure.steps import FitStep, arranged, step_for
+from jaxdpro.runtime.arrays import AnyArray, namespace_of, where_chosen, where_needed
+from jaxdpro.runtime.checking import statuses
+from jaxdpro.runtime.compiling import tuned_jit
+from jaxdpro.runtime.devices import device_count
+from jaxdpro.runtime.machine import Advance, halving, in_threads
 
 
 def _levels_in(
@@ -80,7 +59,7 @@ def _levels_in(
     return levels, has_order
 
 
-def _first_steps_levels(model: Model | None, probe: Stack, good: np.ndarray) -> tuple[Any, ...]:
+def _first_steps_levels(model: Model | None, probe: Arrays, good: np.ndarray) -> tuple[Any, ...]:
     """The levels of a first step's outcome. It refuses a step without data, or data without one."""
     if (model is None) != (probe.first_step is None):
         raise InputError(FIRST_STEP_OF_A_BATCH)
@@ -91,35 +70,54 @@ def _first_steps_levels(model: Model | None, probe: Stack, good: np.ndarray) -> 
     return _levels_in(model, probe.first_step[0], good, None)[0]
 
 
-def _family_of(
-    settings: Settings, probe: Stack, levels: tuple[Any, ...]
-) -> tuple[Model, tuple[Any, ...]]:
-    """What the model and its levels become under any absorbed effects or instruments."""
-    if (roles := roles_of(probe)) is None:
-        return settings.model, levels
-    family = family_for(settings.model, roles, offset=False)
-    held = {name: getattr(settings, name) for name in ("penalty", "first_step", "fixed")}
-    refuse_beside_effects(roles.factors > 0, **held)
-    if is_conditional(family):
-        refuse_other_levels(levels)
-    return family, ()
+def _one(stack: Arrays, place: Any) -> Arrays:
+    return jax.tree.map(operator.itemgetter(place), stack)
 
 
-def _bytes_needed(programs: Programs, settings: Settings, n: int) -> float:
-    """The memory of one data set's test. It refuses one that needs a matrix on many rows."""
+def _buckets_for(sets: list[Arrays], arrangement: Arrangement, is_study: bool) -> Buckets:
+    """Room for these data sets' groups. A study's later ones may keep units that these dropped."""
+    codes = []
+    for arrays in sets:
+        with statuses():  # one that cannot be used will fail in its turn
+            present, units = rows_and_units(arrays, arrangement.limits)
+        codes.append(group_codes(present, units))
+        if is_study and arrays.absorb is not None:
+            codes.append(group_codes(in_use(arrays), units))
+    return Buckets.covering(codes, is_study)
+
+
+def _first_usable(stack: Arrays, good: np.ndarray, arrangement: Arrangement) -> int:
+    """The first good data set whose labels can be used. If none can, the batch is refused."""
+    objections = []
+    for place in np.flatnonzero(good).tolist():
+        try:
+            data_of(_one(stack, place), arrangement)
+        except InputError as error:
+            objections.append(error)
+        else:
+            return place
+    raise objections[0]
+
+
+def _first_step_for(settings: Settings, first: Arrays, levels: Sequence[Any]) -> FitStep | None:
+    if settings.first_step is None:
+        return None
+    arrays = first_steps_arrays(first)
+    arrangement = Arrangement(Roles(arrays.x.shape[1]), settings.serial)
+    return step_for(settings.first_step, arrays, arrangement, levels, None, Choices())[0]
+
+
+def _bytes_needed(programs: Programs, n: int) -> float:
+    """The memory of one data set's test. One that is run in turn asks for its own."""
     model = programs.fit.step.model
-    outlines = programs.draws.outlines
-    n_boot = settings.options.n_boot
-    matrices = sum(
-        programs.fit.on == "fitted" or kernel.rank(np.zeros((n, len(own.names)))) is None
-        for own, kernels in zip(programs.fit.sets, programs.kernel.kernels, strict=True)
-        for kernel in kernels
-    )
-    if matrices:
-        _refuse_many_rows(n, settings.options, settings.test)
     count = max(model.levels, len(model.equation_names))
+    scores = len(model.held) * count
+    if programs.in_turn is not None:
+        return bytes_of_a_test(n, 0, count, scores, 0, 1)
+    outlines = programs.draws.outlines
+    n_boot = programs.draws.options.n_boot
     features = sum(outline.features for outline in outlines)
-    needed = bytes_of_a_test(n, matrices, count, len(model.held) * count, features, n_boot)
+    needed = bytes_of_a_test(n, programs.matrices, count, scores, features, n_boot)
     return needed + sum(outline.draws_bytes(n_boot) for outline in outlines)
 
 
@@ -127,30 +125,29 @@ def _with_fit(programs: Programs, **changes: Any) -> Programs:
     return programs._replace(fit=dataclasses.replace(programs.fit, **changes))
 
 
-def _rescued(programs: Programs, chunk: Stack, steps: Sequence[Callable[..., Any]]) -> Records:
-    """As in a single fit, more starts are tried where the only one left a parameter idle."""
-    found = jax.device_get(run_stack(programs, chunk, steps))
-    step = programs.fit.step
-    is_idle = (found.doubts & Doubt.IDLE.value) > 0
-    if step.starts is not None or not is_idle.any():
-        return found
-    step = dataclasses.replace(step, starts=rescuing_starts(step.model))
-    again = jax.device_get(run_stack(_with_fit(programs, step=step), chunk, steps))
-    return where_chosen(is_idle, again, found)
+def _has(found: Records, doubt: Doubt) -> np.ndarray:
+    return (np.asarray(found.doubts) & doubt.value) > 0
 
 
-def _for_rivals(given: Stack, values: Stack) -> Stack:
-    """The arrays as they were given. A program cannot take text, so that comes as its codes."""
+def _screened(
+    stack: Arrays, picks: AnyArray, stand_in: Arrays, coding: Coding
+) -> tuple[Arrays, Arrays, Any]:
+    """Some data sets, as given and as `coded`; and which can be used.
 
-    def as_numbers(name: str) -> Any:
-        arrays = getattr(given, name)
-        if all(map(is_numeric, jax.tree.leaves(arrays))):
-            return arrays
-        if name not in _LABELS:
-            return getattr(values, name)
-        return np.stack([pd.factorize(own.ravel())[0].reshape(own.shape) for own in arrays])
+    A good one stands in for each that has bad data.
+    """
+    chunk = _one(stack, picks)
+    good = coded(chunk, coding)[1]
+    chunk = where_chosen(good, chunk, stand_in)
+    return chunk, coded(chunk, coding)[0], good
 
-    return Stack(*map(as_numbers, Stack._fields))
+
+_screened_on_device = tuned_jit(_screened, static=("coding",), runs_once=True)
+
+
+def _for_rivals(given: Arrays, values: Arrays) -> Arrays:
+    """The arrays as they were given. A program cannot take text, so levels come as their codes."""
+    return given if all(map(is_numeric, jax.tree.leaves(given.y))) else given._replace(y=values.y)
 
 
 class Plan:
@@ -160,7 +157,7 @@ class Plan:
     """
 
     def __init__(
-        self, settings: Settings, probe: Stack, layout: Layout | None = None, reps: int = 0
+        self, settings: Settings, probe: Arrays, layout: Layout | None = None, reps: int = 0
     ) -> None:
         """The `probe` is all the data sets, or else the first of a study of up to `reps`."""
         good = usable(probe)
@@ -170,74 +167,57 @@ class Plan:
         check_conditioning(
             settings.options.kernel, probe.condition_on, probe.endogenous is not None
         )
-        refuse_stray_groups(settings.model, probe.groups)
-        given_levels, has_order = _levels_in(settings.model, probe.y, good, settings.order)
-        first_levels = _first_steps_levels(settings.first_step, probe, good)
-        self._coding = Coding(given_levels, first_levels)
-        family, levels = _family_of(settings, probe, given_levels)
-        self._family = family
-        absorbs = probe.absorb is not None
-        panels, good = as_panels(*coded(probe, self._coding), family)
-        if not good.any():
-            raise InputError("No data set has two clusters left once its effects are absorbed.")
-        self._buckets = None
+        levels, has_order = _levels_in(settings.model, probe.y, good, settings.order)
+        self._coding = Coding(levels, _first_steps_levels(settings.first_step, probe, good))
+        roles = roles_of(probe)
+        family, arrangement = arranged(settings.model, probe, roles, levels, settings.serial)
+        values, good = coded(probe, self._coding)
         if sees_groups(family):
-            groups = label_codes(panels.groups, panels)[good]
-            if probe.absorb is not None and reps:  # others may keep units that these dropped
-                groups = np.vstack([groups, label_codes(probe.absorb[..., 0], probe)[good]])
-            self._buckets = Buckets.covering(list(groups), reps > 0)
-        self._stand_in = self._first_usable(probe, good)
-        given, first = jax.tree.map(
-            lambda leaf: leaf[0], self._chunk_of(self._stand_in, np.zeros(1, int), True)[:2]
-        )
-        n, d = first.x.shape
-        dependence = dependence_of(
-            n, first.clusters, None if first.strata is None else first.strata[:, 0], True
-        )
-        lag = with_serial(dependence, settings.serial).lag
-        sample = Sample(
-            first.y,
-            with_offset_column(first.x, not absorbs),
-            np.ones(n) if first.weights is None else first.weights,
-            None if first.groups is None else dependence,
-            first.groups,
-        )
-        earlier = None
-        if settings.first_step is not None:
-            of_first = Sample(first.first_step[0], first.first_step[1], sample.weights)
-            earlier, _ = step_for(settings.first_step, of_first, first_levels, None, Choices())
+            sets = [_one(values, place) for place in np.flatnonzero(good)]
+            arrangement = arrangement._replace(buckets=_buckets_for(sets, arrangement, reps > 0))
+        place = _first_usable(values, good, arrangement)
+        self._stand_in = _one(probe, [place])
+        first = _one(values, place)
+
+        earlier = _first_step_for(settings, first, self._coding.first_levels)
         choices = Choices(
             settings.optimizer,
             settings.penalty,
             settings.starts,
             settings.fixed,
-            earlier and earlier.init,
+            earlier and earlier.model.init,
+            settings.theta,
         )
-        step, estimation = step_for(family, sample, levels, layout, choices)
+        step, estimation = step_for(family, first, arrangement, levels, layout, choices)
         model = step.model
-        self._coding = self._coding._replace(masses=tuple(model.masses))
-        self.programs = programs_for(settings, step, earlier, first, sample, levels, has_order, lag)
+        data = data_of(first, arrangement)
+        n, d = first.x.shape
+        refuse_too_few_rows(len(model.held), n if first.counts is None else int(first.counts.sum()))
+        self.programs = programs_for(settings, step, earlier, first, levels, has_order)
         self._is_oblique_chosen = settings.options.oblique is not None
         on_host = sum(leaf.nbytes for leaf in jax.tree.leaves(self._stand_in))
-        needed = _bytes_needed(self.programs, settings, n)
-        self._needs = (n, needed, on_host, settings.memory_budget)
+        self._needs = (n, _bytes_needed(self.programs, n), on_host, settings.memory_budget)
         # A built-in family's program serves later batches too, so optimising it pays.
         self._optimize_fit = model.built_in or not is_brief(reps or len(probe.x), n)
-        self.parameters = parameter_layout(model, sample, absorbs)
-        template = shown_template(model, absorbs)
-        self._rivals = traced_rivals(settings.rivals or {}, given, layout, template)
+        self.parameters = parameter_layout(model, data.sample(model), roles)
+        given = _for_rivals(_one(probe, place), first)
+        self._rivals = traced_rivals(
+            settings.rivals or {}, given, layout, shown_template(model, roles)
+        )
         self.reasons = reasons_with(model.fault_messages)
-        gives_clusters = absorbs and probe.clusters is None
-        facts = {
+        gives_clusters = roles.factors and probe.clusters is None
+        facts: dict[str, Any] = {
             "model": model.name,
             "rows": n,
-            "columns": d,
+            "columns": d - roles.offset,
+            "offset": roles.offset or None,
             "penalty": estimation.penalty.name(n),
-            "serial": lag,
-            "absorbed factors": None if probe.absorb is None else probe.absorb.shape[2],
+            "theta": None if settings.theta is None else "given",
+            "serial": data.sampling.dependence.lag,
+            "absorbed factors": roles.factors or None,
             "clustered on": "the first absorbed factor" if gives_clusters else None,
             "first step": earlier and earlier.model.name,
-            "starts": None if step.starts is None else len(step.starts) + 1,
+            "starts": None if estimation.starts is None else len(estimation.starts) + 1,
             "fixed": [model.parameter_names[j] for j in model.fixed] or None,
             "thresholds": [model.parameter_names[j] for j in model.thresholds] or None,
             "rivals": [rival.name for rival in self._rivals] or None,
@@ -255,102 +235,55 @@ class Plan:
     def _steps(self) -> list[Callable[..., Any]]:
         return compiled_steps(self._optimize_fit)
 
-    def _with_units(self, stack: Stack) -> tuple[Stack, np.ndarray]:
-        """Labels as numbers and groups as places, made on the host; and which sets can be used."""
-        good = np.ones(len(stack.x), bool)
-        if self._buckets is None and all(getattr(stack, name) is None for name in _LABELS):
-            return stack, good
-        stack = stack._replace(
-            **jax.device_get({name: getattr(stack, name) for name in (*_LABELS, "weights")})
-        )
-        may_part = stack.clusters is not None
-        sizes = None if stack.strata is None else sizes_of_strata(stack)
-        stack, good = as_panels(stack, good, self._family)
-        clusters = None if stack.clusters is None else label_codes(stack.clusters, stack).clip(0)
-        places = None
-        if self._buckets is not None:
-            groups = np.where(good[:, None], label_codes(stack.groups, stack), -1)
-            places = jax.tree.map(lambda *sets: np.stack(sets), *map(self._buckets.places, groups))
-            if stack.groups is not None and clusters is None:
-                clusters = groups.clip(0)
-                good &= clusters.any(1)
-            elif clusters is not None:
-                for of_clusters, of_groups in zip(clusters, groups, strict=True):
-                    cluster_codes(of_clusters[of_groups >= 0], of_groups[of_groups >= 0])
-        stack = with_sampling_units(stack._replace(clusters=clusters), good, may_part)
-        strata = None if sizes is None else np.stack([np.asarray(stack.strata), sizes], 2)
-        return stack._replace(groups=places, strata=strata), good
+    def chunk_of(self, stack: Arrays, picks: np.ndarray) -> tuple[Arrays, Arrays, np.ndarray]:
+        """Some data sets, for any rivals and for the program; and which of them can be used.
 
-    def _objections(self, stack: Stack) -> Iterator[InputError | None]:
-        """For each data set, any reason why its labels cannot be used."""
-        for r in range(len(stack.x)):
-            try:
-                self._with_units(jax.tree.map(operator.itemgetter(np.s_[r : r + 1]), stack))
-            except InputError as error:
-                yield error
-            else:
-                yield None
+        Those that were drawn on a device stay there.
+        """
+        screen = _screened if namespace_of(stack) is np else _screened_on_device
+        given, values, good = screen(stack, picks, self._stand_in, self._coding)
+        return _for_rivals(given, values), values, np.asarray(good)
 
-    def _first_usable(self, probe: Stack, good: np.ndarray) -> Stack:
-        """The first good data set whose labels can be used. If none can, the study is refused."""
-        objections = []
-        for r in np.flatnonzero(good):
-            one = jax.tree.map(operator.itemgetter(np.s_[r : r + 1]), probe)
-            objection = next(self._objections(coded(one, self._coding)[0]))
-            if objection is None:
-                return one
-            objections.append(objection)
-        raise objections[0]
+    def _run_programs(self, programs: Programs, chunk: Arrays) -> Records:
+        step = programs.fit.step
 
-    def _chunk_of(
-        self, stack: Stack, picks: np.ndarray, for_rivals: bool
-    ) -> tuple[Stack | None, Stack, np.ndarray]:
-        """Some data sets, for any rivals and for the program; and which of them can be used."""
-        good = np.ones(len(picks), bool)
-        while True:  # a good data set stands in for each whose labels cannot be used
-            given, values, good = screened(stack, picks, good, self._stand_in, self._coding)
-            try:
-                chunk, has_units = self._with_units(values)
-            except InputError:
-                objections = list(self._objections(values))
-                has_units = np.array([objection is None for objection in objections])
-                if has_units[good].all():
-                    raise
-                warn({f"A data set counts as failed. {error}" for error in objections if error})
-            if has_units[good].all():
-                break
-            good = good & has_units
-        return _for_rivals(given, values) if for_rivals else None, chunk, good
+        def attempt(start: Start) -> Records:
+            from_start = _with_fit(programs, step=dataclasses.replace(step, start=start))
+            return run_stack(from_start, chunk, self._steps)
 
-    def _as_each_needs(self, chunk: Stack, steps: Sequence[Callable[..., Any]]) -> Records:
+        return rescued(attempt, step.start, lambda found: _has(found, Doubt.IDLE))
+
+    def _as_each_needs(self, chunk: Arrays) -> Records:
         """As in a single test, each data set decides whether it is oblique, unless that is chosen.
 
         A program has one projection. The one that most of a chunk needed goes first in the next.
         """
         programs = self.programs
-        found = _rescued(programs, chunk, steps)
-        is_needed = (found.doubts & Doubt.NEEDS_OBLIQUE.value) > 0
-        differs = (is_needed != programs.fit.oblique) & (found.statuses == 0)
-        if self._is_oblique_chosen or not differs.any():
+        found = self._run_programs(programs, chunk)
+        if self._is_oblique_chosen:
             return found
-        other = _with_fit(programs, oblique=not programs.fit.oblique)
+        question = programs.fit.question
+        differs = (_has(found, Doubt.NEEDS_OBLIQUE) != question.oblique) & (found.statuses == 0)
+        other = _with_fit(
+            programs, question=dataclasses.replace(question, oblique=not question.oblique)
+        )
         if differs.mean() > 0.5:
             self.programs = other
-        return where_chosen(differs, _rescued(other, chunk, steps), found)
+        return where_needed(differs, lambda: self._run_programs(other, chunk), found)
 
-    def _run_chunk(self, stack: Stack, picks: np.ndarray, first: int) -> Records:
+    def _run_chunk(self, stack: Arrays, picks: np.ndarray, first: int) -> Records:
         """A data set with bad data is flagged, and a good one stands in."""
-        given, chunk, good = self._chunk_of(stack, picks, bool(self._rivals))
-        found = self._as_each_needs(chunk, self._steps)
+        given, chunk, good = self.chunk_of(stack, picks)
+        found = self._as_each_needs(chunk)
         flagged = Records(np.nan, np.nan, int(Status.BAD_DATA), 0, np.nan, np.nan)  # type: ignore[arg-type]
         found = where_chosen(good, found, flagged)
         seed = self.programs.draws.seed
-        rivals = rival_pvalues(self._rivals, seed, first + picks, given, found.thetas)
+        rivals = rival_pvalues(self._rivals, seed, first + picks, given, np.asarray(found.thetas))
         return found._replace(rivals=rivals)
 
     def run(
         self,
-        stack: Stack,
+        stack: Arrays,
         count: int,
         first: int = 0,
         *,
@@ -379,11 +312,3 @@ class Plan:
             parts.append(part)
             advance(len(part.pvalues) / count)
         return joined(parts)
-
-
-def _refuse_many_rows(n: int, options: Options, test: str) -> None:
-    if n > _limits.EXACT_ROWS and options.method != "exact":
-        raise InputError(
-            f"A batch is exact, which takes minutes for each data set of {n:,} rows. Loop over "
-            f'{test}, which approximates, or insist with method="exact".'
-        )

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdpro._errors import InputError, check_fraction, warn
 from jaxdpro._options import LEVEL_SLACK
 from jaxdpro.batch.estimates import ParameterLayout, summary_of
-from jaxdpro.batch.program import Records
+from jaxdpro.batch.records import Records
 from jaxdpro.batch.settings import TESTS
 from jaxdpro.fitting.checks.doubts import IN_BRIEF, Doubt
 from jaxdpro.report.render import Document, Table

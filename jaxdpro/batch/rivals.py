@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxdpro._errors import InputError, as_cause
-from jaxdpro.batch.program import Stack, over_sets
+from jaxdpro.batch.program import over_sets
 from jaxdpro.models.pytrees import Layout
+from jaxdpro.pure.arrays import Arrays
 from jaxdpro.runtime.arrays import AnyArray
 from jaxdpro.runtime.compiling import tuned_jit
 from jaxdpro.runtime.linalg import one_at_a_time
@@ -35,7 +36,7 @@ def check_rivals(rivals: object) -> None:
 
 
 class Rival(NamedTuple):
-    """A rival, traced for one data set's key, `Stack` and flat θ."""
+    """A rival, traced for one data set's key, `Arrays` and flat θ."""
 
     name: str
     program: Traced
@@ -51,7 +52,7 @@ def _arrays_asked_for(function: Callable[..., Any]) -> list[str]:
         further = list(inspect.signature(function).parameters)[4:]
     except (TypeError, ValueError):  # not every callable has a signature
         return []
-    return [name for name in Stack._fields[2:] if name in further]
+    return [name for name in Arrays._fields[2:] if name in further]
 
 
 def _pvalue(
@@ -59,7 +60,7 @@ def _pvalue(
     layout: Layout | None,
     columns: PyTree,
     key: Array,
-    data: Stack,
+    data: Arrays,
     theta: Array,
 ) -> Any:
     x = data.x if layout is None else layout.unflatten(jnp.asarray(data.x))
@@ -69,7 +70,7 @@ def _pvalue(
 
 
 def traced_rivals(
-    rivals: RivalFunctions, data: Stack, layout: Layout | None, columns: PyTree
+    rivals: RivalFunctions, data: Arrays, layout: Layout | None, columns: PyTree
 ) -> tuple[Rival, ...]:
     """The rivals, for data sets like this one. `columns` is θ's structure, as `shown_template`."""
     theta = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(columns)))
@@ -97,9 +98,9 @@ def traced_rivals(
 
 
 def of_all_sets(
-    rivals: tuple[Rival, ...], seed: Array, numbers: Array, stack: Stack, thetas: Array
+    rivals: tuple[Rival, ...], seed: Array, numbers: Array, stack: Arrays, thetas: Array
 ) -> Float[Array, "sets rivals"]:
-    def of_one(seed: Array, number: Array, data: Stack, theta: Array) -> Array:
+    def of_one(seed: Array, number: Array, data: Arrays, theta: Array) -> Array:
         key = jax.random.fold_in(jax.random.key(seed), number)
         pvalues = (rival.program(rival.key_from(key), data, theta) for rival in rivals)
         return jnp.stack([jnp.asarray(pvalue, float).reshape(()) for pvalue in pvalues])
@@ -116,7 +117,7 @@ def rival_pvalues(
     rivals: tuple[Rival, ...],
     seed: int,
     numbers: Int[np.ndarray, " sets"],
-    stack: Stack | None,
+    stack: Arrays | None,
     thetas: Float[AnyArray, "sets p"],
 ) -> Float[np.ndarray, "sets rivals"]:
     """The p-values of the data sets that have these `numbers`. NaN where the fit failed."""

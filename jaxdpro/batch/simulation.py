@@ -12,15 +12,16 @@ from jaxdpro._errors import InputError, check_count, warn
 from jaxdpro._options import TestName
 from jaxdpro.batch.checkpoint import Checkpoint
 from jaxdpro.batch.plan import Plan
-from jaxdpro.batch.program import NOT_RUN, Records, Stack
+from jaxdpro.batch.records import NOT_RUN, Records
 from jaxdpro.batch.results import BatchResult
 from jaxdpro.batch.rivals import RivalFunctions
 from jaxdpro.batch.settings import read_settings
-from jaxdpro.batch.stacks import read_stack
 from jaxdpro.batch.study import HOW_TO_DRAW, Study, in_this_process, on_cluster
 from jaxdpro.models.base import Model, has_levels
+from jaxdpro.pure.arrays import Arrays, read_arrays
 from jaxdpro.runtime.compiling import float64_scope
 from jaxdpro.runtime.machine import progress
+from jaxdpro.runtime.tracing import with_values
 
 
 @float64_scope()
@@ -38,6 +39,8 @@ def spec_test_batch(
     absorb: Any = None,
     endogenous: Any = None,
     instruments: Any = None,
+    offset: Any = None,
+    counts: Any = None,
     **options: Any,
 ) -> BatchResult:
     """Fit and test each data set, vmapped and jitted, over all local devices.
@@ -60,10 +63,12 @@ def spec_test_batch(
             effects are absorbed, as after the bar of a formula.
         endogenous, instruments: (data sets, rows, columns), the two sides of a first stage for
             `Linear()`. x then holds the controls, and may have no columns.
-        **options: those of the test; `optimizer`, `penalty`, `order`, `starts`, `fixed` and
-            `serial` as in `fit`; `first_step=(model, y, x)`, with that step's data stacked like the
-            rest; `rivals` as in `simulate`; and `memory_budget`, the bytes that the data sets under
-            way may take. By default that is up to half of the host's or the accelerator's memory.
+        offset: (data sets, rows), for a built-in family's index, as `offset(...)` in a formula.
+        counts: (data sets, rows), how many equal rows each stands for.
+        **options: those of the test; `optimizer`, `penalty`, `order`, `starts`, `fixed`, `theta`
+            and `serial` as in `fit`; `first_step=(model, y, x)`, with that step's data stacked like
+            the rest; `rivals` as in `simulate`; and `memory_budget`, the bytes that the data sets
+            under way may take. By default that is up to half of the host's or the device's memory.
 
     Returns:
         Each data set's p-value, statistic and estimates, and the rejection rates.
@@ -80,7 +85,7 @@ def spec_test_batch(
         options["first_step"] = first_step[0]
         first_data = first_step[1:]
     settings = read_settings(model, {**options, "test": test})
-    stack = Stack(
+    stack = Arrays(
         y,
         x,
         weights,
@@ -92,8 +97,11 @@ def spec_test_batch(
         absorb,
         endogenous,
         instruments,
+        offset,
+        counts,
     )
-    stack, layout = read_stack(stack, has_levels(model))
+    with_values(stack)
+    stack, layout = read_arrays(stack, has_levels(model), axes=2)
     plan = Plan(settings, stack, layout)
     with progress("Tests") as advance:
         records = plan.run(stack, len(stack.x), workers=plan.sizing.workers, advance=advance)
@@ -123,10 +131,9 @@ def simulate(
         model: any model.
         sample: `sample(key)` returns `(y, x)`, or `(y, x, extras)` with a dict that may hold
             "weights", "clusters", "condition_on", "groups", "strata", "absorb", "endogenous",
-            "instruments", and as "first_step" that step's
-            `(y, x)`. A pure JAX function is jitted. One that draws from a generator of its own, not
-            from the key, is called in order on the host, and can use neither `client` nor
-            `checkpoint`.
+            "instruments", "offset", "counts", and as "first_step" that step's `(y, x)`. A pure JAX
+            function is jitted. One that draws from a generator of its own, not from the key, is
+            called in order on the host, and can use neither `client` nor `checkpoint`.
         reps: the number of replications.
         seed: fixes the data and the draws.
         client: a `dask.distributed.Client` to run on.

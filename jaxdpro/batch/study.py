@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Array
 
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, as_cause, unknown, warn
 from jaxdpro._pickles import Unpickler
 from jaxdpro.batch.plan import Plan
-from jaxdpro.batch.program import Records, Stack
+from jaxdpro.batch.records import Records
 from jaxdpro.batch.settings import Settings
-from jaxdpro.batch.stacks import checksums, read_stack, usable
 from jaxdpro.models.base import has_levels
 from jaxdpro.models.pytrees import Layout
+from jaxdpro.pure.arrays import Arrays, is_numeric, read_arrays, usable
 from jaxdpro.runtime.compiling import float64_scope, random_settings, scope_like, tuned_jit
 from jaxdpro.runtime.devices import device_count
 from jaxdpro.runtime.linalg import one_at_a_time
@@ -48,19 +49,40 @@ class Block(NamedTuple):
     checksums: Mapping[str, float] | None
 
 
-def _as_stack(drawn: Any) -> Stack:
+def checksums(stack: Arrays, count: int) -> dict[str, float]:
+    """A number for each kind of array in the first `count` data sets, which any change moves.
+
+    A hash would also change with the last bit, which differs between processors. These have about
+    unit size, whatever the size of the arrays and of their values.
+    """
+
+    def of_leaf(leaf: np.ndarray) -> np.ndarray:
+        values = leaf[:count].ravel()
+        values = values if is_numeric(values) else pd.factorize(values)[0]
+        return np.arcsinh(np.nan_to_num(values.astype(float)))
+
+    found = {}
+    for name, arrays in jax.device_get(stack)._asdict().items():
+        if arrays is not None:
+            values = np.concatenate(list(map(of_leaf, jax.tree.leaves(arrays))))
+            mixing = np.random.RandomState(0).random_sample(len(values)) - 0.5  # a frozen stream
+            found[name] = float((values * mixing).sum() / len(values) ** 0.5)
+    return found
+
+
+def _as_stack(drawn: Any) -> Arrays:
     if not isinstance(drawn, tuple | list) or len(drawn) not in (2, 3):
         raise InputError("`sample(key)` must return (y, x), or (y, x, a dict of further arrays).")
     extras = drawn[2] if len(drawn) == 3 else {}
     if not isinstance(extras, Mapping):
         raise InputError("The third value from `sample` must be a dict, like {'weights': w}.")
-    for name in extras.keys() - Stack._fields[2:]:
-        raise unknown("array from `sample`", name, Stack._fields[2:])
-    return Stack(*drawn[:2], **extras)
+    for name in extras.keys() - Arrays._fields[2:]:
+        raise unknown("array from `sample`", name, Arrays._fields[2:])
+    return Arrays(*drawn[:2], **extras)
 
 
-def draw(sample: Traced, discrete: bool, seed: Array, numbers: Array) -> Stack:
-    """The data sets that have these numbers, as `read_stack` gives them."""
+def draw(sample: Traced, discrete: bool, seed: Array, numbers: Array) -> Arrays:
+    """The data sets that have these numbers, as `read_arrays` gives them."""
 
     def of_number(seed: Array, number: Array) -> Any:
         return sample(jax.random.fold_in(jax.random.key(seed), number))
@@ -68,7 +90,7 @@ def draw(sample: Traced, discrete: bool, seed: Array, numbers: Array) -> Stack:
     # A sampler that cannot be traced again on a worker is called all the same, and says so.
     in_turn = not getattr(sample, "can_be_vmapped", False)
     drawn = jax.vmap(one_at_a_time(of_number, always=in_turn), (None, 0))(seed, numbers)
-    return read_stack(_as_stack(drawn), discrete)[0]
+    return read_arrays(_as_stack(drawn), discrete, axes=2)[0]
 
 
 _draw = tuned_jit(draw, static=("sample", "discrete"), quick_compile=True)
@@ -112,7 +134,7 @@ class Study:
         self._discrete = has_levels(settings.model)
         self._random = random_settings()
         self._stored = stored
-        self._blank: Stack | None = None
+        self._blank: Arrays | None = None
         traced = _as_one_program(sample)
         self._sample = traced or sample
         self._is_traced = traced is not None
@@ -120,7 +142,7 @@ class Study:
             probe, layout = self._on_the_host(0, BLOCK)
         else:
             blank = jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape), leaf.dtype), traced.shapes)
-            layout = read_stack(_as_stack(blank), self._discrete)[1]
+            layout = read_arrays(_as_stack(blank), self._discrete, axes=2)[1]
             probe = jax.device_get(self.replications(0, BLOCK))
         number = int(np.argmax(usable(probe)))
         twice = (self.replications(number, 1) for _ in range(2))
@@ -134,7 +156,7 @@ class Study:
         # A stored study may grow to any length, and must then compute what it did.
         self.plan = Plan(settings, probe, layout, _limits.REPLICATIONS if stored else reps)
 
-    def _one_on_the_host(self, number: int) -> Stack | InputError:
+    def _one_on_the_host(self, number: int) -> Arrays | InputError:
         try:
             drawn = self._sample(jax.random.fold_in(jax.random.key(self._seed), number))
         except InputError as error:
@@ -145,26 +167,26 @@ class Study:
             return failure
         return copy.deepcopy(_as_stack(drawn))  # `sample` may fill the same array each time
 
-    def _on_the_host(self, first: int, count: int) -> tuple[Stack, Layout | None]:
+    def _on_the_host(self, first: int, count: int) -> tuple[Arrays, Layout | None]:
         """A replication that cannot be drawn has NaN for x, unless none of the first can be."""
         drawn = list(map(self._one_on_the_host, range(first, first + count)))
         failures = [one for one in drawn if isinstance(one, InputError)]
         if self._blank is None:
-            like = next((one for one in drawn if isinstance(one, Stack)), None)
+            like = next((one for one in drawn if isinstance(one, Arrays)), None)
             if like is None:
                 raise InputError(f"{failures[0]} {HOW_TO_DRAW}") from failures[0].__cause__
             self._blank = like._replace(
                 x=jax.tree.map(lambda v: np.full(np.shape(v), np.nan), like.x)
             )
         warn({f"A data set counts as failed. {failure}" for failure in failures})
-        stacks = [one if isinstance(one, Stack) else self._blank for one in drawn]
+        stacks = [one if isinstance(one, Arrays) else self._blank for one in drawn]
         try:
             stack = jax.tree.map(lambda *leaves: np.stack(leaves), *stacks)
         except ValueError as error:
             raise InputError("`sample` must return arrays of the same shape every time.") from error
-        return read_stack(stack, self._discrete)
+        return read_arrays(stack, self._discrete, axes=2)
 
-    def replications(self, first: int, count: int) -> Stack:
+    def replications(self, first: int, count: int) -> Arrays:
         """Their data. Those that JAX draws stay on its device."""
         if not self._is_traced:
             return self._on_the_host(first, count)[0]

@@ -70,10 +70,9 @@ def _without_verdict(part: Part, sentence: str) -> Part:
     return part._replace(document=dataclasses.replace(part.document, verdict=sentence))
 
 
-def _by_group(job: Job, frame: pd.DataFrame | Rows) -> Chapter:
-    table = spec_test_by(
-        job.model, job.keys.formula, frame, job.keys.by or [], **job.of_fit, **job.of_test
-    )
+def _by_group(job: Job, frame: pd.DataFrame | Rows, first_step: Fit | None) -> Chapter:
+    options = {**job.of_fit, **job.of_test, "first_step": first_step}
+    table = spec_test_by(job.model, job.keys.formula, frame, job.keys.by or [], **options)
     if table["pvalue"].isna().all():
         raise InputError(f"No group could be tested. In the first: {table['reason'].iloc[0]}")
     options = Options.among(job.of_test).in_force()
@@ -144,6 +143,7 @@ def _censoring(job: Job, fitted: Fit) -> Fit | None:
     if (formula := job.keys.censoring) is None:
         return None
     rows = inside(fitted).design.rows
+    rows = rows.keeping(~rows.is_repeat)
     frame = cast(pd.DataFrame, rows.frame)
     if "~" not in formula:
         seen = "seen"
@@ -152,7 +152,7 @@ def _censoring(job: Job, fitted: Fit) -> Fit | None:
         frame = frame.assign(**{seen: frames.column(frame, str(job.keys.outcome)).notna()})
         formula = f"{seen} ~ {formula}"
     try:
-        sampling = job.keys.model_dump(include={"weights", "clusters", "strata"})
+        sampling = job.keys.model_dump(include={"weights", "clusters", "strata", "counts"})
         return fit(Logit(), formula, dataclasses.replace(rows, frame=frame), **sampling)
     except (InputError, FitError) as error:
         raise type(error)(f"In `censoring`: {error}") from error
@@ -270,9 +270,10 @@ def chapters_of(job: Job, frame: pd.DataFrame | Rows, fits: dict[str | None, Fit
 
     Its fit is left in `fits`, where a later model may find its first step.
     """
+    first_step = fits.get(job.keys.first_step)
     if job.keys.by:
-        return [_by_group(job, frame)]
-    fitted = fits[job.name] = _fitted(job, frame, fits.get(job.keys.first_step))
+        return [_by_group(job, frame, first_step)]
+    fitted = fits[job.name] = _fitted(job, frame, first_step)
     chapter = _whole(job.name, job, fitted)
     if not job.keys.refine:
         return [chapter]

@@ -58,6 +58,8 @@ class ModelKeys(TestKeys):
     weights: str | None = None
     clusters: str | None = None
     strata: str | None = None
+    counts: str | None = None
+    trials: str | None = None
     penalty: str | None = None
     groups: str | None = None
     serial: int | None = None

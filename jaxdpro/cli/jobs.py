@@ -28,6 +28,7 @@ _NEEDS = {
     "refine": ("max_terms", "holdout"),
     "predicted": ("folds",),
 }
+_BY_ROW = {"weights", "clusters", "strata", "groups", "counts", "trials"}
 _EXCLUDES = {
     "by": (
         "diagnose",
@@ -35,7 +36,6 @@ _EXCLUDES = {
         "marginal_effects",
         "refine",
         "predicted",
-        "first_step",
         "families",
         "confidence_set",
     ),
@@ -46,6 +46,8 @@ _EXCLUDES = {
         "marginal_effects",
         "refine",
         "groups",
+        "counts",
+        "trials",
         "starts",
         "fixed",
         "first_step",
@@ -98,12 +100,14 @@ def _penalty(text: str | None) -> Any:
 def _refuse_clashes(keys: ModelKeys) -> None:
     given = {key for key, value in keys.model_dump(exclude_defaults=True).items() if value != []}
     for needed, others in _NEEDS.items():
-        if needed not in given and (stray := sorted(given.intersection(others), key=others.index)):
+        stray = [key for key in others if key in given]
+        if stray and needed not in given:
             raise InputError(f"`{stray[0]}` has no effect without `{needed}`.")
     if "families" in given and not (keys.diagnose or keys.refine or keys.misfit):
         raise InputError("`families` has no effect without `diagnose`, `refine` or `misfit`.")
     for first, others in _EXCLUDES.items():
-        if first in given and (clashing := sorted(given.intersection(others), key=others.index)):
+        clashing = [key for key in others if key in given]
+        if clashing and first in given:
             way_out = ", or use `filter`" if first == "by" else ""
             raise InputError(f"`{first}` cannot go with `{clashing[0]}`. Leave one out{way_out}.")
 
@@ -131,15 +135,13 @@ def checked_job(keys: ModelKeys, frame: pd.DataFrame, base: Path) -> Job:
         parsing.parse(keys.censoring, frame, outcome="~" in keys.censoring)
     used = parsing.parse(keys.formula, frame).columns
     predicted = [keys.predicted] if isinstance(keys.predicted, str) else keys.predicted or []
-    by_row = (keys.weights, keys.clusters, keys.strata, keys.groups, keys.outcome, keys.folds)
+    by_row = (*keys.model_dump(include=_BY_ROW).values(), keys.outcome, keys.folds)
     for name in filter(None, (*by_row, *predicted, *(keys.outcome_predicted or []))):
         frames.column(frame, name)
     if keys.outcome and frames.find(frame, keys.outcome) in used:
         raise InputError(f"The outcome {keys.outcome!r} is also in the formula. Take it out.")
     _refuse_clashes(keys)
-    of_fit = keys.model_dump(
-        include={"weights", "clusters", "strata", "order", "groups", "serial", "starts", "fixed"}
-    )
+    of_fit = keys.model_dump(include=_BY_ROW | {"order", "serial", "starts", "fixed"})
     of_fit["penalty"] = _penalty(keys.penalty)
     options.pop("families", None)
     options["condition_on"] = keys.condition_on

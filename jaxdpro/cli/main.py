@@ -103,6 +103,10 @@ def _test(
     weights: Annotated[str | None, _option("Sampling weights.", metavar="COLUMN")] = None,
     clusters: Annotated[str | None, _option("Cluster labels.", metavar="COLUMN")] = None,
     strata: Annotated[str | None, _option("A survey's strata.", metavar="COLUMN")] = None,
+    counts: Annotated[str | None, _option("How many equal rows each is.", metavar="COLUMN")] = None,
+    trials: Annotated[
+        str | None, _option("The trials, if the outcome counts successes.", metavar="COLUMN")
+    ] = None,
     penalty: Annotated[str | None, _option("ridge:STRENGTH or lasso:STRENGTH.")] = None,
     groups: Annotated[
         str | None, _option("The groups of a GroupMoments.", metavar="COLUMN")

@@ -16,11 +16,13 @@ from jaxtyping import Bool, Float, Int
 from jaxdpro.runtime.arrays import (
     AnyArray,
     group_sums,
+    is_nested,
     namespace_of,
     pad_zeros,
     padded_size,
     ratio,
     repeat_while,
+    static,
 )
 
 # Of a column that was stored in float32, the effects leave up to this share if they absorb it.
@@ -98,7 +100,7 @@ class Factors:
     """
 
     codes: tuple[Int[AnyArray, " n"], ...]
-    sizes: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    sizes: tuple[int, ...] = static()
 
     @classmethod
     def of(cls, codes: Sequence[np.ndarray], rows: int) -> "Factors":
@@ -213,13 +215,6 @@ def spread(effects: Sequence[AnyArray], codes: Sequence[AnyArray]) -> Any:
     """D c: the sum of each row's effects."""
     first, *others = (own[levels] for own, levels in zip(effects, codes, strict=True))
     return sum(others, first)
-
-
-def is_nested(levels: Int[np.ndarray, " n"], within: Int[np.ndarray, " n"]) -> bool:
-    """Whether all rows of each level have one value of `within`."""
-    of_level = np.zeros(levels.max() + 1, within.dtype)
-    of_level[levels] = within
-    return bool((of_level[levels] == within).all())
 
 
 class FixedEffects(NamedTuple):

@@ -19,10 +19,19 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxdpro import _limits
-from jaxdpro._errors import InputError, check_count
+from jaxdpro._errors import InputError, Status, check_count
 from jaxdpro._options import Multipliers
 from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import AnyArray, group_sums, namespace_of, pad_zeros, ratio
+from jaxdpro.runtime.arrays import (
+    AnyArray,
+    group_sums,
+    in_order_of_occurrence,
+    namespace_of,
+    pad_zeros,
+    ratio,
+    static,
+)
+from jaxdpro.runtime.checking import require
 from jaxdpro.runtime.linalg import column_norms
 
 _GOLDEN = (1 + math.sqrt(5)) / 2
@@ -62,17 +71,30 @@ def independent_multipliers(
     return jnp.where(low, 1 - _GOLDEN, _GOLDEN).astype(dtype)
 
 
+# The sum of more signs than a random word has bits is as good as normal.
+_BITS = 32
+
+
+def _sums_of_signs(
+    key: PRNGKeyArray, terms: AnyArray, units: AnyArray, start: Array, count: int, dtype: DTypeLike
+) -> Float[Array, "n count"]:
+    """For each unit and draw, the sum of so many `terms` that are each 1 or -1."""
+    of_bits, of_rest = (jax.random.fold_in(key, np.uint32(2**31 + part)) for part in (0, 1))
+    bits = jnp.clip(terms, 0, _BITS)[:, None]
+    mask = (2.0**bits - 1).round().astype(jnp.uint32)
+    ones = jax.lax.population_count(_random_words(of_bits, units, start, count) & mask)
+    rest = independent_multipliers(of_rest, "normal", units, start, count, dtype)
+    return (2.0 * ones - bits + jnp.sqrt(jnp.maximum(terms - _BITS, 0))[:, None] * rest).astype(
+        dtype
+    )
+
+
 def dealt(units: np.ndarray, blocks: int, seed: int) -> np.ndarray:
     """Each row's block. Dealt in turn, those of a frame sorted by its outcome would be alike."""
-    if (count := int(units.max()) + 1) <= blocks:
+    count = int(units.max()) + 1
+    if count <= blocks:
         return units
     return (np.random.default_rng([seed, count]).permutation(count) % blocks)[units]
-
-
-def in_order_of_occurrence(labels: np.ndarray) -> np.ndarray:
-    """Whole numbers as codes from 0, in the order in which they first occur."""
-    _, firsts, codes = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(firsts))[codes]
 
 
 class QuadraticForms(NamedTuple):
@@ -99,6 +121,11 @@ class Dependence(Protocol):
 
     The methods that have a body serve any kind whose `units` are independent of each other.
     """
+
+    @property
+    def repeats(self) -> Float[AnyArray, " n"] | None:
+        """How many rows each stands for, if those are equal and each has its own multiplier."""
+        return None
 
     @property
     def units(self) -> Int[AnyArray, " n"]:
@@ -148,15 +175,27 @@ class Dependence(Protocol):
     def multipliers(
         self, key: PRNGKeyArray, law: Multipliers, start: Array, count: int, dtype: DTypeLike
     ) -> Float[Array, "n count"]:
-        """Draws `start` to `start + count` of V. The rows of a unit share theirs."""
-        return independent_multipliers(key, law, self.units, start, count, dtype)
+        """Draws `start` to `start + count` of V. The rows of a unit share theirs.
+
+        A row that `repeats` has the mean of its copies' multipliers.
+        """
+        drawn = independent_multipliers(key, law, self.units, start, count, dtype)
+        if self.repeats is None:
+            return drawn
+        others = _sums_of_signs(key, self.repeats - 1, self.units, start, count, dtype)
+        return (drawn + others) / self.repeats.clip(1)[:, None]
 
     def totals(self, values: Float[AnyArray, "n k"]) -> Float[AnyArray, "sums k"]:
         """Sums of the rows' values, whose squares add up to the variance of the sum of all."""
-        return values if self.groups is None else group_sums(values, self.groups, len(values))
+        if self.groups is not None:
+            return group_sums(values, self.groups, len(values))
+        return values if self.repeats is None else ratio(values, self.repeats[:, None] ** 0.5)
 
-    def squared_length(self, probe: Probe, present: AnyArray) -> SquaredLength:
-        """The measure |w|² by which a draw is rescaled to the length of the observed w."""
+    def squared_length(self, probe: Probe, sampled: "Independent") -> SquaredLength:
+        """The measure |w|² by which a draw is rescaled to the length of the observed w.
+
+        `sampled` has the rows in use as if they were independent.
+        """
         return lambda forms: forms.row_norms
 
     def variance(self, values: Float[AnyArray, "n p"]) -> Float[AnyArray, "p p"]:
@@ -201,10 +240,21 @@ class Independent(Dependence):
     Attributes:
         numbers: the rows' own, if they are not 0, 1, 2 and so on. Without them the units are a
             constant, so a batch draws its multipliers once for all its data sets.
+        counts: how many equal rows each stands for, unless that is one.
     """
 
-    rows: int = dataclasses.field(metadata={"static": True})
+    rows: int = static()
     numbers: Int[AnyArray, " n"] | None = None
+    counts: Float[AnyArray, " n"] | None = None
+
+    @classmethod
+    def among(cls, present: AnyArray, counts: AnyArray | None = None) -> "Independent":
+        """The rows that are `present`, numbered as they would be without the others."""
+        return cls(len(present), ((present > 0).cumsum() - 1).clip(0), counts)
+
+    @property
+    def repeats(self) -> AnyArray | None:
+        return self.counts
 
     @property
     def units(self) -> AnyArray:
@@ -232,18 +282,23 @@ class Clusters(Dependence):
     Attributes:
         codes: each row's cluster, numbered from 0 in the order in which they first occur.
         signed_by: the units that share a multiplier: the clusters, except in a probe.
+        counts: in a probe, how many equal rows each stands for.
     """
 
     codes: Int[AnyArray, " n"]
     signed_by: Int[AnyArray, " n"]
+    counts: Float[AnyArray, " n"] | None = dataclasses.field(default=None, kw_only=True)
 
     @classmethod
-    def of(cls, labels: np.ndarray) -> "Clusters":
-        """The clusters that have these whole numbers as their labels."""
-        codes = in_order_of_occurrence(labels)
-        if not codes.any():
-            raise InputError("`clusters` has a single cluster. The bootstrap needs many.")
+    def of(cls, labels: AnyArray, present: AnyArray | None = None) -> "Clusters":
+        """The clusters of the `present` rows, which have these whole numbers as their labels."""
+        codes = in_order_of_occurrence(labels, present)
+        require(codes.any(), Status.ONE_CLUSTER)
         return cls(codes, codes)
+
+    @property
+    def repeats(self) -> AnyArray | None:
+        return self.counts
 
     @property
     def units(self) -> AnyArray:
@@ -262,14 +317,14 @@ class Clusters(Dependence):
     def reordered(self, rows: np.ndarray) -> "Clusters":
         return jax.tree.map(lambda codes: codes[rows], self)
 
-    def squared_length(self, probe: Probe, present: AnyArray) -> SquaredLength:
+    def squared_length(self, probe: Probe, sampled: "Independent") -> SquaredLength:
         """(1 - λ) Σᵢ wᵢ² + λ Σ_c (Σ_{i∈c} wᵢ)², to which wᵀKw is about proportional.
 
         λ is each kernel's intracluster correlation: 0 if it finds the rows of a cluster unrelated,
         and 1 if it finds them equal. Two probes, with signs by row and by cluster, solve for it
         without the outcome.
         """
-        by_row = probe(Clusters(self.codes, (present > 0).cumsum() - 1))
+        by_row = probe(Clusters(self.codes, sampled.units, counts=sampled.counts))
         by_cluster = probe(self)
         growth = ratio(by_cluster.values, by_row.values)
         room = by_cluster.total_norms - by_cluster.row_norms
@@ -316,8 +371,8 @@ class Serial(Dependence):
     """
 
     times: Int[AnyArray, " n"]
-    longest_lag: int = dataclasses.field(metadata={"static": True})
-    window: int = dataclasses.field(metadata={"static": True})
+    longest_lag: int = static()
+    window: int = static()
 
     @classmethod
     def of(cls, rows: int, lag: int) -> "Serial":

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdpro.core.absorption import Demeaning, FixedEffects
-from jaxdpro.core.dependence import Dependence
+from jaxdpro.core.dependence import Dependence, Independent
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import (
     AnyArray,
@@ -23,7 +23,9 @@ from jaxdpro.runtime.arrays import (
     product,
     ratio,
     row_blocks,
+    static,
 )
+from jaxdpro.runtime.derivatives import root, rounded
 
 # Beyond so many standard deviations, one row would be the whole of a product of columns.
 CLIP = 4.0
@@ -49,6 +51,13 @@ class Influence(NamedTuple):
     of_x_alone: Bool[AnyArray, "equations p"]
 
 
+class Generated(NamedTuple):
+    """Something that was computed from a first step: its derivative in that step's θ, and ψ."""
+
+    slopes: Float[AnyArray, "n outputs parameters"]
+    influence: Float[AnyArray, "n parameters"]
+
+
 class ModelEquations(NamedTuple):
     """A fitted model's conditional moments, row by row, before any are chosen or weighted.
 
@@ -59,6 +68,7 @@ class ModelEquations(NamedTuple):
         influence: if given, it allows for the estimation of θ in place of H.
         variance_ratios: where the model gives e's variance, that over its mean square.
         effects: those that are absorbed. They are parameters too, and have no column in G.
+        generated: how e moves with a first step that made a regressor. It has no column in G.
     """
 
     residuals: Float[AnyArray, "n equations"]
@@ -67,6 +77,7 @@ class ModelEquations(NamedTuple):
     influence: Influence | None = None
     variance_ratios: Float[AnyArray, " equations"] | None = None
     effects: FixedEffects | None = None
+    generated: Generated | None = None
 
 
 class EstimationEffect(NamedTuple):
@@ -103,12 +114,8 @@ class Equations(Protocol):
         """The projection off any absorbed effects."""
 
     @property
-    def present(self) -> Float[AnyArray, " n"]:
-        """1 for each row that has the equations."""
-
-    @property
-    def row_weights(self) -> Float[AnyArray, " n"]:
-        """The same, times any sampling weights."""
+    def sampling(self) -> "Sampling":
+        """Which rows have the equations, and how they were drawn."""
 
     @property
     def conditioning(self) -> Float[AnyArray, "rows d"] | None:
@@ -119,7 +126,7 @@ class Equations(Protocol):
         """Whether the equations are stacked into one system, which has one projection."""
 
     @property
-    def borrows(self) -> bool:
+    def carries_error(self) -> bool:
         """Whether some parameters come from another step or equation, whose noise is not e's."""
 
     @property
@@ -157,15 +164,12 @@ class GivenEquations:
     variance_ratios = None
     floored = False
     typical_residuals = None
-    borrows = False
+    carries_error = False
 
     @property
-    def present(self) -> Float[AnyArray, " n"]:
-        return namespace_of(self.residuals).ones_like(self.residuals[0])
-
-    @property
-    def row_weights(self) -> Float[AnyArray, " n"]:
-        return self.present
+    def sampling(self) -> "Sampling":
+        present = namespace_of(self.residuals).ones_like(self.residuals[0])
+        return Sampling(present, None, Independent(len(present)))
 
     def weights(self, sums_of_squares: AnyArray) -> AnyArray:
         return self.level_weights
@@ -179,26 +183,58 @@ class Sampling(NamedTuple):
 
     Attributes:
         present: 1 for a row in use, and 0 for padding or a weight of zero.
-        weights: sampling weights, with mean 1 over the rows in use. None if all are equal.
+        weights: sampling weights with mean 1, times any counts. None if all are equal.
+        counts: how many equal rows each stands for, unless that is one.
     """
 
     present: Float[AnyArray, " n"]
     weights: Float[AnyArray, " n"] | None
     dependence: Dependence
+    counts: Float[AnyArray, " n"] | None = None
 
     @property
     def row_weights(self) -> Float[AnyArray, " n"]:
         return self.present if self.weights is None else self.weights
 
+    @property
+    def copies(self) -> Float[AnyArray, " n"]:
+        """How many observations each row is."""
+        return self.present if self.counts is None else self.counts
+
+    @property
+    def as_independent(self) -> Independent:
+        return Independent.among(self.present, self.counts)
+
+    def per_copy(self, values: Float[AnyArray, "... n"]) -> Any:
+        """Each observation's part of values that are sums over a row's copies."""
+        return values if self.counts is None else ratio(values, self.counts)
+
+    def within(self, rows: Bool[AnyArray, " n"]) -> "Sampling":
+        """The same design, with only these rows in use."""
+        present, weights, counts = jax.tree.map(
+            lambda values: values * rows, (self.present, self.weights, self.counts)
+        )
+        return Sampling(present, weights, self.dependence, counts)
+
 
 def sampling_of(
-    rows: Float[AnyArray, " n"], weights: AnyArray | None, dependence: Dependence
+    rows: Float[AnyArray, " n"],
+    weights: AnyArray | None,
+    dependence: Dependence,
+    counts: AnyArray | None = None,
 ) -> Sampling:
     """The sampling of the rows where `rows` is 1, from weights on any scale."""
+    if counts is not None:
+        weights = counts if weights is None else counts * weights
     if weights is None:
         return Sampling(rows, None, dependence)
     present = rows * (weights > 0)
-    return Sampling(present, weights * (present.sum() / weights.sum()), dependence)
+    if counts is None:
+        return Sampling(present, weights * (present.sum() / weights.sum()), dependence)
+    counts = counts * present
+    if isinstance(dependence, Independent):
+        dependence = dataclasses.replace(dependence, counts=counts)
+    return Sampling(present, weights * (counts.sum() / weights.sum()), dependence, counts)
 
 
 @jax.tree_util.register_dataclass
@@ -224,15 +260,15 @@ class FittedEquations:
     sampling: Sampling
     combinations: Float[AnyArray, "tested equations"] | None
     equation_weights: Float[AnyArray, " tested"]
-    equalize: bool = dataclasses.field(default=False, metadata={"static": True})
-    joint: bool = dataclasses.field(default=False, metadata={"static": True})
+    equalize: bool = static(False)
+    joint: bool = static(False)
     probabilities: Float[AnyArray, "n levels"] | None = None
     conditioning: Float[AnyArray, "rows d"] | None = None
-    borrows: bool = dataclasses.field(default=False, metadata={"static": True})
+    carries_error: bool = static(False)
     oblique: Float[AnyArray, "tested n"] | None = None
     expected_squares: Float[AnyArray, "tested n"] | None = None
     factors: Float[AnyArray, "tested n"] | None = None
-    may_floor: bool = dataclasses.field(default=True, metadata={"static": True})
+    may_floor: bool = static(True)
 
     @property
     def row_weights(self) -> AnyArray:
@@ -264,14 +300,21 @@ class FittedEquations:
 
     @property
     def estimation_effect(self) -> EstimationEffect | None:
-        if self.of_model.influence is None:
+        through = []
+        if self.of_model.influence is not None:
+            through.append((self._scores(of_x=False), self.of_model.influence.values))
+        if self.of_model.generated is not None:
+            through.append(self.of_model.generated)
+        if not through:
             return None
-        scores = self._tested(self._scores(of_x=False), self.sampling.row_weights)
-        return EstimationEffect(scores, self.of_model.influence.values[None])
+        xp = namespace_of(self)
+        scores, influence = (xp.concatenate(parts, -1) for parts in zip(*through, strict=True))
+        return EstimationEffect(self._tested(scores, self.sampling.row_weights), influence[None])
 
     @property
     def demeaning(self) -> Demeaning | None:
-        if (effects := self.of_model.effects) is None:
+        effects = self.of_model.effects
+        if effects is None:
             return None
         slopes = effects.slopes * (1 if self.factors is None else self.factors[0])
         instruments = slopes if self.oblique is None else ratio(slopes, self.oblique[0])
@@ -296,7 +339,7 @@ class FittedEquations:
     def typical_residuals(self) -> AnyArray | None:
         if self.expected_squares is None:
             return None
-        sizes = self.expected_squares**0.5 * self.sampling.row_weights
+        sizes = root(self.expected_squares) * self.sampling.row_weights
         return namespace_of(self).copysign(sizes, self.residuals)
 
     @property
@@ -313,15 +356,22 @@ class FittedEquations:
 
     def weights(self, sums_of_squares: AnyArray) -> AnyArray:
         if self.equalize and not self.joint:
-            return ratio(self.present.sum() * self.equation_weights, sums_of_squares)
+            return ratio(self.sampling.copies.sum() * self.equation_weights, sums_of_squares)
         return self.equation_weights
 
     def without_outcomes(self) -> "FittedEquations":
-        residuals, scores, instruments, influence, _, effects = self.of_model
-        ones = namespace_of(residuals).ones_like(residuals)
-        of_model = ModelEquations(ones, scores, instruments, effects=effects)
+        residuals, scores, instruments, influence = self.of_model[:4]
+        xp = namespace_of(self)
         if influence is not None and instruments is not None:
-            of_model = ModelEquations(ones, instruments, effects=effects)
+            scores = instruments
+            instruments = None
+        if self.of_model.generated is not None:
+            slopes = self.of_model.generated.slopes
+            scores, instruments = jax.tree.map(
+                lambda own: xp.concatenate([own, slopes], 2), (scores, instruments)
+            )
+        ones = xp.ones_like(residuals)
+        of_model = ModelEquations(ones, scores, instruments, effects=self.of_model.effects)
         return dataclasses.replace(self, of_model=of_model, joint=False)
 
     def _scores(self, of_x: bool) -> AnyArray:
@@ -338,8 +388,8 @@ class FittedEquations:
         xp = namespace_of(self)
         factor = row_weights[None]
         if self.joint and self.equalize:  # stacked, they must already have one scale
-            squares = self.sampling.row_weights**2 @ self.of_model.residuals**2
-            sizes = xp.sqrt(squares / self.present.sum())
+            squares = self.sampling.per_copy(self.row_weights**2) @ self.of_model.residuals**2
+            sizes = root(squares / self.sampling.copies.sum())
             factor = ratio(xp.ones_like(sizes), sizes)[:, None] * row_weights
         has_parameters = by_row.ndim == 3
         columns = by_row if has_parameters else by_row[..., None]
@@ -389,19 +439,20 @@ def is_signal(scores: Float[AnyArray, "equations n p"]) -> Bool[AnyArray, "equat
 def centred(x: AnyArray, present: AnyArray, standardize: bool) -> AnyArray:
     """Centre the `present` rows' columns and, if asked, scale them to unit variance.
 
-    A constant column becomes zero.
+    A row counts as often as `present` says. A constant column becomes zero.
     """
-    xp = x.__array_namespace__()
+    xp = namespace_of(x, present)
+    x = xp.asarray(x)
     first = x[present.argmax()]
     parts = row_blocks(len(x)) if xp is np else [slice(None)]
     shares = present[:, None] / present.sum()
     mean = sum((shares[at] * x[at]).sum(0) for at in parts)
-    spread = xp.sqrt(sum((shares[at] * (x[at] - mean) ** 2).sum(0) for at in parts))
+    spread = root(sum((shares[at] * (x[at] - mean) ** 2).sum(0) for at in parts))
     varies = xp.stack([xp.where(present[at, None], abs(x[at] - first), 0).max(0) for at in parts])
     spread = xp.where(varies.max(0) > _CONSTANT * xp.abs(mean), spread, 0)
 
     def of_rows(rows: AnyArray) -> AnyArray:
-        unit = xp.round((rows - mean) / xp.where(spread > 0, spread, xp.inf) / _GRID) * _GRID
+        unit = rounded((rows - mean) / xp.where(spread > 0, spread, xp.inf) / _GRID) * _GRID
         return unit if standardize else unit * spread
 
     if len(parts) == 1:

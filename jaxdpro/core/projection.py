@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxdpro.core.absorption import ABSORBED, Demeaning
 from jaxdpro.core.dependence import Dependence
 from jaxdpro.core.moments import Equations, EstimationEffect, FittedEquations
-from jaxdpro.runtime.arrays import AnyArray, each, group_sums, namespace_of, product
+from jaxdpro.runtime.arrays import AnyArray, each, group_sums, namespace_of, product, static
 from jaxdpro.runtime.linalg import orthonormal_basis, pseudo_inverse
 
 
@@ -31,7 +31,7 @@ class ScoreProjection:
 
     left: Float[AnyArray, "equations n p"]
     right: Float[AnyArray, "equations n p"]
-    joint: bool = dataclasses.field(metadata={"static": True})
+    joint: bool = static()
     demeaning: Demeaning | None = None
 
     def apply(self, columns: AnyArray) -> AnyArray:
@@ -80,24 +80,27 @@ class Process(NamedTuple):
     """The projected residual process w(V) = M (V∘e + G Σᵢ Vᵢψᵢ), and how its V is drawn.
 
     Where G is a function of x alone there is no `estimation_effect`, and w is the paper's M (V∘e).
+    A row that has `counts` holds the sums of its copies' residuals, and of their w.
     """
 
     residuals: Float[AnyArray, "equations n"]
     estimation_effect: EstimationEffect | None
     projection: Projection
     dependence: Dependence
+    counts: Float[AnyArray, " n"] | None = None
 
 
 def process_of(equations: Equations, projection: Projection, dependence: Dependence) -> Process:
-    return Process(equations.residuals, equations.estimation_effect, projection, dependence)
+    counts = equations.sampling.counts
+    return Process(equations.residuals, equations.estimation_effect, projection, dependence, counts)
 
 
-def taken_by_the_fit(process: Process) -> Float[Any, "equations n"]:
+def leverage_correction(process: Process) -> Float[Any, "equations n"]:
     """The part of a unit's errors that its own pull on θ̂ has taken out of its residuals.
 
     It is the unit's block of the hat matrix times those residuals, to first order in its leverage.
     """
-    residuals, _, projection, dependence = process
+    residuals, _, projection, dependence, _ = process
     assert isinstance(projection, ScoreProjection), "only a projection of low rank has leverages"
     units = dependence.units
     terms = projection.right * residuals[..., None]
@@ -133,7 +136,7 @@ class LinearForm(NamedTuple):
 
 def linear_form(process: Process, some: slice = slice(None)) -> LinearForm:
     """The w of `quadratic_forms` for some of the equations, as a linear function of V."""
-    residuals, effect, projection, _ = process
+    residuals, effect, projection = process[:3]
     assert isinstance(projection, ScoreProjection), "only a projection of low rank has this form"
     xp = namespace_of(residuals)
     directions = projection.left[some]

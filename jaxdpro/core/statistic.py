@@ -12,26 +12,25 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
 from jaxdpro._errors import Status
 from jaxdpro.core.absorption import scrambled
-from jaxdpro.core.dependence import Dependence, Independent, QuadraticForms, SquaredLength
+from jaxdpro.core.dependence import Dependence, QuadraticForms, SquaredLength
 from jaxdpro.core.kernels.base import Kernel, QuadraticForm
-from jaxdpro.core.moments import Equations, FittedEquations
+from jaxdpro.core.moments import Equations
 from jaxdpro.core.projection import (
     Process,
     Projection,
     ScoreProjection,
+    leverage_correction,
     linear_form,
     process_of,
     project_off_scores,
-    taken_by_the_fit,
 )
-from jaxdpro.runtime.arrays import AnyArray, column_sums, namespace_of, product, ratio
+from jaxdpro.runtime.arrays import AnyArray, column_sums, may_hold, namespace_of, product, ratio
 
 # A draw this close to the statistic, in relative terms, differs by rounding and counts as equal.
 _TIE = 1e-10
@@ -160,8 +159,8 @@ class Bootstrap(Protocol):
         """Evaluate `quadratic_forms`. The residuals are `centred` unless they are a probe's."""
 
 
-# How the work is cut up. It makes the kernels ready for the points that are conditioned on, in the
-# rows that are present.
+# How the work is cut up. It makes the kernels ready for the points that are conditioned on, each
+# of which occurs so many times.
 Execution = Callable[[Sequence[Kernel], Any, AnyArray], Bootstrap]
 
 
@@ -172,11 +171,16 @@ def quadratic_forms(
 
     A column that is not `projected` has w = V∘e, with e `scrambled` if effects are absorbed.
     """
-    e, estimation_effect, projection, dependence = process
+    e, estimation_effect, projection, dependence, counts = process
 
-    def forms_of(w: Float[Array, "n draws"]) -> QuadraticForms:
+    def forms_of(residuals: Float[Array, " n"], w: Float[Array, "n draws"]) -> QuadraticForms:
+        squares: AnyArray = w**2
+        if dependence.repeats is not None:  # a row's copies vary around their mean multiplier
+            squares += (residuals**2 * (dependence.repeats > 1))[:, None] * (1 - multipliers**2)
+        if counts is not None:
+            squares = ratio(squares, counts[:, None])
         totals = dependence.totals(w)
-        return QuadraticForms(kernel(w), column_sums(w**2)[None], column_sums(totals**2)[None])
+        return QuadraticForms(kernel(w), column_sums(squares)[None], column_sums(totals**2)[None])
 
     is_low_rank = isinstance(projection, ScoreProjection)
     absorbs = isinstance(projection, ScoreProjection) and projection.demeaning is not None
@@ -185,12 +189,13 @@ def quadratic_forms(
         effect = 0 if estimation_effect is None else estimation_effect.of(multipliers)
         unprojected = scrambled(e)[..., None] * multipliers if absorbs else perturbed
         w = jnp.where(projected, projection.apply(perturbed + effect), unprojected)
-        return jax.lax.map(forms_of, w)
+        return jax.lax.map(lambda own: forms_of(*own), (e, w))
 
     # Multiplied out, the same w needs one product with V and only one equation's draws at a time.
     def of_equation(parts: tuple[Array, Array, Array]) -> QuadraticForms:
         residuals, directions, coordinates = parts
-        return forms_of(residuals[:, None] * multipliers - product(directions, coordinates))
+        w = residuals[:, None] * multipliers - product(directions, coordinates)
+        return forms_of(residuals, w)
 
     _, directions, loadings, _ = linear_form(process)
     return jax.lax.map(of_equation, (e, directions, product(loadings.mT, multipliers) * projected))
@@ -208,21 +213,28 @@ def run_test(
 ) -> Statistics:
     """CvM = Σ_t a(t) · wᵀKw / n² with w = M e, and its draws with w = M (V∘e), for each kernel.
 
-    `calibrate` rescales each draw to the length of the observed w. Without it they are the paper's.
+    Without `calibrate` the draws are the paper's. With it, each is
+
+    1. raised by the `_variance_inflation`, where the residuals understate the errors;
+    2. rescaled to the length of the observed w, as the dependence measures that;
+    3. where another step's error is carried, rescaled by a draw that leaves this error out;
+    4. put on the model's own variance, if it has one;
+    5. studentised, if the dependence has few degrees of freedom.
     """
-    bootstrap = execution(kernels, equations.conditioning, equations.present)
+    sampling = equations.sampling
+    bootstrap = execution(kernels, equations.conditioning, sampling.copies)
     process = process_of(equations, projection, dependence)
     observed, unprojected, drawn = bootstrap(process, n_boot)
-    n = equations.present.sum()
+    n = sampling.copies.sum()
     a = equations.weights(observed.row_norms[:, 0, 0])[:, None, None]
 
     statistic = a * observed.values / n**2
     draws = a * drawn.values / n**2
     if calibrate:
-        draws = draws * _shortfall(equations, process, bootstrap, a * observed.row_norms)
+        draws = draws * _variance_inflation(equations, process, bootstrap, a * observed.row_norms)
         length = _squared_length(equations, dependence, bootstrap, a)
-        if equations.borrows:
-            # A borrowed error lengthens a draw that V∘e has already made as long as the data's.
+        if equations.carries_error:
+            # A carried error lengthens a draw that V∘e has already made as long as the data's.
             off_all = project_off_scores(equations.without_outcomes())
             drawn = bootstrap(process_of(equations, off_all, dependence), n_boot).drawn
         draws = draws * ratio(length(observed), length(drawn))
@@ -240,12 +252,12 @@ def run_test(
     informative = _is_informative(statistic, draws, scale, bootstrap.precision)
     draws = draws.sum(0)
     if calibrate:
-        draws = dependence.studentized(draws, equations.row_weights)
+        draws = dependence.studentized(draws, sampling.row_weights)
     return Statistics(statistic[..., 0], draws, informative, bootstrap.computation)
 
 
 def run_usual_test(
-    equations: FittedEquations,
+    equations: Equations,
     kernels: Sequence[Kernel],
     execution: Execution,
     n_boot: int,
@@ -274,11 +286,11 @@ def _squared_length(
         forms = bootstrap(process, _PROBE_DRAWS, centred=False).drawn
         return QuadraticForms(*(part.mean(-1, keepdims=True) for part in forms))
 
-    length = dependence.squared_length(probe, equations.present)
+    length = dependence.squared_length(probe, equations.sampling.as_independent)
     return (lambda forms: (a * length(forms)).sum(0)) if equations.joint else length
 
 
-def _shortfall(
+def _variance_inflation(
     equations: Equations, process: Process, bootstrap: Bootstrap, lengths: AnyArray
 ) -> Float[AnyArray, "statistics 1"] | float:
     """How much larger the draws would be if the residuals were the errors. It is at least 1.
@@ -291,26 +303,25 @@ def _shortfall(
     if not equations.floored:
         return 1.0
     e = process.residuals
-    xp = namespace_of(process)
 
     def mean_draw(residuals: AnyArray, dependence: Dependence) -> AnyArray:
-        probe = Process(residuals, None, process.projection, dependence)
+        probe = process._replace(residuals=residuals, estimation_effect=None, dependence=dependence)
         forms = bootstrap(probe, _PAIRED_DRAWS, centred=False).drawn
         return (lengths * ratio(forms.values, forms.row_norms)).sum(0).mean(-1, keepdims=True)
 
     def growth(errors: AnyArray, dependence: Dependence) -> AnyArray:
         return ratio(mean_draw(errors, dependence), mean_draw(e, dependence))
 
-    shortfall: Any = 1.0
-    if (typical := equations.typical_residuals) is not None:
-        by_row = Independent(e.shape[1], ((equations.present > 0).cumsum() - 1).clip(0))
-        shortfall = growth(typical, by_row).clip(shortfall)
+    inflation: Any = 1.0
+    typical = equations.typical_residuals
+    if typical is not None:
+        inflation = growth(typical, equations.sampling.as_independent).clip(inflation)
     if equations.demeaning is not None:
-        taken = taken_by_the_fit(process)
+        taken = leverage_correction(process)
         matters = (taken**2).sum() > _LEAST_TAKEN**2 * (e**2).sum()
-        if xp is not np or matters:
-            shortfall = (matters * growth(e + taken, process.dependence)).clip(shortfall)
-    return shortfall
+        if may_hold(matters):
+            inflation = (matters * growth(e + taken, process.dependence)).clip(inflation)
+    return inflation
 
 
 def _is_informative(

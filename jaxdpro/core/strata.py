@@ -8,19 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxdpro._errors import Status
 from jaxdpro._options import Multipliers
 from jaxdpro.core.dependence import (
     Clusters,
     Dependence,
+    Independent,
     Probe,
     SquaredLength,
     dealt,
-    in_order_of_occurrence,
     independent_multipliers,
 )
-from jaxdpro.runtime.arrays import AnyArray, group_sums, namespace_of, ratio
+from jaxdpro.runtime.arrays import (
+    AnyArray,
+    first_rows,
+    group_sums,
+    in_order_of_occurrence,
+    is_nested,
+    namespace_of,
+    ratio,
+    static,
+)
+from jaxdpro.runtime.checking import require
 
 # So much normal noise breaks the tie in a stratum whose multipliers are all equal.
 _JITTER = 1e-3
@@ -50,13 +61,13 @@ def _ranks_within(strata: np.ndarray, generator: np.random.Generator) -> np.ndar
     return np.argsort(order) - np.searchsorted(strata[order], strata)
 
 
-def stratum_sizes(strata: np.ndarray, units: np.ndarray | None) -> Int[np.ndarray, " n"]:
+def stratum_sizes(strata: Int[AnyArray, " n"], units: AnyArray | None) -> Int[Any, " n"]:
     """How many sampling units each row's stratum has. A label of -1 is missing, and is no unit."""
-    units = np.arange(len(strata)) if units is None else units
+    rows = np.arange(len(strata))
+    units = rows if units is None else units
     known = (strata >= 0) & (units >= 0)
-    step = units.max(initial=0) + 1
-    pairs = np.unique(strata[known] * step + units[known])
-    return np.bincount(pairs // step, minlength=strata.max(initial=0) + 1)[strata]
+    is_first = known & (first_rows(strata * (units.max() + 1) + units, known) == rows)
+    return group_sums(1.0 * is_first, strata.clip(0), len(rows))[strata].astype(int)
 
 
 @jax.tree_util.register_dataclass
@@ -75,17 +86,23 @@ class Stratified(Clusters):
     """
 
     strata: Int[AnyArray, " n"]
-    clustered: bool = dataclasses.field(metadata={"static": True})
+    clustered: bool = static()
     sizes: Int[AnyArray, " n"] | None = None
 
     @classmethod
     def within(
-        cls, strata: np.ndarray, clusters: np.ndarray | None, sizes: np.ndarray | None = None
+        cls,
+        strata: AnyArray,
+        clusters: AnyArray | None,
+        sizes: AnyArray | None = None,
+        present: AnyArray | None = None,
     ) -> "Stratified":
-        """The design with these labels. Clusters in different strata are always different."""
-        strata = in_order_of_occurrence(strata)
+        """The design of the `present` rows. Clusters in different strata are always different."""
+        strata = in_order_of_occurrence(strata, present)
         labels = np.arange(len(strata)) if clusters is None else clusters
-        codes = Clusters.of(strata * (labels.max() + 1) + labels).codes
+        codes = Clusters.of(strata * (labels.max() + 1) + labels, present).codes
+        if sizes is not None and present is not None:
+            sizes = sizes * present
         return cls(codes, codes, strata, clusters is not None, sizes)
 
     @property
@@ -148,10 +165,10 @@ class Stratified(Clusters):
         shared = units.sums(drawn) * ratio(1 - share, m) ** 0.5
         return jnp.asarray(contrasts + shared)[self.codes].astype(dtype)
 
-    def squared_length(self, probe: Probe, present: AnyArray) -> SquaredLength:
+    def squared_length(self, probe: Probe, sampled: Independent) -> SquaredLength:
         if not self.clustered:
             return lambda forms: forms.row_norms
-        return Clusters(self.codes, self.codes).squared_length(probe, present)
+        return Clusters(self.codes, self.codes).squared_length(probe, sampled)
 
     def variance(self, values: AnyArray) -> AnyArray:
         """Σ_h n / (n - 1) Σ_c (t_c - t̄_h)², for the totals t of all a stratum's n units."""
@@ -216,3 +233,24 @@ class Stratified(Clusters):
         starts = (_ranks_within(sizes, generator) + 0.5) / np.bincount(sizes)[sizes]
         places = (ranks + starts[strata]) / m
         return np.argsort(np.argsort(places))[self.codes]
+
+
+def dependence_of(
+    present: Bool[AnyArray, " n"],
+    clusters: AnyArray | None = None,
+    units: AnyArray | None = None,
+    strata: AnyArray | None = None,
+    sizes: AnyArray | None = None,
+) -> Dependence | None:
+    """The dependence among the `present` rows, from labels that are numbered from 0.
+
+    Without `clusters`, any `units` take their place: a model's groups, or the levels of the first
+    absorbed factor. Strata part clusters that share a label, as a survey numbers its own in each
+    anew, but they may not part a unit. It is None if there are no labels.
+    """
+    labels = units if clusters is None else clusters
+    if strata is None:
+        return None if labels is None else Clusters.of(labels, present)
+    if clusters is None and units is not None:
+        require(is_nested(units, strata, present), Status.UNIT_IN_STRATA)
+    return Stratified.within(strata, labels, sizes, present)

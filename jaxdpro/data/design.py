@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from jaxdpro._errors import InputError
-from jaxdpro.core.absorption import is_nested
-from jaxdpro.core.dependence import Clusters, Dependence, Independent, with_serial
+from jaxdpro._errors import InputError, Status
+from jaxdpro.core.dependence import Dependence, Independent, with_serial
 from jaxdpro.core.moments import Sampling, sampling_of
-from jaxdpro.core.strata import Stratified, stratum_sizes
+from jaxdpro.core.strata import dependence_of, stratum_sizes
 from jaxdpro.data import frames
 from jaxdpro.data.encoding import Encoder, flat_table, pytree_encoder, table_encoder
 from jaxdpro.data.frames import as_pandas
@@ -35,11 +34,16 @@ from jaxdpro.data.rows import (
     places_among,
     rows_of,
 )
+from jaxdpro.models.families.panels import Roles
 from jaxdpro.models.pytrees import is_list, is_pytree
-from jaxdpro.runtime.arrays import pad_zeros
+from jaxdpro.runtime.arrays import is_nested, pad_zeros
+from jaxdpro.runtime.checking import require
+from jaxdpro.runtime.machine import require_memory
 
 # Where it is left open, a numeric outcome with no more values than this is taken as a treatment.
 _MOST_NUMERIC_LEVELS = 10
+# A fit holds each number of its data several times over.
+_BYTES_PER_NUMBER = 100.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +63,7 @@ class Design:
     notes: tuple[str, ...] = ()
     groups: np.ndarray | None = dataclasses.field(default=None, kw_only=True)  # numbered from 0
     absorption: Absorption | None = dataclasses.field(default=None, kw_only=True)
+    counts: np.ndarray | None = dataclasses.field(default=None, kw_only=True)  # of equal rows
 
     @property
     def x(self) -> np.ndarray:
@@ -97,10 +102,29 @@ class Design:
     def n(self) -> int:
         return len(self.x)
 
+    @property
+    def observations(self) -> int:
+        """How many rows there are once any counts are written out."""
+        return self.n if self.counts is None else int(self.counts.sum())
+
+    @property
+    def rows_used(self) -> int:
+        """How many of the user's rows are in use. One with `trials` may be two of the design's."""
+        return self.n - int(self.rows.is_repeat.sum())
+
+    @property
+    def roles(self) -> Roles:
+        encoder = self.encoder
+        factors = 0 if self.absorption is None else len(self.absorption.codes)
+        sides = (encoder.endogenous, encoder.excluded)
+        return Roles(self.regressors.shape[1], *sides, factors, encoder.intercept, encoder.offset)
+
     def sampling(self, size: int) -> Sampling:
         """The rows' weights and dependence, padded to `size` rows."""
-        weights = None if self.weights is None else pad_zeros(self.weights, size)
-        return sampling_of(pad_zeros(np.ones(self.n), size), weights, self.dependence.padded(size))
+        rows, weights, counts = jax.tree.map(
+            lambda values: pad_zeros(values, size), (np.ones(self.n), self.weights, self.counts)
+        )
+        return sampling_of(rows, weights, self.dependence.padded(size), counts)
 
     @property
     def unit_weights(self) -> np.ndarray:
@@ -142,32 +166,48 @@ class Design:
         return places_among(self.rows, other.rows, (ours, theirs), what, advice)
 
     def keeping(self, keep: np.ndarray, notes: Sequence[str]) -> "Design":
-        y = jax.tree.map(lambda leaf: leaf[keep], self.y)
-        if self.levels and len(np.unique(y)) < len(self.levels):
+        if self.levels and len(np.unique(self.y[keep])) < len(self.levels):
             raise InputError(f"{' '.join(notes)} That leaves a level of {self.outcome!r} empty.")
+        kept = self._on(keep, self.dependence.keeping(keep))
+        return dataclasses.replace(kept, notes=(*self.notes, *notes))
+
+    def _on(self, rows: np.ndarray, dependence: Dependence) -> "Design":
+        """The design on some rows, by a mask or by their numbers, which may repeat."""
+        y, weights, counts = jax.tree.map(lambda v: v[rows], (self.y, self.weights, self.counts))
         return dataclasses.replace(
             self,
             y=y,
-            encoder=self.encoder.keeping(keep),
-            rows=self.rows.keeping(keep),
-            weights=None if self.weights is None else self.weights[keep],
-            dependence=self.dependence.keeping(keep),
-            notes=(*self.notes, *notes),
-            groups=None if self.groups is None else pd.factorize(self.groups[keep])[0],
-            absorption=self.absorption and self.absorption.keeping(keep),
+            encoder=self.encoder.keeping(rows),
+            rows=self.rows.keeping(rows),
+            weights=weights,
+            dependence=dependence,
+            groups=None if self.groups is None else pd.factorize(self.groups[rows])[0],
+            absorption=self.absorption and self.absorption.keeping(rows),
+            counts=counts,
         )
 
+    def repeating(self, rows: np.ndarray) -> "Design":
+        """The design on these rows. A row's copies are independent, or else in its cluster."""
+        is_plain = self.dependence.groups is None
+        return self._on(rows, Independent(len(rows)) if is_plain else self.dependence.keeping(rows))
 
-def cluster_codes(clusters: np.ndarray | None, groups: np.ndarray | None) -> np.ndarray | None:
-    """The rows' clusters by number: their own, or else their groups, unless they are one series."""
-    if clusters is None or groups is None:
-        return clusters if groups is None or not groups.any() else groups
-    if groups.any() and len(np.unique(groups * (clusters.max() + 1) + clusters)) > groups.max() + 1:
-        raise InputError(
-            "A group lies in several `clusters`. Its rows depend on each other, so each cluster "
-            "must hold whole groups."
-        )
-    return clusters
+    def written_out(self) -> "Design":
+        """The design with a row for each observation."""
+        if self.counts is None:
+            return self
+        whole = self.repeating(copies_of(self.counts, len(self.columns)))
+        return dataclasses.replace(whole, counts=None)
+
+
+def copies_of(counts: np.ndarray, columns: int) -> np.ndarray:
+    """Each row's number, as many times as its count; unless a fit of so many rows is too large."""
+    require_memory(
+        _BYTES_PER_NUMBER * counts.sum() * (1 + columns),
+        f"Writing out all {counts.sum():,.0f} observations",
+        "`fit`, `spec_test`, `link_test` and `confidence_set` take counts as they are, unless they "
+        "come with `serial`, groups, strata of single rows, or a term that depends on all rows.",
+    )
+    return np.repeat(np.arange(len(counts)), counts.astype(int))
 
 
 def _rounding_notes(labels: pd.Series, name: str) -> list[str]:
@@ -209,7 +249,8 @@ def _usable_rows(
 ) -> tuple[np.ndarray, list[str]]:
     """Which rows have no missing value and a weight above zero, and notes on the others."""
     keep, notes = rows.complete([*tables, *(values.to_frame() for values in extras.values())])
-    notes += (by_design := list(missing_by_design(outcomes)))
+    by_design = list(missing_by_design(outcomes))
+    notes += by_design
     if by_design and rows.frame is None:
         raise InputError(" ".join(by_design))
     if "weights" in extras:
@@ -262,32 +303,41 @@ def is_column(node: Any) -> bool:
     return isinstance(node, list) and all(np.isscalar(item) or item is None for item in node)
 
 
-def dependence_of(
-    rows: int,
-    clusters: np.ndarray | None,
-    strata: np.ndarray | None,
-    may_part: bool,
-    sizes: np.ndarray | None = None,
-) -> Dependence:
-    """Strata `may_part` clusters that share a label, as a survey numbers its units in each anew."""
-    if strata is None:
-        return Independent(rows) if clusters is None else Clusters.of(clusters)
-    if clusters is not None and not may_part and not is_nested(clusters, strata):
-        raise InputError(
-            "A unit or a group lies in several `strata`. Give all its rows the stratum that it was "
-            "sampled from."
-        )
-    return Stratified.within(strata, clusters, sizes)
-
-
-def _sizes_of_strata(used: Rows, strata: Any, units: Any) -> np.ndarray | None:
-    """For each row in use, its stratum's number of sampling units among all the user's rows."""
-    everything = dataclasses.replace(used, kept=np.arange(len(used.index)))
+def _sizes_of_strata(rows: Rows, keep: np.ndarray, strata: Any, units: Any) -> np.ndarray | None:
+    """For each row to `keep`, its stratum's number of sampling units among all the user's rows."""
     given = [value for value in (strata, units) if value is not None]
-    if not all(used.is_names(value) or len(value) >= len(used.index) for value in given):
+    if not all(rows.is_names(value) or len(value) >= len(rows.index) for value in given):
         return None  # they cover only the rows in use
-    of_strata, *of_units = (joint_codes(everything.take(value, "strata")) for value in given)
-    return stratum_sizes(of_strata, next(iter(of_units), None))[used.kept]
+    if not rows.is_repeat.any():  # rows that are written out from counts are all there are
+        keep = rows.kept[keep]
+        rows = dataclasses.replace(rows, kept=np.arange(len(rows.index)))
+    of_strata, *of_units = (joint_codes(rows.take(value, "strata")) for value in given)
+    return stratum_sizes(of_strata, next(iter(of_units), None))[keep]
+
+
+def _is_tree(y: Any, x: Any) -> bool:
+    of_y = jax.tree.leaves(y, is_column)
+    leading = np.shape(of_y[0])[:1] if of_y and type(x) is tuple else ()
+    return x is not None and is_pytree(x, leading) and not names_columns(x)
+
+
+def rows_for(data: Any, y: Any, x: Any) -> tuple[Rows, list[str]]:
+    """The user's rows, less a last one of totals; and any note on that."""
+    if isinstance(data, Rows):
+        return data, []
+    of_x = jax.tree.leaves(x, is_list) if _is_tree(y, x) else [x]
+    if data is None and any(map(names_columns, of_x)):
+        raise InputError("`x` names columns, so `data` is needed too.")
+    rows = rows_of([*of_x, *jax.tree.leaves(y, is_column)]) if data is None else frame_rows(data)
+    return rows.without_totals(x)
+
+
+def check_inputs(formula: Any, data: Any, y: Any, x: Any) -> None:
+    if formula is not None and not isinstance(formula, str):
+        raise InputError('The formula must be text like "y ~ a + b". Pass arrays as y= and x=.')
+    by_formula = formula is not None and data is not None and y is None and x is None
+    if not by_formula and (formula is not None or y is None or x is None):
+        raise InputError("Give either a formula and `data`, or both `y` and `x`.")
 
 
 def make_design(
@@ -310,28 +360,14 @@ def make_design(
     `data` may be the `Rows` that another library used. Only a formula that may be `in_parts` can
     have absorbed effects or instruments.
     """
-    if formula is not None and not isinstance(formula, str):
-        raise InputError('The formula must be text like "y ~ a + b". Pass arrays as y= and x=.')
-    by_formula = formula is not None and data is not None and y is None and x is None
-    if not by_formula and (formula is not None or y is None or x is None):
-        raise InputError("Give either a formula and `data`, or both `y` and `x`.")
-    of_y = jax.tree.leaves(y, is_column)
-    leading = np.shape(of_y[0])[:1] if of_y and type(x) is tuple else ()
-    is_tree = x is not None and is_pytree(x, leading) and not names_columns(x)
-    of_x = jax.tree.leaves(x, is_list) if is_tree else [x]
-    if data is None and any(map(names_columns, of_x)):
-        raise InputError("`x` names columns, so `data` is needed too.")
-    rows = data
-    on_totals: list[str] = []
-    if not isinstance(data, Rows):
-        rows = rows_of([*of_x, *of_y]) if data is None else frame_rows(data)
-        rows, on_totals = rows.without_totals(x)
+    check_inputs(formula, data, y, x)
+    rows, on_totals = rows_for(data, y, x)
     by_row = {"weights": weights, "clusters": clusters, "groups": groups, "strata": strata}
     extras = {
         name: rows.take_one(value, name) for name, value in by_row.items() if value is not None
     }
     if formula is None:
-        inputs = _of_arrays(y, x, is_tree, rows, extras)
+        inputs = _of_arrays(y, x, _is_tree(y, x), rows, extras)
     else:
         inputs = _of_formula(formula, rows, extras, in_parts)
     if order is not None and inputs.order is not None:
@@ -344,28 +380,29 @@ def make_design(
         frames.refuse_missing(labels := extras[name][inputs.keep], name)
         codes[name] = pd.factorize(labels)[0]
         notes += _rounding_notes(labels, name)
-    shared = cluster_codes(codes.get("clusters"), codes.get("groups"))
+    units = codes["groups"] if np.any(codes.get("groups")) else None  # one series has none
+    if clusters is not None and units is not None:
+        require(is_nested(units, codes["clusters"]), Status.GROUP_IN_CLUSTERS)
     absorption = None
     if inputs.absorbed:
-        absorption = Absorption.of(inputs.absorbed, shared is None)
-        shared = absorption.clusters() if shared is None else shared
+        absorption = Absorption.of(inputs.absorbed, clusters is units is None)
+        units = absorption.clusters() if absorption.gives_clusters else units
         for name, labels in (pair for table in inputs.absorbed for pair in table.items()):
             notes += _rounding_notes(labels, str(name))
     used = rows.keeping(inputs.keep)
     sizes = None
     if strata is not None:
-        units = clusters
-        if clusters is None and shared is not None:
-            units = groups if absorption is None else list(inputs.absorbed[0].columns)
-        sizes = _sizes_of_strata(used, strata, units)
-    dependence = dependence_of(
-        len(used.kept), shared, codes.get("strata"), clusters is not None, sizes
-    )
+        sampled = clusters
+        if clusters is None and units is not None:
+            sampled = groups if absorption is None else list(inputs.absorbed[0].columns)
+        sizes = _sizes_of_strata(rows, inputs.keep, strata, sampled)
+    present = np.ones(len(used.kept), bool)
+    dependence = dependence_of(present, codes.get("clusters"), units, codes.get("strata"), sizes)
     return Design(
         encoder=inputs.encoder,
         rows=used,
         weights=None if weights is None else _sampling_weights(extras["weights"][inputs.keep]),
-        dependence=with_serial(dependence, serial),
+        dependence=with_serial(dependence or Independent(len(present)), serial),
         groups=codes.get("groups"),
         absorption=absorption,
         formula=formula,

@@ -110,7 +110,7 @@ class Encoder:
         return sorted(frozenset[str]().union(*own) - needed)
 
     def keeping(self, keep: np.ndarray) -> "Encoder":
-        return dataclasses.replace(self, variables=self.variables[keep], x=self.x[keep])
+        return dataclasses.replace(self, variables=self.variables.iloc[keep], x=self.x[keep])
 
     def encode(self, variables: pd.DataFrame) -> np.ndarray:
         """x for the tidied variables of new rows, none of which may depend on another."""

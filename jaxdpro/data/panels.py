@@ -12,6 +12,7 @@ from jaxdpro._errors import InputError
 from jaxdpro.core.absorption import Factors
 from jaxdpro.data import frames
 from jaxdpro.data.frames import as_pandas
+from jaxdpro.runtime.arrays import AnyArray, group_sums, namespace_of, repeat_while
 
 
 def joint_codes(table: pd.DataFrame) -> np.ndarray:
@@ -84,7 +85,8 @@ class Absorption:
 
     def levels_in(self, data: Any) -> list[Int[np.ndarray, " rows"]]:
         """The levels of new rows; -1 where it is missing, or is not one of the fit's."""
-        if not isinstance(data := as_pandas(data), pd.DataFrame | dict):
+        data = as_pandas(data)
+        if not isinstance(data, pd.DataFrame | dict):
             raise InputError(f"The new rows must be a frame, with {', '.join(self.names)}.")
         frame = frames.as_frame(data)
 
@@ -100,30 +102,41 @@ class Absorption:
 class Pruned(NamedTuple):
     """The rows that are kept, and how many were dropped for each reason."""
 
-    keep: Bool[np.ndarray, " n"]
-    singletons: int
-    at_limit: int
+    keep: Bool[AnyArray, " n"]
+    singletons: Int[AnyArray, ""]
+    at_limit: Int[AnyArray, ""]
 
 
 def pruned(
-    codes: Sequence[np.ndarray],
-    y: np.ndarray,
-    keep: np.ndarray,
+    codes: Sequence[AnyArray],
+    y: AnyArray,
+    copies: AnyArray,
     limits: Sequence[float],
     singletons: bool = True,
 ) -> Pruned:
     """Drop the rows that their effects fit exactly, until that leaves no more such rows.
 
     Those are `singletons`, and the rows of a level whose outcomes are all at one of the `limits`.
+    `copies` says how many observations each row is.
     """
-    counts = [0, 0]
-    before = -1
-    while before < sum(counts):
-        before = sum(counts)
+    xp = namespace_of(codes, y, copies)
+
+    def one_pass(state: tuple[Pruned, Any]) -> tuple[Pruned, Any]:
+        keep, alone, at_limit = state[0]
         for own in codes:
-            is_alone = (np.bincount(own, keep) == 1)[own] & singletons
-            is_flat = [(np.bincount(own, keep & (y != limit)) == 0)[own] for limit in limits]
-            for reason, dropped in ((0, is_alone), *((1, rows) for rows in is_flat)):
-                counts[reason] += int((keep & dropped).sum())
-                keep = keep & ~dropped
-    return Pruned(keep, *counts)
+
+            def in_level(rows: AnyArray, own: AnyArray = own) -> Any:
+                return group_sums(1.0 * copies * rows, own, len(own))[own]
+
+            is_alone = keep & (in_level(keep) == 1) & singletons
+            is_flat = xp.zeros_like(keep)
+            for limit in limits:
+                is_flat |= keep & ~is_alone & (in_level(keep & (y != limit)) == 0)
+            keep = keep & ~is_alone & ~is_flat
+            alone = alone + is_alone.sum()
+            at_limit = at_limit + is_flat.sum()
+        return Pruned(keep, alone, at_limit), (keep != state[0].keep).any()
+
+    none = xp.zeros((), int)
+    start = (Pruned(copies > 0, none, none), xp.asarray(True))
+    return repeat_while(lambda state: state[1], one_pass, start)[0]

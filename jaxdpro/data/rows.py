@@ -157,6 +157,8 @@ class Rows:
                 f"Mismatched lengths: `{what}` has {len(table):,} rows, and the data have "
                 f"{len(self.index):,}."
             )
+        if len(table) == len(self.index) and self.is_repeat.any():
+            return self.kept
         return slice(None) if len(table) == len(self.kept) else self.kept
 
     def _by_label(self, table: pd.DataFrame, what: str) -> np.ndarray | slice:
@@ -184,7 +186,8 @@ class Rows:
 
     def _are_among(self, given: pd.Index) -> bool:
         labels = self.labels
-        are_keys = given.nlevels == labels.nlevels and given.is_unique and labels.is_unique
+        are_keys = given.nlevels == labels.nlevels and given.is_unique
+        are_keys = are_keys and labels[~self.is_repeat].is_unique
         return are_keys and bool(labels.isin(given).all())
 
     def _by_values(self, table: pd.DataFrame, what: str) -> np.ndarray | slice:
@@ -243,6 +246,11 @@ class Rows:
     @property
     def labels(self) -> pd.Index:
         return self.index[self.kept]
+
+    @property
+    def is_repeat(self) -> np.ndarray:
+        """Which rows in use are the same row of the user's as the one before, as counts make."""
+        return np.append(False, self.kept[1:] == self.kept[:-1])
 
     def keeping(self, keep: np.ndarray) -> "Rows":
         return dataclasses.replace(self, kept=self.kept[keep])
@@ -342,7 +350,7 @@ def _is_shuffled(first: np.ndarray, paired: np.ndarray) -> bool:
 
 
 def places_among(
-    first: Rows, second: Rows, numbers: tuple[np.ndarray, np.ndarray], what: str, advice: str
+    first: Rows, second: Rows, numbers: tuple[np.ndarray, np.ndarray] | None, what: str, advice: str
 ) -> np.ndarray:
     """Where each row of another fit, the argument `what`, is among this fit's rows.
 
@@ -350,6 +358,10 @@ def places_among(
     frames share, or else against the `numbers` on each one's rows.
     """
     alike = first.index.equals(second.index)
+    if first.is_repeat.any() or second.is_repeat.any():
+        if alike and np.array_equal(first.kept, second.kept):
+            return np.arange(len(first.kept))
+        raise InputError(f"`{what}` and this fit have different counts. {advice}")
     if alike or (
         len(first.index) == len(second.index) and not (first.labelled and second.labelled)
     ):
@@ -369,7 +381,7 @@ def places_among(
         paired = second.frame.iloc[second.kept[places]]
         is_wrong = _is_paired_wrongly(first.frame.iloc[first.kept], paired, second.frame)
     else:
-        is_wrong = _is_shuffled(numbers[0], numbers[1][places])
+        is_wrong = numbers is not None and _is_shuffled(numbers[0], numbers[1][places])
     if is_wrong:
         raise InputError(
             f"The rows of `{what}` have this fit's labels or places, but other values, as after "

@@ -12,6 +12,8 @@ from jaxdpro.execution.exact import ExactBootstrap
 from jaxdpro.execution.streamed import StreamedBootstrap
 from jaxdpro.runtime.arrays import AnyArray, row_blocks
 
+_LEAST_COPIES = 8 * LANDMARKS
+
 
 def spread_sample(x: np.ndarray, size: int) -> tuple[int, np.ndarray]:
     """How many rows are distinct, and the numbers of `size` rows that stand for all of them.
@@ -32,18 +34,25 @@ def spread_sample(x: np.ndarray, size: int) -> tuple[int, np.ndarray]:
 def on_local_devices(options: Options) -> Execution:
     """The execution that `method` asks for, with the options' seed, multipliers and precision."""
 
-    def prepare(kernels: Sequence[Kernel], points: np.ndarray, present: AnyArray) -> Bootstrap:
-        has = np.asarray(present[: len(points)]) > 0
-        rows = slice(None) if has.all() else has
+    def prepare(kernels: Sequence[Kernel], points: np.ndarray, copies: AnyArray) -> Bootstrap:
+        counts = np.asarray(copies[: len(points)])
         ranks = [kernel.rank(points) for kernel in kernels]
         precision = np.dtype(options.precision if None in ranks else "float64")
         holds_nothing = set(ranks) == {0}
         if options.method == "exact" or (options.method == "auto" and holds_nothing):
-            return ExactBootstrap(options, precision, kernels, points, rows)
-        distinct, chosen = spread_sample(points[rows], LANDMARKS)
+            return ExactBootstrap(options, precision, kernels, points, counts)
+        used = points if counts.all() else points[counts > 0]
+        distinct, chosen = spread_sample(used, LANDMARKS)
         if options.method == "auto" and distinct <= _limits.EXACT_ROWS:
-            return ExactBootstrap(options, precision, kernels, points, rows)
-        landmarks = points[rows][chosen].astype(precision)
-        return StreamedBootstrap(options, kernels, points, landmarks, distinct, rows)
+            return ExactBootstrap(options, precision, kernels, points, counts)
+        if counts.max() > 1:  # evenly spaced copies stand for all of them
+            size = max(len(used), _LEAST_COPIES)
+            places = (np.arange(size) + 0.5) * counts.sum() / size
+            used = points[np.searchsorted(counts.cumsum(), places)]
+            chosen = spread_sample(used, LANDMARKS)[1]
+        landmarks = used[chosen].astype(precision)
+        forms = [kernel.low_rank(used, landmarks) for kernel in kernels]
+        forms = [form.times(counts.sum() / len(used)) for form in forms]
+        return StreamedBootstrap(options, precision, forms, points, distinct)
 
     return prepare

@@ -197,10 +197,12 @@ class ExactBootstrap:
         precision: DTypeLike,
         kernels: Sequence[Kernel],
         points: np.ndarray,
-        used: np.ndarray | slice = slice(None),
+        copies: np.ndarray,
     ) -> None:
-        """The kernels are those of the rows that are `used`. The others must have no residual."""
-        rows, counts, of_used = distinct_rows(points[used])
+        """Each of the points occurs as often as its `copies`. One with none has no residual."""
+        used = copies > 0
+        rows, _, of_used = distinct_rows(points[used])
+        counts = np.bincount(of_used, copies[used]).astype(int)
         inverse = np.zeros(len(points), int)
         inverse[used] = of_used
         ranks = [kernel.rank(rows) for kernel in kernels]

@@ -6,14 +6,14 @@ model that is linear in the parameter needs about four runs in all, and a smooth
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxdpro.core.projection import Process
-from jaxdpro.core.statistic import Bootstrap, Bootstrapped
+from jaxdpro.core.statistic import Bootstrap, Bootstrapped, Execution
 from jaxdpro.runtime.arrays import group_sums
 
 # A sketch has the squared sums of so many columns of w, each in so many random groups of rows.
@@ -40,7 +40,7 @@ def _probes(rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _sketch(process: Process) -> Float[np.ndarray, "equations numbers"]:
     """Some random linear measurements of W ⊗ W."""
-    residuals, effect, projection, _ = process
+    residuals, effect, projection = process[:3]
     multipliers, groups = _probes(residuals.shape[1])
     moved = 0 if effect is None else effect.of(multipliers)
     w = np.asarray(projection.apply(residuals[..., None] * multipliers + moved))
@@ -84,3 +84,15 @@ class RelatedBootstrap:
         if all(np.isfinite(part).all() for part in jax.tree.leaves((sketch**2, forms))):
             runs[:] = [*runs[1 - _MOST_RUNS :], _Run(sketch, forms)]
         return forms
+
+
+def remembering(execution: Execution) -> Execution:
+    """An execution for tests that all have the first one's kernels and rows."""
+    ready: list[Bootstrap] = []
+
+    def prepare(*arguments: Any) -> Bootstrap:
+        if not ready:
+            ready.append(RelatedBootstrap(execution(*arguments)))
+        return ready[0]
+
+    return prepare

@@ -2,8 +2,8 @@
 
 The dependence puts the rows into blocks, and a block has one multiplier. A draw needs only each
 block's sums. Independent units are dealt at random, and a series is cut into stretches.
-Absorbed factors that have many levels across the units leave no such sums. The draws are then
-written out, a few to each pass.
+Absorbed factors that have many levels across the units leave no such sums, and nor do rows that
+stand for several. The draws are then written out, a few to each pass.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxdpro._options import Multipliers, Options
 from jaxdpro.core.absorption import LowRankDemeaning, low_rank_demeaning, scrambled
 from jaxdpro.core.dependence import Dependence, QuadraticForms, dealt
-from jaxdpro.core.kernels.base import Kernel, LowRank
+from jaxdpro.core.kernels.base import LowRank
 from jaxdpro.core.projection import LinearForm, Process, ScoreProjection, linear_form
 from jaxdpro.core.statistic import Bootstrapped, Computation
 from jaxdpro.execution.exact import (
@@ -151,7 +151,8 @@ def _totals(
 
     def of_tile(rows: np.ndarray) -> tuple[int, list[np.ndarray], list[np.ndarray]]:
         e, directions, loadings = map(np.asarray, form(rows)[:3])
-        member = 1.0 * (block_of[rows] - (first := block_of[rows[0]]) == np.arange(span)[:, None])
+        first = block_of[rows[0]]
+        member = 1.0 * (block_of[rows] - first == np.arange(span)[:, None])
         columns = np.concatenate([directions.mT, e[:, None] * member], 1).reshape(-1, len(rows))
         padded = pad_zeros(points[rows], size), pad_zeros(pad_zeros(columns, size, 1), width)
         sums = (np.asarray(kernel.sums(*padded))[: len(columns)] for kernel in kernels)
@@ -225,28 +226,26 @@ class StreamedBootstrap:
     def __init__(
         self,
         options: Options,
-        kernels: Sequence[Kernel],
+        precision: DTypeLike,
+        kernels: Sequence[LowRank],
         points: np.ndarray,
-        landmarks: np.ndarray,
         distinct: int,
-        rows: np.ndarray | slice = slice(None),
     ) -> None:
-        """The kernels are those of the `rows`. The others must have no residual."""
         self._options = options
         self._points = points
-        self._kernels = [kernel.low_rank(points[rows], landmarks) for kernel in kernels]
+        self._kernels = kernels
         sizes = dict(item for kernel in self._kernels for item in kernel.resolution.items())
         if "landmarks" in sizes:
             sizes["landmarks"] = min(sizes["landmarks"], distinct)
-        self.precision: DTypeLike = landmarks.dtype
+        self.precision = precision
         self.computation: Computation | None = Computation("approximate", distinct, **sizes)
 
     def _written_out(self, process: Process, columns: int) -> QuadraticForms:
-        """The columns of one equation under any projection, with a pass for each few."""
+        """The columns under any projection, with a pass for each few."""
         n = len(self._points)
-        count = (
-            1 << int(np.clip(device_share() / (8 * _ARRAYS_HELD * n), 8, _COLUMNS)).bit_length() - 1
-        )
+        equations = len(process.residuals)
+        room = np.clip(device_share() / (8 * _ARRAYS_HELD * n * equations), 8, _COLUMNS)
+        count = 1 << int(room).bit_length() - 1
         size = _tile_rows(n, 1)
         process = jax.device_put(process)
 
@@ -255,15 +254,19 @@ class StreamedBootstrap:
                 start, self._options.seed, process, self._options.multipliers, count
             )
             w, *norms = map(np.asarray, found)
+            w = np.hstack(list(w))[:n]
 
             def of_tile(rows: slice) -> list[np.ndarray]:
-                padded = pad_zeros(self._points[rows], size), pad_zeros(w[0, :n][rows].T, size, 1)
+                padded = pad_zeros(self._points[rows], size), pad_zeros(w[rows].T, size, 1)
                 return [np.asarray(kernel.sums(*padded), float) for kernel in self._kernels]
 
-            sums = [np.zeros((count, kernel.features)) for kernel in self._kernels]
+            sums = [np.zeros((equations * count, kernel.features)) for kernel in self._kernels]
             for parts in in_threads(of_tile, pieces(self._points, size), threads()):
                 sums = list(map(np.add, sums, parts))
-            values = [k.reduce(own.T[None]) for k, own in zip(self._kernels, sums, strict=True)]
+            values = [
+                k.reduce(own.reshape(equations, count, -1).mT)
+                for k, own in zip(self._kernels, sums, strict=True)
+            ]
             forms = (np.concatenate(values, 1), *norms)
             return QuadraticForms(*(part[..., : columns - start] for part in forms))
 
@@ -279,14 +282,14 @@ class StreamedBootstrap:
         n = len(self._points)
         seed = self._options.seed
         columns = FIRST_DRAW + n_boot
-        residuals, effect, projection, _ = process
+        residuals, effect, projection = process[:3]
         assert isinstance(projection, ScoreProjection), "only a projection of low rank is streamed"
         demeaning = projection.demeaning
         e = np.asarray(residuals)[:, :n]
         units = np.asarray(dependence.multiplied)[:n]
         unit_count = int(units.max()) + 1
         effects = demeaning and low_rank_demeaning(demeaning, e[0], units)
-        if demeaning and not effects:
+        if (demeaning and not effects) or process.counts is not None:
             return by_role(self._written_out(process, columns))
         rank = projection.left.shape[2] + (0 if effect is None else effect.scores.shape[2])
         rank += len(effects.inverse) if effects else 0

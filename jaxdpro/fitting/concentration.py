@@ -5,16 +5,19 @@ slopes, residuals and sandwich as a dummy for every level. For a Poisson mean th
 weights of the estimate, which Newton's method finds first.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdpro._errors import Status
 from jaxdpro.core.absorption import ABSORBED, Factors, FixedEffects
-from jaxdpro.fitting.estimate import Estimate
-from jaxdpro.fitting.solver import Sample
+from jaxdpro.fitting.estimators.base import MeanLoss, Problem
+from jaxdpro.fitting.optimum import Optimum
+from jaxdpro.fitting.penalties import penalized
+from jaxdpro.fitting.solver import Sample, solve
+from jaxdpro.fitting.starts import Start
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.families.panels import balancing_effects
 from jaxdpro.runtime import linalg
@@ -42,9 +45,17 @@ def _slopes(columns: Float[Array, "n d"], weights: Array, values: Float[Array, "
 
 
 def _of_a_count(
-    factors: Factors, y: Array, x: Array, offset: Array, weights: Array
-) -> tuple[Array, Array, Array]:
-    """A Poisson mean's demeaned columns and its new offset, and whether Newton's method settled."""
+    factors: Factors, sample: Sample, slopes: Float[Array, " d"], known: Bool[AnyArray, " d"]
+) -> tuple[Array, Array]:
+    """A Poisson mean's demeaned columns and then its new offset, and whether they settled.
+
+    The `slopes` that are not `known` are estimated along with the effects.
+    """
+    weights = jnp.asarray(sample.weights)
+    y = jnp.asarray(sample.y, float)
+    x = jnp.asarray(sample.x[:, :-1])
+    slopes = slopes * known
+    offset = sample.x[:, -1] + x @ slopes
     seen = weights * jnp.abs(y)  # a negative count is refused later, in its own words
 
     def expected(index: Array) -> Array:
@@ -63,7 +74,8 @@ def _of_a_count(
         means = expected(index)
         columns = factors.demeaned(means, columns)
         change = factors.explained(means, (seen - means)[:, None])[:, 0]
-        change = jnp.where(weights > 0, change + columns @ _slopes(columns, means, seen - means), 0)
+        change += columns @ _slopes(columns * ~known, means, seen - means)
+        change = jnp.where(weights > 0, change, 0)
 
         def is_too_long(length: Array) -> Array:
             rise = means @ jnp.expm1(length * change) - length * seen @ change
@@ -77,49 +89,69 @@ def _of_a_count(
         lambda state: (state[0] < _MOST_STEPS) & (state[3] > _SETTLED), step, start
     )
     means = expected(index)
-    rest = index - columns @ _slopes(columns, means, means * (index - offset))
-    return columns, rest, moved <= _SETTLED
+    slopes += _slopes(columns * ~known, means, means * (index - offset))
+    return jnp.column_stack([columns, index - columns @ slopes]), moved <= _SETTLED
 
 
-class Concentrated(NamedTuple):
-    """The demeaned columns and then the offset, and whether the effects were found."""
+def _penalized_count(
+    model: BoundModel, factors: Factors, sample: Sample, start: Start
+) -> tuple[Array, Array]:
+    """`_of_a_count` under a penalty: the effects for the slopes, and the slopes for the effects.
 
-    x: Float[AnyArray, "n d"]
-    settled: Bool[AnyArray, ""]
+    The slopes are solved for on demeaned columns, so each pass is as good as a step of Newton's.
+    """
+
+    def one_pass(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        count, theta, _, _ = state
+        x, settled = _of_a_count(factors, sample, theta[1:], np.ones(len(theta) - 1, bool))
+        problem = Problem(model, theta, sample._replace(x=x))
+        objective = penalized(MeanLoss().objective(problem), penalty, problem.unravel)
+        moved = solve(problem, objective, theta, l1=penalty.l1, nonlinear=False).theta.at[0].set(0)
+        change = problem.shares @ (x[:, :-1] @ (moved - theta)[1:]) ** 2
+        return count + 1, moved, x, settled & (change <= _SETTLED)
+
+    penalty = jax.tree.map(lambda strengths: strengths * ~model.held, start.penalty)
+    first = (jnp.array(0), jnp.asarray(start.theta), jnp.asarray(sample.x), jnp.array(False))
+    return jax.lax.while_loop(lambda state: (state[0] < _MOST_STEPS) & ~state[3], one_pass, first)[
+        2:
+    ]
 
 
-def concentrated(model: BoundModel, sample: Sample, factors: Factors) -> Concentrated:
-    """The sample's x, whose last column is an offset, with the effects concentrated out."""
-    y = jnp.asarray(sample.y, float)
+def concentrated(
+    model: BoundModel, sample: Sample, factors: Factors, start: Start | None
+) -> tuple[Float[Array, "n d"], Bool[Array, ""]]:
+    """The sample's x with the effects concentrated out, and whether they were found.
+
+    Its last column is an offset. Only a count's depend on θ, and need the `start`.
+    """
     weights = jnp.asarray(sample.weights)
-    x = jnp.asarray(sample.x[:, :-1])
-    offset = jnp.asarray(sample.x[:, -1])
-    settled = jnp.array(True)
-    if model.limits is not None:
-        x, offset, settled = _of_a_count(factors, y, x, offset, weights)
+    if start is None:
+        outcome = 0 if model.sees_groups else sample.y  # a conditional likelihood needs no effects
+        x = factors.demeaned(weights, jnp.asarray(sample.x).at[:, -1].add(-outcome))
+        x = x.at[:, -1].add(outcome)
+        settled = jnp.array(True)
+    elif start.penalty.active and not start.is_given:
+        x, settled = _penalized_count(model, factors, sample, start)
     else:
-        outcome = 0 if model.sees_groups else y  # a conditional likelihood needs no effects
-        both = factors.demeaned(weights, jnp.column_stack([x, offset - outcome]))
-        x = both[:, :-1]
-        offset = both[:, -1] + outcome
-    found = jnp.where(weights[:, None] > 0, jnp.column_stack([x, offset]), 0)
-    return Concentrated(jnp.nan_to_num(found), settled & jnp.isfinite(found).all())
+        x, settled = _of_a_count(factors, sample, start.theta[1:], model.held[1:] | start.is_given)
+    x = jnp.where(weights[:, None] > 0, x, 0)
+    return jnp.nan_to_num(x), settled & jnp.isfinite(x).all()
 
 
 def restored(
-    model: BoundModel, found: Estimate, sample: Sample, factors: Factors, within: Concentrated
-) -> tuple[Estimate, Float[Array, " n"]]:
-    """The estimate on concentrated columns as that of the sample's own, and the final offset.
+    model: BoundModel, found: Optimum, sample: Sample, factors: Factors, within: AnyArray
+) -> Optimum:
+    """The estimate on the concentrated columns `within`, as that of the sample's own.
 
     Its index leaves the effects out, since their estimates depend on the outcomes.
     """
     assert model.index is not None and model.predict is not None
     x = jnp.asarray(sample.x)
     present = jnp.asarray(sample.weights) > 0
-    offset = jnp.asarray(within.x[:, -1])
+    offset = jnp.asarray(within[:, -1])
     if model.sees_groups:
         (units,) = factors.codes
-        index = jax.vmap(model.index, (None, 0))(found.theta, jnp.asarray(within.x))[:, 0]
+        index = jax.vmap(model.index, (None, 0))(found.theta, jnp.asarray(within))[:, 0]
 
         def totals(values: Array) -> AnyArray:
             return group_sums(present * values, units, factors.sizes[0])[units]
@@ -129,17 +161,19 @@ def restored(
         found = found._replace(fitted=jax.nn.sigmoid(index + effects))
     if model.given is not None and found.system is not None:
         found = found._replace(system=found.system._replace(given=jax.vmap(model.given)(x)))
-    if (strength := found.first_stage) is not None:
+    strength = found.first_stage
+    if strength is not None:
+        n = present.sum() if sample.counts is None else sample.counts.sum()
         instruments = strength.freedom - 1 + found.equations.scores.any((0, 1)).sum()
         levels = 1 + factors.levels_across(present, jnp.arange(len(x)))
-        spare = (1 - levels / (present.sum() - instruments)).clip(1 / len(x))
+        spare = (1 - levels / (n - instruments)).clip(1 / len(x))
         found = found._replace(first_stage=strength._replace(statistic=strength.statistic * spare))
     slopes = jnp.ones(len(x)) if model.limits is None else jnp.asarray(found.fitted)
     return found._replace(
-        status=jnp.where(within.settled, found.status, Status.EFFECTS_NOT_FOUND.value),
         equations=found.equations._replace(effects=FixedEffects(factors, slopes)),
         indexes=jax.vmap(model.index, (None, 0))(found.theta, x),
-    ), offset
+        offset=offset,
+    )
 
 
 def with_offset_column(x: AnyArray, has_offset: bool) -> Any:

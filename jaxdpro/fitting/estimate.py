@@ -1,415 +1,161 @@
-"""The whole fit as one pure function, in which failure is a value."""
+"""From data to an estimate and its covariance. Every fit takes these steps, and failure is a value.
 
-from typing import Any, NamedTuple
+They take NumPy arrays or traced ones. On NumPy arrays each heavy part is a program of its own,
+which many fits share. Under `jax.jit` or `jax.vmap` all of it is part of the caller's program.
+"""
+
+import dataclasses
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, PyTree
 
-from jaxdpro._errors import Status, codes_of, priority
-from jaxdpro.core.moments import ModelEquations
-from jaxdpro.fitting.checks.runaway import runaway_parameters
-from jaxdpro.fitting.estimators.base import Estimator, Evaluation, FirstStage, MeanLoss, Problem
-from jaxdpro.fitting.estimators.gmm import (
-    GMM,
-    Polynomials,
-    ScoreEquations,
-    instrument_basis,
-    no_polynomials,
-    optimal_weighting,
-    solve_on_fewest_instruments,
-)
-from jaxdpro.fitting.estimators.influence import determined_influence, with_influence
-from jaxdpro.fitting.estimators.losses import CheckLoss, MaximumLikelihood
-from jaxdpro.fitting.estimators.steps import Smoothed, search_thresholds
-from jaxdpro.fitting.penalties import Penalty, penalized
-from jaxdpro.fitting.solver import (
-    Objective,
-    Sample,
-    Solution,
-    solve,
-)
-from jaxdpro.fitting.starts import Candidate, best_of_starts, without_effect
+from jaxdpro._errors import Status
+from jaxdpro.core.absorption import Factors
+from jaxdpro.core.moments import Sampling
+from jaxdpro.fitting.checks.columns import aliased_in
+from jaxdpro.fitting.concentration import concentrated, restored, with_offset_column
+from jaxdpro.fitting.optimum import Optimum
+from jaxdpro.fitting.penalties import Penalty
+from jaxdpro.fitting.running import influence_of, solved
+from jaxdpro.fitting.solver import GeneratedColumns, Sample
+from jaxdpro.fitting.starts import Start
 from jaxdpro.models.binding import BoundModel
-from jaxdpro.models.distributions.continuous import FAULTS as CDF_FAULTS
-from jaxdpro.runtime.arrays import TINY, AnyArray
-from jaxdpro.runtime.linalg import orthonormal_basis
-
-# The multiples of a start that are tried when the loss overflows there.
-_SHRINKAGES = (1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 0)
-# A level whose every row is predicted this well is separated from the others.
-_PERFECT_PREDICTION = 1e-4
+from jaxdpro.models.families.panels import Roles
+from jaxdpro.models.groups import Places
+from jaxdpro.runtime.arrays import AnyArray, fetched, may_hold, namespace_of, static
+from jaxdpro.runtime.compiling import tuned_jit
 
 
-class System(NamedTuple):
-    """What sets a system's equations apart. Each is None where the model does not set them apart.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """All that a fit and its tests read of one data set. What it does not have is None.
 
     Attributes:
-        has: which rows have each equation.
-        given: what is conditioned on, by all equations or by each.
+        x: the regressors, then any offset.
+        sampling: the rows' weights, counts and dependence.
+        factors: those whose effects are absorbed.
+        groups: of a model that sees them.
+        first_step: the influence function of a first step's estimate, which θ holds.
+        generated: how x depends on a first step that θ does not hold.
+        carries_error: whether the residuals hold another estimator's error.
     """
 
-    has: Bool[AnyArray, "n equations"] | None
-    given: Float[AnyArray, "n sets k"] | None
+    y: PyTree
+    x: Float[AnyArray, "n d"]
+    sampling: Sampling
+    roles: Roles = static()
+    factors: Factors | None = None
+    groups: Places | None = None
+    first_step: Float[AnyArray, "n parameters"] | None = None
+    generated: GeneratedColumns | None = None
+    carries_error: bool = static(False)
+
+    @property
+    def regressors(self) -> Float[AnyArray, "n columns"]:
+        return self.x[:, : self.roles.columns]
+
+    @property
+    def offset(self) -> Float[AnyArray, " n"] | None:
+        return self.x[:, -1] if self.roles.offset else None
+
+    def sample(self, model: BoundModel) -> Sample:
+        """What an estimator sees. Absorbed effects need an offset, even if the data have none."""
+        return Sample(
+            self.y,
+            with_offset_column(self.x, self.roles.offset or self.factors is None),
+            self.sampling.row_weights,
+            None if model.instruments is None else self.sampling.dependence,
+            self.groups,
+            self.first_step,
+            self.generated,
+            self.sampling.counts,
+        )
 
 
-def may_be_masked(model: BoundModel) -> bool:
-    """Whether the model's own ρ may say with a zero that a row lacks an equation."""
-    has_several = model.equations > 1 and not model.levels
-    return model.scores_may_depend_on_y and (has_several or model.sees_groups)
-
-
-def given_on(model: BoundModel, x: AnyArray) -> Float[Array, "n sets k"] | None:
-    """What the equations are given: what the model says, or else their own instruments."""
-    given = model.given or model.instruments
-    return jax.vmap(given)(jnp.asarray(x)) if callable(given) else None
-
-
-def system_of(problem: Problem, equations: ModelEquations) -> System | None:
-    """Without `where`, a row lacks an equation if both its residual and its scores are zero."""
-    model = problem.model
-    has = problem.has_equations()
-    if has is None and may_be_masked(model):
-        is_used = (equations.residuals != 0) | (equations.scores != 0).any(2)
-        has = problem.present[:, None] & is_used
-    given = given_on(model, problem.sample.x)
-    return None if has is None and given is None else System(has, given)
-
-
-class Estimate(NamedTuple):
-    """A fit, on padded rows. What the model does not have is None.
+class Working(NamedTuple):
+    """The sample on which θ is sought.
 
     Attributes:
-        at_optimum: false if a given θ is not what the estimator would have found.
-        distance: the squared distance to the optimum, in standard errors.
-        first_stage, polynomials: GMM's.
-        runaway: the parameters that fit no worse however much further they go.
-        explained: of a given or penalised θ, each equation's n·R² of the residuals on the scores;
-            0 if it is the model's own estimate.
-        steps: a distribution's F(y− | x) and F(y | x).
-        at_floor: which of its parameters are on their boundary.
-        pilot, hansen: under optimal weighting, the flat θ that gave the weights; and J with its
-            degrees of freedom.
-        idle: the parameters that are `without_effect`.
-        variances: of a mean, the variance function that its loss assumes.
+        sample: with any effects concentrated out.
+        aliased: the columns that say nothing new.
+        zeroed: whether those are made zero, so that their coefficients are.
+        settled: whether any effects were found.
     """
 
-    theta: PyTree
-    status: Int[AnyArray, ""]
-    at_optimum: Bool[AnyArray, ""]
-    distance: Float[AnyArray, ""]
-    equations: ModelEquations
-    first_stage: FirstStage | None
-    polynomials: Polynomials | None
-    runaway: Bool[AnyArray, " p"] | None
-    explained: Float[AnyArray, " equations"] | None
-    losses: Float[AnyArray, " n"] | None
-    fitted: Float[AnyArray, "n ..."] | None
-    probabilities: Float[AnyArray, "n levels"] | None
-    indexes: Float[AnyArray, "n indexes"] | None
-    steps: Float[AnyArray, "n 2"] | None
-    at_floor: Bool[AnyArray, " p"] | None
-    pilot: Float[AnyArray, " p"] | None = None
-    hansen: Float[AnyArray, " 2"] | None = None
-    idle: Bool[AnyArray, " p"] | None = None
-    system: System | None = None
-    variances: Float[AnyArray, " n"] | None = None
+    sample: Sample
+    aliased: Bool[AnyArray, " d"]
+    zeroed: bool
+    settled: Bool[AnyArray, ""]
 
 
-def without_parameters(equations: ModelEquations) -> Estimate:
-    """The estimate of a model that was fitted elsewhere, and gave these equations."""
-    absent: dict[str, Any] = dict.fromkeys(Estimate._fields)
-    return Estimate(**absent)._replace(
-        theta=np.zeros(0),
-        status=np.array(Status.OK.value),
-        at_optimum=np.array(True),
-        distance=np.zeros(()),
-        equations=equations,
-    )
+_concentrated = tuned_jit(concentrated, static=("model",), runs_once=True)
+_restored = tuned_jit(restored, static=("model",), runs_once=True)
 
 
-def estimator_of(
-    problem: Problem,
-    polynomials: Polynomials | None = None,
-    strength: FirstStage | None = None,
-    pilot: AnyArray | None = None,
-) -> Estimator:
-    """The estimator that the model asks for. The other arguments complete GMM's."""
-    model = problem.model
-    if model.quantile_level is not None:
-        return CheckLoss(model.quantile_level)
-    if model.transforms is not None:
-        return MaximumLikelihood()
-    if model.loss is not None:
-        return MeanLoss()
-    estimator: Estimator = ScoreEquations()
-    if model.instruments is not None:
-        basis = instrument_basis(problem, polynomials)
-        weights = None if pilot is None else optimal_weighting(problem, basis, jnp.asarray(pilot))
-        estimator = GMM(basis, strength, weights)
-    return Smoothed(estimator) if model.steps else estimator
+def effects_depend_on_theta(model: BoundModel, data: Data) -> bool:
+    return data.factors is not None and model.limits is not None
 
 
-def _finite_start(problem: Problem, objective: Objective, start: Array) -> Array:
-    """Shrink a start at which the loss overflows, as 0.1 · earnings does inside an exponential."""
-
-    def value(theta: Array) -> Array:
-        loss = objective.value(theta, objective.tuning(theta, jnp.array(0)), problem.shares)
-        return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
-
-    candidates = jnp.where(problem.model.held, start, start * jnp.array(_SHRINKAGES)[:, None])
-    values = jax.lax.map(value, candidates)
-    return candidates[jnp.where(jnp.isfinite(values[0]), 0, values.argmin())]
-
-
-def treatment_faults(
-    problem: Problem, probabilities: Float[Array, "n levels"], can_stretch: Array | bool = False
-) -> dict[Status, Array]:
-    """Whether a level is absent, and whether the levels are separated.
-
-    `can_stretch` says that if every row is on its own side, a steeper θ always fits better.
-    """
-    observed = problem.sample.y[:, None] == jnp.arange(probabilities.shape[1])
-    errors = jnp.where(problem.present[:, None], jnp.abs(observed - probabilities), 0).max(0)
-    on_own_sides = errors.max() < 0.5
-    return {
-        Status.LEVEL_ABSENT: (problem.shares @ observed == 0).any(),
-        Status.SEPARATED: (on_own_sides & can_stretch) | (errors.min() < _PERFECT_PREDICTION),
-    }
-
-
-def _explained(problem: Problem, equations: ModelEquations) -> Float[Array, " equations"]:
-    root = jnp.sqrt(problem.shares)
-    scores = equations.scores if equations.instruments is None else equations.instruments
-
-    def of_equation(residuals: Array, columns: Array) -> Array:
-        coordinates = (root * residuals) @ orthonormal_basis(root[:, None] * columns)
-        return problem.n * (coordinates**2).sum() / (problem.shares @ residuals**2 + TINY)
-
-    return jax.vmap(of_equation, 1)(jnp.asarray(equations.residuals), jnp.asarray(scores))
-
-
-def _variance_function(problem: Problem, theta: Array) -> Float[Array, " n"] | None:
-    """V(x), such that a mean's estimator solves Σ G e / V = 0, as a quasi-likelihood does.
-
-    It comes from the loss's mixed derivative in y and θ, along a direction that moves every row.
-    A row that θ does not move gets the least of the others'.
-    """
-    loss = problem.model.loss
-    if (
-        not (problem.model.has_loss_of_a_mean and loss and theta.size)
-        or problem.model.equations > 1
-    ):
-        return None
-    means = problem.sample.y - problem.residuals(theta)[:, 0]
-    rows = jnp.asarray(problem.sample.x)
-
-    def slope_in_y(at: PyTree, mean: Array, x: Array) -> Array:
-        return jax.jvp(lambda y: loss(at, y, x), (mean,), (jnp.ones_like(mean),))[1]
-
-    def of(at: Array) -> tuple[Array, Array]:
-        slopes = jax.vmap(slope_in_y, (None, 0, 0))(problem.unravel(at), means, rows)
-        return problem.residuals(at)[:, 0], slopes
-
-    try:
-        variances = jnp.divide(*jax.jvp(of, (theta,), (jnp.cos(jnp.arange(theta.size) + 1.0),))[1])
-    except (NotImplementedError, TypeError, ValueError):  # a loss need have no derivative in y
-        return None
-    is_known = jnp.isfinite(variances) & (variances > 0)
-    least = jnp.where(is_known.any(), variances.min(where=is_known, initial=jnp.inf), 1)
-    return jnp.where(is_known, variances, least)
-
-
-def _faults(problem: Problem, theta: Array, found: Evaluation) -> dict[int, Array]:
-    """Whether each fault of the estimator's, of the scores, and of the model's own has occurred."""
-    model = problem.model
-    scores = found.equations.scores
-    faults: dict[int, Array] = dict(found.faults.items())
-    faults[Status.NOT_FINITE] |= ~jnp.isfinite(scores).all()
-    faults[Status.FLAT] = jnp.all(scores == 0) & (not model.held.all())
-    if model.fault_messages:
-        own = [problem.by_row(model.faults, theta), found.row_faults]
-        by_row = jnp.hstack([part for part in own if part is not None])
-        holding = (by_row & problem.present[:, None]).any(0)
-        for code, holds in zip(codes_of(model.fault_messages), holding, strict=True):
-            faults[code] = holds | faults.get(code, False)
-    return faults
-
-
-def _badness(problem: Problem, objective: Objective, l1: Any, theta: Array) -> Array:
-    """What starts and thresholds are compared by. Its differences are like log-likelihoods."""
-    model = problem.model
-    if model.thresholds and model.loss is None:  # its equations hold exactly at any threshold
-        residuals = problem.residuals(theta)
-        value = problem.rows_having(residuals).sum(0) @ jnp.log(problem.spreads(residuals))
-    else:
-        tuning = objective.tuning(theta, jnp.array(objective.warmup_rounds))
-        value = objective.value(theta, tuning, problem.shares)
-        if model.outcome == "count":
-            # A start may lie where a density has lost its digits, and gives probabilities above 1.
-            is_possible = problem.shares @ problem.by_row(model.loss, theta) >= 0
-            value = jnp.where(is_possible, value, jnp.inf)
-        value += 0 if l1 is None else l1 @ jnp.abs(theta)
-        has_units = model.loss is not None and not model.likelihood
-        value = problem.n * (jnp.arcsinh(value / TINY**0.5) if has_units else value)
-    return jnp.where(jnp.isfinite(value), value, jnp.inf)
-
-
-def _solution(
-    problem: Problem,
-    estimator: Estimator,
-    penalty: Penalty,
-    optimizer: optax.GradientTransformation | None,
-    start: Array,
-    further: AnyArray | None,
-    given: bool,
-) -> Solution:
-    """The estimator's optimum, from `start` and any `further` ones; or a `given` θ's distance."""
-    model = problem.model
-    nonlinear = not model.linear_indexes
-    objective = penalized(estimator.objective(problem), penalty, problem.unravel)
-    options: dict[str, Any] = {"optimizer": optimizer, "l1": penalty.l1, "nonlinear": nonlinear}
-    if given:
-        return solve(problem, objective, start, move=False, **options)
-
-    def minimum(start: Array) -> Solution:
-        start = _finite_start(problem, objective, start) if nonlinear else start
-        return estimator.minimize(problem, objective, start, **options)
-
-    def attempt(start: Array) -> Candidate:
-        found = minimum(start)
-        return Candidate(found, _badness(problem, objective, penalty.l1, found.theta))
-
-    def with_search(start: Array) -> Candidate:
-        return search_thresholds(problem, start, attempt) if model.thresholds else attempt(start)
-
-    if further is not None:
-        return best_of_starts(problem, start, further, with_search).solution
-    return with_search(start).solution if model.thresholds else minimum(start)
-
-
-def _tested(
-    problem: Problem, estimator: Estimator, theta: Array, found: Evaluation
-) -> ModelEquations:
-    """The equations, with no score for what is fixed or as good as known, and any influence."""
-    model = problem.model
-    equations = found.equations
-    if (known := model.marks(model.fixed, model.thresholds)).any():
-        scores, instruments = jax.tree.map(lambda v: jnp.where(known, 0, v), equations[1:3])
-        equations = equations._replace(scores=scores, instruments=instruments)
-    may_be_guessed = model.scores is not None and model.outcome == "any" and theta.size
-    if model.scores_may_depend_on_y or model.first_step or may_be_guessed:
-        return with_influence(problem, estimator, theta, equations)
-    return equations
-
-
-def _ranked(model: BoundModel, faults: dict[int, Array]) -> list[int]:
-    """The faults in the order in which they are reported. Far from an optimum, no cdf is exact."""
-    of_cdf = [
-        code
-        for code, text in zip(codes_of(model.fault_messages), model.fault_messages, strict=True)
-        if text in CDF_FAULTS
-    ]
-    return sorted(faults, key=lambda code: (code in of_cdf, priority(code)))
+def working_sample(model: BoundModel, data: Data, start: Start) -> Working:
+    """Concentrate out any effects. A linear index then loses its aliased columns."""
+    sample = data.sample(model)
+    settled = np.array(True)
+    if data.factors is not None:
+        known = start if effects_depend_on_theta(model, data) else None
+        x, settled = fetched(_concentrated(model, sample, data.factors, known))
+        sample = sample._replace(x=x)
+    aliased = aliased_in(data.roles, sample.x, data.sampling.present)
+    is_linear = model.linear_indexes or bool(data.roles.factors or data.roles.endogenous)
+    zeroed = is_linear and not start.is_given and not start.penalty.active
+    if zeroed and may_hold(aliased.any()):
+        sample = sample._replace(x=namespace_of(aliased).where(aliased, 0.0, sample.x))
+    return Working(sample, aliased, zeroed, settled)
 
 
 def estimate(
-    model: BoundModel,
-    init: PyTree,
-    sample: Sample,
-    penalty: Penalty,
-    optimizer: optax.GradientTransformation | None,
-    given: bool,
-    near: bool = False,
-    starts: Float[AnyArray, "starts p"] | None = None,
-) -> Estimate:
-    """Fit the model from `init`, or with `given` take `init` as θ; then evaluate and check it.
+    model: BoundModel, data: Data, start: Start, working: Working | None = None
+) -> tuple[Optimum, Sample]:
+    """The model's estimate, and the sample that it was made on.
 
-    An `init` that is `near` the estimate takes the place of the model's own start. `starts` are
-    further ones, as `read_starts` gives them.
+    A caller that has the `working_sample` already passes that.
     """
-    problem = Problem(model, init, sample)
-    if model.thresholds:  # they are found after the penalty is read, and it would move them
-        penalty = jax.tree.map(lambda strengths: strengths * ~model.held, penalty)
-    start = init if given or near else model.start(init, sample.y, sample.x, sample.weights)
-    start = jnp.where(model.held, ravel_pytree(init)[0], ravel_pytree(start)[0]).astype(float)
-
-    def solve_on(polynomials: Polynomials | None, start: Array) -> Solution:
-        estimator = estimator_of(problem, polynomials)
-        return _solution(problem, estimator, penalty, optimizer, start, starts, given)
-
-    polynomials = no_polynomials(problem, True) if model.instruments == "polynomial" else None
-    strength = None
-    if model.instruments == "fewest":
-        solution, polynomials, strength, _ = solve_on_fewest_instruments(
-            problem, start, solve_on, given
-        )
-    else:
-        solution = solve_on(polynomials, start)
-    pilot = solution.theta if model.weighting else None
-    estimator = estimator_of(problem, polynomials, strength, pilot)
-    if pilot is not None:
-        solution = _solution(problem, estimator, penalty, optimizer, pilot, None, given)
-    theta = solution.theta
-    found = estimator.evaluate(problem, theta)
-    equations = _tested(problem, estimator, theta, found)
-    runaway = idle = explained = None
-    if not model.linear_indexes and not given and theta.size:
-        objective = penalized(estimator.objective(problem), penalty, problem.unravel)
-        runaway = (
-            runaway_parameters(problem, objective, start, theta, estimator.onward) & ~model.held
-        )
-        if not (penalty.active or model.steps):
-            idle = without_effect(problem, start, theta)
-            idle &= (theta == start) | (model.loss is not None and model.curvature is None)
-    if given or penalty.active:
-        explained = _explained(problem, equations) * (penalty.active | ~solution.converged)
-    probabilities = problem.of_x(model.probabilities, theta)
-    faults = _faults(problem, theta, found)
-    faults[Status.NOT_CONVERGED] = ~solution.converged & (not given)
-    if given:
-        faults.pop(Status.UNIDENTIFIED, None)
-    if probabilities is not None:
-        can_stretch = (model.linear_indexes | ~solution.converged) & (not penalty.active)
-        faults.update(treatment_faults(problem, probabilities, can_stretch).items())
-    ranked = _ranked(model, faults)
-    return Estimate(
-        theta=problem.unravel(theta),
-        status=jnp.select([faults[code] for code in ranked], [int(code) for code in ranked], 0),
-        at_optimum=solution.converged,
-        distance=solution.distance,
-        equations=equations,
-        first_stage=found.first_stage,
-        polynomials=polynomials,
-        runaway=runaway,
-        explained=explained,
-        losses=problem.by_row(model.loss, theta),
-        fitted=problem.of_x(model.predict, theta),
-        probabilities=probabilities,
-        indexes=problem.of_x(model.index, theta),
-        steps=found.steps,
-        at_floor=found.at_floor,
-        pilot=pilot,
-        hansen=found.hansen,
-        idle=idle,
-        system=system_of(problem, equations),
-        variances=_variance_function(problem, theta),
-    )
+    sample, _, _, settled = working or working_sample(model, data, start)
+    found = solved(model, sample, start)
+    if data.factors is None:
+        return found, sample
+    found = fetched(_restored(model, found, data.sample(model), data.factors, sample.x))
+    status = namespace_of(settled).where(settled, found.status, Status.EFFECTS_NOT_FOUND.value)
+    return found._replace(status=status), sample
 
 
-def influence_at(
-    model: BoundModel,
-    theta: PyTree,
-    sample: Sample,
-    penalty: Penalty,
-    equations: ModelEquations,
-    polynomials: Polynomials | None,
-    pilot: AnyArray | None,
-) -> tuple[Float[Array, "n p"], Bool[Array, " p"]]:
-    """The `determined_influence` of the model's own estimator, at its estimate."""
-    problem = Problem(model, theta, sample)
-    estimator = estimator_of(problem, polynomials, None, pilot)
-    return determined_influence(problem, estimator, ravel_pytree(theta)[0], equations, penalty)
+class Covariance(NamedTuple):
+    """θ's sandwich covariance, which parameters have one, and the influence function behind it."""
+
+    matrix: Float[AnyArray, "p p"]
+    determined: Bool[AnyArray, " p"]
+    influence: Float[AnyArray, "n p"] | None = None
+
+    @classmethod
+    def unknown(cls, size: int) -> "Covariance":
+        return cls(np.full((size, size), np.nan), np.zeros(size, bool))
+
+
+def covariance(
+    model: BoundModel, data: Data, sample: Sample, found: Optimum, penalty: Penalty
+) -> Covariance:
+    """A⁻¹BA⁻¹ under the data's dependence. A lasso has none, and nor has a θ off its optimum."""
+    size = len(model.held)
+    if penalty.l1 is not None or not size or not may_hold(found.at_optimum):
+        return Covariance.unknown(size)
+    influence, determined = influence_of(model, sample, found, penalty)
+    sampling = data.sampling
+    matrix = sampling.dependence.meat(influence)
+    if data.factors is not None:
+        # Effects that are shared by clusters shrink the residuals, which their sums miss.
+        n = sampling.copies.sum()
+        spent = data.factors.levels_across(sampling.present > 0, sampling.dependence.units)
+        matrix = matrix * n / (n - spent).clip(1)
+    return Covariance(matrix, determined & found.at_optimum, influence)

@@ -6,7 +6,6 @@ import re
 from collections.abc import Sequence
 from typing import Any, Self
 
-import jax
 import numpy as np
 import optax
 import pandas as pd
@@ -14,24 +13,19 @@ from jaxtyping import PyTree
 
 from jaxdpro._errors import InputError, check_fraction, warn
 from jaxdpro.core.moments import is_signal
-from jaxdpro.data.design import make_design
-from jaxdpro.fitting.first_step import carried_influence
-from jaxdpro.fitting.fitted import (
-    Choices,
-    Fitted,
-    fit_design,
-    own_part,
-    refuse_stray_groups,
-    set_up_for,
-)
-from jaxdpro.fitting.panels import as_panel, refuse_beside_effects
+from jaxdpro.data.counts import counted_design
+from jaxdpro.fitting.fitted import Fitted, fit_design
+from jaxdpro.fitting.panels import as_panel
 from jaxdpro.fitting.penalties import PenaltyChoice
 from jaxdpro.fitting.prediction import average_effects, predictions_for
+from jaxdpro.fitting.setup import Choices, refuse_stray_groups, set_up_for
 from jaxdpro.fitting.starts import Starts
-from jaxdpro.models.base import Model, has_levels, require_model
+from jaxdpro.models.base import Model, has_levels, require_model, sees_groups
 from jaxdpro.models.pytrees import flatten
 from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import Summary
+from jaxdpro.runtime.arrays import group_sums
+from jaxdpro.runtime.tracing import with_values
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -54,25 +48,33 @@ class Fit(Summary):
 
     _fitted: Fitted
 
+    def _by_row(self, values: Any) -> np.ndarray:
+        """A copy for the user's rows in use. One that stands for several has their mean."""
+        design = self._fitted.design
+        values = np.array(values[: design.n])
+        if design.rows_used == design.n:
+            return values
+        rows = (~design.rows.is_repeat).cumsum() - 1
+        copies = design.sampling(design.n).copies
+        shares = copies / np.bincount(rows, copies)[rows]
+        means = group_sums(shares[:, None] * values.reshape(design.n, -1), rows, design.rows_used)
+        return np.reshape(means, (design.rows_used, *values.shape[1:]))
+
     @property
     def theta(self) -> PyTree:
         """A copy of the parameters, in the structure of the model's `init`."""
-        theta = own_part(self._fitted.model, self._fitted.estimate.theta)
-        reported = self._fitted.estimation.reported
-        return jax.tree.map(
-            np.array, theta if reported is None else reported.coefficients.of(theta)
-        )
+        return self._fitted.theta
 
     @property
     def fitted(self) -> np.ndarray | None:
         """Probabilities, means or quantiles for the rows in use. None for `Moments`."""
         fitted = self._fitted.estimate.fitted
-        return None if fitted is None else np.array(fitted[: self.n])
+        return None if fitted is None else self._by_row(fitted)
 
     @property
     def residuals(self) -> np.ndarray:
         """e, (n, T), without any sampling weights. A binary treatment has one equation."""
-        return np.array(self._fitted.estimate.equations.residuals[: self.n])
+        return self._by_row(self._fitted.estimate.equations.residuals)
 
     @property
     def scores(self) -> np.ndarray:
@@ -81,9 +83,10 @@ class Fit(Summary):
         Where it depends on the outcome, as with an endogenous regressor, `core.cvm_test` also needs
         `instruments`. `spec_test` allows for that by itself.
         """
-        scores = np.asarray(self._fitted.estimate.equations.scores)[: self.n]
+        scores = self._by_row(self._fitted.estimate.equations.scores)
         scores = np.delete(scores, self._fitted.model.first_step, 2)
-        if (reported := self._fitted.estimation.reported) is not None:
+        reported = self._fitted.estimation.reported
+        if reported is not None:
             scores = scores @ np.linalg.pinv(reported.coefficients.matrix)
         if not self.levels:
             return scores
@@ -104,13 +107,13 @@ class Fit(Summary):
 
     @property
     def n(self) -> int:
-        """The number of rows in use."""
-        return self._fitted.design.n
+        """The number of rows in use, once any `counts` or `trials` are written out."""
+        return self._fitted.design.observations
 
     @property
     def n_dropped(self) -> int:
         """The number of rows left out for a missing value, a weight of zero, or an exact effect."""
-        return len(self._fitted.design.rows.index) - self.n
+        return len(self._fitted.design.rows.index) - self._fitted.design.rows_used
 
     @property
     def levels(self) -> tuple[Any, ...]:
@@ -137,7 +140,8 @@ class Fit(Summary):
         matrix = matrix[np.ix_(own, own)]
         determined = determined[own]
         labels = list(itertools.compress(self._fitted.names, own))
-        if (reported := self._fitted.estimation.reported) is not None:
+        reported = self._fitted.estimation.reported
+        if reported is not None:
             change = reported.coefficients.matrix
             labels = reported.names
             matrix = change @ matrix @ change.T
@@ -281,6 +285,8 @@ def fit(
     fixed: Any = None,
     serial: int | None = None,
     strata: Any = None,
+    counts: Any = None,
+    trials: Any = None,
 ) -> Fit:
     """Estimate a model, from a formula and a data frame or from arrays.
 
@@ -307,8 +313,9 @@ def fit(
         groups: the groups of a `GroupMoments`, as a column name or an array. They are also its
             clusters, unless `clusters` gives larger ones. Left out, the sample is one series.
         first_step: an earlier fit on the same rows. The model's `init` is a dict, and its functions
-            find that fit's estimate in `theta["first_step"]`. Its error is carried into the
-            standard errors and the tests, which are wrong if a generated regressor is plain data.
+            find that fit's estimate in `theta["first_step"]`. A built-in family has that fit's
+            `fitted` or `residuals` as a variable instead. Its error is carried into the standard
+            errors and the tests, which are wrong if a generated regressor is plain data.
         starts: how many starting points to try, of which `init` is the first; or a list of further
             ones. The best optimum is kept.
         fixed: truth values in the structure of `init`, or a list of names, for the parameters that
@@ -318,6 +325,10 @@ def fit(
         strata: a survey's strata, as a column name or an array. Its sampling units are `clusters`,
             which may be numbered anew in each stratum, or else the rows. For a subpopulation, give
             the other rows the weight 0, so that every unit stays in the design.
+        counts: how many equal rows each stands for, as a column name or an array. The results are
+            those of the rows written out.
+        trials: for grouped binomial data, each row's number of trials. The outcome is then its
+            number of successes.
 
     Returns:
         The fitted model.
@@ -336,8 +347,9 @@ def fit(
         medu         -0.249      0.026
     """
     discrete = has_levels(require_model(model))
+    with_values((data, y, x, weights, clusters, groups, strata, counts, trials))
     refuse_stray_groups(model, groups)
-    design = make_design(
+    design = counted_design(
         formula,
         data,
         y,
@@ -350,17 +362,13 @@ def fit(
         serial=serial,
         strata=strata,
         in_parts=True,
+        counts=counts,
+        trials=trials,
+        is_placed=sees_groups(model),
     )
-    absorbs = design.absorption is not None
-    refuse_beside_effects(absorbs, theta=theta, penalty=penalty, first_step=first_step, fixed=fixed)
     design = as_panel(design, model)
-    carried = earlier = None
-    if first_step is not None:
-        carried = carried_influence(inside(first_step), design)
-        earlier = first_step.theta
-    choices = Choices(optimizer, penalty, starts, fixed, earlier)
-    bound, estimation = set_up_for(design, model, choices, theta=theta)
-    estimation = dataclasses.replace(estimation, first_step=carried)
-    fitted = fit_design(bound, estimation, design)
+    first = None if first_step is None else inside(first_step)
+    choices = Choices(optimizer, penalty, starts, fixed, first and first.theta, theta)
+    fitted = fit_design(*set_up_for(design, model, choices), design, first)
     warn(fitted.notes)
     return Fit(fitted)

@@ -3,17 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
-import optax
 from jaxtyping import Bool, Float, PyTree
 
 from jaxdpro._errors import REASONS, FitError, InputError, Status, warn
 from jaxdpro.core.moments import Sampling
 from jaxdpro.data.design import Design, LaterInput
-from jaxdpro.data.outcomes import Level, no_order
+from jaxdpro.data.outcomes import Level
 from jaxdpro.fitting.checks.columns import aliased_in, column_notes, refuse_unidentified
 from jaxdpro.fitting.checks.doubts import (
     added_instruments,
@@ -24,192 +23,30 @@ from jaxdpro.fitting.checks.doubts import (
 )
 from jaxdpro.fitting.checks.functions import (
     check_groups,
-    check_optimizer,
     parameter_labels,
-    refuse_reads_past_the_end,
 )
+from jaxdpro.fitting.checks.overidentification import overidentification
 from jaxdpro.fitting.checks.steps import check_steps, with_steps
-from jaxdpro.fitting.concentration import concentrated, restored, with_offset_column
-from jaxdpro.fitting.estimate import Estimate, System, given_on
-from jaxdpro.fitting.panels import informative, roles_in
-from jaxdpro.fitting.penalties import Penalty, PenaltyChoice, PenaltyRule, read_penalty
-from jaxdpro.fitting.running import covariance_of, require_memory_to_fit, solved
-from jaxdpro.fitting.solver import Sample, padded_sample
-from jaxdpro.fitting.starts import Starts, read_starts
-from jaxdpro.models.base import Model, OfX, has_distribution, sees_groups
-from jaxdpro.models.binding import BoundModel, at_masses, bind, holding, with_offset
-from jaxdpro.models.families.panels import family_for
-from jaxdpro.models.groups import Buckets
-from jaxdpro.models.pytrees import FIRST_STEP, Layout, as_parameters, flatten, unflatten
-from jaxdpro.runtime.arrays import pad_zeros
-from jaxdpro.runtime.compiling import float64_scope, tuned_jit
-
-
-class Coefficients(NamedTuple):
-    """A linear index's coefficients, where they are not the parameters that were estimated."""
-
-    shift: np.ndarray
-    matrix: Float[np.ndarray, "coefficients p"]
-
-    def of(self, theta: PyTree) -> PyTree:
-        return self.shift + (self.matrix @ theta).reshape(self.shift.shape)
-
-
-class Reported(NamedTuple):
-    """The coefficients that a fit shows, where θ is only their free part."""
-
-    coefficients: Coefficients
-    names: list[str]
-
-
-@dataclasses.dataclass(frozen=True)
-class Estimation:
-    """How θ is obtained: enough to obtain it again on other rows.
-
-    Attributes:
-        given_penalty: the user's own argument, from which a wider model's penalty can be made.
-        theta: if given, it is used as it is.
-        source: the outside estimator that gave `theta`.
-        starts: further ones, as `read_starts` gives them.
-        first_step: the influence function of a first step's estimate, on the fit's rows.
-    """
-
-    optimizer: optax.GradientTransformation | None = None
-    penalty: PenaltyRule = dataclasses.field(default_factory=PenaltyRule)
-    given_penalty: PenaltyChoice = None
-    theta: PyTree = None
-    source: str | None = None
-    reported: Reported | None = None
-    starts: np.ndarray | None = None
-    first_step: np.ndarray | None = None
-
-
-def _given_theta(theta: PyTree, template: PyTree, what: str) -> PyTree:
-    """`theta` in the template's structure, given in that structure or as one flat vector."""
-    given = as_parameters(theta, what)
-    shapes = jax.tree.map(np.shape, template)
-    is_flat = isinstance(given, np.ndarray) and given.ndim <= 1
-    if jax.tree.map(np.shape, given) != shapes and not (
-        is_flat and given.size == flatten(template).size
-    ):
-        raise InputError(
-            f"`{what}` must have shapes {shapes}, not {jax.tree.map(np.shape, given)}. "
-            "The model's docstring gives its layout."
-        )
-    return unflatten(flatten(given), template)
-
-
-def _with_first_step(model: BoundModel, what: str, theta: PyTree) -> PyTree:
-    """A user's values for the model's own parameters, beside any first step's estimate."""
-    if not model.first_step:
-        return _given_theta(theta, model.init, what)
-    return {
-        **_given_theta(theta, own_part(model, model.init), what),
-        FIRST_STEP: model.init[FIRST_STEP],
-    }
-
-
-def own_part(model: BoundModel, theta: PyTree) -> PyTree:
-    """θ without any first step's estimate."""
-    return {k: v for k, v in theta.items() if k != FIRST_STEP} if model.first_step else theta
-
-
-class Choices(NamedTuple):
-    """The arguments of `fit` that say how θ is found. `first_step` is that step's θ."""
-
-    optimizer: optax.GradientTransformation | None = None
-    penalty: PenaltyChoice = None
-    starts: Starts = 1
-    fixed: PyTree = None
-    first_step: PyTree = None
-
-
-def refuse_stray_groups(family: Model, groups: object) -> None:
-    if groups is not None and not sees_groups(family):
-        raise InputError(
-            f"`groups` is for a GroupMoments, and {family!r} sees one row at a time. For rows that "
-            "are correlated, use `clusters`."
-        )
-
-
-@float64_scope()
-def set_up(
-    family: Model,
-    y: PyTree,
-    x: np.ndarray,
-    columns: Sequence[str],
-    levels: Sequence[Level],
-    layout: Layout | None,
-    choices: Choices,
-    lengths: tuple[int, ...] = (),
-) -> tuple[BoundModel, Estimation]:
-    """Check a model and its arguments against some data, and trace every function among them.
-
-    A single fit and a batch both start here. `lengths` are those to which any groups are padded.
-    """
-    model = bind(family, y, columns, levels, layout, lengths, choices.first_step)
-    model = holding(model, choices.fixed)
-    refuse_too_few_rows(len(model.parameter_names), len(x))
-    if not model.built_in:
-        refuse_reads_past_the_end(model, y, x)
-    rule = read_penalty(choices.penalty, model)
-    if choices.optimizer is not None:
-        check_optimizer(choices.optimizer, rule, model)
-
-    def flat_start(start: PyTree) -> np.ndarray:
-        return flatten(_with_first_step(model, "starts", start))
-
-    starts = read_starts(choices.starts, flat_start, len(model.held))
-    return model, Estimation(choices.optimizer, rule, choices.penalty, starts=starts)
-
-
-def _groups_of(design: Design) -> tuple[Buckets, np.ndarray]:
-    """The buckets of a model that sees groups, and each row's group."""
-    codes = np.zeros(design.n, int) if design.groups is None else design.groups
-    buckets = Buckets.covering([codes])
-    # Units that never change are dropped, so their number differs between like data sets.
-    return (buckets if design.absorption is None else buckets.rounded_up()), codes
-
-
-def set_up_for(
-    design: Design,
-    family: Model,
-    choices: Choices | None = None,
-    *,
-    theta: PyTree = None,
-    source: str | None = None,
-) -> tuple[BoundModel, Estimation]:
-    """`set_up` for a design, which may have an offset, and for a θ that may be given."""
-    encoder = design.encoder
-    absorbs = design.absorption is not None
-    in_parts = absorbs or bool(encoder.endogenous)
-    if in_parts:
-        family = family_for(family, roles_in(design), encoder.offset)
-    if family.outcome == "ordered" and not design.has_order:
-        raise no_order(design.outcome, design.levels, repr(family))
-    if family.linear_indexes and not encoder.intercept:
-        raise InputError(f"{family!r} always has an intercept. Take `0 +` or `- 1` out.")
-    if has_distribution(family) and np.ptp(jax.tree.leaves(design.y)[0]) == 0:
-        raise InputError(f"There is nothing to test: {design.outcome!r} has only one value.")
-    has_own_offset = in_parts or (source is not None and not family.linear_indexes)
-    if encoder.offset and not has_own_offset:
-        family = with_offset(family)
-    model, estimation = set_up(
-        family,
-        design.y,
-        with_offset_column(design.x, encoder.offset or not absorbs),
-        design.columns + ["(effects)"] * (absorbs and not encoder.offset),
-        design.levels,
-        encoder.layout,
-        choices or Choices(),
-        _groups_of(design)[0].lengths if sees_groups(family) else (),
-    )
-    given = None if theta is None else _with_first_step(model, "theta", theta)
-    reported = None
-    if absorbs and model.linear_indexes:  # the effects hold the intercept
-        names = model.parameter_names[1:]
-        reported = Reported(Coefficients(np.zeros(len(names)), np.eye(len(names) + 1)[1:]), names)
-    return model, dataclasses.replace(estimation, theta=given, source=source, reported=reported)
+from jaxdpro.fitting.estimate import Covariance, Data, covariance, estimate, working_sample
+from jaxdpro.fitting.first_step import (
+    StepOutputs,
+    generated_columns,
+    on_rows_of,
+    places_of_first_step,
+    regenerated,
+)
+from jaxdpro.fitting.optimum import Optimum, given_on, has_idle
+from jaxdpro.fitting.panels import informative
+from jaxdpro.fitting.penalties import Penalty
+from jaxdpro.fitting.running import influence_of, require_memory_to_fit
+from jaxdpro.fitting.setup import Choices, Estimation, groups_of, own_part, set_up_for
+from jaxdpro.fitting.solver import Sample
+from jaxdpro.fitting.starts import rescued
+from jaxdpro.models.base import OfX
+from jaxdpro.models.binding import BoundModel, at_masses
+from jaxdpro.models.families.means import log_likelihood_of
+from jaxdpro.runtime.arrays import pad_repeat, padded_size
+from jaxdpro.runtime.compiling import float64_scope
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -221,6 +58,7 @@ class Fitted:
     Attributes:
         notes: the warnings that the fit raised.
         within: under absorbed effects, the demeaned columns and an offset that holds the effects.
+        first: its first step.
         title: what a summary calls it.
         rounding: how far its probabilities may have been moved before they reached us.
         effect_caveats: what the draws of its treatment effects leave out.
@@ -230,11 +68,12 @@ class Fitted:
     estimation: Estimation
     design: Design
     sample: Sample
-    estimate: Estimate
+    estimate: Optimum
     names: Sequence[str]
     loglik: float | None
     notes: tuple[str, ...]
     within: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
+    first: "Fitted | None" = dataclasses.field(default=None, kw_only=True)
 
     title: ClassVar[str] = "Fit"
     rounding: ClassVar[float] = 0.0
@@ -246,17 +85,31 @@ class Fitted:
         return fields | {"sandwich": self.sandwich}
 
     @functools.cached_property
+    def data(self) -> Data:
+        return dataclasses.replace(
+            prepare(self.design, len(self.sample.x)),
+            groups=self.sample.groups,
+            first_step=self.sample.first_step,
+            generated=self.sample.generated,
+            carries_error=self.carries_error,
+        )
+
+    @property
     def sampling(self) -> Sampling:
-        return self.design.sampling(len(self.sample.x))
+        return self.data.sampling
 
     @functools.cached_property
     @float64_scope()
-    def system(self) -> System | None:
-        """The estimate's. One from a pickle of format 1 lacks the instruments that it is given."""
+    def tested(self) -> Optimum:
+        """The estimate. One from a pickle of format 1 lacks the instruments that it is given.
+
+        They need the user's function, which the loader may not be able to run.
+        """
         system = self.estimate.system
         if system is None or system.given is not None:
-            return system
-        return system._replace(given=jax.device_get(given_on(self.model, self.sample.x)))
+            return self.estimate
+        given = jax.device_get(given_on(self.model, self.sample.x))
+        return self.estimate._replace(system=system._replace(given=given))
 
     @property
     def own(self) -> Bool[np.ndarray, " p"]:
@@ -264,9 +117,9 @@ class Fitted:
         return ~np.isin(np.arange(len(self.names)), self.model.first_step)
 
     @property
-    def borrows(self) -> bool:
+    def carries_error(self) -> bool:
         """Whether its influence function may hold another estimator's error."""
-        return bool(self.model.first_step)
+        return bool(self.model.first_step) or self.sample.generated is not None
 
     @property
     def folds(self) -> str | None:
@@ -275,7 +128,7 @@ class Fitted:
 
     @property
     def penalty(self) -> Penalty:
-        return self.estimation.penalty.for_rows(self.design.n)
+        return self.estimation.penalty.for_rows(self.design.observations)
 
     @property
     def all_notes(self) -> tuple[str, ...]:
@@ -284,7 +137,7 @@ class Fitted:
 
     @functools.cached_property
     def has_aliased_columns(self) -> bool:
-        return bool(aliased_in(self.design, self.model_x).any())
+        return bool(aliased_in(self.design.roles, self.model_x, np.ones(self.design.n)).any())
 
     @property
     def model_x(self) -> np.ndarray:
@@ -294,19 +147,32 @@ class Fitted:
     @functools.cached_property
     def sandwich(self) -> tuple[np.ndarray, np.ndarray]:
         """θ's covariance, and which parameters the data determine. NaN where there is none."""
-        size = len(self.names)
-        is_smooth = self.penalty.l1 is None and not self.estimation.penalty.unknown
-        if not (is_smooth and self.estimate.at_optimum and size):
-            return np.full((size, size), np.nan), np.zeros(size, bool)
-        matrix, determined = covariance_of(
-            self.model, self.estimate, self.sample, self.penalty, self.sampling.dependence
-        )
-        design = self.design
-        if design.absorption is not None:
-            # Effects that are shared by clusters shrink the residuals, which their sums miss.
-            spent = design.absorption.levels_across(np.asarray(design.dependence.units))
-            matrix = matrix * design.n / max(design.n - spent, 1)
-        return matrix, determined
+        if self.estimation.penalty.unknown or not self.names:
+            found = Covariance.unknown(len(self.names))
+        else:
+            found = covariance(self.model, self.data, self.sample, self.estimate, self.penalty)
+        return np.asarray(found.matrix), np.asarray(found.determined)
+
+    @property
+    def influence(self) -> Float[np.ndarray, "n p"]:
+        """The estimate's influence function, on the padded rows."""
+        return np.asarray(influence_of(self.model, self.sample, self.estimate, self.penalty)[0])
+
+    @property
+    def theta(self) -> PyTree:
+        """A copy of the parameters, as a user sees them."""
+        theta = own_part(self.model, self.estimate.theta)
+        if self.estimation.reported is not None:
+            theta = self.estimation.reported.coefficients.of(theta)
+        return jax.tree.map(np.array, theta)
+
+    @property
+    def outputs(self) -> StepOutputs:
+        """What a later step may take as regressors. A count's estimated effects allow none."""
+        found = StepOutputs.of(self.model, self.estimate, self.design.n)
+        if self.within is not None and (self.model.limits or self.model.sees_groups):
+            return StepOutputs(*(part[:, :0] for part in found))
+        return found
 
     def predictor(self) -> OfX:
         """The function that predicts for other rows."""
@@ -327,7 +193,8 @@ class Fitted:
 
     def identification(self) -> dict[str, Any]:
         """GMM's instruments and first stage, which is left out if they span the Jacobian."""
-        if (strength := self.estimate.first_stage) is None:
+        strength = self.estimate.first_stage
+        if strength is None:
             return {}
         exogenous = self.design.columns if self.model.given is None else ["what is given"]
         named = ["1", *exogenous, *added_instruments(self.estimate, self.design)]
@@ -335,20 +202,28 @@ class Fitted:
         statistics = {"first-stage F": strength.statistic, "effective F": strength.effective}
         finite = {name: float(v) for name, v in statistics.items() if np.isfinite(float(v))}
         sides: dict[str, Any] = {"instruments": named if own is None else [own]}
-        if (encoder := self.design.encoder).endogenous:
+        encoder = self.design.encoder
+        if encoder.endogenous:
             places = {"endogenous": encoder.endogenous, "instruments": encoder.excluded}
             sides = {side: [encoder.columns[j] for j in at] for side, at in places.items()}
-        return {**sides, **finite, **self._hansen()}
+        return {**sides, **finite, **self._hansen}
 
+    @functools.cached_property
     def _hansen(self) -> dict[str, Any]:
-        """Hansen's test of the over-identifying restrictions, of which there may be none."""
-        if self.estimate.hansen is None:
-            return {}
+        """Hansen's test of the over-identifying restrictions, where there is one."""
         from scipy.special import chdtrc
 
-        statistic, freedom = np.asarray(self.estimate.hansen).tolist()
-        return {
-            "weighting": "optimal",
+        facts = {}
+        if self.estimate.hansen is not None:
+            facts["weighting"] = "optimal"
+            statistic, freedom = np.asarray(self.estimate.hansen).tolist()
+        elif self.design.encoder.endogenous:
+            statistic, freedom = overidentification(self.data, self.sample, self.estimate)
+            if not freedom:
+                return {}
+        else:
+            return {}
+        return facts | {
             "Hansen's J": statistic if freedom else 0.0,
             "J degrees of freedom": round(freedom),
             "J p-value": float(chdtrc(freedom, statistic)) if freedom else np.nan,
@@ -362,12 +237,18 @@ class Fitted:
         starts = self.estimation.starts
         absorption = self.design.absorption
         strata = self.design.dependence.stratum_count
+        carried = len(model.first_step)
+        if self.sample.generated is not None:
+            carried = self.sample.generated.variables.influence.shape[1]
         facts = {
+            "counted from": None
+            if self.design.counts is None
+            else f"{self.design.rows_used:,} rows",
             "strata": None if strata is None else int(strata),
             **({} if absorption is None else absorption.facts),
             "groups": series if model.sees_groups and absorption is None else None,
             "serial": self.design.dependence.lag,
-            "first step": f"{len(model.first_step):,} parameter(s)" if model.first_step else None,
+            "first step": f"{carried:,} parameter(s)" if carried else None,
             "starts": None if starts is None else len(starts) + 1,
             "fixed": [self.names[j] for j in model.fixed] or None,
             "thresholds": [self.names[j] for j in model.thresholds] or None,
@@ -381,12 +262,12 @@ class Fitted:
             "model": self.estimation.source or self.model.name,
             "formula": design.formula,
             **design.treatment_facts(control),
-            "rows": design.n,
-            "rows dropped": len(design.rows.index) - design.n or None,
+            "rows": design.observations,
+            "rows dropped": len(design.rows.index) - design.rows_used or None,
             "weighted": design.weights is not None or None,
             "clusters": design.cluster_count,
             **self.estimation_facts(),
-            "penalty": self.estimation.penalty.name(design.n),
+            "penalty": self.estimation.penalty.name(design.observations),
             "cross-fitted in": self.folds,
             **self.quality(),
             "theta": None if self.estimation.theta is None else "given",
@@ -410,95 +291,135 @@ class Fitted:
         return again if notes == again.notes else dataclasses.replace(again, notes=notes)
 
     def on_rows(self, keep: np.ndarray, why: str) -> "Fitted":
-        """The fit on some of its rows, with a note that starts with `why`."""
+        """The fit on some of its rows, with a note that starts with `why`, unless that is empty."""
         model = self.model
         estimation = self.estimation
-        absorbs = self.design.absorption is not None
-        if (model.sees_groups and not absorbs) or model.first_step:
+        if (model.sees_groups and self.within is None) or (model.first_step and not self.first):
             raise InputError(
-                f"{why} A fit with groups or a first step cannot be repeated on the rest. Drop "
-                "those rows from the data, and fit it again."
+                f"{why} A fit with groups, or one that was stored without its first step, cannot "
+                "be repeated on the rest. Drop those rows from the data, and fit it again."
             )
         is_adopted = estimation.source and estimation.theta is not None
         if is_adopted and self.estimate.at_optimum and not estimation.penalty.unknown:
             model = dataclasses.replace(model, init=estimation.theta)
             estimation = dataclasses.replace(estimation, theta=None)
         how = "fitted again on" if estimation.theta is None else "kept at its given theta for"
-        design = self.design.keeping(keep, [f"{why} The model was {how} the rest."])
+        notes = [f"{why} The model was {how} the rest."] if why else []
+        design, first = self.both_steps_on(self.design, keep, notes)
         if model.sees_groups:  # they now have other lengths
-            model, _ = set_up_for(design, model.family)
-        return fit_design(model, estimation, design)
+            choices = Choices(fixed=model.marks(model.fixed))
+            model, _ = set_up_for(design, model.family, choices)
+        return fit_design(model, estimation, design, first)
+
+    def both_steps_on(
+        self, design: Design, keep: np.ndarray, notes: Sequence[str] = ()
+    ) -> tuple[Design, "Fitted | None"]:
+        """Some rows of a design that has this fit's, and any first step fitted again on those."""
+        part = design.keeping(keep, notes)
+        if self.first is None:
+            return part, None
+        kept = keep[places_of_first_step(self.first.design, design)]
+        first = self.first.on_rows(kept, "")
+        if self.sample.generated is None:
+            return part, first
+        rows = places_of_first_step(first.design, part)
+        before = self.first.outputs.values[kept]
+        variables = regenerated(part.encoder.variables, rows, before, first.outputs.values)
+        encoder = dataclasses.replace(
+            part.encoder, variables=variables, x=part.encoder.matrix(variables)
+        )
+        return dataclasses.replace(part, encoder=encoder), first
+
+    def written_out(self) -> "Fitted":
+        """The fit with a row for each observation, for what resamples, splits or searches them."""
+        if self.design.counts is None:
+            return self
+        first = self.first and self.first.written_out()
+        return fit_design(self.model, self.estimation, self.design.written_out(), first)
 
 
-_concentrated = tuned_jit(concentrated, static=("model",), runs_once=True)
-_restored = tuned_jit(restored, static=("model",), runs_once=True)
+def prepare(design: Design, size: int) -> Data:
+    """A design's arrays, padded to so many rows."""
+    y, x = jax.tree.map(lambda leaf: pad_repeat(leaf, size), (design.y, design.x))
+    factors = None if design.absorption is None else design.absorption.factors(size)
+    return Data(y, x, design.sampling(size), design.roles, factors)
+
+
+def _with_first_step(model: BoundModel, data: Data, design: Design, first: Fitted) -> Data:
+    """The data with that step's influence function, and any columns that it has generated."""
+    if not first.own.any() or not first.sandwich[1].any():
+        raise InputError(
+            "`first_step` has no standard errors, so its error cannot be carried over. It has no "
+            "parameters, or a lasso, or a given theta that is not its optimum."
+        )
+    places = places_of_first_step(first.design, design)
+    influence = on_rows_of(len(data.x), places, first.influence)
+    if not model.first_step:
+        generated = generated_columns(model, first.design, first.outputs, influence, design)
+        return dataclasses.replace(data, generated=generated)
+    influence = influence[:, first.own]
+    if first.estimation.reported is not None:
+        influence = influence @ first.estimation.reported.coefficients.matrix.T
+    return dataclasses.replace(data, first_step=influence)
 
 
 @float64_scope()
-def fit_design(model: BoundModel, estimation: Estimation, design: Design) -> Fitted:
-    """Estimate θ, or raise why not. It leaves warning the user to its caller."""
+def fit_design(
+    model: BoundModel, estimation: Estimation, design: Design, first: Fitted | None = None
+) -> Fitted:
+    """Estimate θ after any `first` step, or raise why not. Its caller warns of the notes."""
     design = dataclasses.replace(design, y=at_masses(design.y, model.masses))
-    refuse_too_few_rows(len(model.parameter_names), design.n)
+    refuse_too_few_rows(len(model.parameter_names), design.observations)
     require_memory_to_fit(model, design.n)
-    penalty = estimation.penalty.for_rows(design.n)
-    absorption = design.absorption
-    x = with_offset_column(design.x, design.encoder.offset or absorption is None)
-    sample = given = padded_sample(design.y, x, design.unit_weights)
-    if absorption is not None:
-        factors = absorption.factors(len(sample.x))
-        within = jax.device_get(_concentrated(model, given, factors))
-        if not within.settled:
-            raise FitError(REASONS[Status.EFFECTS_NOT_FOUND])
-        sample = sample._replace(x=within.x)
-    aliased = aliased_in(design, np.asarray(sample.x))
-    is_linear = model.linear_indexes or absorption is not None or bool(design.encoder.endogenous)
-    zeroed = is_linear and estimation.theta is None and not penalty.active
-    on_columns = list(column_notes(design, aliased, zeroed))
-    refuse_unidentified(design, aliased, [*on_columns, *design.notes])
-    if zeroed and aliased.any():
-        in_use = ~np.pad(aliased, (0, x.shape[1] - len(aliased)))
-        sample = sample._replace(x=np.where(in_use, sample.x, 0.0))
-    sampling = design.sampling(len(sample.x))
-    if model.instruments is not None:
-        sample = sample._replace(dependence=sampling.dependence)
-    if estimation.first_step is not None:
-        sample = sample._replace(first_step=pad_zeros(estimation.first_step, len(sample.x)))
+    data = prepare(design, padded_size(design.n))
+    if first is not None:
+        data = _with_first_step(model, data, design, first)
     if model.sees_groups:
-        buckets, codes = _groups_of(design)
-        sample = sample._replace(groups=buckets.places(codes))
-        check_groups(model, sample._replace(dependence=sampling.dependence))
+        buckets, codes = groups_of(design)
+        data = dataclasses.replace(data, groups=buckets.places(codes))
+    start = estimation.start(model, design.observations)
+    if model.first_step and first is not None:
+        start = start.after(first.theta)
+    working = working_sample(model, data, start)
+    if not working.settled:
+        raise FitError(REASONS[Status.EFFECTS_NOT_FOUND])
+    aliased = np.asarray(working.aliased)[: len(design.columns)]
+    on_columns = list(column_notes(design, aliased, working.zeroed))
+    refuse_unidentified(design, aliased, [*on_columns, *design.notes])
+    sample = working.sample
+    if model.sees_groups:
+        check_groups(model, sample._replace(dependence=data.sampling.dependence))
 
-    def solution(model: BoundModel) -> Estimate:
-        return solved(
-            model, sample, penalty, estimation.optimizer, estimation.theta, estimation.starts
-        )
+    def estimate_of(model: BoundModel) -> Optimum:
+        return rescued(lambda how: estimate(model, data, how, working)[0], start, has_idle)
 
     model = with_steps(model, model.init, sample, at_start=True)
-    result = solution(model)
-    if (stepped := with_steps(model, result.theta, sample, at_start=False)) is not model:
+    found = estimate_of(model)
+    stepped = with_steps(model, found.theta, sample, at_start=False)
+    if stepped is not model:
         model = stepped
-        result = solution(model)
+        found = estimate_of(model)
+
     names: Sequence[str] = model.parameter_names
     saturated = []
     if not model.built_in:
-        names = parameter_labels(model, result.theta, result.equations.scores, sample)
-        if result.status == Status.OK or Status.FLAT <= result.status <= max(Status):
-            saturated = check_steps(model, result.theta, sample, names)
-    raise_failure(model, result, design, saturated)
-    demeaned = None
-    if absorption is not None:
-        result, offset = jax.device_get(_restored(model, result, given, factors, within))
-        demeaned = np.column_stack([within.x[:, :-1], offset])[: design.n]
+        names = parameter_labels(model, found.theta, found.equations.scores, sample)
+        if found.status == Status.OK or Status.FLAT <= found.status <= max(Status):
+            saturated = check_steps(model, found.theta, sample, names)
+    raise_failure(model, found, design, saturated)
     notes = (
         *design.notes,
         *saturated,
         *on_columns,
-        *doubt_notes(model, result, design, sample, sampling, names),
-        *source_notes(estimation.source, estimation.penalty.unknown, result),
+        *doubt_notes(model, found, design, sample, data.sampling, names),
+        *source_notes(estimation.source, estimation.penalty.unknown, found),
     )
+    within = None
+    if found.offset is not None:
+        within = np.column_stack([sample.x[:, :-1], found.offset])[: design.n]
     loglik = None
-    if result.losses is not None:
-        weights = np.ones(design.n) if design.weights is None else design.weights
-        losses = np.asarray(result.losses)[: design.n]
-        loglik = model.family.log_likelihood(losses, design.y, weights)
-    return Fitted(model, estimation, design, sample, result, names, loglik, notes, within=demeaned)
+    if found.losses is not None:
+        losses = np.asarray(found.losses)[: design.n]
+        loglik = log_likelihood_of(model.family, losses, design.y, design.weights, design.counts)
+    fields = (model, estimation, design, sample, found, names, loglik, notes)
+    return Fitted(*fields, within=within, first=first)

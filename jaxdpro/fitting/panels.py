@@ -5,31 +5,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxdpro._errors import InputError
-from jaxdpro.core.absorption import is_nested
+from jaxdpro._errors import InputError, Status
 from jaxdpro.data.design import Design
 from jaxdpro.data.panels import pruned
 from jaxdpro.models.base import Model, families_for
-from jaxdpro.models.families.panels import Roles, can_absorb, exact_limits, is_conditional
+from jaxdpro.models.families.panels import can_absorb, exact_limits, is_conditional
+from jaxdpro.runtime.arrays import AnyArray, is_nested
+from jaxdpro.runtime.checking import require
 
 # From this many levels, a factor's dummies swamp the kernel.
 _SWAMPING_LEVELS = 100
-
-
-def roles_in(design: Design) -> Roles:
-    encoder = design.encoder
-    factors = 0 if design.absorption is None else len(design.absorption.codes)
-    columns = design.regressors.shape[1]
-    return Roles(columns, encoder.endogenous, encoder.excluded, factors, encoder.intercept)
-
-
-def refuse_beside_effects(absorbs: bool, **arguments: object) -> None:
-    for name, value in arguments.items():
-        if value is not None and absorbs:
-            raise InputError(
-                f"`{name}` cannot go with absorbed effects. With few levels, write the factor as "
-                "dummies, as in C(year). A known coefficient can be an offset(...)."
-            )
 
 
 def informative(
@@ -39,7 +24,8 @@ def informative(
     if design.absorption is None:
         return keep, []
     limits = exact_limits(model)
-    found = pruned(design.absorption.codes, design.y, keep, limits, singletons)
+    copies = keep if design.counts is None else keep * design.counts
+    found = pruned(design.absorption.codes, design.y, copies, limits, singletons)
     how = "never changes" if len(limits) > 1 else "is always 0"
     reasons = {
         "that are alone in a level of an absorbed factor (singletons)": found.singletons,
@@ -52,17 +38,16 @@ def informative(
     ]
     if not found.keep.any():
         raise InputError(" ".join(["The absorbed effects leave no row to fit.", *notes]))
-    return found.keep, notes
+    return np.asarray(found.keep), notes
 
 
-def check_units(units: np.ndarray, clusters: np.ndarray, weights: np.ndarray | None) -> None:
+def check_units(
+    units: AnyArray, clusters: AnyArray, weights: AnyArray | None, present: AnyArray | None = None
+) -> None:
     """A conditional likelihood is of a whole unit, which must have one cluster and one weight."""
-    for name, values in (("clusters", clusters), ("weights", weights)):
-        if values is not None and not is_nested(units, values):
-            raise InputError(
-                f"`{name}` differ within a level of the absorbed factor. The conditional logit "
-                "takes a level's rows together, so they must share theirs."
-            )
+    require(is_nested(units, clusters, present), Status.CLUSTERS_IN_UNIT)
+    if weights is not None:
+        require(is_nested(units, weights, present), Status.WEIGHTS_IN_UNIT)
 
 
 def refuse_other_levels(levels: Sequence[object]) -> None:
@@ -88,6 +73,8 @@ def as_panel(design: Design, model: Model, singletons: bool = True) -> Design:
     """The design on its informative rows, with advice to absorb any very long run of dummies."""
     if can_absorb(model):
         design = dataclasses.replace(design, notes=(*design.notes, *_advice_to_absorb(design)))
+    if design.absorption is not None and is_conditional(model):
+        design = design.written_out()  # a unit's likelihood is of its rows together
     if design.absorption is None:
         return design
     exact_limits(model)

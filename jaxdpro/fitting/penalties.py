@@ -16,8 +16,9 @@ from jaxdpro._errors import InputError, check_choice, unknown
 from jaxdpro.fitting.solver import Objective
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import AnyArray
-from jaxdpro.runtime.tracing import Traced
+from jaxdpro.runtime.arrays import AnyArray, is_traced, may_hold, static
+from jaxdpro.runtime.derivatives import root
+from jaxdpro.runtime.tracing import Traced, with_values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,9 +40,15 @@ PenaltyChoice = Shrinkage | Callable[[PyTree], Array] | str | tuple[str, float] 
 
 
 def _checked(strength: Any, exclude: Sequence[str]) -> tuple[float, tuple[str, ...]]:
+    names = (exclude,) if isinstance(exclude, str) else tuple(exclude)
+    if is_traced(strength):
+        return strength, names
+    strength = (
+        np.asarray(strength)[()] if isinstance(strength, jax.Array | np.ndarray) else strength
+    )
     if not isinstance(strength, Real) or not 0 <= float(strength) < math.inf:
         raise InputError(f"A penalty's strength must be a number of 0 or more, not {strength!r}.")
-    return float(strength), (exclude,) if isinstance(exclude, str) else tuple(exclude)
+    return float(strength), names
 
 
 def ridge(strength: float, *, exclude: Sequence[str] = ()) -> Shrinkage:
@@ -100,9 +107,7 @@ class Penalty:
 
     l1: Float[AnyArray, " p"] | None = None
     l2: Float[AnyArray, " p"] | None = None
-    function: Callable[[PyTree], Array] | None = dataclasses.field(
-        default=None, metadata={"static": True}
-    )
+    function: Callable[[PyTree], Array] | None = static(None)
 
     @property
     def active(self) -> bool:
@@ -137,9 +142,11 @@ class PenaltyRule:
         return Shrinkage(self.shrinkage.l1 / n, self.shrinkage.l2 / n)
 
     def for_rows(self, n: int) -> Penalty:
-        if (shrinkage := self._shrinkage(n)) is None or self.shrunk is None:
+        shrinkage = self._shrinkage(n)
+        if shrinkage is None or self.shrunk is None:
             return Penalty(function=self.function)
-        l1, l2 = (size * self.shrunk if size else None for size in (shrinkage.l1, shrinkage.l2))
+        strengths = (shrinkage.l1, shrinkage.l2)
+        l1, l2 = (size * self.shrunk if may_hold(size) else None for size in strengths)
         return Penalty(l1, l2)
 
     def name(self, n: int) -> str | None:
@@ -150,12 +157,14 @@ def read_penalty(given: Any, model: BoundModel) -> PenaltyRule:
     """The bare names "ridge" and "lasso" have strength 1/n."""
     if given is None:
         return PenaltyRule()
-    if per_row := isinstance(given, str):
+    per_row = isinstance(given, str)
+    if per_row:
         given = (given, 1)
     if isinstance(given, tuple | list) and len(given) == 2:
         check_choice("penalty", given[0], ("ridge", "lasso"))
         given = (ridge if given[0] == "ridge" else lasso)(given[1])
     if isinstance(given, Shrinkage):
+        with_values((given.l1, given.l2))
         shrunk = model.penalized.copy()
         names = model.parameter_names
         for name in given.exclude:
@@ -185,7 +194,9 @@ def penalized(base: Objective, penalty: Penalty, unravel: Callable[[Array], PyTr
         return base.value(theta, tuning, shares) + penalty.smooth_part(theta, unravel)
 
     def hessian_root(theta: Array, tuning: PyTree) -> Array:
-        extra = jnp.diag(jnp.zeros_like(theta) if penalty.l2 is None else jnp.sqrt(penalty.l2))
+        extra = jnp.diag(
+            jnp.zeros_like(theta) if penalty.l2 is None else root(jnp.asarray(penalty.l2))
+        )
         if penalty.function is not None:
             hessian = jax.hessian(penalty.smooth_part)(theta, unravel)
             values, vectors = linalg.eigh(jnp.nan_to_num(hessian))

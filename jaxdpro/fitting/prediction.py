@@ -12,18 +12,17 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxdpro._errors import InputError, listed, warn
-from jaxdpro.core.absorption import Factors, is_nested, spread
+from jaxdpro.core.absorption import Factors, spread
 from jaxdpro.data.changes import Contrast, Slope, changes
 from jaxdpro.data.design import Design
 from jaxdpro.data.new_rows import read_new_rows
 from jaxdpro.data.panels import Absorption
 from jaxdpro.fitting.concentration import with_offset_column
-from jaxdpro.fitting.estimate import Estimate
+from jaxdpro.fitting.estimate import effects_depend_on_theta
 from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.fitting.running import influence_of
 from jaxdpro.models.base import OfX
 from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import pad_repeat, padded_size, ratio, row_blocks
+from jaxdpro.runtime.arrays import is_nested, pad_repeat, padded_size, ratio, row_blocks
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 from jaxdpro.runtime.linalg import column_norms
 
@@ -77,16 +76,6 @@ def prediction_gradients(fitted: Fitted, x: np.ndarray) -> Float[np.ndarray, "n 
 def with_offset_at(x: np.ndarray, value: float) -> np.ndarray:
     """An x whose last column is an offset, with the same offset on every row."""
     return np.column_stack([x[:, :-1], np.full(len(x), value)])
-
-
-@float64_scope()
-def without_offset(fitted: Fitted) -> Estimate:
-    """The estimate, with indexes that leave out any offset, and so depend on no outcome."""
-    estimate = fitted.estimate
-    if fitted.design.offset is None or fitted.model.index is None:
-        return estimate
-    x = with_offset_at(pad_repeat(fitted.design.x, len(fitted.sample.x)), 0)
-    return estimate._replace(indexes=np.asarray(_on_rows(fitted.model.index, estimate.theta, x)))
 
 
 @float64_scope()
@@ -284,6 +273,8 @@ def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
             "A conditional logit has no marginal effects, since they depend on each unit's own "
             "effect, which a few rows cannot estimate. Its coefficients are log odds ratios."
         )
+    if effects_depend_on_theta(fitted.model, fitted.data):
+        fitted = fitted.written_out()  # the noise in the effects comes from single rows
     covariance, determined = fitted.sandwich
     prefixes = _prefixes(fitted)
     may_be_flat = fitted.has_aliased_columns or not determined.all()
@@ -293,15 +284,16 @@ def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
     variances = []
     undetermined = []
     influence = None
-    if fitted.design.absorption is not None and fitted.model.limits is not None:
-        influence = influence_of(fitted.model, fitted.estimate, fitted.sample, fitted.penalty)
+    if effects_depend_on_theta(fitted.model, fitted.data):
+        influence = fitted.influence
     for change, effect, gradient in _effects(fitted):
         name = change.name
         variance = ((gradient @ covariance) * gradient).sum(1)
         if influence is not None and np.isfinite(variance).all():
             variance = np.array([_variance_with_effects(fitted, change, influence @ gradient[0])])
         is_lost = flat is not None and flat.moves(gradient).any()
-        undetermined += [name] * bool(is_lost)
+        if is_lost:
+            undetermined.append(name)
         factor = np.nan if is_lost and not fitted.penalty.active else 1
         names += [prefix + name for prefix in prefixes]
         estimates += list(factor * effect)

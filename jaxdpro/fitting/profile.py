@@ -8,17 +8,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxdpro.core.absorption import Factors
-from jaxdpro.fitting.concentration import Concentrated, concentrated, restored, with_offset_column
-from jaxdpro.fitting.estimate import Estimate, estimate
+from jaxdpro.fitting.estimate import Data, effects_depend_on_theta, estimate, working_sample
 from jaxdpro.fitting.estimators.base import Problem
 from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.fitting.penalties import Penalty
+from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.fitting.solver import Sample
+from jaxdpro.fitting.starts import Start
 from jaxdpro.models.binding import BoundModel, kept_still
 from jaxdpro.models.pytrees import flatten, unflatten
 from jaxdpro.runtime.arrays import AnyArray, pad_repeat
@@ -31,67 +29,39 @@ _MOST_ENTRIES = 2**22
 _ROWS_PROBED = 256
 
 
-class Absorbed(NamedTuple):
-    """A fit's factors, and its x before they were concentrated out."""
-
-    factors: Factors
-    x: Float[AnyArray, "n d"]
-
-
 class HeldFits(NamedTuple):
     """What the fits at all values share.
 
     Attributes:
+        start: at the estimate. Its further starts are tried after the point on the path.
         place: of the held parameter in the flat θ.
         path: how far each parameter is expected to move with a unit of that one.
-        starts: further ones, which are tried after the point on that path.
     """
 
-    theta: PyTree
+    data: Data
+    start: Start
     place: int
     path: Float[AnyArray, " p"]
-    starts: Float[AnyArray, "starts p"] | None
-    sample: Sample
-    penalty: Penalty
-    absorbed: Absorbed | None
 
-
-def _at_value(
-    model: BoundModel,
-    optimizer: optax.GradientTransformation | None,
-    profile: HeldFits,
-    value: Array,
-) -> Estimate:
-    theta, place, path, starts, sample, penalty, absorbed = profile
-    flat, unravel = ravel_pytree(theta)
-    init = unravel((flat + (value - flat[place]) * path).at[place].set(value))
-    if absorbed is None:
-        return estimate(model, init, sample, penalty, optimizer, False, True, starts)
-    given = sample._replace(x=absorbed.x)
-    within = Concentrated(sample.x, jnp.array(True))
-    if model.limits is not None:
-        # A count's effects are found with its slopes, so the held column joins the offset.
-        x = jnp.asarray(absorbed.x)
-        x = x.at[:, -1].add(value * x[:, place - 1]).at[:, place - 1].set(0)
-        within = concentrated(model, sample._replace(x=x), absorbed.factors)
-    inner = sample._replace(x=within.x)
-    found = estimate(model, init, inner, penalty, optimizer, False, True, starts)
-    return restored(model, found, given, absorbed.factors, within)[0]
+    def start_at(self, value: Array) -> Start:
+        flat, unravel = ravel_pytree(self.start.theta)
+        moved = flat + (value - flat[self.place]) * self.path
+        return dataclasses.replace(self.start, theta=unravel(moved.at[self.place].set(value)))
 
 
 def at_values(
-    model: BoundModel,
-    optimizer: optax.GradientTransformation | None,
-    profile: HeldFits,
-    values: Float[Array, " values"],
-    count: Array,
-) -> Estimate:
+    model: BoundModel, profile: HeldFits, values: Float[Array, " values"], count: Array
+) -> Optimum:
     """The estimates at the first `count` values, stacked. The rest are left as zeros."""
+    data = profile.data
+    shared = None
+    if not effects_depend_on_theta(model, data):
+        shared = working_sample(model, data, profile.start)
 
-    def fitted(value: Array) -> Estimate:
-        return _at_value(model, optimizer, profile, value)
+    def fitted(value: Array) -> Optimum:
+        return estimate(model, data, profile.start_at(value), shared)[0]
 
-    def one_more(number: Array, stacked: Estimate) -> Estimate:
+    def one_more(number: Array, stacked: Optimum) -> Optimum:
         return jax.tree.map(lambda old, new: old.at[number].set(new), stacked, once(values[number]))
 
     once = jax.jit(fitted)  # so that its shapes need no second trace
@@ -100,7 +70,7 @@ def at_values(
     return jax.lax.fori_loop(0, count, one_more, empty)
 
 
-_at_values = tuned_jit(at_values, static=("model", "optimizer"), one_core=True, quick_compile=True)
+_at_values = tuned_jit(at_values, static=("model",), one_core=True, quick_compile=True)
 
 
 def with_parameter_held(fitted: Fitted, place: int) -> BoundModel:
@@ -120,34 +90,25 @@ def _profile_of(fitted: Fitted, model: BoundModel, place: int) -> HeldFits:
     if not (model.linear_indexes or fitted.design.encoder.endogenous or fitted.within is not None):
         # Under weak instruments the estimate may be wild, and a poor optimum would be rejected.
         starts = np.vstack([flatten(model.init), *([] if starts is None else starts)])
-    design = fitted.design
-    sample = fitted.sample
-    absorbed = None
-    if design.absorption is not None:
-        x = pad_repeat(with_offset_column(design.x, design.encoder.offset), len(sample.x))
-        if model.limits is not None:
-            x = x * np.append(np.any(sample.x[:, :-1], 0), True)  # as aliased columns are left out
-        absorbed = Absorbed(design.absorption.factors(len(x)), x)
-    penalty = jax.tree.map(lambda strengths: strengths * ~model.held, fitted.penalty)
-    return HeldFits(fitted.estimate.theta, place, path, starts, sample, penalty, absorbed)
+    start = Start(
+        fitted.estimate.theta, fitted.penalty, starts, fitted.estimation.optimizer, "near"
+    )
+    return HeldFits(fitted.data, start, place, path)
 
 
-def profiled(fitted: Fitted, place: int, values: np.ndarray) -> Iterator[Fitted]:
-    """The fit at each value in turn. One that has failed says so in its estimate's `status`."""
+def profiled(fitted: Fitted, place: int, values: np.ndarray) -> Iterator[Optimum]:
+    """The estimate at each value in turn. One that has failed says so in its `status`."""
     model = with_parameter_held(fitted, place)
     profile = jax.device_put(_profile_of(fitted, model, place))
     size = int(np.clip(_MOST_ENTRIES // fitted.estimate.equations.scores.size, 1, _MOST_VALUES))
 
-    def run(first: int) -> list[Estimate]:
+    def run(first: int) -> list[Optimum]:
         some = values[first : first + size]
-        optimizer = fitted.estimation.optimizer
-        found = _at_values(model, optimizer, profile, pad_repeat(some, size), len(some))
-        found = jax.device_get(found)
+        found = jax.device_get(_at_values(model, profile, pad_repeat(some, size), len(some)))
         return [jax.tree.map(operator.itemgetter((k, ...)), found) for k in range(len(some))]
 
     for estimates in in_threads(run, range(0, len(values), size), threads()):
-        for found in estimates:
-            yield dataclasses.replace(fitted, model=model, estimate=found)
+        yield from estimates
 
 
 def _unread(

@@ -5,27 +5,23 @@ Such a column has no curvature, so its coefficients stay at 0 and move no other.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
-from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
-from jaxdpro.core.dependence import Dependence, Independent
+from jaxdpro.core.dependence import Independent
 from jaxdpro.core.moments import ModelEquations, sampling_of
 from jaxdpro.fitting.checks.doubts import find_doubts
-from jaxdpro.fitting.estimate import Estimate, estimate, influence_at
-from jaxdpro.fitting.estimators.gmm import Polynomials
+from jaxdpro.fitting.optimum import Optimum, influence_at, optimum, without_parameters
 from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.solver import Sample
-from jaxdpro.fitting.starts import rescuing_starts
+from jaxdpro.fitting.starts import Start
 from jaxdpro.models.binding import BoundModel, floors_of, offset_count
 from jaxdpro.models.pytrees import as_parameters, flatten, unflatten
-from jaxdpro.runtime.arrays import AnyArray, padded_size, padded_width
+from jaxdpro.runtime.arrays import AnyArray, fetched, is_traced, padded_size, padded_width
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 from jaxdpro.runtime.machine import awaited, require_memory, waiting
 
@@ -62,15 +58,18 @@ class Widening(NamedTuple):
             return by_parameter
         return by_parameter.take(self.places, -1)
 
-    def arguments(self, theta: PyTree, sample: Sample, penalty: Penalty) -> tuple[Any, ...]:
-        if self.places is None:
-            return self.own, theta, sample, penalty
-        added = padded_width(self.columns) - self.columns
-        x = np.insert(sample.x, [self.columns] * added, 0.0, axis=1)
-        theta = unflatten(self.spread(flatten(theta)), self.wide.init)
-        return self.wide, theta, sample._replace(x=x), jax.tree.map(self.spread, penalty)
+    def theta(self, own: PyTree) -> PyTree:
+        return own if self.places is None else unflatten(self.spread(flatten(own)), self.wide.init)
 
-    def narrowed(self, found: Estimate) -> Estimate:
+    def sample(self, own: Sample) -> Sample:
+        if self.places is None:
+            return own
+        added = padded_width(self.columns) - self.columns
+        return own._replace(x=np.insert(own.x, [self.columns] * added, 0.0, axis=1))
+
+    def narrowed(self, found: Optimum) -> Optimum:
+        if self.places is None:
+            return found
         return found._replace(
             theta=unflatten(self.picked(flatten(found.theta)), self.own.init),
             equations=_with_scores(found.equations, self.picked),
@@ -84,10 +83,12 @@ def _with_scores(equations: ModelEquations, change: Callable[[Any], Any]) -> Mod
     )
 
 
-def widening_of(model: BoundModel, rows: int, penalty: Penalty, optimizer: Any = None) -> Widening:
+def widening_of(model: BoundModel, sample: Sample, start: Start) -> Widening:
     """A fit's widening. Only a built-in family has one, and not with a user's function of θ."""
-    expects_own_theta = penalty.function is not None or optimizer is not None or model.fixed
-    if not model.built_in or rows > _MOST_ROWS or expects_own_theta:
+    rows = len(sample.x)
+    expects_own_theta = start.penalty.function or start.optimizer or model.fixed
+    is_plain = model.built_in and not expects_own_theta and sample.generated is None
+    if not is_plain or rows > _MOST_ROWS or is_traced(sample, start):
         return Widening(model, model)
     family = model.family
     columns = len(model.row["x"]) - offset_count(family)
@@ -105,8 +106,7 @@ def widening_of(model: BoundModel, rows: int, penalty: Penalty, optimizer: Any =
     return Widening(model, wide, places, columns)
 
 
-_estimate = tuned_jit(estimate, static=("model", "optimizer", "given", "near"), runs_once=True)
-
+_optimum = tuned_jit(optimum, static=("model",), runs_once=True)
 # From this many rows, a pilot saves more than its own program takes to compile.
 _PILOT_FROM = 2**21
 _PILOT_ROWS = 2**16
@@ -116,7 +116,7 @@ def _pilot(model: BoundModel, sample: Sample, penalty: Penalty) -> PyTree:
     """θ on a subsample, or None if there is any doubt about it."""
     chosen = np.random.default_rng(0).integers(len(sample.x), size=_PILOT_ROWS)
     some = jax.tree.map(lambda leaf: leaf[chosen], sample)
-    found = solved(model, some, penalty, None, None)
+    found = solved(model, some, Start(model.init, penalty))
     sampling = sampling_of(np.ones(_PILOT_ROWS), some.weights, Independent(_PILOT_ROWS))
     if found.status or find_doubts(model, found, some.y, some.x, sampling).flags:
         return None
@@ -131,78 +131,40 @@ def require_memory_to_fit(model: BoundModel, rows: int) -> None:
     )
 
 
-def solved(
-    model: BoundModel,
-    sample: Sample,
-    penalty: Penalty,
-    optimizer: optax.GradientTransformation | None,
-    theta: PyTree,
-    starts: np.ndarray | None = None,
-) -> Estimate:
-    """The estimate, on the host. If `theta` is given, it is only evaluated."""
-    given = theta is not None
-    start = theta
+def solved(model: BoundModel, sample: Sample, start: Start) -> Optimum:
+    """The `optimum`: as a part of the caller's program, or else as one of its own."""
+    if is_traced(sample, start):
+        return optimum(model, sample, start)
     # A user's own model may have several optima, and its `init` chooses among them.
-    if len(sample.x) >= _PILOT_FROM and model.linear_indexes and not given:
-        start = _pilot(model, sample, penalty)
-    wider = widening_of(model, len(sample.x), penalty, optimizer)
-    arguments = wider.arguments(model.init if start is None else start, sample, penalty)
-    with waiting("Fitting") as tick:
-        found = _estimate(*arguments, optimizer, given, start is not None, wider.spread(starts))
-        found = wider.narrowed(awaited(found, tick))
-    if starts is None and found.idle is not None and found.idle.any():
-        return solved(model, sample, penalty, optimizer, theta, rescuing_starts(model))
-    return found
-
-
-def _covariance(
-    dependence: Dependence,
-    model: BoundModel,
-    theta: PyTree,
-    sample: Sample,
-    penalty: Penalty,
-    equations: ModelEquations,
-    polynomials: Polynomials | None,
-    pilot: AnyArray | None,
-) -> tuple[Any, Array]:
-    influence, determined = influence_at(
-        model, theta, sample, penalty, equations, polynomials, pilot
+    if len(sample.x) >= _PILOT_FROM and model.linear_indexes and start.kind == "initial":
+        pilot = _pilot(model, sample, start.penalty)
+        if pilot is not None:
+            start = dataclasses.replace(start, theta=pilot, kind="near")
+    wider = widening_of(model, sample, start)
+    start = dataclasses.replace(
+        start,
+        theta=wider.theta(start.theta),
+        penalty=jax.tree.map(wider.spread, start.penalty),
+        further=wider.spread(start.further),
     )
-    return dependence.meat(influence), determined
+    with waiting("Fitting") as tick:
+        return wider.narrowed(awaited(_optimum(wider.wide, wider.sample(sample), start), tick))
 
 
-_compiled_covariance = tuned_jit(_covariance, static=("model",), runs_once=True)
-_compiled_influence = tuned_jit(influence_at, static=("model",), runs_once=True)
-
-
-def _at_estimate(
-    program: Callable[..., Any],
-    model: BoundModel,
-    found: Estimate,
-    sample: Sample,
-    penalty: Penalty,
-) -> tuple[Widening, np.ndarray, np.ndarray]:
-    wider = widening_of(model, len(sample.x), penalty)
-    arguments = wider.arguments(found.theta, sample, penalty)
-    equations = _with_scores(found.equations, wider.spread)
-    values, determined = program(*arguments, equations, found.polynomials, found.pilot)
-    return wider, np.asarray(values), np.asarray(determined)
+_influence_at = tuned_jit(influence_at, static=("model",), runs_once=True)
 
 
 @float64_scope()
 def influence_of(
-    model: BoundModel, found: Estimate, sample: Sample, penalty: Penalty
-) -> Float[np.ndarray, "n p"]:
-    """The influence function of an estimate, on the padded rows."""
-    wider, influence, _ = _at_estimate(_compiled_influence, model, found, sample, penalty)
-    return wider.picked(influence)
-
-
-@float64_scope()
-def covariance_of(
-    model: BoundModel, found: Estimate, sample: Sample, penalty: Penalty, dependence: Dependence
-) -> tuple[np.ndarray, np.ndarray]:
-    """The sandwich covariance of an estimate, and which parameters the data determine."""
-    program = functools.partial(_compiled_covariance, dependence)
-    wider, matrix, determined = _at_estimate(program, model, found, sample, penalty)
-    return wider.picked(wider.picked(matrix).T).T, wider.picked(determined)
+    model: BoundModel, sample: Sample, found: Optimum, penalty: Penalty
+) -> tuple[Float[AnyArray, "n p"], Bool[AnyArray, " p"]]:
+    """An estimate's ψ on the padded rows, and which parameters the data determine."""
+    wider = widening_of(model, sample, Start(found.theta, penalty))
+    # The program is particular to nothing else of the estimate.
+    needed = without_parameters(_with_scores(found.equations._replace(effects=None), wider.spread))
+    needed = needed._replace(
+        theta=wider.theta(found.theta), polynomials=found.polynomials, pilot=found.pilot
+    )
+    penalty = jax.tree.map(wider.spread, penalty)
+    values, determined = fetched(_influence_at(wider.wide, wider.sample(sample), needed, penalty))
+    return wider.picked(values), wider.picked(determined)

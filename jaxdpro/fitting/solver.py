@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxdpro.core.dependence import Dependence
+from jaxdpro.core.moments import Generated
 from jaxdpro.models.groups import Places
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import AnyArray, pad_repeat, pad_zeros, padded_size
@@ -109,13 +110,25 @@ _LATE_GAIN = 1e-3
 _LATE_ROUND = 20
 
 
+class GeneratedColumns(NamedTuple):
+    """How x depends on a first step, through variables that were computed from its estimate.
+
+    Attributes:
+        directions: the derivative of x in each of those variables.
+    """
+
+    directions: Float[AnyArray, "n d variables"]
+    variables: Generated
+
+
 class Sample(NamedTuple):
     """The rows that a model is fitted on. Those of weight zero are padding.
 
     Attributes:
         dependence: only GMM reads it. Other fits leave it out, and share a program.
         groups: of a model that sees them.
-        first_step: the influence function of a first step's estimate.
+        first_step: the influence function of a first step's estimate, which θ holds.
+        counts: how many equal rows each stands for. The weights include that.
     """
 
     y: PyTree
@@ -124,6 +137,8 @@ class Sample(NamedTuple):
     dependence: Dependence | None = None
     groups: Places | None = None
     first_step: Float[AnyArray, "n parameters"] | None = None
+    generated: GeneratedColumns | None = None
+    counts: Float[AnyArray, " n"] | None = None
 
     def head(self, rows: int) -> "Sample":
         """Some first rows, for a quick check. A sample of groups cannot be cut, and stays whole."""
@@ -143,8 +158,24 @@ class WeightedRows:
         self.sample = sample
         self.unravel = ravel_pytree(template)[1]
         self.present = jnp.asarray(sample.weights) > 0
-        self.n = self.present.sum()
+        self.copies = self.present if sample.counts is None else jnp.asarray(sample.counts)
+        self.n = self.copies.sum()
         self.shares = jnp.asarray(sample.weights) / sample.weights.sum()
+
+    def count(self, holds: Bool[AnyArray, "n ..."]) -> Array:
+        """How many observations something holds for."""
+        return jnp.tensordot(self.copies.astype(int), jnp.asarray(holds, int), 1)
+
+    def median(self, values: Float[Array, "n ..."]) -> Array:
+        """The observations' median of the values that are not NaN."""
+        if self.sample.counts is None:
+            return jnp.nanmedian(values, 0)
+        if values.ndim > 1:
+            return jax.vmap(self.median, 1)(values)
+        order = jnp.argsort(values)
+        ranks = (self.copies * ~jnp.isnan(values))[order].cumsum()
+        middle = jnp.stack([ranks[-1] + 1, ranks[-1] + 2]) // 2
+        return values[order[jnp.searchsorted(ranks, middle)]].mean()
 
 
 class Objective(NamedTuple):

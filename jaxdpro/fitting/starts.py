@@ -1,8 +1,9 @@
 """The best of several starting points, and the sign that one start was not enough."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,10 @@ from jaxtyping import Bool, Float, PyTree
 from jaxdpro import _limits
 from jaxdpro._errors import check_count
 from jaxdpro.fitting.estimators.base import Problem
+from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.solver import Solution
-from jaxdpro.models.binding import BoundModel
-from jaxdpro.runtime.arrays import AnyArray, namespace_of
+from jaxdpro.models.pytrees import FIRST_STEP
+from jaxdpro.runtime.arrays import AnyArray, Tree, namespace_of, static, where_needed
 
 Starts = int | Sequence[PyTree]
 
@@ -29,6 +31,36 @@ _REAL_GAIN = 1e-3
 # A parameter is without effect if a change of its own size moves the fit by less than this, in
 # standard errors.
 _NO_EFFECT = 1e-3
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Start:
+    """Where the search for θ starts, and how it goes.
+
+    Attributes:
+        theta: it also gives θ its structure, and the held parameters their values.
+        further: other starts, as `read_starts` gives them.
+        kind: an "initial" θ is first improved by the model's own rule, and one that is "near" the
+            estimate is not. A "given" one is only evaluated.
+        is_pure: whether the search is part of a caller's own program. It then tries any further
+            starts by itself, and θ has a derivative.
+    """
+
+    theta: PyTree
+    penalty: Penalty
+    further: Float[AnyArray, "starts p"] | None = None
+    optimizer: optax.GradientTransformation | None = static(None)
+    kind: Literal["initial", "near", "given"] = static("initial")
+    is_pure: bool = static(False)
+
+    @property
+    def is_given(self) -> bool:
+        return self.kind == "given"
+
+    def after(self, first_step: PyTree) -> "Start":
+        """The same with this estimate of a first step."""
+        return dataclasses.replace(self, theta={**self.theta, FIRST_STEP: first_step})
 
 
 class Candidate(NamedTuple):
@@ -63,8 +95,18 @@ def read_starts(starts: Starts, read: Callable[[PyTree], np.ndarray], size: int)
     return further if further.size else None
 
 
-def rescuing_starts(model: BoundModel) -> np.ndarray:
-    return np.full((RESCUING_STARTS - 1, len(model.held)), np.nan)
+def rescued(attempt: Callable[[Start], Tree], start: Start, is_idle: Callable[[Tree], Any]) -> Tree:
+    """An attempt; and where its only start left a parameter idle, another with several starts.
+
+    `is_idle` gives None for a model that has no such parameters.
+    """
+    found = attempt(start)
+    is_needed = is_idle(found)
+    if start.further is not None or is_needed is None:
+        return found
+    size = sum(leaf.size for leaf in jax.tree.leaves(start.theta))
+    several = dataclasses.replace(start, further=np.full((RESCUING_STARTS - 1, size), np.nan))
+    return where_needed(is_needed, lambda: attempt(several), found)
 
 
 def _effects(problem: Problem, theta: Array) -> Float[Array, " p"]:

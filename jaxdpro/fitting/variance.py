@@ -35,11 +35,12 @@ def some_rows(n: int) -> slice:
     return slice(0, n, max(n // _MOST_ROWS, 1))
 
 
-def events_in(residuals: Float[AnyArray, "n equations"]) -> Any:
+def events_in(residuals: Float[AnyArray, "n equations"], counts: AnyArray | None = None) -> Any:
     """The rows that residuals rest on: about the events, if the outcome is rare."""
     lengths = namespace_of(residuals).linalg.norm(residuals, axis=1)
     squares = (lengths / lengths.max().clip(TINY)) ** 2
-    return ratio(squares.sum() ** 2, (squares**2).sum())
+    counted = squares if counts is None else counts * squares
+    return ratio(counted.sum() ** 2, (counted * squares).sum())
 
 
 def with_mean_one(values: Float[AnyArray, " n"], present: AnyArray) -> Any:
@@ -74,7 +75,7 @@ def _selected_slopes(shapes: AnyArray, target: AnyArray, present: AnyArray) -> A
     xp = namespace_of(shapes, target, present)
     rows = present.sum()
     both = xp.column_stack([shapes, target])
-    both = (both - present @ both / rows) * present[:, None]
+    both = (both - present @ both / rows) * present[:, None] ** 0.5
     count = shapes.shape[1]
     sizes = (both[:, :-1] ** 2).sum(0)
     recipes = xp.eye(count + 1)  # of each column of `both`, in terms of the original ones

@@ -6,22 +6,15 @@ statistic is their sum. Only functions of a set are projected out of its equatio
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxdpro._errors import InputError, listed, warn
-from jaxdpro._options import Options
-from jaxdpro.core.moments import FittedEquations, Influence, ModelEquations, Sampling, centred
-from jaxdpro.core.statistic import Statistics
+from jaxdpro.core.moments import FittedEquations, Influence, ModelEquations, centred
 from jaxdpro.fitting.checks.doubts import too_sparse
-from jaxdpro.fitting.estimate import System
-from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.inference.hypothesis import Variables, hypothesis_of
-from jaxdpro.inference.oblique import MANY_LEVELS, left_out_of_kernel
+from jaxdpro.fitting.optimum import System
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, with_intercept
 from jaxdpro.runtime.linalg import orthonormal_basis
@@ -31,16 +24,17 @@ _SPANNED = 1e-8
 
 
 class ConditioningSet(NamedTuple):
-    """Some equations by position, and the names of their variables.
+    """Some equations by position, and their variables.
 
     Attributes:
+        names: of the variables, if they are `given`.
         given: the row of the system's `given` that holds the variables. It is None if they are x,
             or what the test was told to condition on.
         columns: their places in that row.
     """
 
     equations: tuple[int, ...]
-    names: tuple[str, ...]
+    names: tuple[str, ...] = ()
     given: int | None = None
     columns: tuple[int, ...] = ()
 
@@ -50,9 +44,11 @@ class ConditioningSet(NamedTuple):
         return system.has[:, self.equations].any(1)
 
     def values(self, system: System | None, variables: AnyArray, rows: AnyArray) -> Any:
-        """The variables, which are zero off its `rows`. `variables` are those of the test."""
+        """The variables, which are zero on a row that lacks the equations, or else the test's."""
         if self.given is not None and system is not None and system.given is not None:
             variables = system.given[: len(variables), self.given][:, np.array(self.columns, int)]
+        if system is None or system.has is None:
+            return variables
         return namespace_of(variables, rows).where(rows[: len(variables), None], variables, 0)
 
 
@@ -86,18 +82,18 @@ def conditioning_sets(
     system: System | None,
     x: np.ndarray,
     columns: Sequence[str],
-    names: Sequence[str],
-    *,
     is_chosen: bool,
 ) -> tuple[ConditioningSet, ...]:
     """Put together the equations that have the same rows and variables, in data with this x.
 
-    `names` are those of the test's variables. Unless they were chosen for it, what the system is
-    given takes their place. Constant instruments alone say nothing of what is exogenous.
+    Unless the test's variables were chosen for it, what the system is given takes their place.
+    Constant instruments alone say nothing of what is exogenous.
     """
-    has = None if system is None else system.has
+    if system is None:
+        return (ConditioningSet(tuple(range(len(model.equation_names)))),)
+    has = system.has
     given = None
-    if system is not None and system.given is not None and not is_chosen:
+    if system.given is not None and not is_chosen:
         given = np.asarray(system.given)[: len(x)]
         if model.is_given_instruments and not np.ptp(given, axis=0).any():
             given = None
@@ -109,7 +105,7 @@ def conditioning_sets(
         if given is not None:
             own = _set_given(model, t, given[rows], x[rows], columns)
             key += b"" if own is None else given[rows, own.given][:, own.columns].tobytes()
-        own = sets.get(key, own or ConditioningSet((), tuple(names)))
+        own = sets.get(key, own or ConditioningSet(()))
         sets[key] = own._replace(equations=(*own.equations, t))
     return tuple(sets.values())
 
@@ -184,16 +180,14 @@ class Separated(NamedTuple):
 def _part(whole: FittedEquations, own: ConditioningSet, rows: AnyArray) -> FittedEquations:
     """A set's equations on its own rows."""
     at = np.array(own.equations)
-    residuals, scores, instruments, influence, _, effects = whole.of_model
-    of_model = ModelEquations(
-        residuals[:, at],
-        scores[:, at],
-        None if instruments is None else instruments[:, at],
-        None if influence is None else Influence(influence.values, influence.of_x_alone[at]),
-        effects=effects,
+    residuals, scores, instruments, influence = whole.of_model[:4]
+    of_model = whole.of_model._replace(
+        residuals=residuals[:, at],
+        scores=scores[:, at],
+        instruments=None if instruments is None else instruments[:, at],
+        influence=influence and Influence(influence.values, influence.of_x_alone[at]),
     )
-    present, weights, dependence = whole.sampling
-    sampling = Sampling(present * rows, None if weights is None else weights * rows, dependence)
+    sampling = whole.sampling.within(rows)
     return dataclasses.replace(
         whole, of_model=of_model, sampling=sampling, equation_weights=whole.equation_weights[at]
     )
@@ -221,144 +215,25 @@ def separated(
         span = _span_of(own.values(system, variables, rows[place]), rows[place])
         hold_x[place] = span.holds(x).all() & (not model.sees_groups)
         equations = _with_own_scores(equations, own, span, hold_x[place])
-    is_parted = len(sets) > 1 or (model.given is not None and model.equations > 1)
-    borrows = equations.influence is not None and bool(model.first_step or is_parted)
-    if equations.influence is not None and borrows:
+    is_system = model.given is not None and model.equations > 1
+    carries_error = hypothesis.carries_error
+    if equations.influence is not None and (model.first_step or is_system or len(sets) > 1):
         # Projecting out what another equation or step estimates would hide their disagreement.
+        carries_error = True
         influence, of_x = equations.influence
+        is_parted: Any = is_system or len({(own.given, own.columns) for own in sets}) > 1
+        if has is not None:
+            is_parted |= (has != has[:, :1]).any()
         is_shared = (equations.scores != 0).any(0).sum(0) > 1
         of_x = of_x & ~model.marks(model.first_step) & ~(is_shared & is_parted)
         equations = equations._replace(influence=Influence(influence, of_x))
     weights = hypothesis.equation_weights
     if has is not None:
-        weights = weights * (has.sum(0) / present.sum()) ** 2 * ~too_sparse(has, present)
+        copies = hypothesis.sampling.copies
+        weights = weights * (copies @ has / copies.sum()) ** 2 * ~too_sparse(has, copies)
     whole = dataclasses.replace(
-        hypothesis, of_model=equations, equation_weights=weights, borrows=borrows
+        hypothesis, of_model=equations, equation_weights=weights, carries_error=carries_error
     )
     if has is None and len(sets) == 1:
         return Separated(whole, [whole], hold_x)
     return Separated(whole, list(map(functools.partial(_part, whole), sets, rows)), hold_x)
-
-
-class Tested(NamedTuple):
-    """One conditioning set of a single fit.
-
-    Attributes:
-        places: of its equations among all that the hypothesis has.
-        variables: those that vary on its rows.
-        holds_x: whether the model's indexes are functions of them.
-        left_out: the variables that are `left_out_of_kernel`, if there are any.
-    """
-
-    hypothesis: FittedEquations
-    places: list[int]
-    variables: Variables
-    holds_x: bool
-    left_out: Bool[np.ndarray, " d"] | None = None
-
-    def kernel_points(self, standardize: bool) -> np.ndarray:
-        points = self.variables.points(standardize)
-        return points if self.left_out is None else points[:, ~self.left_out]
-
-
-class Conditioned(NamedTuple):
-    """What is tested of a single fit: the whole hypothesis, its equations' names, and its sets."""
-
-    whole: FittedEquations
-    equations: list[str]
-    sets: list[Tested]
-    notes: tuple[str, ...]
-    doubts: tuple[str, ...] = ()  # the notes that are also warnings
-
-    @property
-    def is_one_set(self) -> bool:
-        return len(self.sets[0].places) == len(self.equations)
-
-    def names_in(self, tested: Tested) -> list[str]:
-        return [self.equations[t] for t in tested.places]
-
-    @property
-    def facts(self) -> dict[str, Any]:
-        """What is conditioned on, and on how many rows: for each equation, if they differ."""
-
-        def by_equation(of_set: Callable[[Variables], Any]) -> Any:
-            if self.is_one_set:
-                return of_set(self.sets[0].variables)
-            found = {t: of_set(own.variables) for own in self.sets for t in own.places}
-            return {self.equations[t]: found[t] for t in sorted(found)}
-
-        facts = {"conditioned on": by_equation(lambda variables: variables.names)}
-        if any(own.variables.rows is not None for own in self.sets):
-            facts["rows tested"] = by_equation(lambda own: len(own.values[own.in_use]))
-        return facts
-
-    def in_order(self, statistics: Statistics) -> Statistics:
-        """The `summed` sets' statistics with a part for each equation; 0 if it is left out."""
-        parts = np.zeros((len(self.equations), statistics.parts.shape[1]))
-        parts[[t for own in self.sets for t in own.places]] = statistics.parts
-        return statistics._replace(parts=parts)
-
-
-def _as_one_set(
-    hypothesis: FittedEquations, equations: list[str], variables: Variables
-) -> Conditioned:
-    everything = Tested(hypothesis, list(range(len(equations))), variables, True)
-    left_out = left_out_of_kernel(variables.values, hypothesis)
-    if not left_out.any():
-        return Conditioned(hypothesis, equations, [everything], ())
-    note = (
-        f"The kernel leaves out the {left_out.sum():,} dummies of factors with {MANY_LEVELS} or "
-        f"more levels ({listed(itertools.compress(variables.names, left_out))}), with which true "
-        "models are rejected too often. They are still projected out, and `diagnose` tries their "
-        "products."
-    )
-    return Conditioned(hypothesis, equations, [everything._replace(left_out=left_out)], (note,))
-
-
-def conditioned_quietly(
-    fitted: Fitted, options: Options, variables: Variables, own: bool, of_the_fit: bool = False
-) -> Conditioned:
-    """The sets of a fit, with `doubts` about any that is left out.
-
-    The `variables` are x, unless they are the test's `own`; those may be `of_the_fit`, as indexes
-    are.
-    """
-    model = fitted.model
-    design = fitted.design
-    system = fitted.system
-    hypothesis, equations = hypothesis_of(fitted, options)
-    strict = may_be_endogenous(model, own and not of_the_fit)
-    if system is None and not strict:
-        return _as_one_set(hypothesis, equations, variables.varying())
-    sets = conditioning_sets(
-        model, system, design.x, design.columns, variables.names, is_chosen=own
-    )
-    x = fitted.sample.x if design.offset is None else fitted.sample.x[:, :-1]
-    whole, parts, hold_x = separated(hypothesis, model, system, sets, variables.values, x, strict)
-    notes = []
-    tested = []
-    for one, part, holds_x in zip(sets, parts, hold_x, strict=True):
-        if not part.equation_weights.any():
-            continue
-        rows = np.asarray(part.present[: design.n]) > 0
-        values = one.values(system, variables.values, rows)
-        names = listed(equations[t] for t in one.equations)
-        if one.given is not None and not np.isfinite(values).all():
-            raise InputError(f"`given` is NaN or infinite on some rows that have {names}.")
-        of_set = Variables(values, list(one.names), None if rows.all() else rows)
-        if len(sets) > 1 and not of_set.points(True).any():
-            notes.append(f"Nothing varies that {names} is conditioned on, so it is left out.")
-        else:
-            tested.append(Tested(part, list(one.equations), of_set.varying(), bool(holds_x)))
-    if not tested:
-        raise InputError(" ".join(["There is no equation left to test.", *fitted.notes, *notes]))
-    return Conditioned(whole, equations, tested, tuple(notes), tuple(notes))
-
-
-def conditioned(
-    fitted: Fitted, options: Options, variables: Variables, own: bool, of_the_fit: bool = False
-) -> Conditioned:
-    """The sets that `conditioned_quietly` finds, with a warning of each doubt."""
-    system = conditioned_quietly(fitted, options, variables, own, of_the_fit)
-    warn(system.doubts)
-    return system

@@ -9,13 +9,15 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float
 
 from jaxdpro.core.moments import FittedEquations
 from jaxdpro.fitting.checks.doubts import level_counts
-from jaxdpro.fitting.estimate import Estimate
+from jaxdpro.fitting.estimate import Data
+from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.fitting.variance import along_variance_function, events_in, is_uneven
-from jaxdpro.runtime.arrays import AnyArray, namespace_of, pieces, ratio
+from jaxdpro.runtime.arrays import AnyArray, may_hold, namespace_of, pieces, ratio
+from jaxdpro.runtime.derivatives import root
 from jaxdpro.runtime.linalg import orthonormal_basis
 
 # By simulation, the paper's projection rejects too many true models where a level has fewer than
@@ -37,12 +39,18 @@ _MOST_LEVERAGE = 0.95
 _ROWS_AT_ONCE = 8192
 
 
-def needs_oblique(estimate: Estimate, y: PyTree, present: AnyArray) -> Any:
-    """Whether the model has a variance function or a rare level, so that H = G is invalid."""
+def needs_oblique(data: Data, estimate: Optimum) -> Any:
+    """Whether the model has a variance function or a rare level, so that H = G is invalid.
+
+    A treatment's scores also depend on any offset, and its H = G / Var need not.
+    """
+    copies = data.sampling.copies
     if estimate.probabilities is None:
-        return is_uneven(estimate.variances, present)
-    n = present.sum()
-    rarest = level_counts(y, present, estimate.probabilities.shape[1]).min()
+        return is_uneven(estimate.variances, copies)
+    if data.roles.offset:
+        return np.True_
+    n = copies.sum()
+    rarest = level_counts(data.y, copies, estimate.probabilities.shape[1]).min()
     is_few = rarest < (_RARE_ROOTS * n**0.5).clip(_RARE_ROWS, _AMPLE_ROWS)
     return is_few & (rarest < _AMPLE_SHARE * n)
 
@@ -54,18 +62,21 @@ def modelled_variances(
     if function is None:
         return hypothesis.level_variances
     residuals = hypothesis.of_model.residuals[:, 0]
-    return along_variance_function(function, residuals, hypothesis.present)[None]
+    return along_variance_function(function, residuals, hypothesis.sampling.copies)[None]
 
 
 def made_oblique(hypothesis: FittedEquations, function: AnyArray | None) -> FittedEquations:
     """The hypothesis under H = G / Var. It stays as it is if the estimator assumes no variance."""
-    if (expected := modelled_variances(hypothesis, function)) is None:
+    expected = modelled_variances(hypothesis, function)
+    if expected is None:
         return hypothesis
     own = expected if function is None else function[None]
     xp = namespace_of(hypothesis)
-    residuals = hypothesis.residuals
-    is_ample = xp.stack([events_in(one[:, None]) for one in residuals]).min() >= _AMPLE_EVENTS
-    if xp is np and is_ample:
+    sampling = hypothesis.sampling
+    residuals = sampling.per_copy(hypothesis.residuals)
+    events = xp.stack([events_in(one[:, None], sampling.counts) for one in residuals])
+    is_ample = events.min() >= _AMPLE_EVENTS
+    if not may_hold(~is_ample):
         return dataclasses.replace(hypothesis, oblique=own)
     expected = xp.where(is_ample, hypothesis.unweighted_residuals**2, expected)
     return dataclasses.replace(hypothesis, oblique=own, expected_squares=expected)
@@ -101,7 +112,7 @@ def left_out_of_kernel(
 
 def efficient_index(
     indexes: Float[AnyArray, "rows indexes"],
-    estimate: Estimate,
+    estimate: Optimum,
     hypothesis: FittedEquations,
     offset: Float[AnyArray, " rows"] | None = None,
 ) -> Any:
@@ -118,17 +129,18 @@ def efficient_index(
     if hypothesis.oblique is None or function is None or not is_one_mean:
         return indexes
     xp = namespace_of(hypothesis, indexes)
-    present = hypothesis.present
+    sampling = hypothesis.sampling
     residuals, scores = (part[:, 0] for part in hypothesis.of_model[:2])
     left = residuals
     # The estimator fits the noisiest rows too closely, so its residuals understate the variance's
     # power. Each round takes those of the last step, corrected for their leverage.
     for _ in range(_VARIANCE_ROUNDS):
-        variances = along_variance_function(function, left, present)
-        roots = (hypothesis.sampling.row_weights / variances) ** 0.5
+        variances = along_variance_function(function, left, sampling.copies)
+        roots = root(sampling.row_weights / variances)
         basis = orthonormal_basis(roots[:, None] * scores)
         changes = ratio(basis @ (basis.T @ (roots * residuals)), roots)
-        left = (residuals - changes) / (1 - (basis**2).sum(1).clip(0, _MOST_LEVERAGE)) ** 0.5
+        leverages = sampling.per_copy((basis**2).sum(1))
+        left = (residuals - changes) / (1 - leverages.clip(0, _MOST_LEVERAGE)) ** 0.5
     means = xp.reshape(estimate.fitted, -1)
     steps = ratio(changes, means)
     logs = xp.log(xp.where(means > 0, means, 1))
@@ -137,4 +149,6 @@ def efficient_index(
         can_move &= xp.isclose(logs, indexes[:, 0] + offset)
         logs = indexes[:, 0]
     moved = logs + steps.clip(-_LONGEST_STEP, _LONGEST_STEP)
-    return xp.where((can_move | (present == 0)).all(), moved[: len(indexes), None], indexes)
+    return xp.where(
+        (can_move | (sampling.present == 0)).all(), moved[: len(indexes), None], indexes
+    )

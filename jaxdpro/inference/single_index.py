@@ -24,7 +24,7 @@ from jaxdpro._options import (
 )
 from jaxdpro.core.dependence import Independent
 from jaxdpro.core.kernels.base import shared_kernels
-from jaxdpro.core.moments import ModelEquations
+from jaxdpro.core.moments import ModelEquations, standard_scores
 from jaxdpro.core.projection import Projection, SingleIndexProjection, project_off_scores
 from jaxdpro.core.statistic import Statistics, run_test
 from jaxdpro.data.design import Design, make_design
@@ -32,7 +32,8 @@ from jaxdpro.execution.choice import on_local_devices
 from jaxdpro.fitting.checks.columns import aliased_columns, column_notes
 from jaxdpro.fitting.checks.doubts import rare_level_notes
 from jaxdpro.fitting.solver import Objective, Sample, Solution, WeightedRows, padded_sample, solve
-from jaxdpro.inference.hypothesis import Variables, read_kernel, refuse_propensity_kernel, select
+from jaxdpro.inference.asking import Variables, read_kernel, refuse_propensity_kernel
+from jaxdpro.inference.selection import select
 from jaxdpro.inference.specification import Context, SpecResult, computation_of, first_statistic
 from jaxdpro.models.pytrees import as_parameters
 from jaxdpro.runtime.arrays import TINY, pad_repeat
@@ -259,7 +260,7 @@ def single_index_test(
     design = make_design(formula, data, y, x, discrete=discrete, order=order)
     given = None if theta is None else _given_direction(theta, design.columns)
     _refuse_unsuitable(design, np.ones(len(design.columns), bool) if given is None else given != 0)
-    aliased = aliased_columns(design.x)
+    aliased = aliased_columns(design.x, np.ones(design.n))
     if (~aliased).sum() < 2:
         raise InputError("There is nothing to test: with one covariate, every model has one index.")
 
@@ -289,7 +290,7 @@ def single_index_test(
     selection, names = select(options, ["mean"], design.outcome, design.levels, design.has_order)
     rows = len(sample.x)
     hypothesis = selection.hypothesis(equations, design.sampling(rows), pad_repeat(design.y, rows))
-    points = Variables(design.x, design.columns).varying().points(standardize)
+    points = standard_scores(Variables(design.x, design.columns).varying().values, standardize)
     hypothesis = dataclasses.replace(hypothesis, conditioning=points)
     kernels = [read_kernel(kernel, points)]
     off_scores = project_off_scores(hypothesis)

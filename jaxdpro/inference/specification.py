@@ -19,22 +19,21 @@ from jaxdpro._options import (
     Precision,
     ProjectionChoice,
 )
-from jaxdpro.core.statistic import Computation, Statistics, run_usual_test, summed
+from jaxdpro.core.statistic import Computation, Statistics, summed
 from jaxdpro.execution.choice import on_local_devices
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.inference.conditioning import Conditioned, Tested, conditioned
-from jaxdpro.inference.hypothesis import (
+from jaxdpro.inference.asking import (
+    Variables,
     check_conditioning,
+    conditioned,
+    conditioner,
     conditioning_variables,
-    hypothesis_of,
-    numbered,
+    kernel_for,
     options_for,
-    propensity_points,
-    read_kernel,
     refuse_propensity_kernel,
-    tested_indexes,
 )
+from jaxdpro.inference.hypothesis import Conditioner, test
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.report.guide import NO_PROOF
 from jaxdpro.report.render import Document, Table, show_pvalue
@@ -168,11 +167,14 @@ class SpecResult(Summary):
         return verdict(self._context.subject, self.pvalue, len(self.draws))
 
     def _document(self) -> Document:
-        parts = self.by_equation.reset_index()
-        parts["share"] = [f"{share:.0%}" for share in self.by_equation / (self.statistic or 1)]
+        tables = []
+        if len(self.by_equation) > 1:
+            parts = self.by_equation.reset_index()
+            parts["share"] = [f"{share:.0%}" for share in self.by_equation / (self.statistic or 1)]
+            tables.append(Table("Each equation's share of the statistic", parts))
         return self._context.document(
             self._verdict(),
-            [Table("Each equation's share of the statistic", parts)] * (len(parts) > 1),
+            tables,
             statistic=f"{self.statistic:.6g}",
             **{"p-value": show_pvalue(self.pvalue)},
         )
@@ -189,7 +191,8 @@ class SpecResult(Summary):
 
 
 def raise_if_empty(statistics: Statistics) -> None:
-    if status := int(statistics.status):
+    status = int(statistics.status)
+    if status:
         raise InputError(REASONS[status])
 
 
@@ -285,35 +288,29 @@ def spec_test(
     fitted = inside(fit)
     options = Options.among(locals())
     check_conditioning(kernel, condition_on, bool(fitted.design.encoder.endogenous))
-    if kernel == "propensity":
-        variables = numbered(propensity_points(fitted), "fitted value")
-    else:
+    on = conditioner(condition_on, kernel)
+    variables = None
+    if on != "fitted":
         fitted, variables = conditioning_variables(fitted, condition_on)
-    options = options_for(fitted, options)
-    of_the_fit = kernel == "propensity"
-    system = conditioned(
-        fitted, options, variables, of_the_fit or condition_on is not None, of_the_fit
-    )
-    return conditional_test(
-        fitted, system, options, "Double-projection specification test", "The model"
-    )
+    subject = ("Double-projection specification test", "The model")
+    return conditional_test(fitted, options, on, variables, *subject)
 
 
 @float64_scope()
 def conditional_test(
-    fitted: Fitted, system: Conditioned, options: Options, title: str, subject: str
+    fitted: Fitted,
+    options: Options,
+    on: Conditioner,
+    variables: Variables | None,
+    title: str,
+    subject: str,
 ) -> SpecResult:
     """The test of a fit, with each of its conditioning sets under a kernel of its own."""
-
-    def of_set(tested: Tested) -> Statistics:
-        points = tested.kernel_points(options.standardize)
-        kernel = read_kernel(options.kernel, points[tested.variables.in_use])
-        hypothesis = dataclasses.replace(tested.hypothesis, conditioning=points)
-        return run_usual_test(
-            hypothesis, [kernel], on_local_devices(options), options.n_boot, options.calibrate
-        )
-
-    found = list(map(of_set, system.sets))
+    options = options_for(fitted, options)
+    system = conditioned(fitted, options, on, variables)
+    warn(system.doubts)
+    execution = on_local_devices(options)
+    found = [test(part, kernel_for(part, options), execution, options) for part in system.sets]
     statistics = summed(found)
     raise_if_empty(statistics)
     saturated = [
@@ -329,18 +326,17 @@ def conditional_test(
     return SpecResult(*first_statistic(system.in_order(statistics), system.equations), context)
 
 
-NEEDS_INDEXES = (
-    "link_test needs the model's indexes. Declare them, as in "
-    "Propensity(q, init, index=lambda theta, x: x @ theta['b'])."
-)
-
-
 def refuse_link_test(model: BoundModel) -> None:
     if model.given is not None or (model.sees_groups and model.index is None):
         raise InputError(
             "link_test cannot go with `given` or a GroupMoments, or with instruments, since an "
             "index need not be exogenous in each equation. Use spec_test, and return any further "
             "variables of the index from `given`."
+        )
+    if model.index is None:
+        raise InputError(
+            "link_test needs the model's indexes. Declare them, as in "
+            "Propensity(q, init, index=lambda theta, x: x @ theta['b'])."
         )
 
 
@@ -387,10 +383,4 @@ def link_test(
     options = Options.among(locals())
     refuse_propensity_kernel(kernel, "link_test")
     refuse_link_test(fitted.model)
-    if fitted.estimate.indexes is None:
-        raise InputError(NEEDS_INDEXES)
-    options = options_for(fitted, options)
-    hypothesis, _ = hypothesis_of(fitted, options)
-    indexes = numbered(tested_indexes(fitted, hypothesis), "index")
-    system = conditioned(fitted, options, indexes, own=True, of_the_fit=True)
-    return conditional_test(fitted, system, options, "Link test", "The link")
+    return conditional_test(fitted, options, "indexes", None, "Link test", "The link")

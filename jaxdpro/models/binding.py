@@ -43,7 +43,7 @@ from jaxdpro.models.pytrees import (
 )
 from jaxdpro.runtime.arrays import AnyArray
 from jaxdpro.runtime.compiling import float64_scope
-from jaxdpro.runtime.tracing import Traced, Untraced
+from jaxdpro.runtime.tracing import Traced, Untraced, with_values
 
 _FUNCTIONS = (
     "residuals",
@@ -205,10 +205,16 @@ def restored_model(stored: Mapping[str, Any]) -> BoundModel:
     ]
     if digests[0] != digests[1] and holds_users_code(model.family):
         return model
+    return with_functions(model, again)
+
+
+def with_functions(model: BoundModel, functions: dict[str, Any]) -> BoundModel:
+    """The model with its functions traced again."""
     if model.thresholds or model.steps:  # finding them also chose the estimator
-        chosen = {"scores_may_depend_on_y": model.scores_may_depend_on_y}
-        again = again | chosen | ({"instruments": None} if model.instruments is None else {})
-    return dataclasses.replace(model, **again)
+        functions = functions | {"scores_may_depend_on_y": model.scores_may_depend_on_y}
+        if model.instruments is None:
+            functions["instruments"] = None
+    return dataclasses.replace(model, **functions)
 
 
 def _one_each(what: str, values: Sized, count: int) -> Any:
@@ -262,7 +268,7 @@ def bind(
         )
     model = copy.copy(model)
     regressors = columns[: len(columns) - model._offsets]
-    init = as_parameters(model.initial(len(regressors), len(levels)))
+    init = with_values(as_parameters(model.initial(len(regressors), len(levels))))
     if first_step is not None:
         if not isinstance(init, dict):
             raise InputError(

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from jaxdpro._errors import InputError
-from jaxdpro.runtime.arrays import AnyArray, rounded_up
+from jaxdpro._errors import Status
+from jaxdpro.runtime.arrays import AnyArray, group_sums, namespace_of, rounded_up
+from jaxdpro.runtime.checking import require
 from jaxdpro.runtime.tracing import Traced
 
 # For each bucket, the numbers of its groups' rows in order; -1 is padding.
@@ -61,25 +62,23 @@ class Buckets(NamedTuple):
         """With one of four capacities per doubling, so that programs are reused."""
         return self._replace(capacities=tuple(map(rounded_up, self.capacities)))
 
-    def places(self, codes: np.ndarray) -> Places:
-        sizes = np.bincount(codes[codes >= 0])
-        bucket_of = np.searchsorted(self.lengths, sizes)
-        counts = np.bincount(bucket_of, minlength=len(self.lengths))
-        if len(counts) > len(self.lengths) or (counts > self.capacities).any():
-            raise InputError(
-                "A data set has far larger or far more groups than the first few, from which the "
-                "padding was chosen. Draw groups of fixed sizes, and give a row that is absent the "
-                "weight 0; or loop over `fit`."
-            )
-        in_order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
-        firsts = np.cumsum(sizes) - sizes
+    def places(self, codes: Int[AnyArray, " n"]) -> Places:
+        """The rows of each bucket's groups. A row that is in no group has the code -1."""
+        xp = namespace_of(codes)
+        sizes = group_sums(1.0 * (codes >= 0), codes.clip(0), len(codes)).astype(int)
+        require(sizes.max() <= self.lengths[-1], Status.GROUPS_TOO_LARGE)
+        in_order = xp.argsort(xp.where(codes < 0, len(codes), codes), stable=True)
+        firsts = xp.cumsum(sizes) - sizes
         found = []
-        for bucket, (length, capacity) in enumerate(zip(*self, strict=True)):
-            own = bucket_of == bucket
+        for shorter, length, capacity in zip((0, *self.lengths), *self, strict=False):
+            own = (shorter < sizes) & (sizes <= length)
+            require(own.sum() <= capacity, Status.GROUPS_TOO_LARGE)
+            slots = np.arange(capacity)
+            groups = xp.argsort(~own, stable=True).take(slots, mode="clip")
             steps = np.arange(length)
-            rows = in_order.take(firsts[own, None] + steps, mode="clip")
-            rows = np.where(steps < sizes[own, None], rows, -1)
-            found.append(np.vstack([rows, np.full((capacity - len(rows), length), -1)]))
+            rows = in_order.take(firsts[groups, None] + steps, mode="clip")
+            is_real = (slots < own.sum())[:, None] & (steps < sizes[groups, None])
+            found.append(xp.where(is_real, rows, -1))
         return tuple(found)
 
 

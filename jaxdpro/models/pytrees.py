@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxdpro._errors import InputError
+from jaxdpro.runtime.arrays import is_traced, namespace_of
 
 INTERCEPT = "Intercept"
 # The key under which a model's functions find a first step's estimate.
@@ -46,19 +47,19 @@ def _without_settings(values: PyTree) -> PyTree:
 
 
 def as_parameters(values: PyTree, what: str = "init") -> PyTree:
-    """A pytree of finite float64 NumPy arrays. A list of numbers is taken as a vector."""
+    """A pytree of finite float64 arrays, NumPy's unless traced. A list of numbers is a vector."""
 
     def is_vector(node: Any) -> bool:
         return isinstance(node, list) and all(isinstance(item, int | float) for item in node)
 
+    def as_array(leaf: Any) -> Any:
+        return jnp.asarray(leaf, float) if is_traced(leaf) else np.array(leaf, float)
+
     try:
-        tree = jax.tree.map(
-            lambda leaf: np.array(leaf, float), _without_settings(values), is_leaf=is_vector
-        )
+        tree = jax.tree.map(as_array, _without_settings(values), is_leaf=is_vector)
     except (TypeError, ValueError) as error:
         raise InputError(f"`{what}` must be a pytree of numbers: {error}.") from error
-    leaves = jax.tree.leaves(tree)
-    if not all(np.isfinite(leaf).all() for leaf in leaves):
+    if not all(is_traced(leaf) or np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
         raise InputError(f"`{what}` has NaN or infinite values.")
     return tree
 
@@ -70,7 +71,9 @@ def flatten(tree: PyTree) -> np.ndarray:
 
 def unflatten(vector: np.ndarray, template: PyTree) -> PyTree:
     leaves = jax.tree.leaves(template)
-    pieces = np.split(vector, np.cumsum([leaf.size for leaf in leaves], dtype=int))[:-1]
+    pieces = namespace_of(vector).split(
+        vector, np.cumsum([leaf.size for leaf in leaves], dtype=int)
+    )[:-1]
     shaped = (piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True))
     return jax.tree.unflatten(jax.tree.structure(template), shaped)
 

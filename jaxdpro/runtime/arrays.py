@@ -2,19 +2,26 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 AnyArray: TypeAlias = jax.Array | np.ndarray
+Tree = TypeVar("Tree")
 
 # Added to a divisor that may be zero. No data are small enough to notice it.
 TINY = 1e-300
 _BLOCK = 8192
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field of a pytree's dataclass that is no array, and that a program is particular to."""
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 def row_blocks(rows: int) -> list[slice]:
@@ -37,6 +44,50 @@ def only(wanted: AnyArray, *arrays: AnyArray) -> list[Any]:
 def namespace_of(*trees: Any) -> Any:
     """NumPy, unless some array in them is JAX's."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether some array in them has no value yet, as under `jax.jit`, `jax.vmap` or `jax.grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def may_hold(condition: Any) -> bool:
+    """False only if a condition is known to be false, so that the host can skip needless work."""
+    return is_traced(condition) or bool(condition)
+
+
+def fetched(tree: Tree) -> Tree:
+    """A program's results as NumPy arrays, unless they are part of a larger program."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
+def only_columns(wanted: Any, columns: AnyArray) -> Any:
+    """The `wanted` columns. A traced program has fixed shapes, and makes the others zero."""
+    if namespace_of(wanted, columns) is jnp:
+        return jnp.where(wanted, columns, 0)
+    return columns if wanted.all() else columns[:, wanted]
+
+
+def where_chosen(is_chosen: AnyArray, chosen: Tree, other: Any) -> Tree:
+    """Two pytrees merged: as wholes, or along their leaves' first axis."""
+
+    def of_leaf(first: AnyArray, second: AnyArray) -> AnyArray:
+        xp = namespace_of(is_chosen, first, second)
+        trailing = [1] * (np.ndim(first) - is_chosen.ndim)
+        return xp.where(is_chosen.reshape((*is_chosen.shape, *trailing)), first, second)
+
+    return jax.tree.map(of_leaf, chosen, other)
+
+
+def where_needed(is_needed: AnyArray, compute: Callable[[], Tree], found: Tree) -> Tree:
+    """`compute()` in place of what was `found`, where that is needed. Otherwise it does not run.
+
+    Traced, it is a loop of at most one pass, since under `jax.vmap` a branch would always run.
+    """
+    if not is_traced(is_needed):
+        return where_chosen(is_needed, compute(), found) if is_needed.any() else found
+    start: Any = (is_needed, found)
+    return jax.lax.while_loop(lambda state: state[0], lambda _: (False, compute()), start)[1]
 
 
 def product(left: AnyArray, right: AnyArray) -> Any:
@@ -76,7 +127,7 @@ def repeat_while(holds: Callable[[Any], Any], step: Callable[[Any], Any], state:
 
 def group_sums(values: AnyArray, groups: AnyArray, count: int) -> AnyArray:
     """The sum of a vector's values, or of a matrix's rows, in each of `count` groups."""
-    if not isinstance(values, np.ndarray):
+    if namespace_of(values, groups) is jnp:
         return jax.ops.segment_sum(values, groups, count)
     if values.ndim == 1:
         return np.bincount(groups, values, count)
@@ -86,8 +137,30 @@ def group_sums(values: AnyArray, groups: AnyArray, count: int) -> AnyArray:
 
 def ratio(top: AnyArray, bottom: AnyArray) -> AnyArray:
     """top / bottom, and 0 where the bottom is not positive."""
-    xp = top.__array_namespace__()
+    xp = namespace_of(top, bottom)
     return top / xp.where(bottom > 0, bottom, xp.inf)
+
+
+def first_rows(labels: AnyArray, present: AnyArray) -> Any:
+    """For each row, the first `present` one that has its label, which is a whole number."""
+    xp = namespace_of(labels, present)
+    order = xp.lexsort((~present, labels))
+    return order[xp.searchsorted(labels[order], labels)]
+
+
+def in_order_of_occurrence(labels: AnyArray, present: AnyArray | None = None) -> Any:
+    """Whole numbers as codes from 0, in the order in which they occur. An absent row has 0."""
+    present = np.ones(len(labels), bool) if present is None else present
+    firsts = first_rows(labels, present)
+    is_first = (firsts == np.arange(len(labels))) & present
+    return (is_first.cumsum() - 1)[firsts] * present
+
+
+def is_nested(levels: AnyArray, within: AnyArray, present: AnyArray | None = None) -> Any:
+    """Whether all `present` rows of each level have one value of `within`."""
+    present = np.ones(len(levels), bool) if present is None else present
+    within = namespace_of(levels, within, present).asarray(within)
+    return ((within[first_rows(levels, present)] == within) | ~present).all()
 
 
 _SMALLEST_SIZE = contextvars.ContextVar("smallest_size", default=128)

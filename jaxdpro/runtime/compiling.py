@@ -18,6 +18,7 @@ from jax._src.config import persistent_cache_min_compile_time_secs as least_cach
 from jax.stages import Compiled, Lowered
 
 from jaxdpro._forks import refuse_if_forked
+from jaxdpro.runtime.arrays import is_traced
 from jaxdpro.runtime.devices import on_cpu, require_float64
 
 # A compiled program takes hundreds of memory maps, and Linux ends a process at 65,530 of them.
@@ -170,7 +171,7 @@ def tuned_jit(
         given = signature.bind(*args, **kwargs).arguments
         fixed = {name: given.pop(name) for name in static}
         leaves, tree = jax.tree.flatten(given)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if is_traced(leaves):
             return function(*args, **kwargs)
         pays = not runs_once or max((getattr(v, "size", 0) for v in leaves), default=0) > _SMALL
         tuning = (one_core, quick_compile or runs_once, optimize and pays)

@@ -1,8 +1,8 @@
-"""Every derivative of a user's function, from whichever mode of autodiff it supports.
+"""Derivatives where JAX has none of its own, or one that is NaN.
 
 A `while_loop` has only forward mode, and a `custom_vjp` only reverse mode. The library needs both,
-and second derivatives. So such a function gets a rule that multiplies by its whole Jacobian, which
-either mode can give, and which is small for one row.
+and second derivatives. So a user's function that has one gets a rule that multiplies by its whole
+Jacobian, which either mode can give, and which is small for one row.
 """
 
 import itertools
@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
@@ -64,8 +65,51 @@ def by_jacobian(function: Callable[..., Array], mode: Mode) -> Callable[..., Arr
 
             return _JACOBIANS[mode](of_vector)(flat)
 
-        slopes = by_jacobian(jacobian, "differences") if mode == "reverse" else jacobian
+        slopes = by_jacobian(jacobian, "forward" if mode == "forward" else "differences")
         return wrapped(*args), slopes(*args) @ ravel_pytree([directions[k] for k in varying])[0]
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def hoisted(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """The function with what it closes over as a further, first argument; and that argument."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+
+    def closed(constants: list[Any], *args: Any) -> Any:
+        results = jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return closed, list(program.consts)
+
+
+def by_differences(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, with central differences as its derivative in all that it reads."""
+    closed, constants = hoisted(function, *args)
+    shapes = jax.eval_shape(closed, constants, *args)
+    unravel = ravel_pytree(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))[1]
+    as_vector = by_jacobian(lambda *all_args: ravel_pytree(closed(*all_args))[0], "differences")
+    return unravel(as_vector(constants, *args))
+
+
+def as_constant(compute: Callable[[], Any]) -> Any:
+    """`compute()`, which autodiff never enters, whatever it closes over."""
+    closed, constants = hoisted(compute)
+    return closed(jax.lax.stop_gradient(constants))
+
+
+def with_slope(function: OfVector, slope: OfVector) -> Callable[[Any], Any]:
+    """A function of each entry, whose derivative is taken to be `slope`."""
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvps(lambda along, result, at: slope(at) * along)
+    return lambda at: function(at) if isinstance(at, np.ndarray | np.generic) else wrapped(at)
+
+
+def _slope_of_root(at: Array) -> Array:
+    return jax.lax.rsqrt(jnp.where(at > 0, at, jnp.inf)) / 2
+
+
+# A length of exactly zero stays so when the data move, as a row's distance from itself does.
+root = with_slope(lambda at: at.__array_namespace__().sqrt(at), _slope_of_root)
+# For rounding that only settles ties, and is no part of the formula.
+rounded = with_slope(lambda at: at.round(), jnp.ones_like)

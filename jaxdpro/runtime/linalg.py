@@ -2,6 +2,9 @@
 
 On a CPU, jaxlib spreads a batch of decompositions over XLA's thread pool and waits for them. When
 every thread of the pool waits like that, the process hangs. So a batch runs one matrix at a time.
+
+A decomposition has no derivative here, since that is NaN at repeated or zero values. What is built
+from one has its own: a basis, and an inverse.
 """
 
 import functools
@@ -14,21 +17,22 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, product, row_blocks
+from jaxdpro.runtime.derivatives import hoisted
 from jaxdpro.runtime.devices import on_cpu
 
 
-def one_at_a_time(
-    function: Callable[..., Any], always: bool = False, **keywords: Any
-) -> Callable[..., Any]:
+def one_at_a_time(function: Callable[..., Any], always: bool = False) -> Callable[..., Any]:
     """The function, which `jax.vmap` turns into a loop on a CPU, or `always`."""
+    sequential = jax.custom_batching.sequential_vmap(function)
+    return lambda *arrays: (sequential if always or on_cpu() else function)(*arrays)
 
-    def call(*matrices: Any) -> Any:
-        return function(*matrices, **keywords)
 
-    sequential = jax.custom_batching.sequential_vmap(call)
-    return functools.wraps(function)(
-        lambda *matrices: (sequential if always or on_cpu() else call)(*matrices)
-    )
+def differentiable_in_turn(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`one_at_a_time(function)(*arrays)`, with the function's own derivative."""
+    closed, constants = hoisted(function, *arrays)
+    wrapped = jax.custom_jvp(one_at_a_time(closed))
+    wrapped.defjvp(functools.partial(jax.jvp, closed))
+    return wrapped(constants, *arrays)
 
 
 def _decomposition(
@@ -40,7 +44,7 @@ def _decomposition(
 
     def call(*matrices: Any) -> Any:
         if not all(isinstance(matrix, np.ndarray) for matrix in matrices):
-            return traced(*matrices)
+            return traced(*jax.lax.stop_gradient(matrices))
         if all(np.isfinite(matrix).all() for matrix in matrices):
             return on_host(*matrices)
         stand_ins = (np.eye(*matrix.shape[-2:]) + np.zeros(matrix.shape) for matrix in matrices)
@@ -106,13 +110,29 @@ def _tall_basis(columns: np.ndarray) -> np.ndarray:
     """An orthonormal basis by tall-skinny QR, which needs no second copy of the columns."""
     for _ in range(2):  # the second time restores what ill-conditioned columns lose
         factors = [triangular_factor(columns[at]) for at in row_blocks(len(columns))]
-        norms = column_norms(square := triangular_factor(np.vstack(factors)))
+        square = triangular_factor(np.vstack(factors))
+        norms = column_norms(square)
         _, values, directions = svd(square / norms)
         kept = np.where(values <= _cutoff(columns) * values[0], np.inf, values)
         columns = columns @ (directions.T / kept / norms[:, None])
         if values[0] < _WELL_CONDITIONED * kept.min():
             break
     return columns
+
+
+@jax.custom_jvp
+def _as_basis_of(columns: Float[AnyArray, "n p"], basis: Float[AnyArray, "n p"]) -> Any:
+    """The `basis`, which moves with the columns' span and does not turn within it."""
+    return basis
+
+
+@_as_basis_of.defjvp
+def _move_basis(at: tuple[Any, Any], along: tuple[Any, Any]) -> tuple[Any, Any]:
+    columns = at[0]
+    basis = _as_basis_of(*at)
+    sizes = column_norms(jax.lax.stop_gradient(columns))
+    moved = along[0] / sizes @ pseudo_inverse(basis.T @ columns / sizes)
+    return basis, moved - basis @ (basis.T @ moved)
 
 
 def orthonormal_basis(columns: Float[AnyArray, "n p"], negligible: float | None = None) -> Any:
@@ -123,11 +143,15 @@ def orthonormal_basis(columns: Float[AnyArray, "n p"], negligible: float | None 
     """
     if not columns.size:
         return columns
+    on_host = isinstance(columns, np.ndarray)
+    values = columns if on_host else jax.lax.stop_gradient(columns)
     if negligible is not None:
-        return _left_vectors(columns, lambda values: negligible)
-    if isinstance(columns, np.ndarray) and len(columns) > _TALL:
-        return _tall_basis(columns)
-    return _left_vectors(columns / column_norms(columns), lambda v: _cutoff(columns) * v[0])
+        basis = _left_vectors(values, lambda sizes: negligible)
+    elif on_host and len(columns) > _TALL:
+        basis = _tall_basis(np.asarray(values))
+    else:
+        basis = _left_vectors(values / column_norms(values), lambda v: _cutoff(values) * v[0])
+    return basis if on_host else _as_basis_of(columns, basis)
 
 
 def reduced_basis(columns: np.ndarray, negligible: float | None = None) -> np.ndarray:
@@ -136,7 +160,32 @@ def reduced_basis(columns: np.ndarray, negligible: float | None = None) -> np.nd
     return basis[:, basis.any(0)]
 
 
+@jax.custom_jvp
+def as_inverse_of(matrix: Float[AnyArray, "p p"], inverse: Float[AnyArray, "p p"]) -> Any:
+    """The `inverse`, which moves with the matrix on the directions that it inverts."""
+    return inverse
+
+
+@as_inverse_of.defjvp
+def _move_inverse(at: tuple[Any, Any], along: tuple[Any, Any]) -> tuple[Any, Any]:
+    inverse = as_inverse_of(*at)
+    return inverse, -inverse @ along[0] @ inverse
+
+
+@jax.custom_jvp
+def as_inverse_root_of(matrix: Float[AnyArray, "p p"], root: Float[AnyArray, "p p"]) -> Any:
+    """The `root` R, which moves so that RᵀR stays the matrix's inverse."""
+    return root
+
+
+@as_inverse_root_of.defjvp
+def _move_root(at: tuple[Any, Any], along: tuple[Any, Any]) -> tuple[Any, Any]:
+    root = as_inverse_root_of(*at)
+    return root, -root @ along[0] @ root.T @ root / 2
+
+
 def pseudo_inverse(matrix: Float[AnyArray, "p p"]) -> Float[AnyArray, "p p"]:
     left, values, right = svd(matrix)
     kept = namespace_of(matrix).where(values > _cutoff(matrix) * values[0], values, np.inf)
-    return product(right.T / kept, left.T)
+    inverse = product(right.T / kept, left.T)
+    return inverse if isinstance(matrix, np.ndarray) else as_inverse_of(matrix, inverse)

@@ -6,6 +6,8 @@ is traced once, holds its own copy of every constant, and is equal only to one t
 same.
 """
 
+import contextlib
+import contextvars
 import dataclasses
 import hashlib
 import itertools
@@ -19,6 +21,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
 from jaxdpro._errors import InputError
+from jaxdpro.runtime.arrays import is_traced
 from jaxdpro.runtime.compiling import float64_scope, random_settings, scope_like
 from jaxdpro.runtime.derivatives import Mode, by_jacobian
 
@@ -69,11 +72,12 @@ def interpret(program: Any, arguments: Sequence[Any], rule: Rule) -> list[Any]:
         called = _called_by(step)
         if called is not None:
             results = interpret(called, values, rule)
-        elif (replaced := rule(step, values)) is not None:
-            results = [replaced]
         else:
-            results = step.primitive.bind(*values, **step.params)
-            results = results if step.primitive.multiple_results else [results]
+            replaced = rule(step, values)
+            found: Any = (
+                step.primitive.bind(*values, **step.params) if replaced is None else replaced
+            )
+            results = found if step.primitive.multiple_results else [found]
         known.update(zip(step.outvars, results, strict=True))
     return list(map(value_of, jaxpr.outvars))
 
@@ -107,10 +111,41 @@ def _steps_from(program: Any, sources: Sequence[bool]) -> Iterator[JaxprEqn]:
             yield from [step] if called is None else _steps_from(called, operands)
 
 
+_NO_VALUES = (
+    "This needs values, and was given a JAX tracer, as under jax.jit, jax.vmap or jax.grad. There, "
+    "use jaxdpro.core.fit and jaxdpro.core.spec_test, which are pure functions."
+)
+# What becomes of a tracer where a value is needed.
+_FOR_TRACERS: contextvars.ContextVar[Callable[[Any], Any] | None] = contextvars.ContextVar(
+    "for_tracers", default=None
+)
+
+
+@contextlib.contextmanager
+def tracers_become(replace: Callable[[Any], Any]) -> Iterator[None]:
+    """Within the block, `with_values` puts `replace(tracer)` in each one's place."""
+    token = _FOR_TRACERS.set(replace)
+    try:
+        yield
+    finally:
+        _FOR_TRACERS.reset(token)
+
+
+def with_values(tree: PyTree) -> PyTree:
+    """The pytree, which is refused if it holds a tracer, unless `tracers_become` something."""
+    if not is_traced(tree):
+        return tree
+    replace = _FOR_TRACERS.get()
+    if replace is None:
+        raise InputError(_NO_VALUES)
+    return jax.tree.map(lambda leaf: replace(leaf) if is_traced(leaf) else leaf, tree)
+
+
 def _owning(program: Any, constants: list[Any]) -> Any:
     """The program with a copy of each NumPy array in it. Its constants are added to the list."""
 
     def own(value: Any) -> Any:
+        value = with_values(value)
         mutable = not isinstance(value, jax.Array) and hasattr(value, "__array__")
         constants.append(np.array(value) if mutable else value)
         return constants[-1]
@@ -153,7 +188,8 @@ def _fixed(traced: ClosedJaxpr) -> tuple[ClosedJaxpr, str]:
     program = _owning(traced, constants)
     digest = hashlib.sha256(str(program).encode())
     for constant in constants:
-        values = jax.random.key_data(constant) if _is_key(constant) else constant
+        values = id(constant) if is_traced(constant) else constant
+        values = jax.random.key_data(values) if _is_key(values) else values
         digest.update(np.asarray(values).tobytes())
     return program, digest.hexdigest()
 
@@ -248,12 +284,13 @@ class Traced:
         return not any(step.primitive.name == "custom_lin" for step in steps_of(program))
 
     def __call__(self, *args: PyTree) -> Any:
-        return self._run(*args)
+        return self._run([c if is_traced(c) else None for c in self._program.consts], *args)
 
-    def _evaluate(self, *args: PyTree) -> Any:
-        values = jax.core.eval_jaxpr(
-            self._program.jaxpr, self._program.consts, *jax.tree.leaves(args)
-        )
+    def _evaluate(self, tracers: list[Any], *args: PyTree) -> Any:
+        """Any tracers that it closes over are arguments, so that a custom derivative sees them."""
+        pairs = zip(tracers, self._program.consts, strict=True)
+        constants = [own if tracer is None else tracer for tracer, own in pairs]
+        values = jax.core.eval_jaxpr(self._program.jaxpr, constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.shapes), values)
 
     def may_read_past_an_end(self) -> bool:

@@ -213,10 +213,6 @@ def test_sklearn_fitted_values_are_kept(estimator, outcome):
         ),
         (lambda: jd.from_statsmodels(smf.rlm("y ~ a", DATA).fit()), "RLM"),
         (
-            lambda: jd.from_statsmodels(smf.glm("y ~ a", DATA, freq_weights=DATA.w).fit()),
-            "Frequency",
-        ),
-        (
             lambda: jd.from_statsmodels(
                 smf.glm(
                     "w ~ a",

@@ -145,3 +145,26 @@ def test_groups_equal_separate_tests_without_compiling_for_each(compilations):
         == jd.spec_test(jd.fit(jd.Logit(), "t ~ a + b", data[data.site == 2]), seed=2).pvalue
     )
     assert_allclose(table.adjusted_pvalue[:6], multipletests(table.pvalue[:6], method="holm")[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("test", ["spec_test", "diagnose"])
+def test_an_approximate_batch_is_a_loop_of_approximate_tests(test):
+    options = {"n_boot": 99, "method": "approximate"}
+    y = Y[:3].copy()
+    y[1] = 0
+    with pytest.warns(jd.JaxdproWarning, match="1 of 3 tests failed"):
+        batch = jd.spec_test_batch(jd.Logit(), y, X[:3], test=test, **options)
+    loop = [getattr(jd, test)(jd.fit(jd.Logit(), y=y[r], x=X[r]), **options) for r in (0, 2)]
+    assert_allclose(batch.pvalues[[0, 2]], [result.pvalue for result in loop])
+
+
+@pytest.mark.slow
+def test_a_study_of_100_000_rows_a_replication_approximates_by_default():
+    model, sample = designs.logit(100_000, 3)
+    study = jd.simulate(model, sample, reps=2, n_boot=99)
+    with jax.enable_x64():
+        y, x = sample(jax.random.fold_in(jax.random.key(0), 1))
+    alone = jd.spec_test(jd.fit(model, y=y, x=x), n_boot=99)
+    assert alone.method == "approximate"
+    assert_allclose([study.statistics[1], study.pvalues[1]], [alone.statistic, alone.pvalue], 1e-4)

@@ -28,9 +28,9 @@ from jaxdpro.core.kernels.half_spaces import sums_below, wedge_sums
 from jaxdpro.core.projection import Process, project_off_scores
 from jaxdpro.execution.exact import Pooling, apply_form, pooled_columns
 from jaxdpro.fitting.fit import inside
+from jaxdpro.inference.asking import equations_of
 from jaxdpro.inference.effects.study import make_task
 from jaxdpro.inference.effects.weighting import Refitting, Roots, draw_many
-from jaxdpro.inference.hypothesis import hypothesis_of
 from jaxdpro.runtime import devices
 from jaxdpro.runtime.linalg import orthonormal_basis
 from jaxdpro.runtime.tracing import steps_of
@@ -90,7 +90,7 @@ def test_a_batch_has_no_needless_array_or_loop_on_cuda(design, options, as_on_a_
     settings = read_settings(model, {**dict(*own), **options, "n_boot": 99, "rivals": rivals})
     study = Study(settings, sample, SETS, False)
     plan, numbers = study.plan, np.arange(SETS)
-    given, chunk, _ = plan._chunk_of(study.replications(0, 32), numbers % 32, True)
+    given, chunk, _ = plan.chunk_of(study.replications(0, 32), numbers % 32)
     as_on_a_gpu()
     fit = batch.STEPS[0]
     records, untested, rows = jax.eval_shape(fit, plan.programs.fit, chunk)
@@ -130,7 +130,7 @@ def test_the_basis_from_a_triangular_factor_is_that_of_the_svd(condition, as_on_
 def test_a_single_tests_programs_lower_for_cuda(as_on_a_gpu):
     y, x = logit_data()
     fit = inside(jd.fit(jd.Logit(), y=y, x=x))
-    tested = hypothesis_of(fit, Options())[0]
+    tested = equations_of(fit, Options())
     process = Process(tested.residuals, None, project_off_scores(tested), fit.sampling.dependence)
     task = jax.device_put(make_task(fit, x[:, 0], 0, np.ones(1))[0])
     as_on_a_gpu()

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxdpro as jd
@@ -87,7 +88,7 @@ def test_rows_are_matched_by_label(first):
     )
     assert_allclose(shuffled.covariance, fit.covariance, rtol=1e-6)
     assert jd.diagnose(fit, n_boot=199).pvalue > 0.05
-    with pytest.raises(jd.InputError, match="first_step"):
+    with pytest.raises(jd.InputError, match="no coefficient for a new term"):
         jd.refine(fit)
 
 
@@ -96,7 +97,7 @@ def test_what_cannot_be_carried_over_is_refused(first):
         jd.fit(MODEL, FORMULA, DATA[10:], first_step=first)
     with pytest.raises(jd.InputError, match="reset_index"):
         jd.fit(MODEL, FORMULA, DATA[::-1].reset_index(drop=True), first_step=first)
-    with pytest.raises(jd.InputError, match="must be a dict"):
+    with pytest.raises(jd.InputError, match="is a dict"):
         jd.fit(jd.Linear(), FORMULA, DATA, first_step=first)
     with pytest.raises(jd.InputError, match="pass `first_step`"):
         jd.fit(MODEL, FORMULA, DATA)
@@ -105,8 +106,6 @@ def test_what_cannot_be_carried_over_is_refused(first):
         jd.fit(MODEL, FORMULA, DATA, first_step=clustered)
     with pytest.raises(jd.InputError, match="a first step of its own"):
         jd.spec_test_batch(MODEL, Y["y"][None], X[None], first_step=first)
-    with pytest.raises(jd.InputError, match="cannot go with `by`"):
-        jd.spec_test_by(MODEL, FORMULA, DATA, "w", first_step=first)
 
 
 @pytest.mark.parametrize("as_arrays", [False, True])
@@ -122,3 +121,83 @@ def test_rows_in_another_order_go_by_label_and_are_refused_without_one(as_arrays
     for frame in (within_schools, one_pair_swapped):
         with pytest.raises(jd.InputError, match="`first_step` have this fit's labels"):
             errors(frame.reset_index(drop=True))
+
+
+def with_residual(first, frame=DATA):
+    return frame.assign(v=first.residuals[:, 0])
+
+
+@pytest.mark.slow
+def test_a_familys_generated_regressor_is_carried_as_a_functions_is(first):
+    own = jd.fit(MODEL, FORMULA, DATA, first_step=first)
+    family = jd.fit(jd.Linear(), "y ~ p + v", with_residual(first), first_step=first)
+    assert_allclose(family.covariance, own.covariance, rtol=1e-6)
+    ours, theirs = (jd.spec_test(fit, condition_on=["a", "b", "c", "p"]) for fit in (family, own))
+    assert_allclose(ours.draws, theirs.draws, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by_function", [True, False])
+def test_each_group_has_a_first_step_of_its_own(first, by_function):
+    model, formula = (MODEL, FORMULA) if by_function else (jd.Linear(), "y ~ p + v")
+    table = jd.spec_test_by(model, formula, with_residual(first), "w", first_step=first, n_boot=99)
+    for place, (_, group) in enumerate(DATA.groupby("w")):
+        own = jd.fit(jd.Linear(), "p ~ a + b + c", group)
+        fit = jd.fit(model, formula, with_residual(own, group), first_step=own)
+        result = jd.spec_test(fit, n_boot=99)
+        assert_allclose(
+            table.loc[place, ["statistic", "pvalue"]], [result.statistic, result.pvalue]
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("holdout", [0, 0.3])
+def test_a_refined_model_keeps_its_first_step(first, holdout):
+    data = with_residual(first).eval("y = y + a**2")
+    fit = jd.fit(jd.Linear(), "y ~ a + p + v", data, first_step=first)
+    found = jd.refine(fit, n_boot=199, max_terms=1, holdout=holdout, families=["covariates"])
+    assert found.formula == "y ~ a + p + v + I(a ** 2)"
+    by_hand = jd.fit(jd.Linear(), found.formula, data, first_step=first)
+    assert_allclose(found.fit.covariance, by_hand.covariance, rtol=1e-6)
+    assert (found.pvalue > 0.01) and not np.isnan(found.pvalue)
+
+
+@pytest.mark.slow
+def test_an_effects_draws_have_the_spread_of_refitting_both_steps():
+    generator = np.random.default_rng(3)
+    a, v, noise = generator.normal(size=(3, 250))
+    treated = generator.logistic(size=250) < 2.5 * v
+    data = pd.DataFrame({"a": a, "p": a + v, "t": treated, "y": 3 * a + noise})
+
+    def effect(n_boot):
+        first = jd.fit(jd.Linear(), "p ~ a", data)
+        rows = with_residual(first, data)
+        own = jd.Propensity(
+            lambda theta, x: jax.nn.sigmoid(
+                theta["b"] @ jnp.array([1, x[1] - theta["first_step"] @ jnp.array([1, x[0]])])
+            ),
+            {"b": np.zeros(2)},
+        )
+        fits = (
+            jd.fit(jd.Logit(), "t ~ v", rows, first_step=first),
+            jd.fit(own, "t ~ a + p", rows, first_step=first),
+            jd.fit(jd.Logit(), "t ~ v", rows),
+        )
+        return [
+            jd.treatment_effects(f, "y", estimand="ato", n_boot=n_boot).table.std_error.item()
+            for f in fits
+        ]
+
+    def by_hand(rows):
+        first = sm.OLS(rows.p, sm.add_constant(rows.a)).fit()
+        q = sm.Logit(rows.t, sm.add_constant(first.resid)).fit(disp=0).predict()
+        return np.average(rows.y, weights=rows.t * (1 - q)) - np.average(
+            rows.y, weights=~rows.t * q
+        )
+
+    resamples = (data.sample(frac=1, replace=True, random_state=b) for b in range(800))
+    expected = np.std([by_hand(rows.reset_index(drop=True)) for rows in resamples])
+    family, function, naive = effect(1999)
+    assert family == pytest.approx(function, rel=1e-3)
+    assert family == pytest.approx(expected, rel=0.07)
+    assert naive != pytest.approx(expected, rel=0.15)

@@ -8,7 +8,7 @@ import jaxdpro as jd
 from benchmarks.real_designs import MADE_UP, REAL
 from jaxdpro._options import Options
 from jaxdpro.fitting.fit import inside
-from jaxdpro.inference.hypothesis import hypothesis_of, link_points
+from jaxdpro.inference.asking import equations_of, link_of
 from tests.helpers import drawn_multipliers, frame, logit_data
 
 
@@ -102,8 +102,8 @@ def test_the_link_is_tested_along_the_efficient_index_among_many_dummies(x64):
     for r in range(10):
         y = truth.draw(np.random.default_rng(r))
         fit = jd.fit(jd.Poisson(), y=y, x=truth.x)
-        hypothesis, _ = hypothesis_of(inside(fit), Options(oblique=True))
-        taken = link_points(inside(fit), hypothesis)[:, 0] - np.log(fit.fitted)
+        hypothesis = equations_of(inside(fit), Options(oblique=True))
+        taken = link_of(inside(fit), hypothesis)[:, 0] - np.log(fit.fitted)
         step = h @ np.linalg.lstsq(h, y / fit.fitted - 1, rcond=None)[0]
         missed.append(np.linalg.norm(taken - step) / np.linalg.norm(step))
     assert np.mean(missed) < 0.25

@@ -110,13 +110,12 @@ def test_one_of_several_of_pyfixests_models_has_its_own_rows():
         ({"vcov": {"CRV1": "unit + year"}}, "Two-way clusters"),
         ({"vcov": "DK", "vcov_kwargs": {"time_id": "year", "panel_id": "unit", "lag": 1}}, "DK"),
         ({"lean": True}, "lean=True"),
-        ({"weights": "times", "weights_type": "fweights"}, "Frequency weights"),
     ],
 )
 def test_what_pyfixest_did_that_cannot_be_honoured_is_named(options, message):
     pf = pytest.importorskip("pyfixest")
 
-    source = quietly(pf.feols, "y ~ x + c", panel().assign(times=2), **options)
+    source = quietly(pf.feols, "y ~ x + c", panel(), **options)
     with pytest.raises(jd.InputError, match=message):
         jd.from_pyfixest(source)
 
@@ -234,3 +233,12 @@ def test_what_linearmodels_did_that_cannot_be_honoured_is_named():
     for message, source in refused.items():
         with pytest.raises(jd.InputError, match=message):
             jd.from_linearmodels(source)
+
+
+def test_pyfixests_frequency_weights_are_counts():
+    pf = pytest.importorskip("pyfixest")
+
+    data = panel().assign(times=np.arange(240) % 3 + 1)
+    source = quietly(pf.feols, "y ~ x + c", data, weights="times", weights_type="fweights")
+    written = jd.fit(jd.Linear(), "y ~ x + c", data.loc[data.index.repeat(data.times)])
+    assert_allclose(jd.from_pyfixest(source).table, written.table, rtol=1e-6, atol=1e-12)

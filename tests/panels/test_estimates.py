@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from jaxdpro._options import Options
-from jaxdpro.core.projection import process_of, project_off_scores, taken_by_the_fit
+from jaxdpro.core.projection import leverage_correction, process_of, project_off_scores
 from jaxdpro.fitting.fit import inside
-from jaxdpro.inference.hypothesis import hypothesis_of
+from jaxdpro.inference.asking import equations_of
 from tests.panels.helpers import fit_of, panel, quietly, textbook
 
 # The data set, the formula, the clusters and any weights.
@@ -186,7 +186,7 @@ def test_workers_and_firms_that_are_barely_connected():
 def test_what_the_fit_takes_from_a_unit_is_its_block_of_the_hat_matrix(x64):
     data = panel()
     fit = fit_of("count", data)
-    hypothesis, _ = hypothesis_of(inside(fit), Options())
+    hypothesis = equations_of(inside(fit), Options())
     process = process_of(hypothesis, project_off_scores(hypothesis), hypothesis.sampling.dependence)
     means = fit.fitted[:, None]
     dummies = pd.get_dummies(data[["unit", "year"]].astype(str)).to_numpy(float)
@@ -194,5 +194,20 @@ def test_what_the_fit_takes_from_a_unit_is_its_block_of_the_hat_matrix(x64):
     x = x - dummies @ np.linalg.lstsq(means**0.5 * dummies, means**0.5 * x)[0]
     hat = means * x @ np.linalg.solve(x.T @ (means * x), x.T)
     blocks = hat * np.equal.outer(*[data.unit.to_numpy()] * 2)
-    taken = taken_by_the_fit(process)[0, : fit.n]
+    taken = leverage_correction(process)[0, : fit.n]
     assert_allclose(taken, blocks @ fit.residuals[:, 0], atol=1e-8)
+
+
+@pytest.mark.parametrize("clusters", [None, "unit"])
+def test_an_over_identified_formula_shows_the_j_of_two_step_gmm(clusters):
+    from linearmodels import IVGMM
+
+    data = panel().assign(squared=lambda f: f.z**2)
+    formula = "s ~ 1 + x + c + [d ~ z + squared]"
+    fit = jd.fit(jd.Linear(), formula, data, clusters=clusters)
+    weighting = {"weight_type": "clustered", "clusters": data.unit} if clusters else {}
+    theirs = IVGMM.from_formula(formula, data, **weighting).fit().j_stat
+    ours = fit.to_dict()
+    assert_allclose([ours["hansen_j"], ours["j_p_value"]], [theirs.stat, theirs.pval], rtol=1e-7)
+    assert "Hansen's J" in repr(fit)
+    assert "Hansen" not in repr(jd.fit(jd.Linear(), "s ~ x + c + [d ~ z]", data))

@@ -82,7 +82,6 @@ def test_text_with_hundreds_of_levels_gets_advice_to_absorb_it():
         (jd.Linear(), "s ~ x | d + c ~ z", {}, "one instrument for each"),
         (jd.Linear(), "s ~ x | unit | d ~ region", {}, "one instrument for each.*'region'"),
         (jd.Linear(), "s ~ x + d | d ~ z", {}, "both endogenous and exogenous"),
-        (jd.Linear(), "y ~ x | unit", {"penalty": jd.ridge(0.1)}, "`penalty` cannot go"),
         (jd.Linear(), "y ~ x | unit", {"serial": 2}, "`serial` cannot go"),
         (jd.Linear(), "y ~ x | unit", {"strata": "year"}, "several `strata`"),
     ],

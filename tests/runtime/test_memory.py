@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import jaxdpro as jd
 from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.running import widening_of
+from jaxdpro.fitting.solver import Sample
+from jaxdpro.fitting.starts import Start
 from jaxdpro.models.binding import bind
 from jaxdpro.runtime.machine import cgroup_limits, memory_bytes, require_memory
 
@@ -108,6 +110,7 @@ def test_exact_draws_of_many_equations_are_counted(monkeypatch):
 def test_columns_are_not_padded_where_each_level_would_multiply_them():
     def parameters(levels):
         model = bind(jd.MultinomialLogit(), np.zeros(1, int), ["x"], range(levels))
-        return widening_of(model, 8192, Penalty()).wide.init.size
+        sample = Sample(*np.zeros((3, 8192, 1)))
+        return widening_of(model, sample, Start(model.init, Penalty())).wide.init.size
 
     assert (parameters(3), parameters(30)) == (2 * 17, 29 * 2)

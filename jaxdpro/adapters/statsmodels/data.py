@@ -172,13 +172,16 @@ def weights_of(source: Any) -> np.ndarray | None:
     kind = type(source).__name__
     if kind not in ("WLS", "GLM"):
         return None
-    if kind == "GLM" and np.any(attribute_of(source, "freq_weights") != 1):
-        raise InputError(
-            "Frequency weights are not supported, since each repeated row needs a multiplier of "
-            "its own. Repeat the rows, or pass sampling weights as var_weights."
-        )
     weights = attribute_of(source, "weights" if kind == "WLS" else "var_weights")
     return np.asarray(weights, float) if np.ptp(weights) > 0 else None
+
+
+def counts_and_trials_of(source: Any) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """A GLM's frequency weights, and a binomial one's trials. Each is None if all are 1."""
+    if type(source).__name__ != "GLM":
+        return None, None
+    counts, trials = (np.asarray(attribute_of(source, n)) for n in ("freq_weights", "n_trials"))
+    return counts if (counts != 1).any() else None, trials if (trials != 1).any() else None
 
 
 def clusters_of(results: Any) -> np.ndarray | None:

@@ -31,13 +31,14 @@ from jaxdpro.adapters.base import (
 from jaxdpro.adapters.statsmodels.data import (
     clusters_of,
     column_names,
+    counts_and_trials_of,
     offset_of,
     outcome_of,
     rows_of,
     weights_of,
     with_their_formula,
 )
-from jaxdpro.data.design import make_design
+from jaxdpro.data.counts import counted_design
 from jaxdpro.data.outcomes import control_among
 from jaxdpro.fitting.fit import Fit
 from jaxdpro.fitting.penalties import PenaltyRule, Shrinkage
@@ -176,7 +177,8 @@ def _zero_inflated(
     model = InflatedByCovariates(index, columns, [*own, *names], link == "probit")
     theta = np.concatenate([params[: len(own)], params[len(own) :][places]])
     if (1 - source.predict(params, which="prob-main")).max() < _AT_BOUNDARY / len(x) ** 0.5:
-        theta = np.where(np.isfinite(floors := model.floors(theta)), floors, theta)
+        floors = model.floors(theta)
+        theta = np.where(np.isfinite(floors), floors, theta)
     return model, theta, x
 
 
@@ -206,8 +208,6 @@ def _of_glm(source: Any) -> tuple[Variance, str]:
     name = type(source.family.link).__name__
     if (link := name.lower().replace("_", "")) not in INVERSE_LINKS:
         raise InputError(f"The GLM link {name} is not supported. Write it as a Regression.")
-    if np.any(getattr(source, "n_trials", 1) != 1):
-        raise InputError("A binomial GLM on counts of successes is not supported.")
     variances = {
         "Gaussian": GAUSSIAN,
         "Binomial": _BINOMIAL,
@@ -254,7 +254,8 @@ def _model(
             return Quantile(results.q), theta, None
         return Quantile(results.q, index, theta, index=index), theta, index
     variance, link = _of_glm(source) if kind == "GLM" else _VARIANCE_AND_LINK[kind]
-    if variance == _BINOMIAL and np.isin(source.endog, (0, 1)).all():
+    is_grouped = counts_and_trials_of(source)[1] is not None
+    if variance == _BINOMIAL and (is_grouped or np.isin(source.endog, (0, 1)).all()):
         variance = None  # shares between 0 and 1 would make it a model for a mean
     index = dataclasses.replace(index, link=link)
     if hasattr(results, "results_constrained"):
@@ -286,7 +287,8 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     It takes Logit, Probit, MNLogit, OrderedModel, GLM, OLS, WLS, Poisson and QuantReg; and
     NegativeBinomial, NegativeBinomialP and ZeroInflatedPoisson, whose whole distribution is then
     tested. Offsets, constraints and row labels carry over, and WLS and variance weights become
-    sampling weights. After a formula, later arguments may name the frame's columns.
+    sampling weights. Frequency weights become `counts`, and successes with failures `trials`. After
+    a formula, later arguments may name the frame's columns.
 
     Args:
         results: what the model's `fit` method returned.
@@ -333,12 +335,15 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
 
     y, labels = outcome_of(source)
     given = clusters_on(rows, clusters)
-    design = make_design(
+    counts, trials = counts_and_trials_of(source)
+    design = counted_design(
         None,
         None,
-        y,
+        y if trials is None else y * trials,
         x,
         discrete=has_levels(model),
+        counts=counts,
+        trials=trials,
         weights=weights_of(source),
         clusters=clusters_of(solved) if clusters is None else given,
     )

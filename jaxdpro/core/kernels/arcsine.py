@@ -9,6 +9,7 @@ from jax import Array
 from jaxdpro.core.kernels.base import squared_distances
 from jaxdpro.core.kernels.half_spaces import arcsin
 from jaxdpro.core.kernels.pairwise import PairwiseKernel, Reference
+from jaxdpro.runtime.derivatives import root
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,5 +28,5 @@ class ArcsineKernel(PairwiseKernel):
             return z / jnp.linalg.norm(z, axis=1, keepdims=True)
 
         # The angle is taken from the chord. From the cosine, close rows would lose half the digits.
-        chords = jnp.sqrt(squared_distances(on_the_sphere(a), on_the_sphere(b)))
+        chords = root(squared_distances(on_the_sphere(a), on_the_sphere(b)))
         return reference.n * (0.5 - arcsin(chords / 2) / math.pi)

@@ -53,6 +53,9 @@ class LowRank(NamedTuple):
     features: int
     resolution: Mapping[str, int]
 
+    def times(self, factor: float) -> "LowRank":
+        return self._replace(reduce=lambda sums: factor * self.reduce(sums))
+
 
 class Kernel(Protocol):
     """A positive semi-definite K on the points that are conditioned on, or several at once."""
@@ -211,7 +214,8 @@ class DenseKernel(abc.ABC):
         rows = rows.astype(np.dtype(precision))
         size = padded_size(len(rows))
         key = (self, size, rows.shape, hashlib.sha256(rows.tobytes() + counts.tobytes()).digest())
-        if (found := _KEPT.get(key)) is not None:
+        found = _KEPT.get(key)
+        if found is not None:
             return found
         with progress("Kernel") as advance:
             matrix = self.on_host(rows, np.asarray(counts), advance)

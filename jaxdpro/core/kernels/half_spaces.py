@@ -32,8 +32,9 @@ from jaxdpro.runtime.arrays import (
     product,
 )
 from jaxdpro.runtime.compiling import float64_scope, for_one_core, tuned_jit
+from jaxdpro.runtime.derivatives import with_slope
 from jaxdpro.runtime.devices import on_cpu
-from jaxdpro.runtime.linalg import one_at_a_time
+from jaxdpro.runtime.linalg import differentiable_in_turn
 from jaxdpro.runtime.machine import Advance, cores, in_threads
 
 
@@ -52,7 +53,7 @@ def _horner(coefficients: tuple[float, ...], value: Array) -> Array:
     return total
 
 
-def arcsin(value: Array) -> Array:
+def _arcsin(value: Array) -> Array:
     """Arc sine within 4e-10 in float64 and to rounding in float32; clips to [-1, 1].
 
     XLA's own is a scalar library call on CPUs, which also stops the fusion around it.
@@ -68,6 +69,17 @@ def arcsin(value: Array) -> Array:
     unsigned = np.dtype(f"uint{8 * value.dtype.itemsize}")
     sign = value.view(unsigned) & unsigned.type(1 << (8 * unsigned.itemsize - 1))
     return (angle.view(unsigned) ^ sign).view(value.dtype)
+
+
+# A cosine this close to ±1 is that of three rows on a line, where the angle has a kink.
+_ON_A_LINE = 1e-12
+
+
+def _slope_of_arcsin(value: Array) -> Array:
+    return jax.lax.rsqrt(jnp.where(1 - value**2 > _ON_A_LINE, 1 - value**2, jnp.inf))
+
+
+arcsin = with_slope(_arcsin, _slope_of_arcsin)
 
 
 def triples_of(blocks: int) -> Int[np.ndarray, "triples 3"]:
@@ -92,7 +104,7 @@ def wedge_sums(
     M + Mᵀ is Σ_r arcsin(cosine of the angle at r). A triangle's three sum to π/2, even with a side
     of zero, at whose ends the cosine is taken as 0. `all_one` says that the blocks are the same.
     """
-    over_a, over_b = (jnp.where(side > 0, 1 / jnp.sqrt(2 * side), 0) for side in (to_a, to_b))
+    over_a, over_b = (1 / jnp.sqrt(jnp.where(side > 0, 2 * side, jnp.inf)) for side in (to_a, to_b))
     # Equal rows get a cosine well past 1, since one rounded to just below it costs half the digits.
     between = jnp.where(between > 0, between, -to_a.max(0)[:, None])
     tables = jax.lax.optimization_barrier((to_a * over_a, to_b * over_b, over_a, over_b, counts))
@@ -144,7 +156,6 @@ def _traced_block(n: int) -> int:
     return min(range(min(8 * -(-n // 8), 40), 136, 8), key=cost)
 
 
-@one_at_a_time
 def _traced_matrix(rows: Float[Array, "n d"], counts: Float[Array, " n"]) -> Float[Array, "n n"]:
     """K from triples of blocks of rows, as one JAX program."""
     n = len(rows)
@@ -155,6 +166,7 @@ def _traced_matrix(rows: Float[Array, "n d"], counts: Float[Array, " n"]) -> Flo
     squares = whole.reshape(blocks, size, blocks, size).swapaxes(1, 2)
     by_block = jnp.pad(counts, (0, blocks * size - n)).reshape(blocks, size)
 
+    @jax.checkpoint  # or its derivative would hold all n³ angles
     def add(sums: Array, triple: Array) -> tuple[Array, None]:
         a, b, c = triple
         sides = squares[a, b], squares[c, a], squares[c, b]
@@ -281,7 +293,7 @@ class HalfSpaceKernel(DenseKernel):
         return _threaded_matrix(rows, counts, tile_size(), advance)
 
     def traced(self, rows: Array, counts: Array) -> Array:
-        return _traced_matrix(rows, counts)
+        return differentiable_in_turn(_traced_matrix, rows, counts)
 
     def low_rank(self, points: np.ndarray, landmarks: np.ndarray) -> LowRank:
         """The integral by simulation: 1(xᵀβ ≤ x_rᵀβ) for sampled β and r, and its complement.

@@ -14,8 +14,9 @@ from jaxtyping import Float
 from jaxdpro.core.kernels.base import DenseKernel, LowRank, squared_distances, tile_size
 from jaxdpro.runtime.arrays import AnyArray, pad_repeat, pad_zeros, padded_width, product
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
+from jaxdpro.runtime.derivatives import root
 from jaxdpro.runtime.devices import on_cpu
-from jaxdpro.runtime.linalg import one_at_a_time
+from jaxdpro.runtime.linalg import differentiable_in_turn
 from jaxdpro.runtime.machine import Advance, cores, in_threads
 
 # The anchors of a `Reference` come in whole blocks of at most this many.
@@ -127,7 +128,7 @@ class PairwiseKernel(DenseKernel):
             whole = jax.lax.map(lambda block: self.between(block, rows, own), blocks)
             return whole.reshape(-1, n)[:n]
 
-        return one_at_a_time(matrix)(rows, *reference[:2], *reference[3:])
+        return differentiable_in_turn(matrix, rows, *reference[:2], *reference[3:])
 
     def low_rank(self, points: np.ndarray, landmarks: np.ndarray) -> LowRank:
         """Nyström's K ≈ C W⁺ Cᵀ, where C is the kernel against the landmarks and W among them."""
@@ -174,8 +175,8 @@ class EnergyKernel(PairwiseKernel):
     ignores_zero_columns = True
 
     def between(self, a: Array, b: Array, reference: Reference) -> Array:
-        lengths = jnp.linalg.norm(a, axis=1)[:, None] + jnp.linalg.norm(b, axis=1)
-        return reference.n * (lengths - jnp.sqrt(squared_distances(a, b))) / 2
+        lengths = root((a**2).sum(1))[:, None] + root((b**2).sum(1))
+        return reference.n * (lengths - root(squared_distances(a, b))) / 2
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,50 +1,70 @@
 """Columns that say nothing new: constant, collinear, or absorbed by fixed effects."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxdpro._errors import InputError, listed
 from jaxdpro.core.absorption import ABSORBED
 from jaxdpro.data.design import Design
+from jaxdpro.models.families.panels import Roles
 from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import row_blocks
+from jaxdpro.runtime.arrays import (
+    AnyArray,
+    namespace_of,
+    pieces,
+    ratio,
+    repeat_while,
+    with_intercept,
+)
 
 # A column is collinear if earlier ones leave less than this share of its length.
 _COLLINEAR = 1e-10
+_ROWS_AT_ONCE = 8192
 
 
-def aliased_columns(x: np.ndarray, intercept: bool = True, least: float = _COLLINEAR) -> np.ndarray:
+def aliased_columns(
+    x: Float[AnyArray, "n d"], present: AnyArray, intercept: bool = True, least: float = _COLLINEAR
+) -> Bool[Any, " d"]:
     """Which columns are a linear combination of any intercept and the columns before them."""
-    blocks = (np.insert(x[at], 0, 1.0 * intercept, axis=1) for at in row_blocks(len(x)))
-    triangle = linalg.triangular_factor(np.vstack(list(map(linalg.triangular_factor, blocks))))
-    basis = np.empty((len(triangle), 0))
-    aliased = []
-    for column in triangle.T:
+    xp = namespace_of(x, present)
+    blocks = (with_intercept(x[at]) * present[at, None] for at in pieces(x, _ROWS_AT_ONCE))
+    triangle = linalg.triangular_factor(xp.vstack(list(map(linalg.triangular_factor, blocks))))
+    places = np.arange(triangle.shape[1])
+    triangle = triangle * ((places > 0) | intercept)
+
+    def one_more(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        """Gram and Schmidt's basis, in which an aliased column stays zero."""
+        place, basis = state
+        column = triangle[:, place]
         rest = column - basis @ (basis.T @ column)
-        rest -= basis @ (basis.T @ rest)
-        aliased.append(np.linalg.norm(rest) <= least * np.linalg.norm(column))
-        if not aliased[-1]:
-            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-    return np.array(aliased[1:], bool)
+        rest = rest - basis @ (basis.T @ rest)
+        length = xp.linalg.norm(rest)
+        direction = ratio(rest, length * (length > least * xp.linalg.norm(column)))
+        return place + 1, xp.where(places == place, direction[:, None], basis)
+
+    _, basis = repeat_while(lambda state: state[0] < len(places), one_more, (0, 0 * triangle))
+    return ~basis.any(0)[1:]
 
 
-def aliased_in(design: Design, x: np.ndarray) -> np.ndarray:
-    """The same for the design's regressors, which `x` has demeaned if it absorbs effects.
+def aliased_in(roles: Roles, x: Float[AnyArray, "n d"], present: AnyArray) -> Bool[Any, " d"]:
+    """The same for all of x, which is demeaned if effects are absorbed. An offset is not aliased.
 
     The endogenous columns and the instruments are each judged beside the controls alone.
     """
-    encoder = design.encoder
-    least = _COLLINEAR if design.absorption is None else ABSORBED
-    aliased = np.zeros(len(design.columns), bool)
-    count = design.regressors.shape[1]
-    if not encoder.endogenous:
-        aliased[:count] = aliased_columns(x[: design.n, :count], encoder.intercept, least)
-        return aliased
-    controls = np.delete(np.arange(count), encoder.endogenous + encoder.excluded)
-    for side in (encoder.endogenous, encoder.excluded):
+    xp = namespace_of(x, present)
+    least = ABSORBED if roles.factors else _COLLINEAR
+    if not roles.endogenous:
+        aliased = aliased_columns(x[:, : roles.columns], present, roles.intercept, least)
+        return xp.pad(aliased, (0, x.shape[1] - roles.columns))
+    controls = np.delete(np.arange(roles.columns), roles.endogenous + roles.excluded)
+    aliased = xp.zeros(x.shape[1], bool)
+    for side in (roles.endogenous, roles.excluded):
         at = np.append(controls, side).astype(int)
-        aliased[at] = aliased_columns(x[: design.n, at], encoder.intercept, least)
+        found = aliased_columns(x[:, at], present, roles.intercept, least)
+        aliased |= found @ (at[:, None] == np.arange(x.shape[1]))
     return aliased
 
 

@@ -15,9 +15,9 @@ from jaxdpro.core.moments import Sampling
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.checks.repeats import repeats_as_a_panel
 from jaxdpro.fitting.checks.unevenness import unevenness
-from jaxdpro.fitting.estimate import Estimate
 from jaxdpro.fitting.estimators.base import FEW_ROWS, STRONG
 from jaxdpro.fitting.estimators.gmm import monomial_names
+from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.distributions.continuous import STEP
@@ -170,35 +170,37 @@ def _overlap(
 def _ties(y: AnyArray, steps: AnyArray, present: AnyArray) -> Int[AnyArray, " n"]:
     xp = steps.__array_namespace__()
     counted = (present > 0) & (steps[:, 1] - steps[:, 0] <= STEP)
-    ordered = xp.sort(xp.where(counted, y, xp.inf))
-    return (xp.searchsorted(ordered, y, side="right") - xp.searchsorted(ordered, y)) * counted
+    values = xp.searchsorted(xp.sort(y), y)
+    return group_sums(present * counted, values, len(y))[values].astype(int) * counted
 
 
 def too_sparse(
-    has: Bool[AnyArray, "n equations"], present: AnyArray
+    has: Bool[AnyArray, "n equations"], copies: AnyArray
 ) -> Bool[AnyArray, " equations"]:
     """The equations that some rows lack, and too few have to be tested."""
-    rows = has.sum(0)
-    n = present.sum()
+    rows = copies @ has
+    n = copies.sum()
     return (rows < n) & ((rows < FEW_ROWS) | (rows < _LEAST_SHARE * n))
 
 
 def find_doubts(
     model: BoundModel,
-    estimate: Estimate,
+    estimate: Optimum,
     y: AnyArray,
     x: Float[AnyArray, "n d"],
     sampling: Sampling,
     groups: Bool[AnyArray, "n groups"] | None = None,
 ) -> Doubts:
     """The doubts about a fit. `groups` marks further sets of rows with their own coefficient."""
-    n = sampling.present.sum()
+    copies = sampling.copies
+    n = copies.sum()
     parameters = estimate.equations.scores.shape[-1]
     lag = sampling.dependence.lag
     totals = sampling.row_weights[:, None]
     totals = totals if lag else sampling.dependence.totals(totals)
-    effective = totals.sum() ** 2 / (totals**2).sum() / (1 + (lag or 0))
-    if (strata := sampling.dependence.stratum_count) is not None:
+    effective = sampling.row_weights.sum() ** 2 / (totals**2).sum() / (1 + (lag or 0))
+    strata = sampling.dependence.stratum_count
+    if strata is not None:
         effective = effective * (1 - (strata - 1) / (sampling.dependence.units.max() + 1))
     few = effective < max(_FEW_UNITS, _UNITS_PER_PARAMETER * parameters)
     found = {}
@@ -210,29 +212,31 @@ def find_doubts(
         found[Doubt.SHORT_SERIES] = few
     elif sampling.weights is not None:
         found[Doubt.UNEVEN_WEIGHTS] = few & (effective < n / 2)
-    if sampling.dependence.groups is None and lag is None and not model.sees_groups:
+    if sampling.dependence.groups is lag is sampling.counts is None and not model.sees_groups:
         residuals = estimate.equations.residuals
         found[Doubt.REPEATED_ROWS] = repeats_as_a_panel(y, x, residuals, sampling.present)
     if model.levels:
-        found[Doubt.RARE_LEVEL] = level_counts(y, sampling.present, model.levels).min() < FEW_ROWS
+        found[Doubt.RARE_LEVEL] = level_counts(y, copies, model.levels).min() < FEW_ROWS
     elif x.size and not model.transforms and model.quantile_level is None:
         uneven = unevenness(estimate.equations.residuals[:, 0], estimate.variances, x, sampling)
         found[Doubt.FEW_CARRY_VARIANCE] = uneven.on_few_rows
         found[Doubt.UNEVEN_WITH_DUMMIES] = uneven.with_dummies
-    if (fitted := estimate.fitted if model.limits else estimate.probabilities) is not None:
+    fitted = estimate.fitted if model.limits else estimate.probabilities
+    if fitted is not None:
         more = np.zeros((len(x), 0), bool) if groups is None else groups
-        overlap = _overlap(model, y, x, sampling.present, fitted, more)
+        overlap = _overlap(model, y, x, copies, fitted, more)
         found[Doubt.QUASI_SEPARATED] = overlap.separated.any() | (overlap.certain > 0)
     if estimate.first_stage is not None:
         found[Doubt.WEAKLY_IDENTIFIED] = estimate.first_stage.is_weak
-    if model.instruments == "fewest" and (chosen := estimate.polynomials) is not None:
-        found[Doubt.POLYNOMIALS_ADDED] = chosen.added.any() | chosen.complete
+    if model.instruments == "fewest" and estimate.polynomials is not None:
+        added, complete = estimate.polynomials
+        found[Doubt.POLYNOMIALS_ADDED] = added.any() | complete
     if estimate.at_floor is not None:
         found[Doubt.AT_BOUNDARY] = estimate.at_floor.any()
     if estimate.steps is not None and model.outcome == "continuous":
-        ties = _ties(y, estimate.steps, sampling.present)
+        ties = _ties(y, estimate.steps, copies)
         heaped = (ties.max() >= _HEAP_ROWS) & (ties.max() >= _HEAP_SHARE * n)
-        found[Doubt.TIES] = heaped | (((ties - 1) * (ties > 0)).sum() > _TIED_PAIRS * n**2)
+        found[Doubt.TIES] = heaped | (copies @ (ties - 1).clip(0) > _TIED_PAIRS * n**2)
     if estimate.runaway is not None:
         found[Doubt.RUNAWAY] = estimate.runaway.any()
     if estimate.idle is not None:
@@ -242,7 +246,7 @@ def find_doubts(
             estimate.hansen[1] + parameters
         )
     if estimate.system is not None and estimate.system.has is not None:
-        found[Doubt.SPARSE_EQUATION] = too_sparse(estimate.system.has, sampling.present).any()
+        found[Doubt.SPARSE_EQUATION] = too_sparse(estimate.system.has, copies).any()
     if estimate.explained is not None:
         # A root-n consistent θ leaves about χ²(p), which is far below both of these bounds.
         largest = estimate.explained.max()
@@ -271,13 +275,15 @@ def _separating_columns(design: Design) -> list[str]:
 
 
 def raise_failure(
-    model: BoundModel, result: Estimate, design: Design, causes: Sequence[str]
+    model: BoundModel, result: Optimum, design: Design, causes: Sequence[str]
 ) -> None:
     """Raise the error for a failed fit. `causes` are the notes that it would otherwise have had."""
-    if (status := int(result.status)) == Status.OK:
+    status = int(result.status)
+    if status == Status.OK:
         return
     message = reasons_with(model.fault_messages)[status]
-    if status == Status.SEPARATED and (columns := _separating_columns(design)):
+    columns = _separating_columns(design) if status == Status.SEPARATED else []
+    if columns:
         message += f" It is separated by {listed(columns)}."
     if status == Status.NOT_CONVERGED:
         message += f" It stopped {np.sqrt(result.distance):.3g} standard errors from an optimum."
@@ -287,7 +293,7 @@ def raise_failure(
 def rare_level_notes(design: Design) -> Iterator[str]:
     if not design.levels:
         return
-    counts = level_counts(design.y, np.ones(design.n), len(design.levels))
+    counts = level_counts(design.y, design.sampling(design.n).copies, len(design.levels))
     for level, count in zip(design.levels, counts, strict=True):
         if count < FEW_ROWS:
             yield (
@@ -328,7 +334,7 @@ def _separation_note(
     )
 
 
-def source_notes(source: str | None, penalty_is_unknown: bool, result: Estimate) -> Iterator[str]:
+def source_notes(source: str | None, penalty_is_unknown: bool, result: Optimum) -> Iterator[str]:
     """Why an adapter's fit has no standard errors."""
     if penalty_is_unknown:
         yield (
@@ -343,7 +349,7 @@ def source_notes(source: str | None, penalty_is_unknown: bool, result: Estimate)
         )
 
 
-def added_instruments(result: Estimate, design: Design) -> list[str]:
+def added_instruments(result: Optimum, design: Design) -> list[str]:
     """The polynomials among GMM's instruments. They are in centred columns."""
     if result.polynomials is None:
         return []
@@ -354,16 +360,13 @@ def added_instruments(result: Estimate, design: Design) -> list[str]:
 
 def _notes_on_rows(model: BoundModel, has: np.ndarray, present: AnyArray) -> Iterator[str]:
     for t in np.flatnonzero(too_sparse(has, present)):
+        name = model.equation_names[t]
         yield (
-            f"Only {has[:, t].sum():,} row(s) have the equation {model.equation_names[t]!r}, too "
-            "few to test it. It is left out of the tests, and has little weight in GMM."
+            f"Only {present @ has[:, t]:,.0f} row(s) have the equation {name!r}, too few to test "
+            "it. It is left out of the tests, and has little weight in GMM."
         )
-    if (
-        model.where
-        and model.loss
-        and model.scores_may_depend_on_y
-        and (count := int(present @ ~has.any(1)))
-    ):
+    count = int(present @ ~has.any(1))
+    if count and model.where and model.loss and model.scores_may_depend_on_y:
         yield (
             f"{count:,} row(s) have no equation, and still count in `loss`. If they should not, "
             "mask them there too, with jnp.where."
@@ -387,7 +390,7 @@ def _few_clusters_note(design: Design, effective: AnyArray, parameters: int) -> 
 
 def doubt_notes(
     model: BoundModel,
-    result: Estimate,
+    result: Optimum,
     design: Design,
     sample: Sample,
     sampling: Sampling,
@@ -408,7 +411,8 @@ def doubt_notes(
         yield _separation_note(design, overlap, list(factors), model.limits)
     if Doubt.FEW_CLUSTERS in doubts:
         yield _few_clusters_note(design, effective, parameters)
-    if lone := design.dependence.lone_units():
+    lone = design.dependence.lone_units()
+    if lone:
         yield (
             f"{lone:,} of the strata have only one sampling unit. Each is taken as drawn from "
             "the whole population, which overstates the variance. Merge it with a like stratum."
@@ -450,7 +454,7 @@ def doubt_notes(
             "Try more `starts`, another `init`, or a smaller model."
         )
     if result.system is not None and result.system.has is not None:
-        yield from _notes_on_rows(model, np.asarray(result.system.has), sampling.present)
+        yield from _notes_on_rows(model, np.asarray(result.system.has), sampling.copies)
     if Doubt.UNEVEN_WEIGHTS in doubts:
         yield (
             f"The weights leave an effective sample of {effective:.0f} rows for {parameters} "
@@ -461,7 +465,8 @@ def doubt_notes(
             "1 and x did not identify theta, so these were added to the instruments: "
             f"{', '.join(added_instruments(result, design))}. Choose your own with `instruments=`."
         )
-    if Doubt.WEAKLY_IDENTIFIED in doubts and (strength := result.first_stage) is not None:
+    strength = result.first_stage
+    if Doubt.WEAKLY_IDENTIFIED in doubts and strength is not None:
         yield (
             "The instruments identify theta only weakly, if at all: the first-stage F is "
             f"{strength.statistic:.3g} and the effective F {strength.effective:.3g}, and below "

@@ -25,7 +25,7 @@ from jaxdpro.fitting.starts import nudged
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.groups import OfGroups, by_group
 from jaxdpro.models.pytrees import flatten, unflatten
-from jaxdpro.runtime.arrays import AnyArray, pad_repeat, ratio
+from jaxdpro.runtime.arrays import AnyArray, may_hold, pad_repeat, ratio
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 from jaxdpro.runtime.tracing import Traced
 
@@ -260,7 +260,7 @@ def _moves(optimizer: Any, template: PyTree) -> Float[Array, "trials p"]:
 def check_optimizer(optimizer: Any, rule: PenaltyRule, model: BoundModel) -> None:
     if not isinstance(optimizer, optax.GradientTransformation):
         raise InputError("`optimizer` must be an optax transformation, such as optax.adam(0.05).")
-    if rule.shrinkage is not None and rule.shrinkage.l1:
+    if rule.shrinkage is not None and may_hold(rule.shrinkage.l1):
         raise InputError("A lasso is solved by its own proximal steps. Leave out `optimizer`.")
     if not model.parameter_names:
         return

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxdpro.runtime.arrays import AnyArray, group_sums, namespace_of, pieces, ratio
+from jaxdpro.runtime.arrays import AnyArray, group_sums, may_hold, namespace_of, pieces, ratio
 
 _MOST_ROWS = 20_000
 _FEWEST_SETS = 20
@@ -51,7 +51,7 @@ def _are_units(key: AnyArray, outcomes: AnyArray, residuals: AnyArray, present: 
     is_common = (is_shared.sum() >= _FEWEST_SETS) & (
         sizes @ is_shared >= _LEAST_SHARE * present.sum()
     )
-    if xp is np and not is_common:
+    if not may_hold(is_common):
         return np.False_
     alike, counts = _sets_of(sets + outcomes / 2, present)
     pairs = sizes * (sizes - 1)

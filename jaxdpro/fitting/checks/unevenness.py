@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxdpro.core.moments import Sampling, centred
 from jaxdpro.fitting.variance import along_covariates, along_variance_function, events_in, is_uneven
-from jaxdpro.runtime.arrays import AnyArray, namespace_of, ratio, with_intercept
+from jaxdpro.runtime.arrays import AnyArray, may_hold, namespace_of, ratio, with_intercept
 from jaxdpro.runtime.linalg import orthonormal_basis
 
 # The variance must rest on so many rows: for an oblique test, for least squares, and for least
@@ -53,26 +53,27 @@ def unevenness(
 ) -> Unevenness:
     """`function` is the estimator's variance function, if it has one."""
     xp = namespace_of(residuals, x, sampling)
-    present = sampling.present
-    weights = sampling.row_weights
+    present = sampling.copies
+    weights = sampling.per_copy(sampling.row_weights)
     is_oblique = is_uneven(function, present)
-    has_few_events = events_in((weights * residuals)[:, None]) < _MANY_EVENTS
+    has_few_events = events_in((weights * residuals)[:, None], sampling.counts) < _MANY_EVENTS
     is_wide = x.shape[1] >= max(_MANY_DUMMIES, _EXCESS_LEVERAGE * len(x))
     with_dummies = _has_many_dummies(x, present) & ~is_oblique if is_wide else np.False_
-    if xp is np and not (has_few_events or with_dummies):
+    if not may_hold(has_few_events | with_dummies):
         return Unevenness(np.False_, np.False_)
     known = xp.ones_like(present)
     if function is not None:
         known = along_variance_function(function, residuals, present)
-    points = centred(x, present > 0, True)
+    points = centred(x, present, True)
     variances = along_covariates(known, residuals, points, present)
     if is_wide:
-        basis = orthonormal_basis(with_intercept(points) * present[:, None])
+        basis = orthonormal_basis(with_intercept(points) * present[:, None] ** 0.5)
+        leverages = sampling.per_copy((basis**2).sum(1))
         shares = ratio(present * variances, present @ variances) - present / present.sum()
-        with_dummies = with_dummies & (shares @ (basis**2).sum(1) > _EXCESS_LEVERAGE)
-    rows = events_in((weights * variances**0.5)[:, None])
-    scaled = ratio(present * residuals, variances**0.5)
-    skewness = (ratio(scaled, xp.linalg.norm(scaled)) ** 3).sum() * present.sum() ** 0.5
+        with_dummies = with_dummies & (shares @ leverages > _EXCESS_LEVERAGE)
+    rows = events_in((weights * variances**0.5)[:, None], sampling.counts)
+    scaled = ratio(residuals, variances**0.5)
+    skewness = present @ ratio(scaled, (present @ scaled**2) ** 0.5) ** 3 * present.sum() ** 0.5
     needed = xp.where(abs(skewness) > _SKEWED, _FEWEST_IF_SKEWED, _FEWEST_FOR_LEAST_SQUARES)
     needed = xp.minimum(xp.where(is_oblique, _FEWEST_ROWS, needed), present.sum() / 4)
     return Unevenness(has_few_events & (rows > 0) & (rows < needed), with_dummies)

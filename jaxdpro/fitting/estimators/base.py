@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdpro._errors import EXACT_FIT, Status
@@ -18,6 +19,7 @@ from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.groups import OfGroups, by_group
 from jaxdpro.models.steps import Jumps, jumps_in
 from jaxdpro.runtime.arrays import TINY, AnyArray, ratio, with_intercept
+from jaxdpro.runtime.derivatives import root
 from jaxdpro.runtime.linalg import orthonormal_basis
 from jaxdpro.runtime.tracing import Traced
 
@@ -55,22 +57,42 @@ class Problem(WeightedRows):
         self.model = model
         self._widths: Array | None = None
         self._structured = self.unravel
-        self._hold(model.held)
+        self._template = ravel_pytree(template)[0]
+        self._hold(model.marks(model.fixed, model.first_step))
 
-    def _hold(self, held: np.ndarray) -> None:
-        """Nothing has a derivative in the held parameters, so no solver moves them."""
+    def _hold(self, given: np.ndarray) -> None:
+        """The `given` parameters keep their values, and no threshold has a derivative.
+
+        So no solver moves any of them.
+        """
         structured = self._structured
+        template = self._template
+        searched = self.model.marks(self.model.thresholds)
 
         def holding(theta: Array) -> PyTree:
-            return structured(jnp.where(held, jax.lax.stop_gradient(theta), theta))
+            theta = jnp.where(searched, jax.lax.stop_gradient(theta), theta)
+            return structured(jnp.where(given, template, theta))
 
-        self.unravel = holding if held.any() else structured
+        self.unravel = holding if (given | searched).any() else structured
 
     def with_first_step_free(self) -> "Problem":
         """The same problem with derivatives in a first step's estimate as well."""
         freed = copy.copy(self)
-        freed._hold(self.model.marks(self.model.fixed, self.model.thresholds))
+        freed._hold(self.model.marks(self.model.fixed))
         return freed
+
+    def slopes_in_first_step(self, function: Callable[["Problem"], Array]) -> Array:
+        """The derivative of a function of the problem in the estimate that generated some of x."""
+        assert self.sample.generated is not None
+        directions, (slopes, _) = self.sample.generated
+
+        def after(change: Array) -> Array:
+            moved = copy.copy(self)
+            x = self.sample.x + jnp.einsum("ndk,nk->nd", directions, slopes @ change)
+            moved.sample = self.sample._replace(x=x)
+            return function(moved)
+
+        return jax.jacfwd(after)(jnp.zeros(slopes.shape[2]))
 
     def smoothed(self, widths: Float[Array, "... steps"]) -> "Problem":
         """The same problem, with each of ρ's steps spread over so wide a range of its gap."""
@@ -104,11 +126,12 @@ class Problem(WeightedRows):
         One width for all would be too wide just where the density is highest, and matters most.
         """
         counts = ~jnp.isnan(sizes)
-        logs = jnp.log(jnp.maximum(sizes, _LEAST_SIZE * jnp.nanmedian(sizes)) + TINY)
-        points = jnp.clip(centred(self.sample.x, self.present, standardize=True), -CLIP, CLIP)
-        basis = orthonormal_basis(with_intercept(points) * counts[:, None])
-        trend = jnp.exp(basis @ (basis.T @ jnp.where(counts, logs, 0)))
-        return trend * jnp.nanmedian(sizes / trend)
+        logs = jnp.log(jnp.maximum(sizes, _LEAST_SIZE * self.median(sizes)) + TINY)
+        points = jnp.clip(centred(self.sample.x, self.copies, standardize=True), -CLIP, CLIP)
+        roots = jnp.sqrt(1.0 * self.copies.clip(1))
+        basis = orthonormal_basis(with_intercept(points) * (counts * roots)[:, None])
+        trend = jnp.exp(basis @ (basis.T @ jnp.where(counts, roots * logs, 0)) / roots)
+        return trend * self.median(sizes / trend)
 
     def jumps(self, theta: Array) -> Jumps:
         program = cast(Traced, self.model.residuals)
@@ -137,7 +160,8 @@ class Problem(WeightedRows):
 
     def rows_having(self, residuals: Array) -> Bool[Array, "n equations"]:
         """The same; or else, in a system, the rows whose residual is not masked by a zero."""
-        if (has := self.has_equations()) is not None:
+        has = self.has_equations()
+        if has is not None:
             return has
         return self.present[:, None] & ((residuals != 0) | (residuals.shape[1] == 1))
 
@@ -148,7 +172,7 @@ class Problem(WeightedRows):
         their weight is shrunk, and is next to nothing for an equation that has no more than four.
         """
         has = self.rows_having(residuals)
-        rows = has.sum(0)
+        rows = self.count(has)
         own = jnp.sqrt(ratio(self.shares @ residuals**2, self.shares @ has) + TINY)
         trust = ratio((rows - _ROWS_SPENT) * self.n, rows * (self.n - _ROWS_SPENT))
         trust = jnp.where(rows == self.n, 1, trust)
@@ -201,7 +225,7 @@ class Problem(WeightedRows):
 
     def stacked(self, jacobian: Float[Array, "n equations p"]) -> Float[Array, "rows p"]:
         """R, with RᵀR the weighted mean of JᵀJ."""
-        weighted = jnp.sqrt(self.shares)[:, None, None] * jacobian
+        weighted = root(self.shares)[:, None, None] * jacobian
         return weighted.reshape(len(jacobian) * jacobian.shape[1], jacobian.shape[2])
 
 
@@ -246,7 +270,7 @@ class Evaluation(NamedTuple):
         faults: whether each of its own ways to fail has occurred.
         first_stage: how well the instruments identify θ, if there are any.
         hansen: J and its degrees of freedom, after optimal weighting.
-        steps, at_floor: a distribution's, as in `Estimate`.
+        steps, at_floor: a distribution's, as in `Optimum`.
         row_faults: whether each of a distribution's own sentences holds, row by row.
     """
 
@@ -298,7 +322,7 @@ class Estimator(abc.ABC):
         if not problem.model.levels:  # a treatment that is predicted exactly is separated
             terms = problem.rms(jnp.abs(jacobian) @ jnp.abs(theta))
             exact = problem.rms(residuals) <= EXACT_FIT * terms + 10 * TINY**0.5
-            rows = problem.rows_having(jnp.abs(residuals) + jnp.abs(jacobian).sum(2)).sum(0)
+            rows = problem.count(problem.rows_having(abs(residuals) + abs(jacobian).sum(2)))
             is_left_out = (rows < FEW_ROWS) & (rows < rows.max())
             faults[Status.PERFECT_FIT] = (exact & ~is_left_out).any()
         return found._replace(faults=faults)
@@ -310,7 +334,8 @@ class Estimator(abc.ABC):
         known = problem.of_x(problem.model.scores, theta)
         if known is None or problem.model.steps:
             return Evaluation(ModelEquations(residuals, jacobian), {})
-        if (has := problem.has_equations()) is not None:
+        has = problem.has_equations()
+        if has is not None:
             known = jnp.where(has[..., None], known, 0)
         of_first_step = problem.model.marks(problem.model.first_step)
         return Evaluation(ModelEquations(residuals, jnp.where(of_first_step, jacobian, known)), {})
@@ -353,8 +378,8 @@ class MeanLoss(Estimator):
 
             def of_rows(rows: Problem) -> Array:
                 jacobian = jax.jacfwd(lambda at: rows.by_row(function, at) / unit)(theta)
-                root = rows.stacked(jacobian if jacobian.ndim == 3 else jacobian[:, None])
-                return triangular(root) if problem.is_long else root
+                stacked = rows.stacked(jacobian if jacobian.ndim == 3 else jacobian[:, None])
+                return triangular(stacked) if problem.is_long else stacked
 
             return jax.lax.collapse(problem.in_blocks(of_rows), 0, 2)
 

@@ -26,6 +26,7 @@ from jaxdpro.fitting.estimators.base import (
 from jaxdpro.fitting.solver import Objective, Solution
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import AnyArray, ratio
+from jaxdpro.runtime.derivatives import root
 from jaxdpro.runtime.linalg import column_norms, orthonormal_basis
 
 _MOST_COLUMNS_FOR_CUBICS = 8
@@ -82,9 +83,9 @@ def exogenous(problem: Problem) -> Float[Array, "sets n d"]:
     given = x[:, None] if problem.model.given is None else jax.vmap(problem.model.given)(x)
     has = problem.has_equations()
     if has is None and given.shape[1] == 1:
-        return jnp.asarray(centred(given[:, 0], problem.present, standardize=True))[None]
+        return jnp.asarray(centred(given[:, 0], problem.copies, standardize=True))[None]
     sets = _of_equations(problem, given)
-    rows = jnp.broadcast_to(problem.present if has is None else has.T, sets.shape[:2])
+    rows = jnp.broadcast_to(problem.copies * (True if has is None else has.T), sets.shape[:2])
     return jnp.nan_to_num(jax.vmap(functools.partial(centred, standardize=True))(sets, rows))
 
 
@@ -95,8 +96,8 @@ def monomial_values(z: Float[Array, "n d"]) -> Float[Array, "n monomials"]:
 
 
 def _weighted_basis(problem: Problem, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    root = jnp.sqrt(problem.shares)[:, None]
-    return orthonormal_basis(root * columns) / jnp.where(root > 0, root, jnp.inf)
+    roots = root(problem.shares)[:, None]
+    return jnp.asarray(ratio(orthonormal_basis(roots * columns), roots))
 
 
 def _with_polynomials(problem: Problem, polynomials: Polynomials | None, z: Array) -> Array:
@@ -122,7 +123,8 @@ def instrument_basis(
     They are those of the model's own function, or else 1, what is conditioned on, and any
     polynomials. Where all equations have the same, the first axis has length 1.
     """
-    if callable(own := problem.model.instruments):
+    own = problem.model.instruments
+    if callable(own):
         values = jax.vmap(own)(jnp.asarray(problem.sample.x))
     else:
         of_set = functools.partial(_with_polynomials, problem, polynomials)
@@ -223,22 +225,24 @@ def optimal_weighting(problem: Problem, basis: Array, theta: Array) -> MomentWei
     residuals = problem.residuals(theta)
     spreads = problem.spreads(residuals)
     by_row = basis.swapaxes(0, 1) * (problem.shares[:, None] * residuals / spreads)[..., None]
-    is_thin = problem.rows_having(residuals).sum(0) < FEW_ROWS
+    is_thin = problem.count(problem.rows_having(residuals)) < FEW_ROWS
     thin = jnp.broadcast_to(is_thin[:, None] & basis.any(1), by_row.shape[1:]).ravel()
     by_row = by_row.reshape(len(by_row), -1)
-    if (influence := problem.sample.first_step) is not None:
+    influence = problem.sample.first_step
+    if influence is not None:
         slopes = problem.with_first_step_free().jacobian(theta)[..., problem.model.first_step]
         moved = regression_on(basis, problem, slopes / spreads[:, None])[0]
         by_row += influence @ jax.lax.collapse(moved, 0, 2).T
     dependence = problem.sample.dependence
     if dependence is None or problem.model.weighting == "by row":
-        dependence = Independent(len(by_row))
+        dependence = Independent(len(by_row), counts=problem.sample.counts)
     variance = problem.n * dependence.variance(by_row) + jnp.diag(_UNKNOWN_VARIANCE * thin)
-    sizes = jnp.sqrt(jnp.diag(variance))
+    sizes = root(jnp.diag(variance))
     values, vectors = linalg.eigh(jnp.nan_to_num(ratio(variance, jnp.outer(sizes, sizes))))
     counts = values > _REDUNDANT
-    root = ratio(vectors.T, sizes) / jnp.sqrt(jnp.where(counts, values, jnp.inf))[:, None]
-    return MomentWeights(spreads, jnp.asarray(root), counts.sum() - thin.sum())
+    whitener = ratio(vectors.T, sizes) / jnp.sqrt(jnp.where(counts, values, jnp.inf))[:, None]
+    whitener = linalg.as_inverse_root_of(variance, whitener)
+    return MomentWeights(spreads, whitener, counts.sum() - thin.sum())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -288,8 +292,8 @@ class GMM(Estimator):
         scores = jnp.asarray(equations.scores) @ basis / spreads[:, None]
         slopes = weighted = regression_on(self.basis, problem, scores)[0]
         if self.weighting is not None:
-            root = self.weighting.root
-            weighted = (root.T @ (root @ jax.lax.collapse(slopes, 0, 2))).reshape(slopes.shape)
+            whitened = self.weighting.root @ jax.lax.collapse(slopes, 0, 2)
+            weighted = (self.weighting.root.T @ whitened).reshape(slopes.shape)
         gradients = jnp.einsum(
             "n,tnp,nt->np", problem.shares, self.basis @ weighted, residuals / spreads
         )
@@ -306,12 +310,13 @@ class ScoreEquations(Estimator):
         jacobian = problem.jacobian(theta)
         known = problem.of_x(problem.model.scores, theta)
         scores = (jacobian if known is None else known) * ~problem.model.held
-        if (has := problem.has_equations()) is not None:
+        has = problem.has_equations()
+        if has is not None:
             scores = jnp.where(has[..., None], scores, 0)
         spread = problem.spreads(problem.residuals(theta))[:, None]
         basis = orthonormal_basis(problem.stacked(scores / spread)).reshape(scores.shape)
-        root = jnp.sqrt(jnp.where(problem.present, problem.shares, 1))[:, None, None]
-        return basis / root / spread, scores * (jacobian == 0).all(0)
+        roots = jnp.sqrt(jnp.where(problem.present, problem.shares, 1))[:, None, None]
+        return basis / roots / spread, scores * (jacobian == 0).all(0)
 
     def objective(self, problem: Problem) -> Objective:
         def moments(theta: Array, tuning: tuple[Array, Array], shares: Array) -> Array:

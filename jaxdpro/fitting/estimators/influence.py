@@ -1,9 +1,10 @@
 """An estimator's expansion θ̂ - θ ≈ Σᵢ ψᵢ.
 
 The sandwich covariance is the variance of that sum. The draws need ψ itself where the scores depend
-on the outcome.
+on the outcome. The same first-order condition gives θ̂ its derivative.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +17,10 @@ from jaxdpro.core.moments import Influence, ModelEquations
 from jaxdpro.fitting.estimators.base import Estimator, Problem
 from jaxdpro.fitting.estimators.gmm import GMM, instrument_basis, no_polynomials, regression_on
 from jaxdpro.fitting.penalties import Penalty, penalized
-from jaxdpro.fitting.solver import Curvature, curvature_at
+from jaxdpro.fitting.solver import Curvature, curvature_at, curvature_of, triangular
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import ratio
+from jaxdpro.runtime.derivatives import as_constant
 from jaxdpro.runtime.linalg import column_norms, orthonormal_basis
 
 # In whitened coordinates the Hessian is near the identity, so an eigenvalue this small is zero.
@@ -56,7 +58,7 @@ def expand(
     parameters.
     """
     objective = penalized(estimator.objective(problem), penalty, problem.unravel)
-    curvature = curvature_at(objective, theta)
+    curvature = jax.lax.stop_gradient(curvature_at(objective, theta))  # ψ does not depend on it
     whitener = curvature.whitener()
     of_first_step = problem.model.marks(problem.model.first_step)
     axes = whitener + np.diag(1.0 * of_first_step)
@@ -66,13 +68,23 @@ def expand(
         carried = problem.sample.first_step @ np.eye(len(theta))[of_first_step]
         gradients = (gradients + carried @ hessian.T) * ~of_first_step
         hessian *= np.outer(~of_first_step, ~of_first_step)
+    if problem.sample.generated is not None:
+        tuning = objective.tuning(theta, jnp.array(objective.warmup_rounds))
+
+        def gradient(moved: Problem) -> Array:
+            return jax.grad(estimator.objective(moved).value)(theta, tuning, problem.shares) @ axes
+
+        pulls = problem.slopes_in_first_step(gradient)
+        gradients += problem.sample.generated.variables.influence @ pulls.T
     if penalty.active:
         of_penalty = jax.hessian(penalty.smooth_part)(theta, problem.unravel)
         hessian += whitener.T @ of_penalty @ whitener
     values, vectors = linalg.eigh(jnp.nan_to_num(hessian))
     regular = jnp.abs(values) > _SINGULAR * jnp.abs(values).max()
     inverse = vectors / jnp.where(regular, values, jnp.inf) @ vectors.T
-    inverse = jnp.where(jnp.isfinite(hessian).all(), inverse, jnp.nan)
+    inverse = jnp.where(
+        jnp.isfinite(hessian).all(), linalg.as_inverse_of(hessian, inverse), jnp.nan
+    )
     return Expansion(carried - gradients @ inverse @ whitener.T, values, curvature)
 
 
@@ -152,3 +164,37 @@ def determined_influence(
     determined &= estimator.has_hessian(eigenvalues, curvature.identified.sum())
     model = problem.model
     return influence, (determined & ~model.held) | model.marks(model.first_step)
+
+
+def with_implicit_derivative(
+    problem: Problem, estimator: Estimator, penalty: Penalty, theta: Array, given: Array
+) -> Array:
+    """The optimum θ, with the derivative that the implicit function theorem gives it.
+
+        dθ = -(∂F/∂θ)⁺ dF,    F the gradient of the objective, under the weights of θ itself
+
+    A held parameter moves as its `given` value does. One that a lasso has made zero, one on its
+    floor, and a threshold do not move.
+    """
+    model = problem.model
+    objective = penalized(estimator.objective(problem), penalty, problem.unravel)
+    l1 = jnp.zeros_like(theta) if penalty.l1 is None else jnp.asarray(penalty.l1)
+    stays = model.held | ((l1 > 0) & (theta == 0)) | (theta <= np.array(model.floors or -np.inf))
+    anchor = jnp.where(model.marks(model.fixed, model.first_step), given, theta)
+
+    def condition(at: Array) -> Array:
+        tuning = objective.tuning(at, jnp.array(objective.warmup_rounds))
+        gradient = jax.grad(objective.value)(at, tuning, problem.shares) + l1 * jnp.sign(theta)
+        return jnp.where(stays, at - anchor, gradient)
+
+    def free_axes() -> Array:
+        root = objective.hessian_root(theta, objective.tuning(theta, jnp.array(0)))
+        return curvature_of(triangular(root * ~stays)).whitener()
+
+    def solve(linear: Callable[[Array], Array], target: Array) -> Array:
+        slopes = axes.T @ jax.vmap(linear, 1, 1)(axes)
+        free = axes @ (linalg.pseudo_inverse(slopes) @ (axes.T @ target))
+        return jnp.where(stays, target, free)
+
+    axes = as_constant(free_axes)
+    return jax.lax.custom_root(condition, theta, lambda condition, at: at, solve)

@@ -144,12 +144,12 @@ class CheckLoss(Estimator):
         sizes = jnp.abs(gaps[:, 0])
         # Rounding decides the side of the rows that the fit passes through: they count for neither.
         on_line = sizes <= _ON_THE_QUANTILE * (problem.shares @ sizes)
-        typical = jnp.nanmedian(jnp.where(problem.present & ~on_line, sizes, jnp.nan))
+        typical = problem.median(jnp.where(problem.present & ~on_line, sizes, jnp.nan))
         bandwidth = _BANDWIDTH * typical * problem.n**-0.2
         density = jnp.exp(-((gaps / bandwidth) ** 2) / 2) / (bandwidth * jnp.sqrt(2 * jnp.pi))
         residuals = jnp.where(on_line[:, None], 0, (gaps < 0) - self.tau)
         parameters = (jacobian != 0).any((0, 1)).sum()
-        tied = (on_line & problem.present).sum() > 2 * parameters + _MOST_TIED * problem.n
+        tied = problem.count(on_line) > 2 * parameters + _MOST_TIED * problem.n
         equations = ModelEquations(residuals, -density[..., None] * jacobian, -jacobian)
         return Evaluation(equations, {Status.TIED_QUANTILE: tied})
 

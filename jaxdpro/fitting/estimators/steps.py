@@ -46,7 +46,7 @@ class Smoothed(Estimator):
 
         def tuning(theta: Array, number: Array) -> tuple[Array, PyTree]:
             gaps = problem.gaps_that_count(problem.jumps(theta))
-            deviation = jnp.nanmedian(jnp.abs(gaps - jnp.nanmedian(gaps, 0)), 0)
+            deviation = problem.median(jnp.abs(gaps - problem.median(gaps)))
             deviation = jnp.where(deviation > 0, deviation, jnp.nanstd(gaps, 0))
             share = jnp.minimum(number / _NARROWING_ROUNDS, 1)
             widths = deviation * _WIDEST ** (1 - share) * problem.n ** (-share / 3)

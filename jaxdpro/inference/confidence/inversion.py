@@ -1,5 +1,6 @@
 """The test of each value of a parameter, with one kernel and one set of multipliers."""
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
@@ -7,14 +8,21 @@ import numpy as np
 
 from jaxdpro._errors import REASONS, reasons_with
 from jaxdpro._options import LEVEL_SLACK, Options
-from jaxdpro.core.statistic import Bootstrap, Computation, Statistics, run_usual_test, summed
+from jaxdpro.core.kernels.base import Kernel
+from jaxdpro.core.statistic import (
+    Computation,
+    Execution,
+    Statistics,
+    summed,
+)
 from jaxdpro.execution.choice import on_local_devices
-from jaxdpro.execution.related import RelatedBootstrap
+from jaxdpro.execution.related import remembering
 from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.fitting.profile import identifying_columns, profiled
 from jaxdpro.fitting.variance import events_in
-from jaxdpro.inference.conditioning import Conditioned, Tested, conditioned_quietly
-from jaxdpro.inference.hypothesis import Variables, read_kernel
+from jaxdpro.inference.asking import Conditioned, Variables, conditioned, kernel_for
+from jaxdpro.inference.hypothesis import Conditioner, Tested, test
 from jaxdpro.inference.specification import critical_value
 from jaxdpro.runtime.machine import progress
 
@@ -42,10 +50,10 @@ class Trial(NamedTuple):
 
 
 class Inversion:
-    """Tests values of the parameter at `place`, given `variables` that may be the test's `own`.
+    """Tests values of the parameter at `place`, given some `variables`.
 
-    Unless they are, the kernel has only those that identify the parameter, if there are any. The
-    other parameters have fitted the rest, which would only add noise.
+    Unless those were chosen, the kernel has only those that identify the parameter, if there are
+    any. The other parameters have fitted the rest, which would only add noise.
     """
 
     def __init__(
@@ -54,32 +62,33 @@ class Inversion:
         place: int,
         options: Options,
         variables: Variables,
-        own: bool,
+        on: Conditioner,
         alpha: float,
     ) -> None:
         self._fitted = fitted
         self._place = place
         self._options = options
         self._variables = variables
-        self._own = own
+        self._on = on
         self._alpha = alpha
-        self._identifying = None if own else identifying_columns(fitted, place)
-        self._bootstraps: dict[bytes, Bootstrap] = {}
+        self._identifying = None if on == "chosen" else identifying_columns(fitted, place)
+        self._ready: dict[bytes, tuple[Kernel, Execution]] = {}
         self.system: Conditioned | None = None
         self.computation: Computation | None = None
 
     def _without_controls(self, system: Conditioned) -> Conditioned:
-        if (identifying := self._identifying) is None:
+        identifying = self._identifying
+        if identifying is None:
             return system
 
         def of_set(tested: Tested) -> Tested:
-            equations = slice(None) if system.is_one_set else tested.places
+            equations = slice(None) if system.is_one_set else list(tested.places)
             is_control = np.any(~identifying[:, equations], axis=1).tolist()
             names = list(itertools.compress(self._fitted.design.columns, is_control))
-            controls = np.isin(tested.variables.names, names)
+            controls = np.isin(tested.names, names)
             if controls.all() or not controls.any():
                 return tested
-            return tested._replace(left_out=controls)
+            return dataclasses.replace(tested, left_out=controls)
 
         return system._replace(sets=list(map(of_set, system.sets)))
 
@@ -87,43 +96,32 @@ class Inversion:
     def kernel_facts(self) -> dict[str, list[str]]:
         """The variables that the kernels have, if they leave any out."""
         sets = self.system.sets if self.system else []
-        names = [
-            name
-            for own in sets
-            for place, name in enumerate(own.variables.names)
-            if own.left_out is None or not own.left_out[place]
-        ]
-        is_whole = all(own.left_out is None for own in sets)
+        names = [name for own in sets for name in itertools.compress(own.names, ~own.left_out)]
+        is_whole = not any(own.left_out.any() for own in sets)
         return {} if is_whole else {"kernel on": list(dict.fromkeys(names))}
 
     def _of_set(self, tested: Tested) -> Statistics:
         options = self._options
-        present = np.asarray(tested.hypothesis.present)
-        key = np.append(present > 0, tested.places).tobytes()
-        if key not in self._bootstraps:
-            points = tested.kernel_points(options.standardize)
-            kernel = read_kernel(options.kernel, points[tested.variables.in_use])
-            bootstrap = on_local_devices(options)([kernel], points, present)
-            self._bootstraps[key] = RelatedBootstrap(bootstrap)
-        ready = self._bootstraps[key]
-        return run_usual_test(
-            tested.hypothesis, [], lambda *_: ready, options.n_boot, options.calibrate
-        )
+        key = np.append(tested.copies > 0, tested.places).tobytes()
+        if key not in self._ready:
+            self._ready[key] = kernel_for(tested, options), remembering(on_local_devices(options))
+        return test(tested, *self._ready[key], options)
 
-    def _trial(self, value: float, held: Fitted) -> Trial:
-        found = held.estimate
-        if status := int(found.status):
-            return Trial(value, reason=reasons_with(held.model.fault_messages)[status])
-        system = conditioned_quietly(held, self._options, self._variables, self._own)
+    def _trial(self, value: float, found: Optimum) -> Trial:
+        fitted = self._fitted
+        if found.status:
+            return Trial(value, reason=reasons_with(fitted.model.fault_messages)[int(found.status)])
+        system = conditioned(fitted, self._options, self._on, self._variables, found)
         self.system = system = self._without_controls(system)
         statistics = summed(list(map(self._of_set, system.sets)))
         self.computation = statistics.computation
-        if status := int(statistics.status):
-            return Trial(value, reason=REASONS[status])
+        if statistics.status:
+            return Trial(value, reason=REASONS[int(statistics.status)])
         statistic = float(statistics.observed[0])
         pvalue = float(statistics.pvalues[0])
         critical = critical_value(np.asarray(statistics.draws[0]), self._alpha)
-        residuals = np.asarray(system.whole.residuals).T
+        sampling = system.whole.sampling
+        residuals = np.asarray(sampling.per_copy(system.whole.residuals)).T
         return Trial(
             value,
             pvalue,
@@ -131,8 +129,8 @@ class Inversion:
             float(np.sqrt(max(statistic, 0) / critical) - 1),
             pvalue <= self._alpha + LEVEL_SLACK,
             None,
-            float(np.linalg.norm(residuals)),
-            float(events_in(residuals)),
+            float(np.linalg.norm(residuals * sampling.copies[:, None] ** 0.5)),
+            float(events_in(residuals, sampling.counts)),
             found.first_stage is not None and bool(found.first_stage.is_weak),
         )
 

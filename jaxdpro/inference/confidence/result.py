@@ -21,13 +21,14 @@ from jaxdpro._options import (
 )
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.inference.confidence.inversion import Inversion, Trial
-from jaxdpro.inference.confidence.search import Interval, Tried, intervals_of, search
-from jaxdpro.inference.hypothesis import (
+from jaxdpro.inference.asking import (
+    conditioner,
     conditioning_variables,
     options_for,
     refuse_propensity_kernel,
 )
+from jaxdpro.inference.confidence.inversion import Inversion, Trial
+from jaxdpro.inference.confidence.search import Interval, Tried, intervals_of, search
 from jaxdpro.inference.specification import Context
 from jaxdpro.report.render import Document, show, show_pvalue
 from jaxdpro.report.summary import Summary
@@ -174,7 +175,8 @@ def _read_grid(grid: Any) -> np.ndarray:
 
 def _doubts(found: Tried, alpha: float, on_a_grid: bool) -> Iterator[str]:
     kept = [trial for trial in found.trials if not trial.rejected]
-    if failed := [trial for trial in kept if trial.reason]:
+    failed = [trial for trial in kept if trial.reason]
+    if failed:
         yield (
             f"{len(failed):,} value(s), from {show(failed[0].value)} to {show(failed[-1].value)}, "
             "could not be tested. They are not rejected, so the set includes them. At the first: "
@@ -268,7 +270,7 @@ def confidence_set(
     fitted, variables = conditioning_variables(fitted, condition_on)
     options = options_for(fitted, options)
     estimate, error = Fit(fitted).table.loc[parameter, ["estimate", "std_error"]].tolist()
-    test = Inversion(fitted, place, options, variables, condition_on is not None, alpha)
+    test = Inversion(fitted, place, options, variables, conditioner(condition_on), alpha)
     if values is None:
         found = search(test, fitted, place, error)
         ends = (-np.inf, np.inf)

@@ -12,7 +12,10 @@ from jaxdpro._options import FamilyName, Options, choices
 from jaxdpro.core.kernels.base import FeatureKernel, Kernel, OnColumns
 from jaxdpro.core.moments import FittedEquations
 from jaxdpro.core.statistic import Execution, PartialSums, Statistics, run_usual_test, summed
+from jaxdpro.fitting.estimate import Data
+from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.fitting.variance import events_in, some_rows
+from jaxdpro.inference.asking import read_kernel
 from jaxdpro.inference.diagnosis.higher_order import (
     FEWEST_EVENTS,
     RIPPLE_COLUMNS,
@@ -41,9 +44,9 @@ from jaxdpro.inference.diagnosis.weighted import (
     estimated_variances,
     weighted,
 )
-from jaxdpro.inference.hypothesis import read_kernel
+from jaxdpro.inference.hypothesis import Tested, unless_constant
 from jaxdpro.models.binding import BoundModel
-from jaxdpro.runtime.arrays import AnyArray, namespace_of
+from jaxdpro.runtime.arrays import AnyArray, namespace_of, only_columns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,8 +121,8 @@ def outline_of(
 def kernel_names(options: Options) -> list[str]:
     """A diagnosis's kernels, as far as their families run: the chosen one, and the Gaussian one."""
     chosen = "own" if callable(options.kernel) else options.kernel
-    names = [chosen] * options.runs("kernel") + ["gaussian"] * options.runs("gaussian")
-    return list(dict.fromkeys(names))
+    by_family = {"kernel": chosen, "gaussian": "gaussian"}
+    return list(dict.fromkeys(name for family, name in by_family.items() if options.runs(family)))
 
 
 def kernels_of(options: Options, points: np.ndarray) -> dict[str, Kernel]:
@@ -136,15 +139,24 @@ class Covariates(NamedTuple):
         standardized: the conditioning variables and then the indexes, standardised.
         regressors: the model's own columns.
         variances: the estimator's variance function, if it is that of a mean.
-        values: the conditioning variables in their own units, if a search is to name its find.
         offset: the model's, if it has one.
+        values: the conditioning variables in their own units, if a search is to name its find.
     """
 
     standardized: AnyArray
     regressors: AnyArray
     variances: AnyArray | None
+    offset: AnyArray | None
     values: np.ndarray | None = None
-    offset: AnyArray | None = None
+
+    @classmethod
+    def of(cls, part: Tested, link: AnyArray, data: Data, found: Optimum) -> "Covariates":
+        """Those of a conditioning set, which has the `link` only if it decides that."""
+        xp = namespace_of(part, link)
+        rows = len(part.values)
+        link = only_columns(xp.full(link.shape[1], part.holds_x), link[:rows])
+        standardized = xp.nan_to_num(part.points(xp.hstack([part.values, link]), True), copy=False)
+        return cls(standardized, data.regressors[:rows], found.variances, data.offset)
 
 
 class BatteryResults(NamedTuple):
@@ -267,26 +279,27 @@ def _with_weighted(
             squared_rows * factor * draws.max(0, keepdims=True),
             xp.any(informative, keepdims=True),
         )
-        new = [search.term] * (search.term not in seen.terms)
+        new = [] if search.term in seen.terms else [search.term]
         seen = _extended(seen, new, largest, [*seen.terms, *new].index(search.term), search.family)
     return seen
 
 
 def run_battery(
     outline: Outline,
-    hypothesis: FittedEquations,
+    part: Tested,
     covariates: Covariates,
-    sources: Mapping[str, frozenset[str]],
     kernels: Mapping[str, Kernel],
     execution: Execution,
-    n_boot: int,
+    options: Options,
+    sources: Mapping[str, frozenset[str]],
 ) -> BatteryResults:
-    """Run the `kernels` and the low-rank statistics, all on the same multipliers.
-
-    The last columns of the points that the hypothesis is conditioned on must be the standardised
-    covariates.
-    """
-    standardized, regressors, function, _, offset = covariates
+    """Run the `kernels` and the low-rank statistics of one set, all on the same multipliers."""
+    standardized, regressors, function, offset, _ = covariates
+    points = part.kernel_points(options.standardize)
+    conditioning = namespace_of(points).hstack([points, standardized])
+    hypothesis = dataclasses.replace(part.hypothesis, conditioning=conditioning)
+    kernels = {name: OnColumns(kernel, slice(points.shape[1])) for name, kernel in kernels.items()}
+    n_boot = options.n_boot
     names = list(outline.names)
     sloped = list(outline.sloped)
     present = hypothesis.sampling.present[: len(standardized)]
@@ -346,7 +359,8 @@ def run_battery(
         battery.terms, found, battery.term_of, battery.family_of, left_out, totals
     )
     leading = list(kernels)[: not hypothesis.joint and "kernel" in outline.families]
-    if outline.jointly and (further := joint_battery(names, leading, sloped)).terms:
+    further = joint_battery(names, leading, sloped)
+    if outline.jointly and further.terms:
         joint = run_all(dataclasses.replace(hypothesis, joint=True), further)
         term_of = len(seen.terms) + further.term_of
         seen = _extended(seen, further.terms, joint, term_of, further.family_of)
@@ -356,7 +370,8 @@ def run_battery(
         efficient = weighted(hypothesis, variances, function, x, has_offset=offset is not None)
         seen = _with_weighted(seen, outline, efficient, twins, covariates, run)
     added = len(seen.families) - len(is_chosen)
-    return _only(seen, np.pad(is_chosen, (0, added), constant_values=True))
+    seen = _only(seen, np.pad(is_chosen, (0, added), constant_values=True))
+    return seen._replace(statistics=unless_constant(seen.statistics, points))
 
 
 def merged(results: Sequence[BatteryResults], kernels: int) -> BatteryResults:

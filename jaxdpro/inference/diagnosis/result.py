@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdpro._errors import check_count
+from jaxdpro._errors import check_count, warn
 from jaxdpro._options import (
     LEVEL,
     Families,
@@ -20,11 +20,20 @@ from jaxdpro._options import (
     Precision,
     ProjectionChoice,
 )
-from jaxdpro.core.kernels.base import OnColumns, shared_kernels
+from jaxdpro.core.kernels.base import shared_kernels
 from jaxdpro.execution.choice import on_local_devices
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
-from jaxdpro.inference.conditioning import Conditioned, Tested, conditioned
+from jaxdpro.inference.asking import (
+    Conditioned,
+    Variables,
+    conditioned,
+    conditioner,
+    conditioning_variables,
+    link_of,
+    options_for,
+    refuse_propensity_kernel,
+)
 from jaxdpro.inference.diagnosis.advice import advice_on
 from jaxdpro.inference.diagnosis.battery import (
     BatteryResults,
@@ -38,13 +47,7 @@ from jaxdpro.inference.diagnosis.battery import (
 from jaxdpro.inference.diagnosis.plots import Lead, Paths, marginal_distribution
 from jaxdpro.inference.diagnosis.stepdown import step_down
 from jaxdpro.inference.diagnosis.terms import FAMILY_COSTS, SEARCHES, Term
-from jaxdpro.inference.hypothesis import (
-    Variables,
-    conditioning_variables,
-    link_points,
-    options_for,
-    refuse_propensity_kernel,
-)
+from jaxdpro.inference.hypothesis import Conditioner, Tested
 from jaxdpro.inference.specification import Context, computation_of, raise_if_empty, verdict
 from jaxdpro.report.render import Document, Table, show_pvalue
 from jaxdpro.report.summary import Summary
@@ -194,20 +197,20 @@ def diagnose(
         >>> print(diagnosis.pvalue, diagnosis.advice)
         0.001 Try a more flexible form of medu, such as its square or a spline.
     """
-    fitted = inside(fit)
+    fitted = inside(fit).written_out()
     options = Options.among(locals())
     refuse_propensity_kernel(kernel, "diagnose")
     fitted, variables = conditioning_variables(fitted, condition_on)
-    return diagnose_on(fitted, variables, options, condition_on is not None)
+    return diagnose_on(fitted, variables, options, conditioner(condition_on))
 
 
 def _all_variables(system: Conditioned, link: np.ndarray) -> tuple[list[str], np.ndarray]:
     """The names of all the sets' variables, each once; and their values, then the indexes."""
     if system.is_one_set:
-        return system.sets[0].variables.names, np.hstack([system.sets[0].variables.values, link])
+        return list(system.sets[0].names), np.hstack([system.sets[0].values, link])
     columns: dict[str, np.ndarray] = {}
     for one in system.sets:
-        for name, column in zip(one.variables.names, one.variables.values.T, strict=True):
+        for name, column in zip(one.names, one.values.T, strict=True):
             columns[name] = np.where(column == 0, columns.get(name, 0), column)
     return list(columns), np.column_stack([*columns.values(), link])
 
@@ -222,34 +225,20 @@ def _of_set(
 ) -> BatteryResults:
     """The battery on one conditioning set. Its terms' columns count among all the sets' `names`."""
     design = fitted.design
-    variables = one.variables
-    d = len(variables.names)
     equations = system.names_in(one)
-    outline = outline_of(fitted.model, options, variables.names, design.columns, equations)
-    what = f"A diagnosis of {d} columns with {options.n_boot:,} draws"
+    outline = outline_of(fitted.model, options, list(one.names), design.columns, equations)
+    what = f"A diagnosis of {len(one.names)} columns with {options.n_boot:,} draws"
     require_memory(outline.draws_bytes(options.n_boot) * len(system.sets), what, "Lower n_boot.")
-    with_link = np.hstack([variables.values, link]) if one.holds_x else variables.values
-    standardized = variables._replace(values=with_link).points(True)
-    points = one.kernel_points(options.standardize)
-    kernels = kernels_of(options, points[variables.in_use])
+    covariates = Covariates.of(one, link, fitted.data, fitted.estimate)
+    covariates = covariates._replace(values=np.asarray(one.values))
+    kernels = kernels_of(options, one.kernel_points(options.standardize)[one.in_use])
+    execution = on_local_devices(options)
     seen = run_battery(
-        outline,
-        dataclasses.replace(one.hypothesis, conditioning=np.hstack([points, standardized])),
-        Covariates(
-            standardized,
-            design.regressors,
-            fitted.estimate.variances,
-            variables.values,
-            design.offset,
-        ),
-        design.encoder.sources,
-        {name: OnColumns(kernel, slice(points.shape[1])) for name, kernel in kernels.items()},
-        on_local_devices(options),
-        options.n_boot,
+        outline, one, covariates, kernels, execution, options, design.encoder.sources
     )
     if system.is_one_set:
         return seen
-    places = [*map(names.index, variables.names), len(names)]
+    places = [*map(names.index, one.names), len(names)]
     terms = [
         term._replace(
             name=f"{term.name} in {', '.join(equations)}",
@@ -262,12 +251,14 @@ def _of_set(
 
 @float64_scope()
 def diagnose_on(
-    fitted: Fitted, variables: Variables, options: Options, own: bool = True
+    fitted: Fitted, variables: Variables, options: Options, on: Conditioner = "chosen"
 ) -> Diagnosis:
-    """The diagnosis of a fit, conditional on `variables`, which are x unless they are its `own`."""
+    """The diagnosis of a fit, conditional on `variables` that are its x, or were chosen."""
     options = options_for(fitted, options)
-    system = conditioned(fitted, options, variables, own)
-    names, values = _all_variables(system, link := link_points(fitted, system.whole))
+    system = conditioned(fitted, options, on, variables)
+    warn(system.doubts)
+    link = link_of(fitted, system.whole)
+    names, values = _all_variables(system, link)
     with shared_kernels():
         found_in_sets = [_of_set(fitted, system, one, link, names, options) for one in system.sets]
     seen = merged(found_in_sets, len(kernel_names(options)))

@@ -15,8 +15,9 @@ from jaxdpro.data.design import Design, LaterInput, read_formula
 from jaxdpro.data.encoding import Encoder
 from jaxdpro.data.outcomes import columns_by_level, match_level
 from jaxdpro.data.rows import over_repetitions
-from jaxdpro.fitting.fitted import Fitted, fit_design, set_up_for
+from jaxdpro.fitting.fitted import Fitted, fit_design
 from jaxdpro.fitting.prediction import predictions_on
+from jaxdpro.fitting.setup import set_up_for
 from jaxdpro.models.base import Model, has_levels, name_of, require_model, sees_groups
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.families.means import Linear

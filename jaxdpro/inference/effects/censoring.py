@@ -11,6 +11,7 @@ from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.inference.effects.weighting import (
     Censoring,
+    FirstStep,
     follow_up_weights,
     refuse_unless_refittable,
 )
@@ -35,10 +36,12 @@ class FollowUp(NamedTuple):
     level: int
     doubts: list[str]
 
-    def on(self, rows: np.ndarray | slice) -> Censoring:
-        """What a draw needs, on these of the score's rows."""
-        y, x = (np.asarray(part)[self.places[rows]] for part in self.fitted.sample[:2])
-        return Censoring(y, x, self.fitted.estimate.theta, self.fitted.penalty, self.level)
+    def on(self, rows: np.ndarray) -> Censoring:
+        """What a draw needs, on these of the score's rows, of which the last may be padding."""
+        fitted = self.fitted
+        y, x = (np.asarray(part)[self.places[rows]] for part in fitted.sample[:2])
+        first_step = FirstStep.of(fitted.sample, self.places[rows[: fitted.design.n]], len(rows))
+        return Censoring(y, x, fitted.estimate.theta, fitted.penalty, self.level, first_step)
 
     @property
     def seen(self) -> Bool[np.ndarray, " n"]:
@@ -50,7 +53,7 @@ class FollowUp(NamedTuple):
 
     @property
     def weights(self) -> Float[np.ndarray, " n"]:
-        return follow_up_weights(self.probabilities, self.on(slice(None)))
+        return follow_up_weights(self.probabilities, self.on(np.arange(len(self.places))))
 
     def facts(self) -> dict[str, Any]:
         design = self.fitted.design
@@ -99,7 +102,7 @@ def followed(censoring: Fit, design: Design, outcome: Any) -> FollowUp:
             "`censoring` must be a fitted binary model of whether the outcome is seen, such as "
             'fit(Logit(), "seen ~ treated + age", data).'
         )
-    fitted = inside(censoring)
+    fitted = inside(censoring).written_out()
     try:
         refuse_unless_refittable(fitted)
     except InputError as error:

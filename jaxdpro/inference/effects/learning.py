@@ -90,7 +90,7 @@ def learnt_outcome(fitted: Fitted, outcome: Observed) -> Augmentation:
     levels = 1.0 * (design.y[:, None] == np.arange(len(design.levels)))
     roots = np.sqrt(weights * outcome.seen)
     slopes = np.linalg.lstsq(roots[:, None] * np.hstack([x, levels]), roots * outcome.values)[0]
-    of_score = np.asarray(link_values(fitted.estimate))[: design.n]
+    of_score = np.asarray(link_values(fitted.estimate, fitted.estimate.indexes))[: design.n]
     indexes = np.column_stack([of_score, x @ slopes[: x.shape[1]]])
     z = np.hstack([x, standard_scores(np.nan_to_num(indexes, posinf=0, neginf=0))])
 

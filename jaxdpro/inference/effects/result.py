@@ -256,7 +256,7 @@ def treatment_effects(
     check_draws(n_boot, seed)
     alpha = check_fraction("alpha", alpha)
     choices = EffectChoices(estimand, reference, tau, trim, outcome_model, scale, censoring)
-    study = study_of(inside(fit), outcome, choices)
+    study = study_of(inside(fit).written_out(), outcome, choices)
     fitted = study.fitted
     design = fitted.design
     arms = study.arms()

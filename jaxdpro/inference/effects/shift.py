@@ -120,7 +120,7 @@ def effect_shift(
     if estimand == "qte":
         raise InputError('effect_shift learns a model of the mean, so it cannot serve "qte".')
     choices = EffectChoices(estimand, reference, 0.5, trim, None, scale, censoring)
-    plain = study_of(inside(fit), outcome, choices)
+    plain = study_of(inside(fit).written_out(), outcome, choices)
     studies = (plain, plain.doubly_robust(learnt_outcome(plain.fitted, plain.outcome)))
     effects, corrected = (study.compared(study.arms()) for study in studies)
     with np.errstate(invalid="ignore"):  # two infinite ratios have no difference

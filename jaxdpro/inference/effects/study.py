@@ -33,6 +33,7 @@ from jaxdpro.inference.effects.overlap import (
     weight_notes,
 )
 from jaxdpro.inference.effects.weighting import (
+    FirstStep,
     Refitting,
     Task,
     arm_values,
@@ -70,10 +71,12 @@ def make_task(
     design = fitted.design
     size = len(fitted.sample.x)
     x = fitted.sample.x[: design.n]
-    cell_of = distinct_rows(np.column_stack([design.y, x])).inverse
+    order = np.argsort(outcome, kind="stable")
+    cell_of = np.argsort(order)  # equal rows part when a generated regressor moves
+    if fitted.sample.generated is None:
+        cell_of = distinct_rows(np.column_stack([design.y, x])).inverse
     first = np.unique(cell_of, return_index=True)[1]
     totals = np.bincount(cell_of, design.unit_weights)
-    order = np.argsort(outcome, kind="stable")
     rows = pad_repeat(order, size)
     cells = padded_sample(design.y[first], x[first], totals)
     task = Task(
@@ -88,6 +91,7 @@ def make_task(
         np.delete(np.arange(len(design.levels)), reference),
         reference,
         taus,
+        first_step=FirstStep.of(fitted.sample, order, size),
     )
     return task, rows
 
@@ -201,7 +205,8 @@ class EffectStudy(NamedTuple):
             return
         for t, level in enumerate(design.levels):
             own = values[(design.y == t) & (self.counted > 0)]
-            if (events := int(own.sum())) < FEW_ROWS:
+            events = int(own.sum())
+            if events < FEW_ROWS:
                 yield f"Level {level!r} has only {events} event(s), so the interval is unreliable."
 
     def caveats(self) -> list[str]:
@@ -212,7 +217,8 @@ class EffectStudy(NamedTuple):
             said += self.follow_up.fitted.effect_caveats
         if self.augmented is not None and self.augmented.model is None:
             said.append(OUTCOMES_FIXED)
-        if trimmed := int((~self.kept).sum()):
+        trimmed = int((~self.kept).sum())
+        if trimmed:
             said.append(
                 f"Trimming left out {trimmed:,} of {len(self.kept):,} rows, so the effects are for "
                 "the rest."
@@ -280,7 +286,8 @@ def study_of(fitted: Fitted, outcome: Any, chosen: EffectChoices) -> EffectStudy
     levels = fitted.design.levels
     control = cast(Control, fitted.design.control)
     control = control if chosen.reference is None else Control(chosen.reference)
-    if (base := match_level(control.level, levels)) is None:
+    base = match_level(control.level, levels)
+    if base is None:
         raise unknown("reference level", chosen.reference, levels)
     floors = read_trim(chosen.trim, fitted, base)
     if chosen.estimand == "qte" and chosen.outcome_model is not None:

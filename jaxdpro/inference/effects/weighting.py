@@ -11,14 +11,14 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxdpro._errors import InputError
 from jaxdpro._options import Estimand
 from jaxdpro.core.dependence import Dependence
-from jaxdpro.fitting.estimate import estimator_of, treatment_faults
 from jaxdpro.fitting.estimators.base import Problem
 from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.fitting.optimum import estimator_of, treatment_faults
 from jaxdpro.fitting.penalties import Penalty, penalized
 from jaxdpro.fitting.solver import Objective, Sample, Solution, solve, triangular
 from jaxdpro.inference.effects.augmentation import Outcomes
 from jaxdpro.models.binding import BoundModel
-from jaxdpro.runtime.arrays import TINY, AnyArray, group_sums
+from jaxdpro.runtime.arrays import TINY, AnyArray, group_sums, pad_zeros
 from jaxdpro.runtime.compiling import tuned_jit
 from jaxdpro.runtime.devices import device_count, on_cpu
 from jaxdpro.runtime.machine import Advance, across_devices, in_threads, threads
@@ -29,6 +29,38 @@ _AIM = 1e-6
 _REACHED = 1e-12
 
 
+class FirstStep(NamedTuple):
+    """A model's first step, on a task's rows. A draw moves its estimate by Σᵢ (timesᵢ - 1) ψᵢ.
+
+    Attributes:
+        influence: ψ, which is zero on padding.
+        columns: the derivative of x in that estimate, if it made a regressor.
+    """
+
+    influence: Float[AnyArray, "n parameters"]
+    columns: Float[AnyArray, "n d parameters"] | None
+
+    @classmethod
+    def of(cls, sample: Sample, rows: np.ndarray, size: int) -> "FirstStep | None":
+        """Any that a fit's sample has, on these rows of it and then padding."""
+        if sample.generated is not None:
+            directions, (slopes, influence) = jax.tree.map(
+                lambda leaf: pad_zeros(leaf[rows], size), sample.generated
+            )
+            return cls(influence, directions @ slopes)
+        if sample.first_step is None:
+            return None
+        return cls(pad_zeros(sample.first_step[rows], size), None)
+
+    def moved(self, model: BoundModel, theta: PyTree, x: AnyArray, times: Array) -> tuple[Any, Any]:
+        """θ and x, when the rows are drawn so many times."""
+        change = (times - 1) @ self.influence
+        if self.columns is not None:
+            return theta, x + self.columns @ change
+        flat, unravel = ravel_pytree(theta)
+        return unravel(flat.at[np.array(model.first_step)].add(change)), x
+
+
 class Censoring(NamedTuple):
     """The data and the estimate of a model for whether the outcome is seen, at the level `seen`."""
 
@@ -37,6 +69,7 @@ class Censoring(NamedTuple):
     theta: PyTree
     penalty: Penalty
     seen: int
+    first_step: FirstStep | None = None
 
 
 class Task(NamedTuple):
@@ -64,6 +97,7 @@ class Task(NamedTuple):
     means: Float[AnyArray, "n levels"] | None = None
     censoring: Censoring | None = None
     follow_up: Float[AnyArray, " n"] | None = None
+    first_step: FirstStep | None = None
 
 
 class Refitting(NamedTuple):
@@ -94,11 +128,10 @@ def refuse_unless_refittable(fitted: Fitted) -> None:
         raise InputError(
             f"treatment_effects needs a model of a treatment's levels, not {fitted.model.name}."
         )
-    if fitted.model.first_step or fitted.model.thresholds or fitted.design.dependence.lag:
+    if fitted.model.thresholds or fitted.design.dependence.lag:
         raise InputError(
-            "treatment_effects cannot go with a `first_step`, a threshold or `serial`, whose part "
-            "in the error its bootstrap would miss. For a series, pass long stretches as "
-            "`clusters`."
+            "treatment_effects cannot go with a threshold or `serial`, whose part in the error its "
+            "bootstrap would miss. For a series, pass long stretches as `clusters`."
         )
     if not fitted.estimate.at_optimum:
         raise InputError(
@@ -230,7 +263,7 @@ def _of_score(model: BoundModel, task: Task) -> _Refit:
 
 def _of_censoring(model: BoundModel, task: Task) -> _Refit:
     assert task.censoring is not None
-    y, x, theta, penalty, _ = task.censoring
+    y, x, theta, penalty = task.censoring[:4]
     return _Refit(
         Problem(model, theta, Sample(y, x, task.weights)), ravel_pytree(theta)[0], penalty
     )
@@ -282,10 +315,23 @@ def _refitted_probabilities(refit: _Refit, root: Array) -> tuple[Array, Array]:
     return probabilities, solution.converged & ~jnp.stack(list(faults.values())).any()
 
 
+def _resampled(method: Refitting, task: Task, times: Array) -> Task:
+    """The task when its rows are drawn so many times, with any first steps' estimates moved."""
+    task = task._replace(weights=times * task.weights)
+    if task.first_step is not None and method.score is not None:
+        theta, x = task.first_step.moved(method.score, task.theta, task.cells.x, times)
+        task = task._replace(theta=theta, cells=task.cells._replace(x=x))
+    censoring = task.censoring
+    if censoring is not None and censoring.first_step is not None and method.censoring is not None:
+        theta, x = censoring.first_step.moved(method.censoring, censoring.theta, censoring.x, times)
+        task = task._replace(censoring=censoring._replace(theta=theta, x=x))
+    return task
+
+
 def _draw(method: Refitting, key: Array, task: Task, roots: Roots) -> Array:
     """One resample's `arm_values`; NaN if a level is absent, or a refit fails or separates."""
     of_sample = task.weights
-    task = task._replace(weights=task.dependence.resample(key) * of_sample)
+    task = _resampled(method, task, task.dependence.resample(key))
     codes = task.cells.y[task.cell_of]
     usable = task.weights @ (codes == task.reference) > 0
     usable &= ((codes == task.others[:, None]) @ task.weights > 0).all()

@@ -12,12 +12,12 @@ import numpy as np
 from jaxdpro.core.moments import CLIP, standard_scores
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.variance import some_rows
+from jaxdpro.inference.asking import Variables
 from jaxdpro.inference.diagnosis.directions import curves as curves_along
 from jaxdpro.inference.diagnosis.higher_order import HigherOrder, rank_cosines
 from jaxdpro.inference.diagnosis.searches import WIDEST, searches
 from jaxdpro.inference.diagnosis.subgroups import Residuals, Subgroup
 from jaxdpro.inference.diagnosis.terms import SUBGROUPS, Term
-from jaxdpro.inference.hypothesis import Variables
 from jaxdpro.inference.misfit.measure import QUARTERS, TRAINING, Split, Target
 from jaxdpro.runtime.arrays import TINY, ratio
 from jaxdpro.runtime.linalg import reduced_basis

@@ -7,15 +7,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxdpro._errors import InputError
-from jaxdpro.core.moments import ModelEquations
+from jaxdpro.core.moments import Generated, ModelEquations
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.prediction import (
     prediction_gradients,
     predictions_on,
     with_offset_at,
-    without_offset,
 )
+from jaxdpro.inference.hypothesis import own_indexes
 
 Kind = Literal["probability", "mean", "within", "quantile", "transform", "residual"]
 
@@ -96,10 +96,13 @@ def _own_targets(fitted: Fitted, equations: ModelEquations) -> tuple[list[Target
         return [Target("mean", design.y - mean, gradients, mean, slopes)], "mean"
     of_x = scores if equations.instruments is None else np.asarray(equations.instruments)[:n]
     targets = [Target(name, residuals[:, t], of_x[:, t]) for t, name in enumerate(names)]
+    through = equations.generated
     if equations.influence is not None:
-        influence = np.asarray(equations.influence.values)[:n]
+        through = Generated(scores, equations.influence.values)
+    if through is not None:
+        moved, influence = (np.asarray(part)[:n] for part in through)
         targets = [
-            target._replace(through_theta=(scores[:, t], influence))
+            target._replace(through_theta=(moved[:, t], influence))
             for t, target in enumerate(targets)
         ]
     if mean is None:
@@ -107,7 +110,7 @@ def _own_targets(fitted: Fitted, equations: ModelEquations) -> tuple[list[Target
     if design.encoder.endogenous:
         return targets, "residual"
     if design.absorption is not None:  # its means depend on the outcomes, and its index does not
-        index = np.asarray(without_offset(fitted).indexes)[:n, 0]
+        index = np.asarray(own_indexes(model, fitted.data, fitted.estimate))[:n, 0]
         slopes = _slopes(np.exp(index - index.max()), model.limits)
         return [targets[0]._replace(slopes=slopes)], "residual" if model.sees_groups else "within"
     targets[0] = targets[0]._replace(fitted=mean, slopes=_slopes(mean, model.limits))

@@ -8,18 +8,24 @@ import numpy as np
 import pandas as pd
 
 from jaxdpro import _limits
-from jaxdpro._errors import InputError, check_count, check_fraction
+from jaxdpro._errors import InputError, check_count, check_fraction, warn
 from jaxdpro._options import Families, Options
 from jaxdpro.core.moments import standard_scores
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.variance import events_in
-from jaxdpro.inference.conditioning import Tested, conditioned
+from jaxdpro.inference.asking import (
+    Variables,
+    conditioned,
+    conditioner,
+    conditioning_variables,
+    link_of,
+)
 from jaxdpro.inference.diagnosis.directions import Direction
 from jaxdpro.inference.diagnosis.higher_order import by_influence, higher_order
 from jaxdpro.inference.diagnosis.searches import WIDEST
 from jaxdpro.inference.diagnosis.terms import Term
-from jaxdpro.inference.hypothesis import Variables, conditioning_variables, link_points
+from jaxdpro.inference.hypothesis import Tested
 from jaxdpro.inference.misfit.learner import (
     PRODUCT_COLUMNS,
     Learner,
@@ -191,9 +197,9 @@ def _learn(
     advance: Advance,
 ) -> Iterator[_Learnt]:
     """Learn the `targets` of one conditioning set, from its own variables on its own rows."""
-    rows = tested.variables.in_use
-    variables = Variables(tested.variables.values[rows], tested.variables.names)
-    link = link_points(fitted, tested.hypothesis)[rows, : None if tested.holds_x else 0]
+    rows = tested.in_use
+    variables = Variables(np.asarray(tested.values)[rows], list(tested.names))
+    link = link_of(fitted, tested.hypothesis)[rows, : None if tested.holds_x else 0]
     standardized = standard_scores(np.hstack([variables.values, link]))
     d = len(variables.names)
     events = events_in(targets[0].residuals[rows, None])
@@ -261,12 +267,13 @@ def misfit(
     alpha = check_fraction("alpha", alpha)
     if alpha > 0.5:
         raise InputError(f"alpha must be at most 0.5, not {alpha:g}. A 95% bound has alpha=0.05.")
-    fitted, variables = conditioning_variables(inside(fit), condition_on)
+    fitted, variables = conditioning_variables(inside(fit).written_out(), condition_on)
     design = fitted.design
     options = Options(oblique=False, families=families)
     chosen = {"families": list(options.families)} if options.families else {}
     searched = [name for name in WIDEST if name in (options.families or WIDEST)]
-    system = conditioned(fitted, options, variables, condition_on is not None)
+    system = conditioned(fitted, options, conditioner(condition_on), variables)
+    warn(system.doubts)
     split = split_at_random(design, seed)
     targets, kind = targets_of(fitted, system.whole.of_model)
     found: dict[int, _Learnt] = {}

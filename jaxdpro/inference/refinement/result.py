@@ -28,8 +28,8 @@ from jaxdpro.core.kernels.base import shared_kernels
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.inference.asking import options_for, refuse_propensity_kernel
 from jaxdpro.inference.diagnosis.terms import LINK
-from jaxdpro.inference.hypothesis import options_for, refuse_propensity_kernel
 from jaxdpro.inference.refinement.drafts import Draft, written
 from jaxdpro.inference.refinement.search import Search, Step, set_up_like, terms_added
 from jaxdpro.inference.specification import verdict
@@ -107,11 +107,13 @@ def _first_draft(fitted: Fitted) -> Draft:
             'family with one, as in fit(Logit(), "t ~ a + b", data); or change it as '
             "`diagnose` advises."
         )
-    if model.held.any():
+    if model.fixed or model.thresholds:
         raise InputError(
-            "A model with `fixed` parameters, a `first_step` or a threshold cannot be refined. "
-            "Change it as `diagnose` advises."
+            "A model with `fixed` parameters or a threshold cannot be refined, since a new term "
+            "may replace theirs. Change it as `diagnose` advises."
         )
+    if model.first_step and fitted.first is None:
+        raise InputError("This fit was stored without its first step. Fit both steps again.")
     columns = design.regressors.shape[1]
     if not (
         design.encoder.endogenous or takes_any_columns(model.family, columns, len(design.levels))
@@ -245,7 +247,7 @@ def refine(
         >>> jd.refine(fit, max_terms=1).formula
         'smoker ~ mage + medu + I(medu ** 2)'
     """
-    start = inside(fit)
+    start = inside(fit).written_out()
     options = Options.among(locals())
     refuse_propensity_kernel(kernel, "refine")
     check_count("max_terms", max_terms, 0, _limits.ADDED_TERMS)

@@ -13,11 +13,12 @@ from jaxdpro.core.moments import standard_scores
 from jaxdpro.core.projection import linear_form_of
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.checks.doubts import distance_to_limits
-from jaxdpro.fitting.fitted import Choices, Estimation, Fitted, fit_design, set_up_for
+from jaxdpro.fitting.fitted import Fitted, fit_design
 from jaxdpro.fitting.panels import informative
+from jaxdpro.fitting.setup import Choices, Estimation, set_up_for
+from jaxdpro.inference.asking import Variables, equations_of
 from jaxdpro.inference.diagnosis.result import Diagnosis, diagnose_on
 from jaxdpro.inference.diagnosis.terms import Term
-from jaxdpro.inference.hypothesis import Variables, hypothesis_of
 from jaxdpro.inference.refinement.drafts import Change, Draft, Product, proposals, written
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime.arrays import TINY, pad_zeros, with_intercept
@@ -74,7 +75,7 @@ def evidence_for(wider: np.ndarray, fitted: Fitted, options: Options) -> Evidenc
     known = _basis(_within(design, design.regressors[:, design.exogenous]))
     new = _within(design, wider)
     new = _basis(new - known @ (known.T @ new))
-    form = linear_form_of(hypothesis_of(fitted, options)[0])
+    form = linear_form_of(equations_of(fitted, options))
     by_equation = form.contributions(pad_zeros(new, form.residuals.shape[1]))
     pairs = list(zip(form.residuals, by_equation, strict=True))
     statistics = [(0.0, 0.0)]
@@ -167,12 +168,12 @@ def terms_added(steps: list[Step]) -> int:
 
 
 def set_up_like(fitted: Fitted, design: Design) -> tuple[BoundModel, Estimation]:
-    """The fit's model, penalty, optimizer and number of starts, for other columns."""
+    """The fit's model, penalty, optimizer, number of starts and first step, for other columns."""
     own = fitted.estimation
     starts = 1 if own.starts is None else len(own.starts) + 1
-    return set_up_for(
-        design, fitted.model.family, Choices(own.optimizer, own.given_penalty, starts)
-    )
+    earlier = None if fitted.first is None else fitted.first.theta
+    choices = Choices(own.optimizer, own.given_penalty, starts, first_step=earlier)
+    return set_up_for(design, fitted.model.family, choices)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -206,8 +207,10 @@ class Search:
         """Fit the search's rows of a design, whose knots and levels are those of all rows."""
         if design is self.start.design and self.rows.all():
             return self.start
-        part = design if self.rows.all() else design.keeping(self.rows, [])
-        return fit_design(*set_up_like(self.start, part), part)
+        first = self.start.first
+        if not self.rows.all():
+            design, first = self.start.both_steps_on(design, self.rows)
+        return fit_design(*set_up_like(self.start, design), design, first)
 
     def diagnose(self, fitted: Fitted) -> Diagnosis:
         return diagnose_on(fitted, self.variables, self.options)
@@ -223,7 +226,8 @@ class Search:
                 continue
             wider = design.regressors[self.rows][:, design.exogenous]
             evidence = evidence_for(wider, fitted, self.options)
-            found += [(evidence.excess, change, design)] * (evidence.pvalue <= _CLEAR)
+            if evidence.pvalue <= _CLEAR:
+                found.append((evidence.excess, change, design))
         # A strong square swells its own robust variance, so either statistic may speak for it.
         best = np.max([np.ones(2), *(excess for excess, _, _ in found)], axis=0)
         found.sort(key=lambda one: -min((one[0] / best).max(), _SHARE))

@@ -42,8 +42,28 @@ class Linear(SingleIndex):
 
     def log_likelihood(self, losses: np.ndarray, y: PyTree, weights: np.ndarray) -> float:
         """That of normal errors with variances inverse to the weights, whatever their scale."""
-        variance = 2 * np.mean(weights * losses)
-        return float(np.log(weights).sum() - len(weights) * (np.log(2 * np.pi * variance) + 1)) / 2
+        return _of_normal_errors(losses, weights, np.ones(len(losses)))
+
+
+def _of_normal_errors(losses: np.ndarray, weights: np.ndarray, counts: np.ndarray) -> float:
+    variance = 2 * np.average(weights * losses, weights=counts)
+    return float(counts @ (np.log(weights) - np.log(2 * np.pi * variance) - 1)) / 2
+
+
+def log_likelihood_of(
+    model: Model,
+    losses: np.ndarray,
+    y: PyTree,
+    weights: np.ndarray | None,
+    counts: np.ndarray | None,
+) -> float | None:
+    """A model's log-likelihood for rows that may each stand for several."""
+    weights = np.ones(len(losses)) if weights is None else weights
+    if counts is None:
+        return model.log_likelihood(losses, y, weights)
+    if isinstance(model, Linear):
+        return _of_normal_errors(losses, weights, counts)
+    return model.log_likelihood(losses, y, weights * counts)
 
 
 class Poisson(SingleIndex):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxdpro._errors import InputError
-from jaxdpro.models.base import Instruments, Model, TwoStep, has_distribution
+from jaxdpro.models.base import Instruments, Model, TwoStep, has_distribution, is_built_in
 from jaxdpro.models.families.means import Linear, Poisson
 from jaxdpro.models.families.treatments import Logit
 from jaxdpro.models.pytrees import INTERCEPT
@@ -24,6 +24,7 @@ class Roles(NamedTuple):
         columns: how many there are, not counting an offset.
         excluded: the places of the instruments that have no coefficient.
         factors: how many are absorbed.
+        offset: whether x has an offset, as its last column.
     """
 
     columns: int
@@ -31,6 +32,7 @@ class Roles(NamedTuple):
     excluded: tuple[int, ...] = ()
     factors: int = 0
     intercept: bool = True
+    offset: bool = False
 
 
 class InstrumentedLinear(Model):
@@ -187,12 +189,17 @@ def exact_limits(model: Model) -> tuple[float, ...]:
     return _LIMITS[type(model)]
 
 
+def reads_no_first_step(model: Model) -> bool:
+    """Whether it is a built-in family, which a first step can reach only through a regressor."""
+    return is_built_in(model) or type(model) in _LIMITS
+
+
 def is_conditional(model: Model) -> bool:
     """Whether absorbing effects makes it a conditional logit."""
     return type(model) in (Logit, ConditionalLogit)
 
 
-def family_for(model: Model, roles: Roles, offset: bool) -> Model:
+def family_for(model: Model, roles: Roles) -> Model:
     """The model for columns with these roles. Under absorbed effects, x's last is their offset."""
     found: Model
     if roles.endogenous:
@@ -211,5 +218,5 @@ def family_for(model: Model, roles: Roles, offset: bool) -> Model:
         )
     else:
         found = ConditionalLogit()
-    found._offsets = int(offset or bool(roles.factors))
+    found._offsets = int(roles.offset or bool(roles.factors))
     return found

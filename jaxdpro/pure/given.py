@@ -1,4 +1,4 @@
-"""The pure layer: arrays in, arrays out, under `jax.jit` and `jax.vmap`."""
+"""The statistic and the paper's kernel alone, for residuals and scores that are given as arrays."""
 
 import functools
 from typing import Any, NamedTuple
@@ -11,18 +11,16 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxdpro._errors import InputError
 from jaxdpro._options import Multipliers, Options, ProjectionChoice
 from jaxdpro._pickles import pickled
-from jaxdpro.core.dependence import Independent
 from jaxdpro.core.kernels.base import BuiltKernel, in_panels
 from jaxdpro.core.kernels.half_spaces import HalfSpaceKernel
 from jaxdpro.core.moments import GivenEquations
-from jaxdpro.core.projection import project_off_scores
-from jaxdpro.core.statistic import run_test
+from jaxdpro.core.statistic import run_usual_test
 from jaxdpro.execution.exact import in_program
 from jaxdpro.runtime.arrays import distinct_rows
 
 
 class CvMResult(NamedTuple):
-    """What `cvm_test` returns.
+    """What `core.spec_test` and `cvm_test` return.
 
     Attributes:
         statistic: the Cramér–von Mises statistic.
@@ -114,15 +112,8 @@ def cvm_test(
         raise InputError("level_weights must have shape (T,), and instruments that of scores.")
     h = None if h is None else h.swapaxes(0, 1)
     equations = GivenEquations(e.T, g.swapaxes(0, 1), h, a, joint=projection == "joint")
-    found = run_test(
-        equations,
-        project_off_scores(equations),
-        [BuiltKernel(in_panels(matrix))],
-        Independent(len(e)),
-        in_program(key, multipliers),
-        n_boot,
-        calibrate,
-    )
+    kernels = [BuiltKernel(in_panels(matrix))]
+    found = run_usual_test(equations, kernels, in_program(key, multipliers), n_boot, calibrate)
     return CvMResult(*(jnp.asarray(v[0]) for v in (found.observed, found.pvalues, found.draws)))
 
 
