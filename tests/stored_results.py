@@ -13,6 +13,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import jaxdpro as jd
 from configs import designs
@@ -52,6 +53,11 @@ def _grid():
     rivals = {"own": lambda key, y, x, theta: jax.random.uniform(key)}
     known = {"truth": {"x1": 0.4}, "null": {"bend": 0}}
     return jd.simulate_grid(design, {"bend": [0, 1]}, reps=8, n_boot=199, rivals=rivals, **known)
+
+
+def _two_steps():
+    first = jd.fit(jd.Linear(), "y ~ a + b", DATA)
+    return jd.fit(jd.Logit(), "t ~ y + score", DATA.assign(score=first.residuals), first_step=first)
 
 
 def _pure():
@@ -98,8 +104,17 @@ LATER_RESULTS = {
     "effects by level": RESULTS["effects"],
 }
 STUDIES = {"grid": _grid, "batch with estimates": lambda: _grid().results[1]}
+OF_THE_CORE = {
+    "counts": lambda: jd.fit(jd.Logit(), "t ~ a + b + c", DATA, counts=1 + DATA.index % 3),
+    "generated regressor": _two_steps,
+    "pure estimate": lambda: jd.core.fit(jd.Logit(), DATA.t.to_numpy(), DATA[COLUMNS].to_numpy()),
+}
 # What each archive holds. Those that are not named here have `RESULTS`.
-IN_ARCHIVE = {"later-pickles-1": LATER_RESULTS, "later-pickles-2": STUDIES}
+IN_ARCHIVE = {
+    "later-pickles-1": LATER_RESULTS,
+    "later-pickles-2": STUDIES,
+    "later-pickles-3": OF_THE_CORE,
+}
 
 
 def stored_numbers(result):
@@ -108,6 +123,8 @@ def stored_numbers(result):
         return {"table": result.table, "residuals": result.residuals[:5], "n": result.n}
     if isinstance(result, jd.SpecResult | jd.core.CvMResult):
         return golden.tested(result)
+    if isinstance(result, jd.core.Estimate):
+        return {"theta": ravel_pytree((result.theta, result.std_errors))[0]}
     if isinstance(result, jd.Diagnosis):
         return golden.diagnosed(result)
     if isinstance(result, jd.ConfidenceSet):
@@ -129,6 +146,8 @@ def computed_numbers(result):
     """What a loaded result can still be asked, without a function of the user's."""
     if isinstance(result, jd.Fit):
         return golden.tested(jd.spec_test(result))
+    if isinstance(result, jd.core.Estimate):
+        return golden.tested(jd.core.spec_test(jax.random.key(0), result))
     if isinstance(result, jd.Diagnosis):
         axes = result.plot(1).axes[-1]
         band = np.abs(axes.collections[0].get_paths()[0].vertices[:, 1]).max()

@@ -26,8 +26,6 @@ LATER = [
     for archive, results in stored_results.IN_ARCHIVE.items()
     for name in results
 ]
-every_archive = pytest.mark.parametrize("path", ARCHIVES, ids=lambda path: path.stem)
-every_result = pytest.mark.parametrize("name", stored_results.RESULTS)
 
 
 def stored(path, member):
@@ -70,8 +68,14 @@ def test_a_stored_result_opens_whole_and_can_be_stored_again(path, name):
 
 
 @pytest.mark.system
-@every_archive
-@every_result
+@pytest.mark.parametrize(
+    ("path", "name"),
+    [
+        *itertools.product(ARCHIVES, stored_results.RESULTS),
+        *((FIXTURES / "later-pickles-3.zip", name) for name in stored_results.OF_THE_CORE),
+    ],
+    ids=lambda value: getattr(value, "stem", value),
+)
 def test_a_stored_result_is_tested_plotted_and_refitted(path, name, monkeypatch):
     result = pickle.loads(stored(path, f"{name}.pickle"))
     with monkeypatch.context() as patch:

@@ -245,7 +245,8 @@ def _as_the_source_shows_it(source: Source, design: Design) -> Fitted:
     model, estimation = set_up_for(design, source.model, Choices(theta=source.theta), source.name)
     model = dataclasses.replace(model, named_by_column={})
     reported = None
-    if (index := source.linear_index) is not None:
+    index = source.linear_index
+    if index is not None:
         names = _coefficient_names(index, design)
         if index.coefficients is None:
             model = dataclasses.replace(model, parameter_names=names)
@@ -265,7 +266,8 @@ def adopt(source: Source, design: Design) -> Fit:
     rows = dataclasses.replace(rows, kept=rows.kept[design.rows.kept], from_source=True)
     encoder = design.encoder
     notes = (*source.notes, *design.notes)
-    if (index := source.linear_index) is not None:
+    index = source.linear_index
+    if index is not None:
         encoder = dataclasses.replace(encoder, intercept=index.intercept)
     design = dataclasses.replace(design, rows=rows, encoder=encoder, notes=notes)
     result = Fit(_as_the_source_shows_it(source, design))

@@ -96,7 +96,8 @@ def _refitted(source: Regressed, formula: str) -> Fit:
     table = fit.table
     gaps = table["estimate"].sub(theirs, fill_value=0).abs()
     allowed = _OF_ESTIMATE * table["estimate"].abs() + _OF_ERROR * table["std_error"].fillna(0)
-    if differing := list(gaps.index[~(gaps <= allowed.reindex(gaps.index))]):
+    differing = list(gaps.index[~(gaps <= allowed.reindex(gaps.index))])
+    if differing:
         raise InputError(
             f"The coefficients of {source.name} for {listed(differing)} cannot be reproduced on "
             "its rows. It has not converged, or uses a feature that is not supported. Fit the "
@@ -200,7 +201,7 @@ def _matrices_of_pyfixest(
         instruments = exogenous.loc[:, ~exogenous.columns.isin(regressors.columns)]
     parts = (regressors.loc[:, used & side] for side in (~is_endogenous, is_endogenous))
     dropped = [name for name in regressors.columns[~used] if name != INTERCEPT]
-    notes = [f"pyfixest dropped {listed(dropped)} as collinear."] * bool(dropped)
+    notes = [f"pyfixest dropped {listed(dropped)} as collinear."] if dropped else []
     return _Matrices(outcome, next(parts), next(parts), instruments, absorbed), notes
 
 
@@ -232,7 +233,8 @@ def from_pyfixest(results: Any, *, clusters: Any = None) -> Fit:
     own = functools.partial(attribute_of, results)
     if hasattr(results, "fetch_model"):
         raise InputError("These results hold several models. Pass one, as results.fetch_model(0).")
-    if (method := own("_method")) not in ("feols", "fepois"):
+    method = own("_method")
+    if method not in ("feols", "fepois"):
         raise InputError(f"pyfixest's {method} is not supported. Its feols and fepois are.")
     if type(results).__name__ == "FeolsCompressed":
         raise InputError(
@@ -362,9 +364,11 @@ def from_linearmodels(results: Any, *, clusters: Any = None) -> Fit:
         0.548
     """
     _from_library(results, "linearmodels")
-    if (theirs := getattr(results, "model", None)) is None:
+    theirs = getattr(results, "model", None)
+    if theirs is None:
         raise InputError("Pass the results of the model's `fit`, and not the model.")
-    if (name := type(theirs).__name__) not in ("IV2SLS", "IVGMM", "PanelOLS"):
+    name = type(theirs).__name__
+    if name not in ("IV2SLS", "IVGMM", "PanelOLS"):
         raise InputError(f"linearmodels' {name} is not supported. IV2SLS, IVGMM and PanelOLS are.")
     if clusters is None:
         clusters = _clusters_of_linearmodels(results, is_panel=name == "PanelOLS")

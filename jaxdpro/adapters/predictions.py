@@ -70,7 +70,7 @@ def _probabilities(
         places = columns_by_level(design.levels, pd.RangeIndex(2), False, "predicted")[0]
         level = design.levels[places.index(1)]
         note = f"`predicted` was taken as the probability that {design.outcome} = {level!r}."
-        return np.hstack([1 - values, values])[:, places], [note] * (places != [0, 1])
+        return np.hstack([1 - values, values])[:, places], [] if places == [0, 1] else [note]
     if values.shape[1] != count:
         raise InputError(
             f"`predicted` has {values.shape[1]} column(s), and {design.outcome!r} has the {count} "

@@ -5,7 +5,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,7 @@ def holm(pvalues: np.ndarray) -> np.ndarray:
     return adjusted
 
 
-Group = pd.DataFrame | Rows
+Group: TypeAlias = pd.DataFrame | Rows
 
 
 def _first_step_within(

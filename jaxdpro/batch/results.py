@@ -84,7 +84,8 @@ class BatchResult(Summary):
     @property
     def oblique(self) -> np.ndarray:
         """True where a test projected along the estimator's own instruments."""
-        if (chosen := self._options.get("oblique")) is not None:
+        chosen = self._options.get("oblique")
+        if chosen is not None:
             return np.full(len(self.failed), chosen)
         return (np.asarray(self._records.doubts) & Doubt.NEEDS_OBLIQUE.value) > 0
 

@@ -81,7 +81,8 @@ def spec_test_batch(
         [0.97, 0.725, 0.055, 0.48]
     """
     first_data = None
-    if isinstance(first_step := options.get("first_step"), tuple) and first_step:
+    first_step = options.get("first_step")
+    if isinstance(first_step, tuple) and first_step:
         options["first_step"] = first_step[0]
         first_data = first_step[1:]
     settings = read_settings(model, {**options, "test": test})
@@ -208,6 +209,7 @@ class Simulation:
                 if store:
                     store.add(block)
                 advance(len(block.records.pvalues) / reps)
-        if missing := int((rows.statuses == NOT_RUN).sum()):
+        missing = int((rows.statuses == NOT_RUN).sum())
+        if missing:
             raise RuntimeError(f"{missing:,} replications were not computed.")
         return BatchResult(rows, plan.facts, self._options, plan.reasons, plan.parameters)

@@ -115,7 +115,8 @@ def _given_unasked(chapter: Chapter, title: str, what: str) -> Iterator[None]:
     try:
         yield
     except (InputError, FitError) as error:
-        warn(notes := [f"There is no estimate of {what}: {error}"])
+        notes = [f"There is no estimate of {what}: {error}"]
+        warn(notes)
         chapter.parts.append(Part(Document(title, notes=notes)))
 
 
@@ -132,7 +133,8 @@ def _add_marginal_effects(chapter: Chapter, fitted: Fit) -> None:
     with warnings.catch_warnings(record=True) as caught:
         effects = fitted.marginal_effects()
     chapter.values["marginal_effects"] = frame = effects.reset_index()
-    warn(notes := [str(warning.message) for warning in caught])
+    notes = [str(warning.message) for warning in caught]
+    warn(notes)
     on = effects.columns.name or "the prediction"
     table = Table(f"Average effects on {on}, with 95% intervals", frame)
     chapter.parts.append(Part(Document("Marginal effects", tables=[table], notes=notes)))
@@ -140,7 +142,8 @@ def _add_marginal_effects(chapter: Chapter, fitted: Fit) -> None:
 
 def _censoring(job: Job, fitted: Fit) -> Fit | None:
     """A logit for whether the outcome is seen, on the score's rows. It needs no left side."""
-    if (formula := job.keys.censoring) is None:
+    formula = job.keys.censoring
+    if formula is None:
         return None
     rows = inside(fitted).design.rows
     rows = rows.keeping(~rows.is_repeat)
@@ -172,9 +175,12 @@ def _add_effects(chapter: Chapter, job: Job, fitted: Fit) -> None:
     plots = [functools.partial(effects.plot, kind) for kind in ("overlap", "balance")]
     chapter.add("effects", effects, *plots)
     how = [f"{keys.estimand.upper()} on {keys.outcome}{AS_SCALE[keys.scale]}"]
-    how += ["doubly robust"] * (job.outcome_model is not None)
-    how += ["weighted for censoring"] * (keys.censoring is not None)
-    how += [f"{effects.n_trimmed:,} rows trimmed"] * (keys.trim is not None)
+    if job.outcome_model is not None:
+        how.append("doubly robust")
+    if keys.censoring is not None:
+        how.append("weighted for censoring")
+    if keys.trim is not None:
+        how.append(f"{effects.n_trimmed:,} rows trimmed")
     table = effects.table.reset_index()
     # A doubly robust effect has been corrected already, and a quantile has no outcome model.
     if keys.shift and job.outcome_model is None and keys.estimand != "qte":

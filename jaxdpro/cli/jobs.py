@@ -152,7 +152,8 @@ def check_first_steps(jobs: list[Job]) -> None:
     """A `first_step` is the name of one earlier model, which is fitted on all rows together."""
     for place, job in enumerate(jobs):
         earlier = [other.name for other in jobs[:place] if not other.keys.by]
-        if (name := job.keys.first_step) is not None and earlier.count(name) != 1:
+        name = job.keys.first_step
+        if name is not None and earlier.count(name) != 1:
             raise InputError(
                 f"`first_step` must be the name of just one earlier model, not {name!r}. Those "
                 f"before {job.name!r} are: {listed(earlier) or 'none'}."

@@ -6,7 +6,7 @@ allows for the estimation of θ.
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -90,94 +90,6 @@ class EstimationEffect(NamedTuple):
         return product(self.scores, product(self.influence.mT, multipliers))
 
 
-class Equations(Protocol):
-    """What the test reads of the equations. Rows that are padding are zero throughout."""
-
-    @property
-    def residuals(self) -> Float[AnyArray, "equations n"]:
-        """e, times any sampling weights."""
-
-    @property
-    def scores(self) -> Float[AnyArray, "equations n p"]:
-        """G, as far as it is a function of x, times any sampling weights."""
-
-    @property
-    def instruments(self) -> Float[AnyArray, "equations n p"] | None:
-        """H, along which the scores are projected out. None stands for G itself."""
-
-    @property
-    def estimation_effect(self) -> EstimationEffect | None:
-        """The rest of G, with ψ. It is None where all of G is a function of x."""
-
-    @property
-    def demeaning(self) -> Demeaning | None:
-        """The projection off any absorbed effects."""
-
-    @property
-    def sampling(self) -> "Sampling":
-        """Which rows have the equations, and how they were drawn."""
-
-    @property
-    def conditioning(self) -> Float[AnyArray, "rows d"] | None:
-        """The points that the kernels compare. It is None if the kernels are given as matrices."""
-
-    @property
-    def joint(self) -> bool:
-        """Whether the equations are stacked into one system, which has one projection."""
-
-    @property
-    def carries_error(self) -> bool:
-        """Whether some parameters come from another step or equation, whose noise is not e's."""
-
-    @property
-    def variance_ratios(self) -> Float[AnyArray, " equations"] | None:
-        """The model's own variance of each residual over its mean square, if the model has one."""
-
-    @property
-    def floored(self) -> bool:
-        """Whether the draws are raised where the residuals understate the errors."""
-
-    @property
-    def typical_residuals(self) -> Float[AnyArray, "equations n"] | None:
-        """Residuals of the size that a model of their variance expects, if the draws need one."""
-
-    def weights(self, sums_of_squares: Float[AnyArray, " equations"]) -> AnyArray:
-        """a(t), which may depend on the size of each equation's projected residuals."""
-
-    def without_outcomes(self) -> "Equations":
-        """Equations with the same rows and scores, but residuals of 1 and no joint projection."""
-
-
-@dataclasses.dataclass(frozen=True)
-class GivenEquations:
-    """Equations that are tested just as their arrays are given. `level_weights` is a(t)."""
-
-    residuals: Float[AnyArray, "equations n"]
-    scores: Float[AnyArray, "equations n p"]
-    instruments: Float[AnyArray, "equations n p"] | None
-    level_weights: Float[AnyArray, " equations"]
-    joint: bool = False
-
-    estimation_effect = None
-    demeaning = None
-    conditioning = None
-    variance_ratios = None
-    floored = False
-    typical_residuals = None
-    carries_error = False
-
-    @property
-    def sampling(self) -> "Sampling":
-        present = namespace_of(self.residuals).ones_like(self.residuals[0])
-        return Sampling(present, None, Independent(len(present)))
-
-    def weights(self, sums_of_squares: AnyArray) -> AnyArray:
-        return self.level_weights
-
-    def without_outcomes(self) -> "GivenEquations":
-        return dataclasses.replace(self, residuals=0 * self.residuals + 1, joint=False)
-
-
 class Sampling(NamedTuple):
     """How the rows were drawn.
 
@@ -243,13 +155,17 @@ class FittedEquations:
     """Some combinations of a fitted model's equations, under its sampling weights s.
 
     The residuals are s∘e and the scores s∘G. The instruments are H, or else G, without the weights.
+    Rows that are padding are zero throughout.
 
     Attributes:
         combinations: of equations in the same units, such as probabilities. None tests the model's
             equations as they are.
         equation_weights: a(t).
         equalize: divide each equation by its mean square, as those in different units need.
+        joint: whether the equations are stacked into one system, which has one projection.
         probabilities: of a treatment's levels, if the equations are theirs.
+        conditioning: the points that the kernels compare, unless those are given as matrices.
+        carries_error: whether some parameters come from another step or equation.
         oblique: a variance by which the instruments are divided, as a quasi-likelihood's are.
         expected_squares: E[e² | x] under some model, up to a factor for each equation.
         factors: functions of x, by which the residuals and their scores are multiplied.
@@ -270,20 +186,37 @@ class FittedEquations:
     factors: Float[AnyArray, "tested n"] | None = None
     may_floor: bool = static(True)
 
+    @classmethod
+    def given(
+        cls, equations: ModelEquations, weights: AnyArray, joint: bool = False
+    ) -> "FittedEquations":
+        """Equations that are tested just as they are, on independent rows."""
+        present = namespace_of(equations).ones_like(equations.residuals[:, 0])
+        return cls(
+            equations,
+            Sampling(present, None, Independent(len(present))),
+            None,
+            weights,
+            joint=joint,
+        )
+
     @property
     def row_weights(self) -> AnyArray:
         return self.sampling.row_weights
 
     @property
-    def residuals(self) -> AnyArray:
+    def residuals(self) -> Float[AnyArray, "tested n"]:
+        """e, times any sampling weights."""
         return self._tested(self.of_model.residuals, self.sampling.row_weights)
 
     @property
-    def scores(self) -> AnyArray:
+    def scores(self) -> Float[AnyArray, "tested n p"]:
+        """G, as far as it is a function of x, times any sampling weights."""
         return self._tested(self._scores(of_x=True), self.sampling.row_weights)
 
     @property
     def instruments(self) -> AnyArray | None:
+        """H, along which the scores are projected out. None stands for G itself."""
         instruments = self.of_model.instruments
         if self.of_model.influence is not None:
             instruments = None
@@ -300,6 +233,7 @@ class FittedEquations:
 
     @property
     def estimation_effect(self) -> EstimationEffect | None:
+        """The rest of G, with ψ. It is None where all of G is a function of x."""
         through = []
         if self.of_model.influence is not None:
             through.append((self._scores(of_x=False), self.of_model.influence.values))
@@ -313,6 +247,7 @@ class FittedEquations:
 
     @property
     def demeaning(self) -> Demeaning | None:
+        """The projection off any absorbed effects."""
         effects = self.of_model.effects
         if effects is None:
             return None
@@ -324,19 +259,23 @@ class FittedEquations:
 
     @property
     def present(self) -> AnyArray:
+        """1 for each row that has the equations."""
         return self.sampling.present
 
     @property
     def variance_ratios(self) -> AnyArray | None:
+        """The model's own variance of each residual over its mean square, if the model has one."""
         return self.of_model.variance_ratios
 
     @property
     def floored(self) -> bool:
+        """Whether the draws are raised where the residuals understate the errors."""
         is_needed = self.expected_squares is not None or self.of_model.effects is not None
         return self.may_floor and is_needed
 
     @property
     def typical_residuals(self) -> AnyArray | None:
+        """Residuals of the size that a model of their variance expects, if the draws need one."""
         if self.expected_squares is None:
             return None
         sizes = root(self.expected_squares) * self.sampling.row_weights
@@ -355,11 +294,13 @@ class FittedEquations:
         return (picks @ self.probabilities.T) * ((1 - picks) @ self.probabilities.T)
 
     def weights(self, sums_of_squares: AnyArray) -> AnyArray:
+        """a(t), which may depend on the size of each equation's projected residuals."""
         if self.equalize and not self.joint:
             return ratio(self.sampling.copies.sum() * self.equation_weights, sums_of_squares)
         return self.equation_weights
 
     def without_outcomes(self) -> "FittedEquations":
+        """Equations with the same rows and scores, but residuals of 1 and no joint projection."""
         residuals, scores, instruments, influence = self.of_model[:4]
         xp = namespace_of(self)
         if influence is not None and instruments is not None:
@@ -461,6 +402,14 @@ def centred(x: AnyArray, present: AnyArray, standardize: bool) -> AnyArray:
     for at in parts:
         points[at] = of_rows(x[at])
     return points
+
+
+def dummies_in(x: Float[AnyArray, "n d"], present: AnyArray) -> tuple[Bool[Any, " d"], Any, Any]:
+    """Which columns have just two values on the `present` rows; and each one's least and most."""
+    used = present[:, None] > 0
+    low = x.min(0, where=used, initial=np.inf)
+    high = x.max(0, where=used, initial=-np.inf)
+    return (((x == low) != (x == high)) | ~used).all(0), low, high
 
 
 def standard_scores(x: np.ndarray, standardize: bool = True) -> np.ndarray:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxdpro.core.absorption import ABSORBED, Demeaning
 from jaxdpro.core.dependence import Dependence
-from jaxdpro.core.moments import Equations, EstimationEffect, FittedEquations
+from jaxdpro.core.moments import EstimationEffect, FittedEquations
 from jaxdpro.runtime.arrays import AnyArray, each, group_sums, namespace_of, product, static
 from jaxdpro.runtime.linalg import orthonormal_basis, pseudo_inverse
 
@@ -48,7 +48,7 @@ def _basis(columns: Float[AnyArray, "equations n p"], demeaning: Demeaning | Non
     return orthonormal_basis(demeaning.apply(basis)[0], negligible=ABSORBED)[None]
 
 
-def project_off_scores(equations: Equations) -> ScoreProjection:
+def project_off_scores(equations: FittedEquations) -> ScoreProjection:
     """The equations' M, at any rank. Without instruments it is the paper's least squares."""
     scores = equations.scores
     instruments = equations.instruments
@@ -90,7 +90,9 @@ class Process(NamedTuple):
     counts: Float[AnyArray, " n"] | None = None
 
 
-def process_of(equations: Equations, projection: Projection, dependence: Dependence) -> Process:
+def process_of(
+    equations: FittedEquations, projection: Projection, dependence: Dependence
+) -> Process:
     counts = equations.sampling.counts
     return Process(equations.residuals, equations.estimation_effect, projection, dependence, counts)
 

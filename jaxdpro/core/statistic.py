@@ -20,7 +20,7 @@ from jaxdpro._errors import Status
 from jaxdpro.core.absorption import scrambled
 from jaxdpro.core.dependence import Dependence, QuadraticForms, SquaredLength
 from jaxdpro.core.kernels.base import Kernel, QuadraticForm
-from jaxdpro.core.moments import Equations
+from jaxdpro.core.moments import FittedEquations
 from jaxdpro.core.projection import (
     Process,
     Projection,
@@ -202,7 +202,7 @@ def quadratic_forms(
 
 
 def run_test(
-    equations: Equations,
+    equations: FittedEquations,
     projection: Projection,
     kernels: Sequence[Kernel],
     dependence: Dependence,
@@ -257,7 +257,7 @@ def run_test(
 
 
 def run_usual_test(
-    equations: Equations,
+    equations: FittedEquations,
     kernels: Sequence[Kernel],
     execution: Execution,
     n_boot: int,
@@ -271,7 +271,7 @@ def run_usual_test(
 
 
 def _squared_length(
-    equations: Equations, dependence: Dependence, bootstrap: Bootstrap, a: AnyArray
+    equations: FittedEquations, dependence: Dependence, bootstrap: Bootstrap, a: AnyArray
 ) -> SquaredLength:
     """|w|² as the dependence measures it: for each equation, or for a joint system as a whole.
 
@@ -291,7 +291,7 @@ def _squared_length(
 
 
 def _variance_inflation(
-    equations: Equations, process: Process, bootstrap: Bootstrap, lengths: AnyArray
+    equations: FittedEquations, process: Process, bootstrap: Bootstrap, lengths: AnyArray
 ) -> Float[AnyArray, "statistics 1"] | float:
     """How much larger the draws would be if the residuals were the errors. It is at least 1.
 

@@ -377,7 +377,8 @@ def make_design(
     _refuse_outcome_as_instrument(outcome["y"], inputs.encoder)
     codes = {}
     for name in (name for name in extras if name != "weights"):
-        frames.refuse_missing(labels := extras[name][inputs.keep], name)
+        labels = extras[name][inputs.keep]
+        frames.refuse_missing(labels, name)
         codes[name] = pd.factorize(labels)[0]
         notes += _rounding_notes(labels, name)
     units = codes["groups"] if np.any(codes.get("groups")) else None  # one series has none

@@ -116,7 +116,8 @@ class Encoder:
         """x for the tidied variables of new rows, none of which may depend on another."""
         x = self.matrix(variables)
         frames.refuse_not_finite(x, self.columns, variables.index)
-        if rows := self._telling_rows:
+        rows = self._telling_rows
+        if rows:
             together = self.matrix(pd.concat([self.variables.iloc[rows], variables]))
             self._refuse_dependent(self._differing(together, np.vstack([self.x[rows], x])))
         return x
@@ -258,7 +259,8 @@ def _by_name(encoder: Encoder) -> Iterator[_Factor]:
     """The factors that a formula has coded, by any contrasts."""
     places = defaultdict(list)
     for place, column in enumerate(encoder.columns):
-        if coded := _CODED.fullmatch(column):
+        coded = _CODED.fullmatch(column)
+        if coded:
             places[coded["factor"]].append(place)
     for name, own in places.items():
         cells = pd.DataFrame(encoder.x[:, own]).groupby(list(range(len(own)))).ngroup().to_numpy()

@@ -34,7 +34,8 @@ def _own_label(frame: pd.DataFrame) -> str | None:
     """The last row's word for a total, unless other rows have it too, as a firm's name."""
     labels = (frame.index.get_level_values(level) for level in range(frame.index.nlevels))
     for values in (*labels, *(values for _, values in frame.items())):
-        if is_label(last := values.array[-1]) and values.isin([last]).sum() == 1:
+        last = values.array[-1]
+        if is_label(last) and values.isin([last]).sum() == 1:
             return last.strip()
     return None
 
@@ -211,7 +212,8 @@ class Rows:
     ) -> np.ndarray | slice:
         """Places by position, for want of labels, unless the values show them to be wrong."""
         own = None if self.frame is None else self.frame.iloc[self.kept]
-        if own is not None and (name := reordered_column(own, table.iloc[places], table)):
+        name = None if own is None else reordered_column(own, table.iloc[places], table)
+        if name:
             raise InputError(
                 f"`{what}` has the values of the data's column {name!r} in another order, and no "
                 "index to match them by. Pass the column's name, or `.to_numpy()` to match the "

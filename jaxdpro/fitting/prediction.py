@@ -140,7 +140,8 @@ def _with_effects(
 def predictions_for(fitted: Fitted, data: Any) -> np.ndarray:
     fitted.predictor()  # its refusal comes before any about the data
     x, complete = read_new_rows(fitted.design.encoder, data)
-    if (absorption := fitted.design.absorption) is not None:
+    absorption = fitted.design.absorption
+    if absorption is not None:
         levels = [own[complete] for own in absorption.levels_in(data)]
         x, is_known = _with_effects(fitted, absorption, x, levels)
         note = (
@@ -155,9 +156,11 @@ def predictions_for(fitted: Fitted, data: Any) -> np.ndarray:
     if not len(x):
         return result
     result[complete] = found = predictions_on(fitted, pad_repeat(x, padded_size(len(x))))[: len(x)]
-    if undefined := int((~np.isfinite(found)).reshape(len(x), -1).any(1).sum()):
+    undefined = int((~np.isfinite(found)).reshape(len(x), -1).any(1).sum())
+    if undefined:
         warn([f"The model's prediction is NaN or infinite for {undefined:,} complete row(s)."])
-    if fitted.has_aliased_columns and (flat := _flat_directions(fitted)) is not None:
+    flat = _flat_directions(fitted) if fitted.has_aliased_columns else None
+    if flat is not None:
         is_lost = np.concatenate([flat.moves(one).any(1) for one in _gradient_blocks(fitted, x)])
         then = "The penalty decides it." if fitted.penalty.active else "It is NaN."
         start = f"The data do not determine the prediction for {is_lost.sum():,} row(s)"
@@ -214,7 +217,8 @@ def _variance_with_effects(fitted: Fitted, change: Slope | Contrast, of_theta: n
     units = np.asarray(design.dependence.units)
     spent = design.absorption.levels_across(units)
     variance = float(design.dependence.meat(influence[:, None])[0, 0])
-    if nested := [own for own in design.absorption.codes if is_nested(own, units)]:
+    nested = [own for own in design.absorption.codes if is_nested(own, units)]
+    if nested:
         finest = max(nested, key=np.max)
         spare = 1 - sizes / np.bincount(finest, sizes)[finest]
         variance += float(ratio(influence**2 - (influence - through(nested)) ** 2, spare).sum())

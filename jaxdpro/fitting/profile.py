@@ -115,16 +115,9 @@ def _unread(
     model: BoundModel, theta: PyTree, sample: Sample, ends: Float[Array, "2 d"]
 ) -> Bool[Array, "d equations"]:
     """The columns that can be moved to the other of their `ends` without changing a residual."""
-    x = jnp.asarray(sample.x)
-    moved = jnp.where(x == ends[1], ends[0], ends[1])
-
-    def residuals(j: Array) -> Array:
-        changed = sample._replace(x=jnp.where(jnp.arange(x.shape[1]) == j, moved, x))
-        return Problem(model, theta, changed).residuals(ravel_pytree(theta)[0])
-
-    # The last pass changes nothing, and gives the residuals with the very same rounding.
-    found = jax.lax.map(residuals, jnp.arange(x.shape[1] + 1))
-    return (found[:-1] == found[-1]).all(1) & (ends[0] < ends[1])[:, None]
+    moved = jnp.where(sample.x == ends[1], ends[0], ends[1])
+    unread = Problem(model, theta, sample).unread(ravel_pytree(theta)[0], moved)
+    return unread & (ends[0] < ends[1])[:, None]
 
 
 _compiled_unread = tuned_jit(_unread, static=("model",), runs_once=True)

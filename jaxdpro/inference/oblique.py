@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxdpro.core.moments import FittedEquations
+from jaxdpro.core.moments import FittedEquations, dummies_in
 from jaxdpro.fitting.checks.doubts import level_counts
 from jaxdpro.fitting.estimate import Data
 from jaxdpro.fitting.optimum import Optimum
@@ -94,9 +94,7 @@ def left_out_of_kernel(
     if hypothesis.oblique is None or x.shape[1] < MANY_LEVELS:
         return xp.zeros(x.shape[1], bool)
     used = hypothesis.present[: len(x), None] > 0
-    high = x.max(0, where=used, initial=-np.inf)
-    low = x.min(0, where=used, initial=np.inf)
-    is_dummy = (low < high) & ((x == high) | (x == low) | ~used).all(0)
+    is_dummy, low, high = dummies_in(x, used[:, 0])
     scores = hypothesis.of_model.scores[: len(x)]
     together = elsewhere = moved_rows = xp.zeros(())
     for at in pieces(x, _ROWS_AT_ONCE):

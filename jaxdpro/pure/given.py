@@ -13,7 +13,7 @@ from jaxdpro._options import Multipliers, Options, ProjectionChoice
 from jaxdpro._pickles import pickled
 from jaxdpro.core.kernels.base import BuiltKernel, in_panels
 from jaxdpro.core.kernels.half_spaces import HalfSpaceKernel
-from jaxdpro.core.moments import GivenEquations
+from jaxdpro.core.moments import FittedEquations, ModelEquations
 from jaxdpro.core.statistic import run_usual_test
 from jaxdpro.execution.exact import in_program
 from jaxdpro.runtime.arrays import distinct_rows
@@ -110,8 +110,7 @@ def cvm_test(
     a = jnp.ones(e.shape[1], dtype) if level_weights is None else jnp.asarray(level_weights, dtype)
     if a.shape != e.shape[1:] or (h is not None and h.shape != g.shape):
         raise InputError("level_weights must have shape (T,), and instruments that of scores.")
-    h = None if h is None else h.swapaxes(0, 1)
-    equations = GivenEquations(e.T, g.swapaxes(0, 1), h, a, joint=projection == "joint")
+    equations = FittedEquations.given(ModelEquations(e, g, h), a, projection == "joint")
     kernels = [BuiltKernel(in_panels(matrix))]
     found = run_usual_test(equations, kernels, in_program(key, multipliers), n_boot, calibrate)
     return CvMResult(*(jnp.asarray(v[0]) for v in (found.observed, found.pvalues, found.draws)))

@@ -51,11 +51,14 @@ def program_for(
 ) -> Compiled:
     """The program that `key` and JAX's settings decide. Threads that want the same one share it."""
     settings = tuple(str(value) for value in jax.config.values.values())
-    if (program := _LOADED.get(known := (key, settings))) is not None:
+    known = (key, settings)
+    program = _LOADED.get(known)
+    if program is not None:
         return program
     try:
         with _UNDER_WAY.setdefault(known, threading.Lock()):
-            if (program := _LOADED.get(known)) is None:
+            program = _LOADED.get(known)
+            if program is None:
                 if next(_NEW_PROGRAMS) % _COUNT_EVERY == 0:
                     _forget_if_crowded()
                 program = _LOADED[known] = _compiled(lower(), options())

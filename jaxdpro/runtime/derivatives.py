@@ -98,7 +98,7 @@ def as_constant(compute: Callable[[], Any]) -> Any:
     return closed(jax.lax.stop_gradient(constants))
 
 
-def with_slope(function: OfVector, slope: OfVector) -> Callable[[Any], Any]:
+def with_slope(function: Callable[[Any], Any], slope: OfVector) -> Callable[[Any], Any]:
     """A function of each entry, whose derivative is taken to be `slope`."""
     wrapped = jax.custom_jvp(function)
     wrapped.defjvps(lambda along, result, at: slope(at) * along)

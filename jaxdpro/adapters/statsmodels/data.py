@@ -63,7 +63,8 @@ def rows_of(source: Any) -> Rows:
     dropped = getattr(data, "missing_row_idx", [])
     used = len(data.exog)
     kept = np.delete(np.arange(used + len(dropped)), dropped)
-    if (labels := getattr(data, "row_labels", None)) is None:
+    labels = getattr(data, "row_labels", None)
+    if labels is None:
         return Rows(pd.RangeIndex(used + len(dropped)), kept, False)
     # The labels of the dropped rows are lost, and nothing reads what stands in for them.
     index = labels[np.searchsorted(kept, np.arange(used + len(dropped))).clip(max=used - 1)]

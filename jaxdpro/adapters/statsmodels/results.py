@@ -206,7 +206,8 @@ _SUPPORTED = (*_VARIANCE_AND_LINK, "GLM", "OrderedModel", "QuantReg", *KINDS)
 def _of_glm(source: Any) -> tuple[Variance, str]:
     family = source.family
     name = type(source.family.link).__name__
-    if (link := name.lower().replace("_", "")) not in INVERSE_LINKS:
+    link = name.lower().replace("_", "")
+    if link not in INVERSE_LINKS:
         raise InputError(f"The GLM link {name} is not supported. Write it as a Regression.")
     variances = {
         "Gaussian": GAUSSIAN,
@@ -324,7 +325,8 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     x = x.iloc[:, others]
     places = [*ones, *others]
     rows = rows_of(source)
-    if (offset := offset_of(source, rows)) is not None:
+    offset = offset_of(source, rows)
+    if offset is not None:
         x.insert(x.shape[1], offset.name, offset.values, allow_duplicates=True)
     layout = LinearIndex(bool(len(ones)), offset is not None)
     if kind in KINDS:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdpro._errors import InputError, Status, error_for, listed, reasons_with
-from jaxdpro.core.moments import Sampling
+from jaxdpro.core.moments import Sampling, dummies_in
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.checks.repeats import repeats_as_a_panel
 from jaxdpro.fitting.checks.unevenness import unevenness
@@ -147,13 +147,11 @@ def _overlap(
         low, high = model.limits
         y = 1 * (y > low) + (y >= high)
         levels = 3
-    at_high = x == x.max(0, where=used, initial=-np.inf)
-    at_low = x == x.min(0, where=used, initial=np.inf)
-    is_dummy = ((at_high != at_low) | ~used).all(0)
+    is_dummy, lowest, highest = dummies_in(x, present)
     taken = present[:, None] * (y[:, None] == np.arange(levels))
     parts = row_blocks(len(x))
     by_value = sum(
-        xp.stack([at_high[at].T @ taken[at], at_low[at].T @ taken[at]], 1) for at in parts
+        xp.stack([(x[at] == end).T @ taken[at] for end in (highest, lowest)], 1) for at in parts
     )
     by_value = by_value * is_dummy[:, None, None]
     counts = xp.concatenate([by_value.reshape(-1, levels), more.T @ taken])
@@ -374,7 +372,7 @@ def _notes_on_rows(model: BoundModel, has: np.ndarray, present: AnyArray) -> Ite
 
 
 def _few_clusters_note(design: Design, effective: AnyArray, parameters: int) -> str:
-    beside = " and the strata" * (design.dependence.stratum_count is not None)
+    beside = "" if design.dependence.stratum_count is None else " and the strata"
     note = (
         f"There are {design.cluster_count:,} clusters ({effective:.0f} allowing for their "
         f"sizes{beside}) for {parameters} parameters. With so few, the p-value may be unreliable."

@@ -269,7 +269,8 @@ def check_optimizer(optimizer: Any, rule: PenaltyRule, model: BoundModel) -> Non
     except Exception as error:
         raise InputError(f"`optimizer` failed on theta: {type(error).__name__}: {error}") from error
     reach = np.abs(up - down) / 2
-    if (frozen := reach == 0).any() and not frozen.all():
+    frozen = reach == 0
+    if frozen.any() and not frozen.all():
         names = listed(np.array(model.parameter_names)[frozen].tolist())
         raise InputError(
             f"`optimizer` holds {names} fixed, which it cannot do here, since it runs on rescaled "

@@ -97,9 +97,8 @@ def _comparisons(model: BoundModel, parameters: PyTree, sample: Sample) -> _Comp
         return points[jnp.stack([0, last // 2, last])], (jnp.abs(slopes) > 0).any(0) & of_data
 
     def gaps_at(y: PyTree) -> Array:
-        return gaps_and_slopes(model, parameters, sample._replace(y=y), jnp.zeros(len(model.held)))[
-            0
-        ]
+        still = jnp.zeros(len(model.held))
+        return gaps_and_slopes(model, parameters, sample._replace(y=y), still)[0]
 
     gaps = jax.lax.map(gaps_at, jax.tree.map(lambda y: jnp.stack([y, jnp.roll(y, 1, 0)]), sample.y))
     points, moves = jax.lax.map(of_parameter, jnp.arange(len(model.held)))

@@ -4,12 +4,12 @@ Outliers that may fall on any row do little harm. So rows are judged by their mo
 not by their own residuals.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxdpro.core.moments import Sampling, centred
+from jaxdpro.core.moments import Sampling, centred, dummies_in
 from jaxdpro.fitting.variance import along_covariates, along_variance_function, events_in, is_uneven
 from jaxdpro.runtime.arrays import AnyArray, may_hold, namespace_of, ratio, with_intercept
 from jaxdpro.runtime.linalg import orthonormal_basis
@@ -41,13 +41,6 @@ class Unevenness(NamedTuple):
     with_dummies: Bool[AnyArray, ""] | np.bool_
 
 
-def _has_many_dummies(x: AnyArray, present: AnyArray) -> Any:
-    used = present[:, None] > 0
-    high = x.max(0, where=used, initial=-np.inf)
-    low = x.min(0, where=used, initial=np.inf)
-    return (((x == high) != (x == low)) | ~used).all(0).sum() >= _MANY_DUMMIES
-
-
 def unevenness(
     residuals: Float[AnyArray, " n"], function: AnyArray | None, x: AnyArray, sampling: Sampling
 ) -> Unevenness:
@@ -58,7 +51,9 @@ def unevenness(
     is_oblique = is_uneven(function, present)
     has_few_events = events_in((weights * residuals)[:, None], sampling.counts) < _MANY_EVENTS
     is_wide = x.shape[1] >= max(_MANY_DUMMIES, _EXCESS_LEVERAGE * len(x))
-    with_dummies = _has_many_dummies(x, present) & ~is_oblique if is_wide else np.False_
+    with_dummies = np.False_
+    if is_wide:
+        with_dummies = (dummies_in(x, present)[0].sum() >= _MANY_DUMMIES) & ~is_oblique
     if not may_hold(has_few_events | with_dummies):
         return Unevenness(np.False_, np.False_)
     known = xp.ones_like(present)

@@ -197,6 +197,18 @@ class Problem(WeightedRows):
         change = jnp.abs(jacobian - other.jacobian(theta)).max(0)
         return change <= _UNCHANGED * jnp.abs(jacobian).max(0)
 
+    def unread(self, theta: Array, moved: Float[Array, "n d"]) -> Bool[Array, "d equations"]:
+        """The columns of x that can each take their `moved` values without changing a residual."""
+        x = jnp.asarray(self.sample.x)
+
+        def residuals(j: Array) -> Array:
+            changed = self.sample._replace(x=jnp.where(jnp.arange(x.shape[1]) == j, moved, x))
+            return Problem(self.model, self.unravel(theta), changed).residuals(theta)
+
+        # The last pass changes nothing, and gives the residuals with the very same rounding.
+        found = jax.lax.map(residuals, jnp.arange(x.shape[1] + 1))
+        return (found[:-1] == found[-1]).all(1)
+
     @property
     def is_long(self) -> bool:
         return len(self.shares) > _LONG and not self.model.sees_groups

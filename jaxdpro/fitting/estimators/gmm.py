@@ -359,14 +359,7 @@ def _of_excluded_columns(problem: Problem, theta: Array) -> Bool[Array, " monomi
     All of them if there is no such column, or if nothing is endogenous.
     """
     x = jnp.asarray(problem.sample.x)
-
-    def unread(j: Array) -> Array:
-        moved = problem.sample._replace(x=x.at[:, j].set(jnp.roll(x[:, j], 1)))
-        return Problem(problem.model, problem.unravel(theta), moved).residuals(theta)
-
-    # The last pass changes nothing, and gives the residuals with the very same rounding.
-    residuals = jax.lax.map(unread, jnp.arange(x.shape[1] + 1))
-    excluded = (residuals[:-1] == residuals[-1]).all((1, 2))
+    excluded = problem.unread(theta, jnp.roll(x, 1, 0)).all(1)
     terms = monomials(x.shape[1])
     has = np.array([[j in term for j in range(x.shape[1])] for term in terms], bool)
     unrestricted = ~excluded.any()

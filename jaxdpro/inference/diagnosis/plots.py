@@ -16,7 +16,7 @@ from jaxtyping import Array, PyTree
 
 from jaxdpro._options import LEVEL, Options
 from jaxdpro.core.kernels.base import FeatureKernel
-from jaxdpro.core.moments import FittedEquations, GivenEquations
+from jaxdpro.core.moments import FittedEquations, ModelEquations
 from jaxdpro.core.projection import linear_form_of, process_of, project_off_scores
 from jaxdpro.core.statistic import run_usual_test
 from jaxdpro.execution.choice import on_local_devices
@@ -159,7 +159,9 @@ def _marginal_band(
     slopes = np.linalg.lstsq(weighted.T @ gradients, weighted.T @ residuals)[0]
     rest = weights * (residuals - gradients @ slopes).T
     rest = rest - weights * (rest.sum(1) / weights.sum())[:, None]
-    given = GivenEquations(rest, np.zeros((*rest.shape, 0)), None, np.ones(len(rest)))
+    given = FittedEquations.given(
+        ModelEquations(rest.T, np.zeros((*rest.T.shape, 0))), np.ones(len(rest))
+    )
     total = FeatureKernel(lambda rows: np.ones((1, 1, len(rows))))
     execution = on_local_devices(dataclasses.replace(options, method="exact"))
     bootstrap = execution([total], np.zeros((fitted.design.n, 1)), sampling.present)

@@ -142,7 +142,8 @@ def _read_choice(given: Any) -> tuple[Model, str | None]:
 
 def _read_covariates(design: Design, formula: str, outcome: str) -> tuple[LaterInput, Encoder]:
     """The right side of a formula, whose left side can only be the outcome."""
-    if (frame := design.rows.frame) is None:
+    frame = design.rows.frame
+    if frame is None:
         raise InputError(
             "`outcome_model` has a formula, but the score was given no data frame. Pass a model "
             "such as Linear(), which takes the score's columns."

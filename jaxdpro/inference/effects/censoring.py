@@ -113,7 +113,8 @@ def followed(censoring: Fit, design: Design, outcome: Any) -> FollowUp:
     chances = found.probabilities[:, found.level]
     if not chances[found.seen].all():
         raise FitError("A row that is seen has probability 0 of that, so its weight is infinite.")
-    if seldom := int((chances < _SELDOM_SEEN).sum()):
+    seldom = int((chances < _SELDOM_SEEN).sum())
+    if seldom:
         found.doubts.append(
             f"{seldom:,} row(s) have a probability below {_SELDOM_SEEN} of being seen, so the data "
             "say little about their outcome."

@@ -77,7 +77,8 @@ def _selected(
         gains = ratio(sums**2 * is_clear, lengths)[:-1]
         if not gains.any():
             return
-        yield (best := int(gains.argmax()))
+        best = int(gains.argmax())
+        yield best
         left -= np.outer(left @ left[best] / lengths[best], left[best])
 
 

@@ -154,7 +154,7 @@ def _by_level(study: EffectStudy, of_arms: pd.DataFrame) -> pd.DataFrame:
         for tau in taus
     )
     order = ["contrast"] * study.has_several_populations + ["level"]
-    keys = order + ["tau"] * (study.estimand == "qte")
+    keys = [*order, "tau"] if study.estimand == "qte" else order
     labels = labels[keys].drop_duplicates().sort_values(order, kind="stable")
     labels["level"] = [levels[t] for t in labels["level"]]
     return labels.join(of_arms).set_index(keys)

@@ -48,7 +48,7 @@ class EffectShift(Summary):
 
     def _verdict(self) -> str:
         shifts = [
-            shift_in_words(row) + f" for {contrast}" * (len(self.table) > 1)
+            shift_in_words(row) + (f" for {contrast}" if len(self.table) > 1 else "")
             for contrast, row in self.table.to_dict("index").items()
         ]
         outcome = self._facts["outcome"]

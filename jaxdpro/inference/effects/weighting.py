@@ -283,7 +283,8 @@ def _curvature_roots(method: Refitting, task: Task) -> Roots:
     of_score = of_outcomes = of_censoring = jnp.empty(0)
     if method.score is not None:
         of_score = _of_score(method.score, task).curvature_root()
-    if (outcome := method.outcome) is not None:
+    outcome = method.outcome
+    if outcome is not None:
         of_outcomes = jax.lax.map(
             lambda level: _of_outcome(outcome, task, level).curvature_root(),
             jnp.arange(len(task.others) + 1),

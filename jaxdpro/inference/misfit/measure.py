@@ -163,7 +163,8 @@ def _ratio_and_error(
     shares = weights / weights.sum()
     products = np.mean([t.residuals * f for t, f in zip(targets, values, strict=True)], 0)
     squares = (values**2).mean(0)
-    if (size := shares @ squares) == 0:
+    size = shares @ squares
+    if size == 0:
         return 0.0, 0.0
     overlap = shares @ products
     influence = shares * (products - overlap * (1 + squares / size) / 2)

@@ -124,7 +124,11 @@ class Misfit(Summary):
         return f"{about}, and by at least {rounded(self.lower)} with {confidence}.{where}"
 
     def _document(self) -> Document:
-        tables = [Table("Each equation's misfit", self.table.reset_index())] * (len(self.table) > 1)
+        tables = (
+            [Table("Each equation's misfit", self.table.reset_index())]
+            if len(self.table) > 1
+            else []
+        )
         return Document(
             "Size of the misfit",
             f"{self._verdict()} {FROM_BELOW}",
@@ -222,10 +226,11 @@ def _learn(
         learner = Learner(seen, blocks, leverages, *own[:2], own.parts(), advance)
         values = np.zeros((len(TRAINING), len(split.weights)))
         values[:, rows] = learner.values([learner.learn(parts) for parts in TRAINING])
-        if (absorption := fitted.design.absorption) is not None:
+        absorption = fitted.design.absorption
+        if absorption is not None:
             values = absorption.factors(len(values.T)).demeaned(split.weights, values.T).T
         clearest, gain = learner.clearest()
-        shown = dict.fromkeys([clearest, *[Term("", (d,))] * bool(link.shape[1])])
+        shown = dict.fromkeys([clearest, Term("", (d,))] if link.shape[1] else [clearest])
         views = [_along(seen, term, variables, link) for term in shown]
         yield _Learnt(target, values, weighted, gain, views, notes)
 

@@ -80,7 +80,7 @@ class Refinement(Summary):
             "Refinement",
             self._verdict,
             {"refined formula": self.formula, "p-value": show_pvalue(self.pvalue), **self._facts},
-            [Table("Terms added, in order", shown)] * bool(len(shown)),
+            [Table("Terms added, in order", shown)] if len(shown) else [],
             self._options,
             self._notes,
         )
@@ -255,7 +255,7 @@ def refine(
     held = _held_out(start.design, holdout, seed)
     search = Search.on(start, ~held, options)
     with (
-        _saying_where(f"On the {(~held).sum():,} rows that are not held out: " * bool(holdout)),
+        _saying_where(f"On the {(~held).sum():,} rows that are not held out: " if holdout else ""),
         shared_kernels(),
     ):
         steps = search.run(draft, max_terms)
@@ -272,7 +272,8 @@ def refine(
         sentence = f"In the search: {sentence} {judged}".strip()
         facts["rows held out"] = int(held.sum())
     if len(steps) > 1:
-        sentence = " ".join([sentence, *[AFTER_A_SEARCH] * (not holdout), IGNORES_THE_SEARCH])
+        caveats = [IGNORES_THE_SEARCH] if holdout else [AFTER_A_SEARCH, IGNORES_THE_SEARCH]
+        sentence = " ".join([sentence, *caveats])
     warn([*(note for note in final.notes if note not in start.notes), *doubts])
     shown = options_for(final, options).in_force("kernel")
     return Refinement(

@@ -241,14 +241,16 @@ class Search:
         named = [term for term in named if proposals(term, self.variables.names, draft)]
         for term in named[:_MOST_TERMS_TRIED]:
             for change, design in self._asked_for(term, draft, fitted):
-                if (name := written(change.added)) in self.passed_over:
+                name = written(change.added)
+                if name in self.passed_over:
                     continue
                 is_narrower = len(design.columns) <= len(fitted.design.columns)
                 if is_narrower or removed.intersection(change.added):
                     continue
                 try:
                     wider = self.fit(design)
-                    if objection := objection_to(wider, fitted):
+                    objection = objection_to(wider, fitted)
+                    if objection:
                         raise FitError(objection)
                     if not (change.removed and fits_worse(wider, fitted)):
                         yield Step(
@@ -263,7 +265,8 @@ class Search:
         steps = [Step(Change(()), "", draft, fitted, self.diagnose(fitted))]
         while steps[-1].diagnosis.pvalue <= LEVEL and terms_added(steps) < max_terms:
             removed = {term for step in steps for term in step.change.removed}
-            if (step := next(self._steps(steps[-1], removed), None)) is None:
+            step = next(self._steps(steps[-1], removed), None)
+            if step is None:
                 break
             steps.append(step)
         return steps
