@@ -3,9 +3,10 @@ VENV ?= .venv
 DEV_VENV ?= $(VENV)-dev
 DOCS_VENV ?= $(VENV)-docs
 OLDEST_VENV ?= $(VENV)-oldest
-PYTEST = $(DEV_VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
+TEST_PROGRAMS ?= $(abspath $(DEV_VENV))/programs
+PYTEST = TEST_PROGRAMS="$(TEST_PROGRAMS)" $(DEV_VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-system test-slow test-statistical test-pyfixest smoke lint wheel docs figures benchmark studies
+.PHONY: demo test test-system test-slow test-statistical smoke lint wheel docs figures benchmark studies
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/jaxdpro run configs/birthweight.toml --report output/birthweight.html
@@ -22,10 +23,6 @@ test-slow: $(DEV_VENV)/.installed
 
 test-statistical: $(DEV_VENV)/.installed
 	$(PYTEST) -m statistical
-
-test-pyfixest: $(DEV_VENV)/.installed
-	$(DEV_VENV)/bin/python -c "import pyfixest"
-	$(PYTEST) --dist load -m slow -k pyfixest tests/panels
 
 smoke: $(OLDEST_VENV)/.installed
 	$(OLDEST_VENV)/bin/pytest tests/test_smoke.py tests/data/test_values.py

@@ -2,11 +2,12 @@
 
 python -m benchmarks.compare COMMIT [ROUNDS] [jobs of benchmarks.speed]
 
-The two take turns, and each row has the least seconds of its rounds.
+The two take turns, and each row has the least seconds, or gigabytes, of its rounds.
 """
 
 import collections
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -28,13 +29,19 @@ JOBS = (
 )
 
 
-def seconds_in(checkout: Path, job: str) -> dict[str, float]:
-    """Each row of a job that has a time, when the checkout runs it with no stored programs."""
+def figures_in(checkout: Path, job: str) -> dict[str, float]:
+    """A job's times and peaks of memory, when the checkout runs it with no stored programs."""
     environment = {**os.environ, "PYTHONPATH": str(checkout), "JAXDPRO_CACHE": ""}
     command = [sys.executable, "-m", "benchmarks.speed", job]
     printed = subprocess.check_output(command, cwd=checkout, env=environment, text=True)
-    cells = [[cell.strip() for cell in line.split("|")[1:3]] for line in printed.splitlines()[2:]]
-    return {name: float(seconds) for name, seconds in cells if seconds}
+    figures = {}
+    for line in printed.splitlines()[2:]:
+        name, seconds, remarks = (cell.strip() for cell in line.split("|")[1:4])
+        if seconds:
+            figures[name] = float(seconds)
+        for gigabytes in re.findall(r"([\d.]+) GB", remarks):
+            figures[f"{name}, GB"] = float(gigabytes)
+    return figures
 
 
 if __name__ == "__main__":
@@ -48,7 +55,7 @@ if __name__ == "__main__":
             times = collections.defaultdict(lambda: ([], []))
             for _ in range(rounds):
                 for side, checkout in enumerate((Path(folder), ROOT)):
-                    for name, taken in seconds_in(checkout, job).items():
+                    for name, taken in figures_in(checkout, job).items():
                         times[name][side].append(taken)
             for name, (before, now) in times.items():
                 if before and now:

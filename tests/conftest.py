@@ -43,7 +43,7 @@ def pytest_collection_modifyitems(items):
 def shared_programs(tmp_path_factory):
     """The workers of one run, and the processes that they start, compile each program once.
 
-    TEST_PROGRAMS names a folder that several runs share.
+    TEST_PROGRAMS names a folder that several runs share, as those of `make` do.
     """
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "programs"

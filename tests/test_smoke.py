@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -36,6 +37,16 @@ def test_a_users_function_is_fitted_with_an_optimizer_and_pickled():
     fit = jd.fit(jd.Propensity(propensity, INIT), "t ~ a + b + c", DATA, optimizer=optax.adam(0.05))
     right = jd.fit(jd.Logit(), "t ~ a + b + c", DATA).fitted
     assert_allclose(pickle.loads(pickle.dumps(fit)).predict(DATA), right, atol=1e-4)
+
+
+def test_the_pure_layer_runs_under_vmap_in_float32():
+    def statistic(y, x):
+        return jd.core.spec_test(jax.random.key(0), jd.core.fit(jd.Logit(), y, x)).statistic
+
+    y = DATA.t.to_numpy()
+    x = DATA[["a", "b", "c"]].to_numpy()
+    found = jax.jit(jax.vmap(statistic))(np.stack([y, 1 - y]), np.stack([x, x]))
+    assert_allclose(found, jd.spec_test(jd.fit(jd.Logit(), y=y, x=x)).statistic, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["test", "run"])

@@ -39,11 +39,22 @@ def _compiled(lowered: Lowered, options: dict[str, Any] | None) -> Compiled:
         return lowered.compile(options)
 
 
+def _memory_maps() -> int:
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:  # only Linux has the file, and the limit
+        return 0
+
+
 def _forget_if_crowded() -> None:
-    """Drop the library's programs, or a loop over a few hundred new models would crash."""
-    with contextlib.suppress(OSError):
-        if Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST_MAPS:
-            _LOADED.clear()
+    """Drop the library's programs, or a loop over a few hundred new models would crash.
+
+    JAX's own caches can keep most of them alive, and are then cleared too.
+    """
+    if _memory_maps() > _MOST_MAPS:
+        _LOADED.clear()
+        if _memory_maps() > _MOST_MAPS / 2:
+            jax.clear_caches()
 
 
 def program_for(

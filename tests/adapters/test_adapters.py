@@ -138,6 +138,7 @@ def test_sklearn_coefficients_are_the_optimum_under_its_penalty(estimator, outco
     assert inside(fit).estimate.distance < 1e-8
 
 
+@pytest.mark.system
 @pytest.mark.skipif(
     "l1_ratio" not in linear.PoissonRegressor().get_params(), reason="needs scikit-learn 1.10"
 )

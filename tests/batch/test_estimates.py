@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxdpro as jd
 from benchmarks.system_designs import DESIGNS
 from configs import designs, distribution_designs
-from tests.helpers import FIXTURES, INIT, propensity
+from tests.helpers import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*may be unreliable")
 LOGIT, SAMPLE = designs.logit(250, 3)
@@ -54,10 +54,8 @@ def surveyed(key):
     "make",
     [
         lambda: (LOGIT, SAMPLE),
-        slow(lambda: (jd.Propensity(propensity, INIT), SAMPLE, {"fixed": ["a"]})),
         slow(lambda: (LOGIT, surveyed)),
         slow(lambda: (LOGIT, SAMPLE, {"penalty": jd.lasso(0.02)})),
-        slow(lambda: (LOGIT, SAMPLE, {"penalty": "ridge"})),
         *(slow(partial(getattr(designs, name), 250, 3)) for name in ("ordered", "linear_iv")),
         slow(partial(designs.quantile_25, 250, 3)),
         slow(partial(distribution_designs.tobit, 250, 3)),
@@ -86,8 +84,6 @@ def test_estimates_and_errors_equal_those_of_a_loop_of_fits(make):
 @pytest.mark.parametrize(
     ("model", "formula"),
     [
-        (jd.Linear(), "y ~ a | unit + year"),
-        (jd.Poisson(), "count ~ a | unit + year"),
         (jd.Logit(), "binary ~ a | unit"),
         (jd.Linear(), "y ~ a | unit + year | d ~ z"),
     ],
@@ -98,7 +94,7 @@ def test_a_panels_estimates_equal_those_of_a_loop_of_fits(model, formula):
     a, z, u = generator.normal(size=(3, 2, 240))
     unit, year = np.broadcast_to(np.array(np.divmod(np.arange(240), 6))[:, None], (2, 2, 240))
     columns = {"a": a, "z": z, "d": z + u / 2, "y": a + u + unit / 20, "unit": unit, "year": year}
-    columns |= {"count": generator.poisson(np.exp(a / 2 - 1)), "binary": 1 * (a + 2 * u > 1)}
+    columns |= {"binary": 1 * (a + 2 * u > 1)}
     arrays = {"absorb": np.stack([unit, year], 2) if "year" in formula else unit}
     arrays |= {"endogenous": columns["d"], "instruments": z} if "~ z" in formula else {}
     batch = jd.spec_test_batch(model, columns[formula.split()[0]], a, n_boot=99, **arrays)

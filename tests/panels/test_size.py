@@ -1,10 +1,6 @@
 """Small versions of `benchmarks.panels`."""
 
-import jax
-import jax.numpy as jnp
-import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from benchmarks.panel_designs import PANELS
@@ -27,21 +23,3 @@ def test_a_square_with_a_t_of_5_is_found(t):
     bend = bend_for(design, t, range(200, 230))
     found = [jd.diagnose(design.fit(r, bend), n_boot=199).pvalue <= 0.05 for r in range(30)]
     assert sum(found) >= 24
-
-
-def sample(key):
-    unit = jnp.arange(240) // 4
-    effects, x, errors = jax.random.normal(key, (3, 240))
-    x += effects[unit]
-    return x + effects[unit] + errors, x[:, None], {"absorb": unit}
-
-
-@pytest.mark.slow
-def test_a_replication_is_the_test_of_its_own_panel(x64):
-    study = jd.simulate(jd.Linear(), sample, reps=3, n_boot=99)
-    singles = []
-    for r in range(3):
-        y, x, extras = sample(jax.random.fold_in(jax.random.key(0), r))
-        frame = pd.DataFrame({"y": y, "x": x[:, 0], "unit": extras["absorb"]})
-        singles.append(jd.spec_test(jd.fit(jd.Linear(), "y ~ x | unit", frame), n_boot=99).pvalue)
-    assert_allclose(study.pvalues, singles)

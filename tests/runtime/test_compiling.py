@@ -191,6 +191,24 @@ def test_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):
     assert traces == [1, 2, 3, 1]
 
 
+@pytest.mark.system
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the memory maps")
+def test_programs_that_jax_itself_keeps_are_dropped_too():
+    code = """
+import jax, numpy as np
+from jaxdpro.runtime import compiling
+
+kept = [jax.jit(lambda v, by=by: v + by) for by in range(40)]
+for function in kept:
+    function(np.zeros(2))
+before = compiling._memory_maps()
+compiling._MOST_MAPS = before - 1
+compiling._forget_if_crowded()
+print(before - compiling._memory_maps())
+"""
+    assert int(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT)) >= 40
+
+
 def test_a_forked_child_is_told_to_spawn_and_one_forked_before_jax_ran_is_not():
     code = """
 import multiprocessing, warnings, jaxdpro as jd

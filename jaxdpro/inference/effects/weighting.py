@@ -362,6 +362,11 @@ def draw_many(numbers: Array, seed: Array, task: Task, roots: Roots, method: Ref
 
 _roots = tuned_jit(_curvature_roots, static=("method",), runs_once=True)
 _draw_many = tuned_jit(draw_many, static=("method",), one_core=True)
+_draw_few = tuned_jit(
+    draw_many, static=("method",), one_core=True, quick_compile=True, optimize=False
+)
+# Up to so many rows in all the draws, optimising takes seconds and saves at most a tenth of one.
+_LITTLE_WORK = 2**18
 
 
 def bootstrap_arms(
@@ -378,9 +383,10 @@ def bootstrap_arms(
     rows = len(task.cells.x if on_cells else task.outcome) * (len(task.others) + 1)
     budget, most = (2**17, 32) if on_cpu() else (2**24, 512)
     chunk = int(np.clip(budget // rows, 1, most)) * device_count()
+    draw = _draw_many if rows * n_boot > _LITTLE_WORK else _draw_few
 
     def run(first: int) -> np.ndarray:
-        return np.asarray(_draw_many(first + np.arange(chunk), seed, task, roots, method))
+        return np.asarray(draw(first + np.arange(chunk), seed, task, roots, method))
 
     parts = []
     for part in in_threads(run, range(0, n_boot, chunk), threads()):
