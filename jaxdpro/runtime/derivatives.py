@@ -78,7 +78,8 @@ def hoisted(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any
 
     def closed(constants: list[Any], *args: Any) -> Any:
         results = jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        # A result that is a literal comes back as a Python scalar, on which ~ is not negation.
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, results))
 
     return closed, list(program.consts)
 
