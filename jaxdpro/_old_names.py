@@ -10,7 +10,7 @@ import types
 from importlib.machinery import ModuleSpec
 from typing import Any
 
-from jaxdpro._pickles import Unpickler, find_stored, with_fields
+from jaxdpro._pickles import RENAMED, Unpickler, find_stored, with_fields
 
 _OLD_MODULES = {
     "": "_status",
@@ -24,7 +24,7 @@ _OLD_MODULES = {
     ),
 }
 OLD_MODULES = {f"jaxdpro.{p}{name}" for p, names in _OLD_MODULES.items() for name in names.split()}
-_RENAMED = {"Equations": "ModelEquations", "Estimate": "Optimum"}
+_RENAMED = RENAMED | {"Equations": "ModelEquations"}
 # Records that `_upgraded` reads, and the traced functions' parts, which are made again instead.
 _AS_RECORDS = ("Fitted", "Recipe", "Design")
 _OF_TRACING = ("models.bound", "models.tracer", "models.results", "models.distributions.equations")

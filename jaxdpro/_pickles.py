@@ -23,7 +23,7 @@ from jaxdpro._errors import InputError
 
 PICKLE_FORMAT = 3
 # What had another name before format 3.
-_RENAMED = {"Estimate": "Optimum"}
+RENAMED = {"Estimate": "Optimum"}
 _PACKAGE = Path(__file__).parent
 
 
@@ -116,7 +116,7 @@ class Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] == "jaxdpro":
             is_older = self._version == 1 and name == "System"
-            name = _RENAMED.get(name, name) if self._version < 3 else name
+            name = RENAMED.get(name, name) if self._version < 3 else name
             return _SystemOfFormat1 if is_older else find_stored(module, name)
         found = super().find_class(module, name)
         step = name if module.startswith("cloudpickle") else None

@@ -22,6 +22,7 @@ from jaxdpro.fitting.penalties import PenaltyChoice
 from jaxdpro.fitting.starts import Starts
 from jaxdpro.inference.asking import (
     conditioner,
+    made_up_points,
     numbered,
     read_kernel,
     refuse_outcome,
@@ -103,7 +104,7 @@ def read_settings(model: Model, given: Mapping[str, Any]) -> Settings:
 def _kernel_trial(first: Arrays, width: int, is_own: bool, options: Options) -> np.ndarray:
     """Points on which a user's kernel is tried: the first data set's, if they are known by now."""
     if not is_own:
-        return np.random.default_rng(0).normal(size=(len(first.x), width))
+        return made_up_points(width)
     values = first.x[:, :width] if first.condition_on is None else first.condition_on
     return standard_scores(np.asarray(values), options.standardize)
 

@@ -110,11 +110,12 @@ def _penalized_count(
         change = problem.shares @ (x[:, :-1] @ (moved - theta)[1:]) ** 2
         return count + 1, moved, x, settled & (change <= _SETTLED)
 
-    penalty = jax.tree.map(lambda strengths: strengths * ~model.held, start.penalty)
+    penalty = start.penalty.sparing(model.held)
     first = (jnp.array(0), jnp.asarray(start.theta), jnp.asarray(sample.x), jnp.array(False))
-    return jax.lax.while_loop(lambda state: (state[0] < _MOST_STEPS) & ~state[3], one_pass, first)[
-        2:
-    ]
+    _, _, x, settled = jax.lax.while_loop(
+        lambda state: (state[0] < _MOST_STEPS) & ~state[3], one_pass, first
+    )
+    return x, settled
 
 
 def concentrated(

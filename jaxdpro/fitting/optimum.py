@@ -395,8 +395,7 @@ def optimum(model: BoundModel, sample: Sample, start: Start) -> Optimum:
         transforms = functools.partial(by_differences, model.transforms)
         model = dataclasses.replace(model, transforms=transforms)
     problem = Problem(model, start.theta, sample)
-    # A penalty would move a parameter that was held only after it was read.
-    penalty = jax.tree.map(lambda strengths: strengths * ~model.held, start.penalty)
+    penalty = start.penalty.sparing(model.held)
     start = dataclasses.replace(start, penalty=penalty)
     search = _differentiable_search if start.is_pure else _search
     solution, polynomials, strength, pilot, runaway, idle = search(problem, start)

@@ -113,6 +113,10 @@ class Penalty:
     def active(self) -> bool:
         return not (self.l1 is None and self.l2 is None and self.function is None)
 
+    def sparing(self, held: np.ndarray) -> "Penalty":
+        """The penalty on the other parameters. It would move those that are held."""
+        return jax.tree.map(lambda strengths: strengths * ~held, self)
+
     def smooth_part(self, theta: Array, unravel: Callable[[Array], PyTree]) -> Array:
         """All of it but the lasso, which is the solver's job."""
         ridge = 0 if self.l2 is None else theta**2 @ self.l2 / 2

@@ -97,6 +97,11 @@ def refuse_propensity_kernel(kernel: KernelChoice, test: str) -> None:
         raise InputError(f"kernel='propensity' is for spec_test, and has no meaning for {test}.")
 
 
+def made_up_points(width: int) -> np.ndarray:
+    """Points on which a user's kernel is tried, where the real ones have no values yet."""
+    return np.random.default_rng(0).normal(size=(_TRIAL_ROWS, width))
+
+
 def read_kernel(choice: KernelChoice, points: np.ndarray) -> Kernel:
     """The kernel of that name, or the user's function, tried out on some of the points."""
     if not callable(choice):

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxdpro._errors import InputError
@@ -25,7 +24,7 @@ from jaxdpro.core.statistic import summed
 from jaxdpro.execution.exact import in_program
 from jaxdpro.fitting.estimate import Data
 from jaxdpro.fitting.optimum import Optimum
-from jaxdpro.inference.asking import check_conditioning, conditioner, read_kernel
+from jaxdpro.inference.asking import check_conditioning, conditioner, made_up_points, read_kernel
 from jaxdpro.inference.hypothesis import Hypothesis, Question, Tested, hypothesis, test
 from jaxdpro.inference.oblique import needs_oblique
 from jaxdpro.inference.selection import select
@@ -41,9 +40,6 @@ from jaxdpro.pure.scope import compiled, in_callers_precision, in_own_scope
 from jaxdpro.runtime.arrays import AnyArray, is_traced
 from jaxdpro.runtime.checking import first_failure
 from jaxdpro.runtime.tracing import Traced
-
-# A user's kernel is tried on so many made-up rows.
-_TRIAL_ROWS = 128
 
 
 class _Settings(NamedTuple):
@@ -94,7 +90,7 @@ def _tested(
 
 def _kernels(choice: KernelChoice, widths: list[int]) -> tuple[tuple[Kernel, ...], bool]:
     """A kernel for sets of so many variables, and whether it closes over no tracer."""
-    trials = [np.random.default_rng(0).normal(size=(_TRIAL_ROWS, width)) for width in widths]
+    trials = [made_up_points(width) for width in widths]
     with standing_in() as tracers:
         kernels = tuple(read_kernel(choice, points) for points in trials)
     if not (tracers and callable(choice)):

@@ -49,7 +49,8 @@ def design():
 def test_the_draws_of_a_total_have_its_linearised_variance(law, x64):
     dependence, data = design()
     values = data[["a", "b"]].to_numpy() + data[["stratum"]].to_numpy()
-    drawn = dependence.multipliers(jax.random.key(0), law, 0, 20_000, float).T @ values
+    draw = jax.jit(lambda key: dependence.multipliers(key, law, 0, 20_000, float))
+    drawn = np.asarray(draw(jax.random.key(0))).T @ values
     expected = linearised(values, data.stratum, data.unit)
     assert_allclose(np.mean(drawn**2, 0), np.diag(expected), rtol=0.05)
 

@@ -48,12 +48,13 @@ def test_the_covariance_counts_every_unit(gap, clusters):
 @pytest.mark.parametrize("law", ["rademacher", "normal"])
 def test_the_draws_of_a_total_have_the_whole_designs_variance(law, x64):
     padded = PART.padded(256)
-    drawn = padded.multipliers(jax.random.key(0), law, 0, 20_000, float)[: DATA.inside.sum()]
+    draw = jax.jit(lambda key: padded.multipliers(key, law, 0, 20_000, float))
+    drawn = np.asarray(draw(jax.random.key(0)))[: DATA.inside.sum()]
     assert_allclose(np.mean((drawn.T @ VALUES[DATA.inside]) ** 2, 0), VARIANCE, rtol=0.05)
 
 
 def test_the_resamples_of_a_total_have_its_mean_and_that_variance(x64):
-    counts = jax.vmap(PART.resample)(jax.random.split(jax.random.key(0), 20_000))
+    counts = jax.jit(jax.vmap(PART.resample))(jax.random.split(jax.random.key(0), 20_000))
     totals = np.asarray(counts @ VALUES[DATA.inside])
     assert counts.min() >= 0
     assert_allclose(totals.mean(0), VALUES.sum(0), rtol=0.01)
