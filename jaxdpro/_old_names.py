@@ -111,7 +111,8 @@ def _upgraded(content: bytes) -> Any:
         if given is None
         else _now("model_of_predictions")(design)
     )
-    fields = _fields_of(kind, old, old.design) | {"notes": old.notes, "sandwich": old.sandwich}
+    fields = _fields_of(kind, old, old.design) | {"notes": old.notes}
+    fields["sandwich"] = _now("Covariance")(*old.sandwich)
     return _now("Fit")(
         with_fields(kind, fields | {"model": model, "estimation": estimation, "design": design})
     )

@@ -70,6 +70,19 @@ def x64():
 
 
 @pytest.fixture
+def usual_errors(monkeypatch):
+    """A single fit keeps the usual sandwich, so that it can be compared with other software's."""
+    from jaxdpro.fitting.covariance import covariance
+
+    def uncorrected(*arguments):
+        with monkeypatch.context() as patch:  # a batch's program must not be traced under it
+            patch.setattr("jaxdpro.fitting.covariance._LONGER", 1e9)
+            return covariance(*arguments)
+
+    monkeypatch.setattr("jaxdpro.fitting.fitted.covariance", uncorrected)
+
+
+@pytest.fixture
 def compilations(monkeypatch):
     """A list that grows with each program compiled or read from disk. None is dropped."""
     monkeypatch.setattr("jaxdpro.runtime.compiling._MOST_MAPS", float("inf"))

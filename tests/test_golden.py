@@ -45,12 +45,14 @@ CHANGED += ("approximate", "approximate with clusters", "poisson", "weights and 
 
 
 @pytest.mark.parametrize("name", [name for name in RELEASED if name not in CHANGED])
+@pytest.mark.usefixtures("usual_errors")
 def test_numbers_are_as_released(name):
     assert_released(name, golden.JOBS[name]())
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RELEASED_LATER)
+@pytest.mark.usefixtures("usual_errors")
 def test_diagnoses_approximations_and_distributions_are_as_released(name):
     assert_released(name, golden.LATER_JOBS[name](), released=RELEASED_LATER)
 

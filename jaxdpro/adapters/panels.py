@@ -29,6 +29,7 @@ from jaxdpro.fitting.fit import Fit
 from jaxdpro.fitting.fitted import fit_design
 from jaxdpro.fitting.panels import as_panel
 from jaxdpro.fitting.setup import set_up_for
+from jaxdpro.fitting.table import errors_of
 from jaxdpro.models.base import Model, TwoStep
 from jaxdpro.models.families.means import Linear, Poisson
 from jaxdpro.models.families.panels import InstrumentedLinear, Roles
@@ -91,11 +92,13 @@ def _refitted(source: Regressed, formula: str) -> Fit:
     model, estimation = set_up_for(design, family, source=source.name)
     if through_origin:
         model = dataclasses.replace(model, parameter_names=names, named_by_column={})
-    fit = Fit(fit_design(model, estimation, design))
+    fitted = fit_design(model, estimation, design)
+    fit = Fit(fitted)
     theirs = source.coefficients
-    table = fit.table
-    gaps = table["estimate"].sub(theirs, fill_value=0).abs()
-    allowed = _OF_ESTIMATE * table["estimate"].abs() + _OF_ERROR * table["std_error"].fillna(0)
+    ours = fit.table["estimate"]
+    errors = np.sqrt(np.nan_to_num(np.diag(errors_of(fitted).matrix)))
+    gaps = ours.sub(theirs, fill_value=0).abs()
+    allowed = _OF_ESTIMATE * ours.abs() + _OF_ERROR * errors
     differing = list(gaps.index[~(gaps <= allowed.reindex(gaps.index))])
     if differing:
         raise InputError(

@@ -220,8 +220,10 @@ def _read_block(block: Mapping[str, Any]) -> Block:
         np.array(block["statistics"], float),
         np.array([named_status(name) for name in block["statuses"]], int),
         np.array(block["doubts"], int),
-        *(np.array(block[name], float) for name in Records._fields[4:] if "thetas" in block),
+        *(np.array(block[name], float) for name in Records._fields[4:7] if "thetas" in block),
     )
+    if rows.thetas is not None:  # JSON has null for an infinite df, and 1.1.0 stored none
+        rows = rows._replace(df=np.array(block.get("df", rows.thetas * np.nan), float))
     is_table = all(part.ndim == 2 for part in rows[4:] if part is not None)
     if len({len(part) for part in rows if part is not None}) != 1 or not is_table:
         raise ValueError("unequal lengths")

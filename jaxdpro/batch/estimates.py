@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxdpro._errors import InputError, listed, unknown
 from jaxdpro.fitting.checks.functions import parameter_labels
+from jaxdpro.fitting.covariance import critical_values
 from jaxdpro.fitting.estimators.base import Problem
 from jaxdpro.fitting.setup import shown_part
 from jaxdpro.fitting.solver import Sample
@@ -93,13 +94,12 @@ def read_truth(truth: Any, layout: ParameterLayout) -> Float[np.ndarray, " p"]:
 def summary_of(
     thetas: Float[np.ndarray, "sets p"],
     errors: Float[np.ndarray, "sets p"],
+    freedom: Float[np.ndarray, "sets p"],
     layout: ParameterLayout,
     truth: Any,
     alpha: float,
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of `BatchResult.summary`, and what its reader should be warned of."""
-    from scipy.special import ndtri
-
     names = pd.Index(layout.names, name="parameter")
     estimates = pd.DataFrame(thetas, columns=names)
     std_errors = pd.DataFrame(errors, columns=names)
@@ -112,14 +112,15 @@ def summary_of(
     if len(lacking):
         notes.append(
             f"Up to {lacking.max():,} of {len(thetas):,} fits have no standard error for "
-            f"{listed(lacking.index)}, which their data do not determine or which is at a "
-            "boundary. They count in the bias and the spread, but not in the coverage."
+            f"{listed(lacking.index)}, which their data do not determine, which rests on one "
+            "cluster or row, or which is at a boundary. They count in the bias and the spread, but "
+            "not in the coverage."
         )
     if truth is None:
         return table, notes
     true = read_truth(truth, layout)
     misses = estimates - true
-    covers = 1.0 * (misses.abs() <= ndtri(1 - alpha / 2) * std_errors)
+    covers = 1.0 * (misses.abs() <= critical_values(freedom, alpha) * std_errors)
     covers = covers.where((misses + std_errors).notna())
     coverage = covers.mean()
     table.insert(0, "truth", true)

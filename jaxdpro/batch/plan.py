@@ -275,7 +275,8 @@ class Plan:
         """A data set with bad data is flagged, and a good one stands in."""
         given, chunk, good = self.chunk_of(stack, picks)
         found = self._as_each_needs(chunk)
-        flagged = Records(np.nan, np.nan, int(Status.BAD_DATA), 0, np.nan, np.nan)  # type: ignore[arg-type]
+        unknown = jax.tree.map(lambda _: np.nan, found)
+        flagged = unknown._replace(statuses=int(Status.BAD_DATA), doubts=0)
         found = where_chosen(good, found, flagged)
         seed = self.programs.draws.seed
         rivals = rival_pvalues(self._rivals, seed, first + picks, given, np.asarray(found.thetas))

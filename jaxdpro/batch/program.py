@@ -117,9 +117,9 @@ def _fit_one(settings: FitSettings, arrays: Arrays) -> tuple[Records, Untested, 
     doubts = find_doubts(model, done.found, data.y, data.regressors, data.sampling).flags
     doubts += needs_oblique(data, found) * Doubt.NEEDS_OBLIQUE.value
     status = first_failure(found.status, asked.status)
-    theta, errors = (ravel_pytree(part)[0].astype(float) for part in done.shown)
+    theta, errors, freedom = (ravel_pytree(part)[0].astype(float) for part in done.shown)
     unknown = jnp.array(jnp.nan)
-    records = Records(unknown, unknown, status, doubts, theta, errors)
+    records = Records(unknown, unknown, status, doubts, theta, errors, df=freedom)
     points = [(part.kernel_points(settings.standardize), part.copies) for part in asked.parts]
     return records, Untested(asked.parts, covariates, status), points
 

@@ -16,7 +16,7 @@ NOT_RUN = -1
 class Records(NamedTuple):
     """What is kept of each data set. See `Status` and `Doubt` for the codes.
 
-    The last three are None in what an earlier release stored.
+    The last four may be None in what an earlier release stored.
     """
 
     pvalues: Float[AnyArray, " sets"]
@@ -26,13 +26,15 @@ class Records(NamedTuple):
     thetas: Float[AnyArray, "sets p"] | None = None
     std_errors: Float[AnyArray, "sets p"] | None = None
     rivals: Float[AnyArray, "sets rivals"] | None = None
+    df: Float[AnyArray, "sets p"] | None = None
 
     @classmethod
     def blank(cls, count: int, parameters: int, rivals: int) -> "Records":
         pvalues, statistics = np.full((2, count), np.nan)
-        thetas, errors = np.full((2, count, parameters), np.nan)
+        thetas, errors, freedom = np.full((3, count, parameters), np.nan)
         codes = np.full(count, NOT_RUN), np.zeros(count, int)
-        return cls(pvalues, statistics, *codes, thetas, errors, np.full((count, rivals), np.nan))
+        of_rivals = np.full((count, rivals), np.nan)
+        return cls(pvalues, statistics, *codes, thetas, errors, of_rivals, freedom)
 
     def fill(self, first: int, block: "Records") -> None:
         """Write a block's records over these from `first`, as far as these reach."""

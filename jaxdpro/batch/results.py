@@ -72,6 +72,13 @@ class BatchResult(Summary):
         return self._table(self._records.std_errors)
 
     @property
+    def df(self) -> np.ndarray:
+        """The degrees of freedom of each standard error. They are infinite where z is normal."""
+        stored = np.nan if self._records.df is None else self._records.df
+        freedom = np.where(np.isnan(stored), np.inf, stored)
+        return np.where(np.isnan(self.std_errors), np.nan, freedom)
+
+    @property
     def rivals(self) -> pd.DataFrame:
         """The rivals' p-values, with a column for each. NaN where the fit failed."""
         return pd.DataFrame(self._table(self._records.rivals), columns=self._facts.get("rivals"))
@@ -132,7 +139,7 @@ class BatchResult(Summary):
         Args:
             truth: the true θ, in the structure of `Fit.theta` or as one vector; or a dict of some
                 parameters' values, by their names in the table.
-            alpha: the intervals are the estimate ± z · its standard error, at level 1 - alpha.
+            alpha: the intervals are the estimate ± t · its standard error, at level 1 - alpha.
 
         Returns:
             A row for each parameter, with the estimates' `mean`, their standard deviation `spread`,
@@ -221,6 +228,7 @@ class BatchResult(Summary):
             "parameters": self._parameters.names if self._parameters else [],
             "thetas": self.thetas,
             "std_errors": self.std_errors,
+            "df": self.df,
             "rivals": self.rivals.to_dict("list"),
             "rejection_rates": self._rates(),
             "details": self._facts,
@@ -249,4 +257,4 @@ def summary_with_notes(
 ) -> tuple[pd.DataFrame, list[str]]:
     if result._parameters is None:
         raise InputError("The release that made this result kept no estimates. Run it again.")
-    return summary_of(result.thetas, result.std_errors, result._parameters, truth, alpha)
+    return summary_of(result.thetas, result.std_errors, result.df, result._parameters, truth, alpha)

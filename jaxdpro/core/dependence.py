@@ -8,7 +8,7 @@ draw's number alone, so no chunk size, padding, device count or precision change
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -149,6 +149,20 @@ class Dependence(Protocol):
     def stratum_count(self) -> Int[AnyArray, ""] | None:
         """How many strata the units are drawn from, if they are a stratified survey's."""
         return None
+
+    @property
+    def neighbourhoods(self) -> Int[AnyArray, " n"]:
+        """Each row's set, of about as many rows as the `variance` pairs one row with."""
+        return self.units
+
+    @property
+    def freedom(self) -> Any:
+        """The degrees of freedom that go with the usual standard errors."""
+        return np.inf
+
+    def covariation(self, shares: Float[AnyArray, " units"]) -> Any:
+        """What the `variance` adds to 1 / df by pairing units, which hold these shares of it."""
+        return 0.0
 
     def lone_units(self) -> int:
         """How many units are the only one in their stratum."""
@@ -308,6 +322,10 @@ class Clusters(Dependence):
     def groups(self) -> AnyArray:
         return self.codes
 
+    @property
+    def freedom(self) -> Any:
+        return self.codes.max()
+
     def keeping(self, keep: np.ndarray) -> "Clusters":
         return Clusters.of(np.asarray(self.codes)[keep])
 
@@ -400,6 +418,10 @@ class Serial(Dependence):
     @property
     def lag(self) -> int:
         return self.longest_lag
+
+    @property
+    def neighbourhoods(self) -> AnyArray:
+        return self.times // (2 * self.lag + 1)
 
     @property
     def _taper(self) -> np.ndarray:

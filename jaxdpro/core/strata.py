@@ -123,6 +123,17 @@ class Stratified(Clusters):
         sums = (group_sums(1.0 * v, self.codes, size) for v in (self.sizes, self.sizes > 0))
         return _Units(strata, in_use, ratio(*sums))
 
+    @property
+    def freedom(self) -> Any:
+        """The units less the strata, where a stratum of one unit still counts once."""
+        m = self._of_units().m
+        return ratio((m - 1).clip(1), m).sum().round()
+
+    def covariation(self, shares: AnyArray) -> Any:
+        """Centring gives two units of a stratum the correlation -1 / (n - 1)."""
+        units = _Units(*(part[: len(shares)] for part in self._of_units()))
+        return ratio(shares * (units.sums(shares) - shares), (units.n - 1) ** 2).sum()
+
     def lone_units(self) -> int:
         return int((self._of_units().n == 1).sum())
 

@@ -79,10 +79,6 @@ class Absorption:
         labels = tuple(table.iloc[at] for table, at in zip(self.labels, kept, strict=True))
         return Absorption(codes, labels, self.gives_clusters)
 
-    def levels_across(self, units: np.ndarray) -> int:
-        """How many effects are shared by independent units, and not redundant."""
-        return int(self.factors(len(units)).levels_across(np.ones(len(units), bool), units))
-
     def levels_in(self, data: Any) -> list[Int[np.ndarray, " rows"]]:
         """The levels of new rows; -1 where it is missing, or is not one of the fit's."""
         data = as_pandas(data)

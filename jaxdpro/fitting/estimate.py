@@ -1,4 +1,4 @@
-"""From data to an estimate and its covariance. Every fit takes these steps, and failure is a value.
+"""From data to an estimate. Every fit takes these steps, and failure is a value.
 
 They take NumPy arrays or traced ones. On NumPy arrays each heavy part is a program of its own,
 which many fits share. Under `jax.jit` or `jax.vmap` all of it is part of the caller's program.
@@ -17,8 +17,7 @@ from jaxdpro.core.moments import Sampling
 from jaxdpro.fitting.checks.columns import aliased_in
 from jaxdpro.fitting.concentration import concentrated, restored, with_offset_column
 from jaxdpro.fitting.optimum import Optimum
-from jaxdpro.fitting.penalties import Penalty
-from jaxdpro.fitting.running import influence_of, solved
+from jaxdpro.fitting.running import solved
 from jaxdpro.fitting.solver import GeneratedColumns, Sample
 from jaxdpro.fitting.starts import Start
 from jaxdpro.models.binding import BoundModel
@@ -129,33 +128,3 @@ def estimate(
     found = fetched(_restored(model, found, data.sample(model), data.factors, sample.x))
     status = namespace_of(settled).where(settled, found.status, Status.EFFECTS_NOT_FOUND.value)
     return found._replace(status=status), sample
-
-
-class Covariance(NamedTuple):
-    """θ's sandwich covariance, which parameters have one, and the influence function behind it."""
-
-    matrix: Float[AnyArray, "p p"]
-    determined: Bool[AnyArray, " p"]
-    influence: Float[AnyArray, "n p"] | None = None
-
-    @classmethod
-    def unknown(cls, size: int) -> "Covariance":
-        return cls(np.full((size, size), np.nan), np.zeros(size, bool))
-
-
-def covariance(
-    model: BoundModel, data: Data, sample: Sample, found: Optimum, penalty: Penalty
-) -> Covariance:
-    """A⁻¹BA⁻¹ under the data's dependence. A lasso has none, and nor has a θ off its optimum."""
-    size = len(model.held)
-    if penalty.l1 is not None or not size or not may_hold(found.at_optimum):
-        return Covariance.unknown(size)
-    influence, determined = influence_of(model, sample, found, penalty)
-    sampling = data.sampling
-    matrix = sampling.dependence.meat(influence)
-    if data.factors is not None:
-        # Effects that are shared by clusters shrink the residuals, which their sums miss.
-        n = sampling.copies.sum()
-        spent = data.factors.levels_across(sampling.present > 0, sampling.dependence.units)
-        matrix = matrix * n / (n - spent).clip(1)
-    return Covariance(matrix, determined & found.at_optimum, influence)

@@ -1,7 +1,6 @@
 """`fit`, and the `Fit` that every question is asked of."""
 
 import dataclasses
-import itertools
 import re
 from collections.abc import Sequence
 from typing import Any, Self
@@ -20,8 +19,8 @@ from jaxdpro.fitting.penalties import PenaltyChoice
 from jaxdpro.fitting.prediction import average_effects, predictions_for
 from jaxdpro.fitting.setup import Choices, refuse_stray_groups, set_up_for
 from jaxdpro.fitting.starts import Starts
+from jaxdpro.fitting.table import coefficient_table, errors_of, table_notes
 from jaxdpro.models.base import Model, has_levels, require_model, sees_groups
-from jaxdpro.models.pytrees import flatten
 from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import Summary
 from jaxdpro.runtime.arrays import group_sums
@@ -131,39 +130,24 @@ class Fit(Summary):
 
         It allows for a first step's error, and with `serial` it is Hansen and Hodrick's. With
         `strata` it is a survey's linearised variance. Absorbed factors that are not nested in the
-        clusters bring a further n / (n - L), where L counts their levels, less one each. It is NaN
-        for a parameter that is fixed, is a threshold, or that the data do not determine; after a
-        lasso; and for a given θ that is not the optimum.
+        clusters bring a further n / (n - L), where L counts their levels, less one each.
+
+        If some coefficient rests on so few clusters or rows that its interval would be over 5% too
+        short, it is Bell and McCaffrey's (CR2, or HC2) instead.
+
+        It is NaN for a parameter that is fixed, is a threshold, that the data do not determine, or
+        that rests on one cluster; after a lasso; and for a given θ that is not the optimum.
         """
-        matrix, determined = self._fitted.sandwich
-        own = self._fitted.own
-        matrix = matrix[np.ix_(own, own)]
-        determined = determined[own]
-        labels = list(itertools.compress(self._fitted.names, own))
-        reported = self._fitted.estimation.reported
-        if reported is not None:
-            change = reported.coefficients.matrix
-            labels = reported.names
-            matrix = change @ matrix @ change.T
-            determined = np.abs(change) @ ~determined == 0
-        names = pd.Index(labels, name="parameter")
-        return pd.DataFrame(
-            np.where(determined & determined[:, None], matrix, np.nan), names, names
-        )
+        return errors_of(self._fitted).covariance
 
     @property
     def table(self) -> pd.DataFrame:
-        """The coefficients by name, with standard errors from `covariance` and normal p-values."""
-        from scipy.special import ndtr
+        """The coefficients by name, with standard errors from `covariance`, and their tests.
 
-        covariance = self.covariance
-        estimates = flatten(self.theta)
-        errors = np.sqrt(np.diag(covariance))
-        z = estimates / np.where(errors > 0, errors, np.nan)
-        return pd.DataFrame(
-            {"estimate": estimates, "std_error": errors, "z": z, "pvalue": 2 * ndtr(-np.abs(z))},
-            covariance.index,
-        )
+        The p-values are normal, or Student's where there is a column `df`. Clusters bring that, and
+        so does Bell and McCaffrey's correction. Under weak instruments there is no z or p-value.
+        """
+        return coefficient_table(self._fitted)
 
     def predict(self, data: Any) -> np.ndarray:
         """Predict for new rows, through the fitted formula's own knots, centres and levels.
@@ -201,7 +185,8 @@ class Fit(Summary):
         Returns:
             `estimate`, `std_error`, `lower` and `upper`, for each variable and each thing that the
             model predicts. For a binary treatment, the columns' name says whose probability that
-            is. An effect that the data do not determine is NaN, with a warning.
+            is. An effect that the data do not determine is NaN, with a warning. So is the error of
+            one that rests on one cluster. Under weak instruments there is no interval.
 
         Example:
             >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + I(mage**2) + C(fbaby)", births)
@@ -230,7 +215,7 @@ class Fit(Summary):
             f"{fitted.title} of {fitted.design.outcome}",
             facts=fitted.facts() | loglik,
             tables=[table] if fitted.names else [],
-            notes=fitted.all_notes,
+            notes=(*fitted.all_notes, *table_notes(fitted)),
         )
 
     def _values(self) -> dict[str, Any]:
@@ -252,7 +237,7 @@ class Fit(Summary):
             "loglik": self.loglik,
             "converged": self.converged,
             "coefficients": self.table.reset_index(),
-            "notes": self.notes,
+            "notes": (*self.notes, *table_notes(self._fitted)),
         }
 
 

@@ -27,7 +27,8 @@ from jaxdpro.fitting.checks.functions import (
 )
 from jaxdpro.fitting.checks.overidentification import overidentification
 from jaxdpro.fitting.checks.steps import check_steps, with_steps
-from jaxdpro.fitting.estimate import Covariance, Data, covariance, estimate, working_sample
+from jaxdpro.fitting.covariance import Covariance, covariance
+from jaxdpro.fitting.estimate import Data, estimate, working_sample
 from jaxdpro.fitting.first_step import (
     StepOutputs,
     generated_columns,
@@ -82,7 +83,10 @@ class Fitted:
     def __getstate__(self) -> dict[str, Any]:
         """The fields and the covariance, so that a loaded fit's table needs no function."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return fields | {"sandwich": self.sandwich}
+        return fields | {"sandwich": tuple(self.sandwich)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, sandwich=Covariance(*state["sandwich"]))
 
     @functools.cached_property
     def data(self) -> Data:
@@ -145,13 +149,17 @@ class Fitted:
         return self.design.x if self.within is None else self.within
 
     @functools.cached_property
-    def sandwich(self) -> tuple[np.ndarray, np.ndarray]:
-        """θ's covariance, and which parameters the data determine. NaN where there is none."""
+    def sandwich(self) -> Covariance:
+        """θ's covariance, without its influence function, which is as large as the data."""
         if self.estimation.penalty.unknown or not self.names:
-            found = Covariance.unknown(len(self.names))
-        else:
-            found = covariance(self.model, self.data, self.sample, self.estimate, self.penalty)
-        return np.asarray(found.matrix), np.asarray(found.determined)
+            return Covariance.unknown(len(self.names))
+        found = covariance(self.model, self.data, self.sample, self.estimate, self.penalty)
+        return found._replace(influence=None)
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether its instruments are too weak for the estimate to be normal."""
+        return self.estimate.first_stage is not None and bool(self.estimate.first_stage.is_weak)
 
     @property
     def influence(self) -> Float[np.ndarray, "n p"]:
@@ -347,7 +355,7 @@ def prepare(design: Design, size: int) -> Data:
 
 def _with_first_step(model: BoundModel, data: Data, design: Design, first: Fitted) -> Data:
     """The data with that step's influence function, and any columns that it has generated."""
-    if not first.own.any() or not first.sandwich[1].any():
+    if not first.own.any() or not first.sandwich.determined.any():
         raise InputError(
             "`first_step` has no standard errors, so its error cannot be carried over. It has no "
             "parameters, or a lasso, or a given theta that is not its optimum."

@@ -1,6 +1,7 @@
 """A fit's predictions for other rows, and their average response to each variable."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -18,8 +19,10 @@ from jaxdpro.data.design import Design
 from jaxdpro.data.new_rows import read_new_rows
 from jaxdpro.data.panels import Absorption
 from jaxdpro.fitting.concentration import with_offset_column
+from jaxdpro.fitting.covariance import absorbed_share, critical_values, leverage_of
 from jaxdpro.fitting.estimate import effects_depend_on_theta
 from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.fitting.table import no_error_note
 from jaxdpro.models.base import OfX
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import is_nested, pad_repeat, padded_size, ratio, row_blocks
@@ -215,14 +218,13 @@ def _variance_with_effects(fitted: Fitted, change: Slope | Contrast, of_theta: n
 
     influence = of_theta[:n] + through(design.absorption.codes) - constant * residuals
     units = np.asarray(design.dependence.units)
-    spent = design.absorption.levels_across(units)
     variance = float(design.dependence.meat(influence[:, None])[0, 0])
     nested = [own for own in design.absorption.codes if is_nested(own, units)]
     if nested:
         finest = max(nested, key=np.max)
         spare = 1 - sizes / np.bincount(finest, sizes)[finest]
         variance += float(ratio(influence**2 - (influence - through(nested)) ** 2, spare).sum())
-    return variance * n / max(n - spent, 1)
+    return variance / (1 - absorbed_share(fitted.data))
 
 
 def _effects(fitted: Fitted) -> Iterator[tuple[Slope | Contrast, np.ndarray, np.ndarray]]:
@@ -267,10 +269,18 @@ def _effects(fitted: Fitted) -> Iterator[tuple[Slope | Contrast, np.ndarray, np.
         yield change, effect, gradient
 
 
+def _freedom(fitted: Fitted, gradients: Float[np.ndarray, "effects p"]) -> np.ndarray:
+    """Each effect's degrees of freedom, which are NaN if its error cannot be estimated."""
+    usual = fitted.design.dependence.freedom
+    if not fitted.sandwich.determined.any():
+        return np.full(len(gradients), usual)
+    leverage = leverage_of(fitted.model, fitted.data, fitted.estimate)
+    own = leverage.freedom(np.nan_to_num(gradients))
+    return np.where(fitted.sandwich.is_corrected | np.isnan(own), own, usual)
+
+
 @float64_scope()
 def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
-    from scipy.special import ndtri
-
     fitted.predictor()
     if fitted.model.sees_groups:
         raise InputError(
@@ -279,13 +289,14 @@ def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
         )
     if effects_depend_on_theta(fitted.model, fitted.data):
         fitted = fitted.written_out()  # the noise in the effects comes from single rows
-    covariance, determined = fitted.sandwich
+    covariance, determined = fitted.sandwich[:2]
     prefixes = _prefixes(fitted)
     may_be_flat = fitted.has_aliased_columns or not determined.all()
     flat = _flat_directions(fitted) if may_be_flat else None
     names = []
     estimates = []
     variances = []
+    gradients = []
     undetermined = []
     influence = None
     if effects_depend_on_theta(fitted.model, fitted.data):
@@ -302,13 +313,18 @@ def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
         names += [prefix + name for prefix in prefixes]
         estimates += list(factor * effect)
         variances += list(factor * variance)
+        gradients += list(gradient)
     if undetermined:
         then = "The penalty decides it." if fitted.penalty.active else "It is NaN."
         start = f"The data do not determine the effect of {listed(undetermined)}"
         warn([f"{start}, {_WHY_NOT_ESTIMABLE}. {then}"])
     estimate = np.array(estimates)
-    error = np.sqrt(np.maximum(variances, 0))
-    half_width = ndtri(1 - alpha / 2) * error
+    freedom = _freedom(fitted, np.reshape(gradients, (len(names), len(fitted.names))))
+    lacks_error = np.isnan(freedom) & np.isfinite(variances)
+    if lacks_error.any():
+        warn([no_error_note(fitted, list(itertools.compress(names, lacks_error)))])
+    error = np.sqrt(np.where(lacks_error, np.nan, np.maximum(variances, 0)))
+    half_width = np.nan if fitted.is_weak else critical_values(freedom, alpha) * error
     table = pd.DataFrame(
         {
             "estimate": estimate,

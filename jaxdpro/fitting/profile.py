@@ -82,7 +82,7 @@ def with_parameter_held(fitted: Fitted, place: int) -> BoundModel:
 
 
 def _profile_of(fitted: Fitted, model: BoundModel, place: int) -> HeldFits:
-    matrix, determined = fitted.sandwich
+    matrix, determined = jax.device_get(fitted.sandwich[:2])
     path = np.zeros(len(matrix))
     if determined[place] and matrix[place, place] > 0:
         path = np.where(determined & ~model.held, matrix[place] / matrix[place, place], 0)

@@ -67,6 +67,7 @@ class Estimate:
     Attributes:
         theta: the parameters, in the structure of `Fit.theta`. They are NaN if the fit failed.
         std_errors: theirs, in the same structure, as `Fit.table` has them.
+        df: the degrees of freedom of those errors. They are infinite where z is normal.
         converged: whether θ is usable.
         status: 0, or a number for why it is not, which `reasons` puts into words.
 
@@ -85,6 +86,7 @@ class Estimate:
     _found: Optimum
     _as_first_step: Earlier
     _skeleton: Skeleton = static()
+    df: PyTree = None
 
     @property
     def reasons(self) -> dict[int, str]:
@@ -184,10 +186,9 @@ def _fitted(skeleton: Skeleton, step: FitStep, arrays: Arrays, first: Earlier | 
     done = step(arrays, first)
     status = first_failure(~is_good * Status.BAD_DATA.value, done.found.status)
     done = dataclasses.replace(done, found=done.found._replace(status=status))
-    theta, errors = done.shown
-    return Estimate(
-        theta, errors, status == 0, status, done.data, done.finite, done.as_first_step, skeleton
-    )
+    theta, errors, freedom = done.shown
+    inner = (done.data, done.finite, done.as_first_step, skeleton)
+    return Estimate(theta, errors, status == 0, status, *inner, freedom)
 
 
 class _Sizes(NamedTuple):
@@ -297,5 +298,5 @@ def fit(
     first = None if first_step is None else first_step._as_first_step
     sizes = _Sizes(serial, levels, group_size, n_groups)
     found = in_own_scope(lambda: _fit_arrays(model, given, choices, first, sizes))
-    theta, errors, status = in_callers_precision((found.theta, found.std_errors, found.status))
-    return dataclasses.replace(found, theta=theta, std_errors=errors, status=status)
+    shown = {name: getattr(found, name) for name in ("theta", "std_errors", "df", "status")}
+    return dataclasses.replace(found, **in_callers_precision(shown))

@@ -15,7 +15,8 @@ from jaxdpro._errors import InputError, Status, warn
 from jaxdpro.core.moments import ModelEquations
 from jaxdpro.fitting.checks.functions import check_groups
 from jaxdpro.fitting.checks.steps import check_steps, with_steps
-from jaxdpro.fitting.estimate import Covariance, Data, covariance, estimate
+from jaxdpro.fitting.covariance import Covariance, covariance
+from jaxdpro.fitting.estimate import Data, estimate
 from jaxdpro.fitting.estimators.base import Problem
 from jaxdpro.fitting.optimum import Optimum, System, may_be_masked, system_of
 from jaxdpro.fitting.panels import refuse_other_levels
@@ -65,19 +66,23 @@ class Estimated:
         return covariance(self.model, self.data, self.sample, self.found, self.penalty)
 
     @property
-    def shown(self) -> tuple[PyTree, PyTree]:
-        """θ and its standard errors, as a single fit shows them. They are NaN if the fit failed."""
-        matrix, determined, _ = self._covariance
+    def shown(self) -> list[PyTree]:
+        """θ, its standard errors and their degrees of freedom, as a single fit shows them.
+
+        They are NaN if the fit failed.
+        """
+        matrix, determined, freedom, *_ = self._covariance
         theta, unravel = ravel_pytree(self.found.theta)
-        errors = jnp.where(determined, root(jnp.diag(matrix)), jnp.nan)
-        both = (unravel(jnp.where(self.found.status > 0, jnp.nan, v)) for v in (theta, errors))
-        theta, errors = (shown_part(self.model, self.data.roles, values) for values in both)
-        return theta, errors
+        has_error = determined & ~jnp.isnan(freedom)
+        errors = jnp.where(has_error, root(jnp.diag(matrix)), jnp.nan)
+        freedom = jnp.where(has_error, jax.lax.stop_gradient(freedom), jnp.nan)
+        parts = (jnp.where(self.found.status > 0, jnp.nan, v) for v in (theta, errors, freedom))
+        return [shown_part(self.model, self.data.roles, unravel(part)) for part in parts]
 
     @property
     def as_first_step(self) -> Earlier:
         """It has failed too if it has no standard errors, since its error cannot be carried."""
-        _, determined, influence = self._covariance
+        _, determined, *_, influence = self._covariance
         if influence is None:
             influence = jnp.zeros((len(self.data.x), len(determined)))
         has_failed = (self.found.status > 0) | ~determined.any() | ~jnp.isfinite(influence).all()

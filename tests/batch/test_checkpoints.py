@@ -40,7 +40,8 @@ def changed_in_one_replication(key):
     [(clustered, "other data for `clusters`"), (changed_in_one_replication, "other data for `x`")],
 )
 def test_other_data_are_refused(sample, words, tmp_path):
-    path = shutil.copy(FIXTURES / "checkpoint-1-names.jsonl", tmp_path / "study.jsonl")
+    path = tmp_path / "study.jsonl"
+    study(checkpoint=path)
     stored = path.read_bytes()
     with pytest.raises(jd.InputError, match=words):
         study(sample, checkpoint=path)
@@ -87,8 +88,16 @@ def test_a_checkpoint_reads_as_the_study_that_wrote_it(tmp_path):
     assert_array_equal(holed.pvalues[64:], whole.pvalues[64:])
 
 
+def test_one_with_uncorrected_errors_is_not_mixed_with_corrected_ones(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint-1-names.jsonl", tmp_path / "study.jsonl")
+    with pytest.raises(jd.InputError, match=r"method now gives other results.*read_result"):
+        study(checkpoint=path)
+    assert np.isinf(jd.read_result(path).df).all()
+
+
 def test_stored_estimates_and_rivals_resume_and_other_rivals_are_refused(tmp_path):
-    path = shutil.copy(FIXTURES / "checkpoint-1-rivals.jsonl", tmp_path / "study.jsonl")
+    path = tmp_path / "study.jsonl"
+    study(reps=32, checkpoint=path, rivals={"own": own_rival})
     stored = path.read_bytes()
     for rivals, words in (
         (None, r"rivals was \['own'\] and is now None"),
@@ -98,7 +107,7 @@ def test_stored_estimates_and_rivals_resume_and_other_rivals_are_refused(tmp_pat
             study(checkpoint=path, rivals=rivals)
     assert path.read_bytes() == stored
     resumed, whole = (study(checkpoint=p, rivals={"own": own_rival}) for p in (path, None))
-    for name in ("pvalues", "thetas", "std_errors", "rivals"):
+    for name in ("pvalues", "thetas", "std_errors", "df", "rivals"):
         assert_allclose(getattr(resumed, name), getattr(whole, name), rtol=1e-6, atol=1e-8)
 
 

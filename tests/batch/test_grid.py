@@ -159,10 +159,7 @@ def test_a_config_has_a_grid_rivals_and_a_truth(tmp_path, monkeypatch):
 
 def test_a_configs_checkpoints_keep_their_released_names(tmp_path):
     shutil.copy(ROOT / "configs/designs.py", tmp_path)
-    (tmp_path / "progress").mkdir()
-    path = shutil.copy(
-        FIXTURES / "checkpoint-1-names.jsonl", tmp_path / "progress/logit-100-2-f2cdd5a7.jsonl"
-    )
+    path = tmp_path / "progress/logit-100-2-f2cdd5a7.jsonl"
     (config := tmp_path / "study.toml").write_text(
         'designs = ["designs.py:logit"]\nn = [100]\nd = [2]\nreps = 32\nn_boot = 99\n'
         'checkpoint = "progress"\n'

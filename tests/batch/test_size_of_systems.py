@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy.stats import binom
+from scipy.stats import t as student
 
 import jaxdpro as jd
 from benchmarks.system_designs import DESIGNS
@@ -24,9 +25,11 @@ def test_a_true_model_is_rejected_at_the_level(name, reps):
 
 
 def test_overlapping_periods_are_rejected_at_the_level(reps):
-    pvalues = simulated(DESIGNS["four periods overlap"](), reps, 0).pvalues
+    study = simulated(DESIGNS["four periods overlap"](), reps, 0)
     low, high = binom.interval(0.994, reps, 0.05)
-    assert low <= np.sum(pvalues <= 0.05 + 1e-12) <= high
+    assert low <= np.sum(study.pvalues <= 0.05 + 1e-12) <= high
+    half_widths = student.ppf(0.975, study.df[:, 1]) * study.std_errors[:, 1]
+    assert_coverage(np.abs(study.thetas[:, 1] - 0.3) < half_widths)
 
 
 @pytest.mark.statistical

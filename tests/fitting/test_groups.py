@@ -135,6 +135,7 @@ def test_what_has_no_valid_method_is_refused_by_name(model, keywords, message):
         jd.fit(model, y=Y, x=X, **keywords)
 
 
+@pytest.mark.usefixtures("usual_errors")
 def test_serial_errors_are_hansen_and_hodricks_as_in_statsmodels():
     quarters = sm.datasets.macrodata.load_pandas().data
     quarters = quarters.assign(growth=np.log(quarters.realgdp).diff(4).shift(-4)).dropna()

@@ -52,6 +52,7 @@ def assert_like(fit, theirs, parameters=None, errors=slice(None)):
         (jd.NegativeBinomial(), VISITS, smf.negativebinomial),
     ],
 )
+@pytest.mark.usefixtures("usual_errors")
 def test_against_statsmodels(model, data, source):
     start = source("y" + RIGHT, data).fit(disp=0, maxiter=200).params
     theirs = source("y" + RIGHT, data).fit(start, cov_type="HC0", **TIGHT)
@@ -59,6 +60,7 @@ def test_against_statsmodels(model, data, source):
     assert_allclose(fit.loglik, theirs.llf)
 
 
+@pytest.mark.usefixtures("usual_errors")
 def test_fractional_logit_against_statsmodels():
     theirs = smf.glm("y" + RIGHT, PLANS, family=sm.families.Binomial()).fit(
         cov_type="HC0", tol=1e-12

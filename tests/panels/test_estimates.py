@@ -108,6 +108,7 @@ def test_the_first_stage_counts_the_absorbed_levels():
     assert absorbed["first_stage_f"] == pytest.approx(dummies["first_stage_f"])
 
 
+@pytest.mark.usefixtures("usual_errors")
 def test_the_conditional_logit_is_that_of_statsmodels():
     from statsmodels.discrete.conditional_models import ConditionalLogit
 
@@ -132,6 +133,7 @@ def test_the_conditional_logit_is_that_of_statsmodels():
         (jd.Linear, "s ~ x + c", " | d ~ z"),
     ],
 )
+@pytest.mark.usefixtures("usual_errors")
 def test_absorbing_gives_the_test_of_dummies_that_the_kernel_leaves_out(
     model, left, stage, weights
 ):

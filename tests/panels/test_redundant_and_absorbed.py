@@ -70,6 +70,7 @@ def test_an_absorbed_variable_has_no_marginal_effect(model, formula, lost):
 
 
 @pytest.mark.parametrize("formula", ["count ~ x * C(high) | unit + year", "count ~ x + c | unit"])
+@pytest.mark.usefixtures("usual_errors")
 def test_with_rows_as_clusters_a_poisson_effects_error_is_that_of_the_dummies(formula):
     data = DATA.assign(high=DATA.c > 0, count=DATA["count"] + 1)
     absorbed = jd.fit(jd.Poisson(), formula, data, clusters="row").marginal_effects()

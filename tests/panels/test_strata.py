@@ -29,6 +29,7 @@ def linearised(influence, strata, units):
 
 
 @pytest.mark.parametrize("clusters", ["unit", None])
+@pytest.mark.usefixtures("usual_errors")
 def test_the_covariance_is_the_linearised_one(clusters):
     data = survey()
     fit = quietly(jd.fit, jd.Linear(), "y ~ a + b", data, **SURVEY | {"clusters": clusters})

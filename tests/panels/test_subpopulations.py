@@ -39,6 +39,7 @@ def by_hand(units=DATA.unit):
 @pytest.mark.parametrize(
     "gap", [{"w": DATA.w * DATA.inside}, *({v: DATA[v].where(DATA.inside)} for v in "yaw")]
 )
+@pytest.mark.usefixtures("usual_errors")
 def test_the_covariance_counts_every_unit(gap, clusters):
     fit = jd.fit(jd.Linear(), "y ~ a + b", DATA.assign(**gap), **SURVEY | {"clusters": clusters})
     assert_allclose(fit.covariance, by_hand(DATA.unit if clusters else DATA.index), rtol=1e-6)
@@ -88,7 +89,8 @@ def test_every_way_to_a_subpopulation_gives_one_test(tmp_path):
     arrays = {name: zeroed[column].to_numpy()[None] for name, column in SURVEY.items()}
     x = DATA[["a", "b"]].to_numpy()
     batch = jd.spec_test_batch(jd.Linear(), DATA.y.to_numpy()[None], x[None], **arrays)
-    assert_allclose(batch.std_errors[0], np.diag(by_hand()) ** 0.5, rtol=1e-6)
+    assert_allclose(batch.std_errors[0], fit.table.std_error, rtol=1e-6)
+    assert_allclose(batch.df[0], fit.table.df, rtol=1e-6)
     assert_allclose(batch.pvalues, pvalue)
     DATA.assign(inside=1 * DATA.inside).to_csv(tmp_path / "survey.csv", index=False)
     flags = "--model linear --weights w --clusters unit --strata stratum --json --filter inside==1"

@@ -468,8 +468,9 @@ def doubt_notes(
         yield (
             "The instruments identify theta only weakly, if at all: the first-stage F is "
             f"{strength.statistic:.3g} and the effective F {strength.effective:.3g}, and below "
-            f"{STRONG} the estimate, its intervals and the p-value may be unreliable. "
-            "`confidence_set` gives an interval that holds however weak they are."
+            f"{STRONG} the estimate and the test's p-value may be unreliable, and the "
+            "coefficients get no z or p-value. `confidence_set` gives an interval that holds "
+            "however weak they are."
         )
     if Doubt.RUNAWAY in doubts:
         yield (
