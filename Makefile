@@ -67,6 +67,8 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.panels $$study || exit 1; done
 	for study in offsets 'searches 200' moments subpopulations; do \
 		$(DEV_VENV)/bin/python -m benchmarks.conditioning $$study || exit 1; done
+	$(DEV_VENV)/bin/python -m benchmarks.intervals
+	$(DEV_VENV)/bin/python -m benchmarks.periods
 	$(DEV_VENV)/bin/python -m benchmarks.arcsine
 	$(DEV_VENV)/bin/python -m benchmarks.refinement
 	for study in coverage cohorts; do \

@@ -16,7 +16,7 @@ from numpy.random import Generator, default_rng
 
 import jaxdpro as jd
 from benchmarks.panel_designs import survey
-from benchmarks.studies import rates, row
+from benchmarks.studies import covers, rates, row
 
 DRAWS = 199
 COVARIATES = ["mage", "medu", "nprenatal", "fbaby"]
@@ -167,8 +167,7 @@ def subpopulations(reps: int) -> None:
     """Coverage is of the intercept, which is 0. The holdout is half of a whole survey's units."""
 
     def ask(fit: jd.Fit, seed: int) -> list[float]:
-        level = fit.table.loc["Intercept"]
-        return [*_of_tests(fit, seed), 1.0 * (abs(level.z) < 1.96)]
+        return [*_of_tests(fit, seed), covers(fit.table.loc["Intercept"], 0)]
 
     row("design", "spec_test", "power", "diagnose", "power", "intervals that miss")
     for strata, units in ((40, 2), (16, 5)):

@@ -18,7 +18,7 @@ import jaxdpro as jd
 from benchmarks import moment_designs as designs
 from benchmarks.moment_designs import Design
 from benchmarks.reference import brant_test
-from benchmarks.studies import rates, row
+from benchmarks.studies import covers, rates, row
 from jaxdpro.core.kernels.base import shared_kernels
 
 N = 500
@@ -40,10 +40,9 @@ def replicate(design: Design, reps: int, wrong: float = 0, *tests: Callable) -> 
             fit = jd.fit(design.model, **data)
         except (jd.FitError, jd.InputError):
             continue
-        estimate, error = fit.table.loc[design.parameter].iloc[:2]
-        covers = np.nan if np.isnan(error) else abs(estimate - design.truth) < 1.96 * error
+        is_covered = covers(fit.table.loc[design.parameter], design.truth)
         pvalues = [test(fit, seed=r, n_boot=199).pvalue for test in tests or [jd.spec_test]]
-        found.append([*pvalues, covers, bool(fit.notes)])
+        found.append([*pvalues, is_covered, bool(fit.notes)])
     return np.array(found, float)
 
 
@@ -51,7 +50,7 @@ def table(cases: Mapping[str, Design], reps: int) -> None:
     row("design", "size", "coverage", "refused", "warned", "power")
     for name, design in cases.items():
         true, wrong = replicate(design, reps), replicate(design, reps // 10, 1)
-        coverage, warned = true[:, 1:].mean(0)
+        coverage, warned = np.nanmean(true[:, 1:], 0)
         row(name, *rates(true[:, 0]), coverage, 1 - len(true) / reps, warned, *rates(wrong[:, 0]))
 
 

@@ -17,6 +17,7 @@ from scipy.special import expit
 
 import jaxdpro as jd
 from configs import designs
+from jaxdpro.fitting.covariance import critical_values
 
 COVARIATES = [
     "mage",
@@ -29,6 +30,12 @@ COVARIATES = [
     "fbaby",
 ]
 NULLS = {"normal": designs.normal, "skewed": designs.skewed, "mixed": designs.mixed}
+
+
+def covers(coefficient: Any, truth: float) -> float:
+    """Whether the 95% interval from a row of a fit's table holds the truth; NaN if it has none."""
+    reach = critical_values(coefficient.get("df", np.inf), 0.05) * coefficient.std_error
+    return np.nan if np.isnan(reach) else 1.0 * (abs(coefficient.estimate - truth) < reach)
 
 
 def row(*cells: Any) -> None:
@@ -195,8 +202,8 @@ def sources(reps: int) -> None:
             fit = make(data, 0.3 * data.sum(axis=1) + bend * data.mage * data.fbaby, generator)
             pvalues[bend].append(jd.spec_test(fit, seed=r, n_boot=199).pvalue)
             slope = fit.table.filter(like="mage", axis=0).iloc[0]
-            covered += [] if bend else [abs(slope.estimate - 0.3) < 1.96 * slope.std_error]
-        row(make.__name__, *rates(pvalues[0.0]), float(np.mean(covered)), *rates(pvalues[0.3]))
+            covered += [] if bend else [covers(slope, 0.3)]
+        row(make.__name__, *rates(pvalues[0.0]), float(np.nanmean(covered)), *rates(pvalues[0.3]))
 
 
 def published(draws: int) -> None:

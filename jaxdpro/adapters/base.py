@@ -227,6 +227,11 @@ def through(
     return dataclasses.replace(design, encoder=encoder)
 
 
+def usual_lag(periods: float) -> int:
+    """Newey and West's (1994) rule, by which other libraries choose a lag that is left open."""
+    return int(4 * (periods / 100) ** (2 / 9))
+
+
 def clusters_on(rows: Rows, clusters: Any) -> Any:
     """The user's `clusters` on the rows that the source used."""
     if clusters is None:

@@ -181,6 +181,7 @@ def from_moments(
     weights: Any = None,
     clusters: Any = None,
     serial: int | None = None,
+    time: Any = None,
 ) -> Fit:
     """A `Fit` for the hypothesis E[residuals | x] = 0, from any outside estimator's arrays.
 
@@ -193,7 +194,7 @@ def from_moments(
             of any first step included. Left out, θ is taken as known.
         influence: ψ, (n, p), with θ̂ - θ ≈ Σᵢ ψᵢ, and any weights included. It is needed unless the
             scores are functions of x alone, which are projected out whatever the estimator.
-        weights, clusters, serial: as for `fit`.
+        weights, clusters, serial, time: as for `fit`.
 
     Returns:
         A fit for `spec_test`, `diagnose` and `misfit`. It has no coefficients of its own.
@@ -207,9 +208,8 @@ def from_moments(
     """
     table = as_table(residuals, "rho")
     labelled = table if isinstance(residuals, pd.Series | pd.DataFrame) else table.to_numpy()
-    design = make_design(
-        None, None, labelled, x, discrete=False, weights=weights, clusters=clusters, serial=serial
-    )
+    sampling = {"weights": weights, "clusters": clusters, "serial": serial, "time": time}
+    design = make_design(None, None, labelled, x, discrete=False, **sampling)
     design = dataclasses.replace(design, outcome="the residuals")
     model = bind(OutsideMoments(list(map(str, table.columns))), design.y, design.columns, ())
     equations = _equations(design.y.reshape(design.n, -1), scores, influence, design)

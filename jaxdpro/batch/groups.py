@@ -27,7 +27,7 @@ from jaxdpro.runtime.arrays import padded_to_at_least
 from jaxdpro.runtime.machine import progress
 
 _OF_FIT = list(inspect.signature(fit).parameters)[5:]  # those after the model and the data
-_PER_ROW = ("weights", "clusters", "groups", "strata", "counts", "trials", "condition_on")
+_PER_ROW = ("weights", "clusters", "groups", "strata", "counts", "trials", "time", "condition_on")
 _COLUMNS = ("n", "statistic", "pvalue", "adjusted_pvalue", "reason", "notes")
 _OF_A_DIAGNOSIS = ("term", "advice")
 _FUNCTIONS: dict[str, Callable[..., Summary]] = {

@@ -99,11 +99,13 @@ def _first_usable(stack: Arrays, good: np.ndarray, arrangement: Arrangement) -> 
     raise objections[0]
 
 
-def _first_step_for(settings: Settings, first: Arrays, levels: Sequence[Any]) -> FitStep | None:
+def _first_step_for(
+    settings: Settings, first: Arrays, levels: Sequence[Any], periods: int | None
+) -> FitStep | None:
     if settings.first_step is None:
         return None
     arrays = first_steps_arrays(first)
-    arrangement = Arrangement(Roles(arrays.x.shape[1]), settings.serial)
+    arrangement = Arrangement(Roles(arrays.x.shape[1]), settings.serial, periods=periods)
     return step_for(settings.first_step, arrays, arrangement, levels, None, Choices())[0]
 
 
@@ -179,7 +181,7 @@ class Plan:
         self._stand_in = _one(probe, [place])
         first = _one(values, place)
 
-        earlier = _first_step_for(settings, first, self._coding.first_levels)
+        earlier = _first_step_for(settings, first, self._coding.first_levels, arrangement.periods)
         choices = Choices(
             settings.optimizer,
             settings.penalty,
@@ -205,7 +207,7 @@ class Plan:
             settings.rivals or {}, given, layout, shown_template(model, roles)
         )
         self.reasons = reasons_with(model.fault_messages)
-        gives_clusters = roles.factors and probe.clusters is None
+        gives_clusters = roles.factors and probe.clusters is probe.time is None
         facts: dict[str, Any] = {
             "model": model.name,
             "rows": n,

@@ -41,6 +41,7 @@ def spec_test_batch(
     instruments: Any = None,
     offset: Any = None,
     counts: Any = None,
+    time: Any = None,
     **options: Any,
 ) -> BatchResult:
     """Fit and test each data set, vmapped and jitted, over all local devices.
@@ -65,6 +66,7 @@ def spec_test_batch(
             `Linear()`. x then holds the controls, and may have no columns.
         offset: (data sets, rows), for a built-in family's index, as `offset(...)` in a formula.
         counts: (data sets, rows), how many equal rows each stands for.
+        time: (data sets, rows), each row's period for `serial`, as a number.
         **options: those of the test; `optimizer`, `penalty`, `order`, `starts`, `fixed`, `theta`
             and `serial` as in `fit`; `first_step=(model, y, x)`, with that step's data stacked like
             the rest; `rivals` as in `simulate`; and `memory_budget`, the bytes that the data sets
@@ -100,6 +102,7 @@ def spec_test_batch(
         instruments,
         offset,
         counts,
+        time,
     )
     with_values(stack)
     stack, layout = read_arrays(stack, has_levels(model), axes=2)
@@ -132,9 +135,9 @@ def simulate(
         model: any model.
         sample: `sample(key)` returns `(y, x)`, or `(y, x, extras)` with a dict that may hold
             "weights", "clusters", "condition_on", "groups", "strata", "absorb", "endogenous",
-            "instruments", "offset", "counts", and as "first_step" that step's `(y, x)`. A pure JAX
-            function is jitted. One that draws from a generator of its own, not from the key, is
-            called in order on the host, and can use neither `client` nor `checkpoint`.
+            "instruments", "offset", "counts", "time", and as "first_step" that step's `(y, x)`. A
+            pure JAX function is jitted. One that draws from a generator of its own, not from the
+            key, is called in order on the host, and can use neither `client` nor `checkpoint`.
         reps: the number of replications.
         seed: fixes the data and the draws.
         client: a `dask.distributed.Client` to run on.

@@ -63,6 +63,7 @@ class ModelKeys(TestKeys):
     penalty: str | None = None
     groups: str | None = None
     serial: int | None = None
+    time: str | None = None
     starts: int = 1
     fixed: str | list[str] | None = None
     first_step: str | None = None

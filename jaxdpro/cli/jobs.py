@@ -28,7 +28,7 @@ _NEEDS = {
     "refine": ("max_terms", "holdout"),
     "predicted": ("folds",),
 }
-_BY_ROW = {"weights", "clusters", "strata", "groups", "counts", "trials"}
+_BY_ROW = {"weights", "clusters", "strata", "groups", "counts", "trials", "time"}
 _EXCLUDES = {
     "by": (
         "diagnose",

@@ -114,6 +114,7 @@ def _test(
     serial: Annotated[
         int | None, _option("The longest lag at which residuals are correlated.", metavar="LAG")
     ] = None,
+    time: Annotated[str | None, _option("Each row's period.", metavar="COLUMN")] = None,
     starts: Annotated[int, _option("How many starting points to try.")] = 1,
     fixed: Annotated[
         list[str] | None, _option("Hold a parameter at its start. Repeatable.", metavar="NAME")

@@ -18,21 +18,17 @@ from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxdpro import _limits
-from jaxdpro._errors import InputError, Status, check_count
+from jaxdpro._errors import Status
 from jaxdpro._options import Multipliers
-from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import (
     AnyArray,
     group_sums,
     in_order_of_occurrence,
-    namespace_of,
     pad_zeros,
     ratio,
     static,
 )
 from jaxdpro.runtime.checking import require
-from jaxdpro.runtime.linalg import column_norms
 
 _GOLDEN = (1 + math.sqrt(5)) / 2
 
@@ -354,138 +350,3 @@ class Clusters(Dependence):
         """The outer product of the clusters' totals, times G / (G - 1) for G clusters."""
         count = self.codes.max() + 1
         return self.variance(influence) * count / (count - 1)
-
-
-def _moving_sums(values: Float[AnyArray, "m k"], weights: np.ndarray) -> AnyArray:
-    """Σⱼ weights[j] · values[i + j], for each i at which all those rows exist."""
-    rows = len(values) - len(weights) + 1
-    if isinstance(values, np.ndarray):
-        return np.column_stack([np.correlate(column, weights) for column in values.T])
-
-    def add(j: Array, total: Array) -> Array:
-        shifted = jax.lax.dynamic_slice_in_dim(values, j, rows)
-        return total + jnp.asarray(weights, values.dtype)[j] * shifted
-
-    return jax.lax.fori_loop(0, len(weights), add, jnp.zeros_like(values[:rows]))
-
-
-# A series must be this many times as long as its longest lag.
-_ROWS_PER_LAG = 4
-# An eigenvalue of a correlation matrix that is negative by more than rounding.
-_NEGATIVE = -1e-10
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Serial(Dependence):
-    """One series in order of time, whose rows are correlated up to some lag.
-
-    The multipliers are moving sums of independent ones, so that neighbours' are nearly equal. This
-    is Shao's (2010) dependent wild bootstrap.
-
-    Attributes:
-        times: each row's place in the series.
-        window: how many terms a moving sum has.
-    """
-
-    times: Int[AnyArray, " n"]
-    longest_lag: int = static()
-    window: int = static()
-
-    @classmethod
-    def of(cls, rows: int, lag: int) -> "Serial":
-        """The window grows as n^(1/5), at which its bias and its noise shrink together."""
-        if lag * _ROWS_PER_LAG > rows:
-            raise InputError(
-                f"serial={lag} needs a series of {lag * _ROWS_PER_LAG:,} rows at the very least, "
-                f"and this has {rows:,}."
-            )
-        return cls(np.arange(rows), lag, math.ceil((lag + 1) * rows**0.2))
-
-    @property
-    def units(self) -> AnyArray:
-        """Stretches that are long enough to be nearly independent, for folds and resamples."""
-        return self.times // self.window
-
-    @property
-    def groups(self) -> None:
-        return None
-
-    @property
-    def multiplied(self) -> AnyArray:
-        return self.times
-
-    @property
-    def lag(self) -> int:
-        return self.longest_lag
-
-    @property
-    def neighbourhoods(self) -> AnyArray:
-        return self.times // (2 * self.lag + 1)
-
-    @property
-    def _taper(self) -> np.ndarray:
-        """An arch of a sine, which keeps near neighbours more alike than equal weights do."""
-        arch = np.sin(np.pi * np.arange(1, self.window + 1) / (self.window + 1))
-        return arch / np.linalg.norm(arch)
-
-    def _in_order(self, values: AnyArray, margin: int) -> AnyArray:
-        """The rows in order of time, with so many rows of zeros before and after."""
-        ordered = group_sums(values, self.times, len(values))
-        return namespace_of(ordered).pad(ordered, ((margin, margin), (0, 0)))
-
-    def keeping(self, keep: np.ndarray) -> "Serial":
-        """A gap brings rows closer together, so the lag still covers all that are correlated."""
-        return Serial.of(int(keep.sum()), self.lag)
-
-    def padded(self, size: int) -> "Serial":
-        return dataclasses.replace(self, times=pad_zeros(self.times, size))
-
-    def reordered(self, rows: np.ndarray) -> "Serial":
-        return dataclasses.replace(self, times=self.times[rows])
-
-    def multipliers(
-        self, key: PRNGKeyArray, law: Multipliers, start: Array, count: int, dtype: DTypeLike
-    ) -> Array:
-        periods = np.arange(len(self.times) + self.window - 1)
-        independent = independent_multipliers(key, law, periods, start, count, dtype)
-        return jnp.asarray(_moving_sums(independent, self._taper))[self.times]
-
-    def totals(self, values: AnyArray) -> AnyArray:
-        return _moving_sums(self._in_order(values, self.window - 1), self._taper)
-
-    def variance(self, values: AnyArray) -> AnyArray:
-        """Hansen and Hodrick's (1980) sum of the autocovariances up to the lag.
-
-        Where that is no covariance matrix, they are tapered as the multipliers taper them.
-        """
-        xp = namespace_of(values)
-        near = _moving_sums(self._in_order(values, self.lag), np.ones(2 * self.lag + 1))
-        summed = self._in_order(values, 0).T @ near
-        sizes = column_norms(values)
-        least = linalg.eigh(summed / sizes / sizes[:, None])[0][0]
-        return xp.where(least > _NEGATIVE, (summed + summed.T) / 2, super().variance(values))
-
-    def in_blocks(self, rows: int, count: int, seed: int) -> tuple[np.ndarray, Dependence]:
-        """Stretches of the series, whose window reaches at least as far as that of the rows."""
-        window = self.window if count == rows else math.ceil(self.window * count / rows) + 1
-        blocks = Serial(np.arange(count), math.ceil(self.lag * count / rows), window)
-        return np.asarray(self.times)[:rows] * count // rows, blocks
-
-
-def with_serial(dependence: Dependence, lag: int | None) -> Dependence:
-    """The dependence of the same rows under the argument `serial`."""
-    if lag is None:
-        return dependence
-    check_count("serial", lag, 0, _limits.SERIAL_LAG)
-    if dependence.stratum_count is not None:
-        raise InputError("`serial` is for one series, and cannot go with `strata`.")
-    if dependence.groups is not None:
-        raise InputError(
-            "`serial` cannot go with `clusters` or `groups`, which already allow for any "
-            "correlation over time within each of them. Absorbed effects bring clusters too. Leave "
-            "`serial` out."
-        )
-    if not lag:
-        return dependence
-    return dataclasses.replace(Serial.of(len(dependence.units), int(lag)), times=dependence.units)

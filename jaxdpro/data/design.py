@@ -11,8 +11,9 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxdpro._errors import InputError, Status
-from jaxdpro.core.dependence import Dependence, Independent, with_serial
+from jaxdpro.core.dependence import Dependence, Independent
 from jaxdpro.core.moments import Sampling, sampling_of
+from jaxdpro.core.serial import with_serial
 from jaxdpro.core.strata import dependence_of, stratum_sizes
 from jaxdpro.data import frames
 from jaxdpro.data.encoding import Encoder, flat_table, pytree_encoder, table_encoder
@@ -34,6 +35,7 @@ from jaxdpro.data.rows import (
     places_among,
     rows_of,
 )
+from jaxdpro.data.times import dates_in, time_numbers
 from jaxdpro.models.families.panels import Roles
 from jaxdpro.models.pytrees import is_list, is_pytree
 from jaxdpro.runtime.arrays import is_nested, pad_zeros
@@ -135,6 +137,12 @@ class Design:
     def cluster_count(self) -> int | None:
         groups = self.dependence.groups
         return None if groups is None else int(groups.max()) + 1
+
+    @property
+    def periods(self) -> int | None:
+        """How many there are under `serial`, unless each row has its own."""
+        count = int(self.dependence.multiplied.max()) + 1 if self.dependence.lag else self.n
+        return count if count < self.n else None
 
     @property
     def independent_units(self) -> tuple[int, str]:
@@ -268,7 +276,8 @@ def _of_formula(formula: str, rows: Rows, extras: dict[str, pd.Series], in_parts
     parsed = parsing.parse(formula, rows.frame)
     if (parsed.absorbed or parsed.endogenous) and not in_parts:
         raise InputError(f"Only `fit` takes absorbed effects or instruments, as in {formula!r}.")
-    if parsed.absorbed or extras.keys() & {"clusters", "groups"}:
+    is_panel = "time" in extras and extras["time"][~rows.is_repeat].dropna().duplicated().any()
+    if parsed.absorbed or is_panel or extras.keys() & {"clusters", "groups"}:
         for shift in (shift for shift in parsed.shifts if "lag" in shift.words):
             raise InputError(
                 f"{shift.name!r} would run from one unit's last row into the next unit's first. "
@@ -352,6 +361,7 @@ def make_design(
     order: Sequence[Any] | None = None,
     groups: Any = None,
     serial: int | None = None,
+    time: Any = None,
     strata: Any = None,
     in_parts: bool = False,
 ) -> Design:
@@ -366,6 +376,10 @@ def make_design(
     extras = {
         name: rows.take_one(value, name) for name, value in by_row.items() if value is not None
     }
+    dates = dates_in(rows.labels) if serial else None
+    times = dates if time is None else rows.take_one(time, "time")
+    if times is not None:
+        extras["time"] = times
     if formula is None:
         inputs = _of_arrays(y, x, _is_tree(y, x), rows, extras)
     else:
@@ -376,7 +390,7 @@ def make_design(
     outcome, notes = _read_outcome(inputs.outcomes, inputs.structure, discrete, given)
     _refuse_outcome_as_instrument(outcome["y"], inputs.encoder)
     codes = {}
-    for name in (name for name in extras if name != "weights"):
+    for name in (name for name in extras if name not in ("weights", "time")):
         labels = extras[name][inputs.keep]
         frames.refuse_missing(labels, name)
         codes[name] = pd.factorize(labels)[0]
@@ -386,7 +400,7 @@ def make_design(
         require(is_nested(units, codes["clusters"]), Status.GROUP_IN_CLUSTERS)
     absorption = None
     if inputs.absorbed:
-        absorption = Absorption.of(inputs.absorbed, clusters is units is None)
+        absorption = Absorption.of(inputs.absorbed, clusters is units is times is None)
         units = absorption.clusters() if absorption.gives_clusters else units
         for name, labels in (pair for table in inputs.absorbed for pair in table.items()):
             notes += _rounding_notes(labels, str(name))
@@ -399,11 +413,12 @@ def make_design(
         sizes = _sizes_of_strata(rows, inputs.keep, strata, sampled)
     present = np.ones(len(used.kept), bool)
     dependence = dependence_of(present, codes.get("clusters"), units, codes.get("strata"), sizes)
+    numbers = None if times is None else time_numbers(times[inputs.keep])
     return Design(
         encoder=inputs.encoder,
         rows=used,
         weights=None if weights is None else _sampling_weights(extras["weights"][inputs.keep]),
-        dependence=with_serial(dependence or Independent(len(present)), serial),
+        dependence=with_serial(dependence or Independent(len(present)), present, serial, numbers),
         groups=codes.get("groups"),
         absorption=absorption,
         formula=formula,

@@ -86,6 +86,9 @@ def covariance(
     leverage = leverage_of(model, data, found)
     usual = dependence.meat(influence) / (1 - leverage.absorbed)
     usual_freedom = xp.full(size, 1.0 * dependence.freedom)
+    determined = determined & found.at_optimum
+    if not may_hold(leverage.may_matter):
+        return Covariance(usual, determined, usual_freedom, False, influence)
     corrected = dependence.variance(leverage.corrected(influence)) / (1 - leverage.absorbed)
     freedom = leverage.freedom(np.eye(size))
     lengths = _squared_lengths(corrected, freedom)
@@ -94,7 +97,7 @@ def covariance(
     is_corrected = (is_short & determined & is_own).any()
     return Covariance(
         xp.where(is_corrected, corrected, usual),
-        determined & found.at_optimum,
+        determined,
         xp.where((is_corrected & is_own) | xp.isnan(freedom), freedom, usual_freedom),
         is_corrected,
         influence,

@@ -272,6 +272,7 @@ def fit(
     strata: Any = None,
     counts: Any = None,
     trials: Any = None,
+    time: Any = None,
 ) -> Fit:
     """Estimate a model, from a formula and a data frame or from arrays.
 
@@ -292,8 +293,8 @@ def fit(
             frozen parameters is refused: use `penalty`, or write that into your function.
         penalty: `ridge(...)`, `lasso(...)`, or a function of θ, added to the mean loss.
         weights: sampling weights, as a column name or an array.
-        clusters: cluster labels, as a column name or an array. With absorbed effects they are by
-            default the first factor's levels.
+        clusters: cluster labels, as a column name or an array. With absorbed effects and no `time`,
+            they are by default the first factor's levels.
         order: the treatment's levels from the base, or lowest, upwards.
         groups: the groups of a `GroupMoments`, as a column name or an array. They are also its
             clusters, unless `clusters` gives larger ones. Left out, the sample is one series.
@@ -306,7 +307,9 @@ def fit(
         fixed: truth values in the structure of `init`, or a list of names, for the parameters that
             stay at their starting values.
         serial: the longest lag at which residuals are correlated, such as 3 where four periods
-            overlap. The rows must be one series, in order of time.
+            overlap. Without a `time`, the rows must be one series, in order.
+        time: each row's period for `serial`, as numbers or dates; by default any dates in the
+            index. The rows may then be in any order, have gaps, or share a period, as a panel's do.
         strata: a survey's strata, as a column name or an array. Its sampling units are `clusters`,
             which may be numbered anew in each stratum, or else the rows. For a subpopulation, give
             the other rows the weight 0, so that every unit stays in the design.
@@ -332,7 +335,7 @@ def fit(
         medu         -0.249      0.026
     """
     discrete = has_levels(require_model(model))
-    with_values((data, y, x, weights, clusters, groups, strata, counts, trials))
+    with_values((data, y, x, weights, clusters, groups, strata, counts, trials, time))
     refuse_stray_groups(model, groups)
     design = counted_design(
         formula,
@@ -345,6 +348,7 @@ def fit(
         order=order,
         groups=groups,
         serial=serial,
+        time=time,
         strata=strata,
         in_parts=True,
         counts=counts,

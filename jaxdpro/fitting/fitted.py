@@ -256,6 +256,7 @@ class Fitted:
             **({} if absorption is None else absorption.facts),
             "groups": series if model.sees_groups and absorption is None else None,
             "serial": self.design.dependence.lag,
+            "periods": self.design.periods,
             "first step": f"{carried:,} parameter(s)" if carried else None,
             "starts": None if starts is None else len(starts) + 1,
             "fixed": [self.names[j] for j in model.fixed] or None,

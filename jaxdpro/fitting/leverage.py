@@ -18,12 +18,16 @@ from jaxdpro.core.moments import Sampling
 from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.runtime.arrays import TINY, AnyArray, group_sums, is_traced, namespace_of, ratio
 from jaxdpro.runtime.derivatives import root
-from jaxdpro.runtime.linalg import column_norms, orthonormal_basis, pseudo_inverse
+from jaxdpro.runtime.linalg import inverse_root
 
 # The residuals of a unit with more leverage than this say next to nothing about its errors.
 _MOST_LEVERAGE = 0.9
 # An estimate has no standard error if such units hold more than this share of its variance.
 _MOST_UNSEEN = 0.05
+# Units with less leverage than this leave hundreds of degrees of freedom, and next to no bias.
+_SLIGHT = 1e-3
+# An eigenvalue of the columns' scaled cross-products below this is rounding error.
+_FLAT = 1e-13
 # The coefficients of x, x² and so on in (1 - x)^(-1/2). So many are enough for that leverage.
 _SERIES = np.cumprod(1 - 0.5 / np.arange(1, 65))
 # On the host the series stops at a term that is this share of the first.
@@ -33,7 +37,6 @@ _CONVERGED = 1e-9
 def _working_rows(found: Optimum, sampling: Sampling) -> Float[Any, "n equations p"]:
     """The instruments, or else the scores, over the spread that the estimator gives the errors."""
     residuals, scores, instruments = found.equations[:3]
-    xp = namespace_of(found)
     weights = sampling.row_weights
     chances = found.probabilities
     if chances is not None:
@@ -43,7 +46,7 @@ def _working_rows(found: Optimum, sampling: Sampling) -> Float[Any, "n equations
     else:
         variances = weights @ residuals**2
     factors = root(ratio(weights[:, None], variances))
-    return xp.nan_to_num(factors[..., None] * (scores if instruments is None else instruments))
+    return factors[..., None] * (scores if instruments is None else instruments)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,15 +73,13 @@ class Leverage:
     ) -> "Leverage":
         """That on the parameters that are `free`."""
         rows = _working_rows(found, sampling)
-        rows *= free
         stacked = rows.reshape(-1, len(free))
-        basis = orthonormal_basis(stacked)
-        to_basis = basis.T @ stacked
-        sizes = column_norms(to_basis)
-        to_theta = pseudo_inverse(to_basis / sizes) / sizes[:, None]
+        products = stacked.T @ stacked * np.outer(free, free)
+        whitener, _ = inverse_root(products, _FLAT)
+        basis = (stacked @ whitener.T).reshape(rows.shape)
         dependence = sampling.dependence
         units = None if isinstance(dependence, Independent) else dependence.neighbourhoods
-        return cls(basis.reshape(rows.shape), to_basis, to_theta, units, sampling, absorbed)
+        return cls(basis, whitener @ products, whitener.T, units, sampling, absorbed)
 
     @functools.cached_property
     def _count(self) -> int:
@@ -101,6 +102,14 @@ class Leverage:
         """The sums over each unit's rows, for one of its copies."""
         totals = values if self.units is None else group_sums(values, self.units, self._count)
         return ratio(totals.T, self._copies).T
+
+    @property
+    def may_matter(self) -> Bool[Any, ""]:
+        """False if no unit can have more than a slight share of any estimate's variance."""
+        weights = self.sampling.per_copy(self.sampling.row_weights)
+        unevenness = weights.max() / weights.min(where=weights > 0, initial=np.inf)
+        most = unevenness * self._totals(self._of_rows.sum(1)).max()
+        return most > _SLIGHT * (_MOST_LEVERAGE - self.absorbed)
 
     def _pulls(self, values: Float[AnyArray, "n equations"]) -> Float[Any, "units p"]:
         """Z_cᵀ values_c, for each unit."""

@@ -16,8 +16,9 @@ from jaxtyping import Float, PyTree, Shaped
 
 from jaxdpro._errors import InputError, Status
 from jaxdpro.core.absorption import Factors
-from jaxdpro.core.dependence import Independent, with_serial
+from jaxdpro.core.dependence import Independent
 from jaxdpro.core.moments import sampling_of
+from jaxdpro.core.serial import with_serial
 from jaxdpro.core.strata import dependence_of, stratum_sizes
 from jaxdpro.data.panels import pruned
 from jaxdpro.fitting.estimate import Data
@@ -57,6 +58,7 @@ class Arrays(NamedTuple):
     instruments: Float[AnyArray, "n excluded"] | None = None
     offset: Float[AnyArray, " n"] | None = None
     counts: Float[AnyArray, " n"] | None = None
+    time: Float[AnyArray, " n"] | None = None
 
 
 _LABELS = ("clusters", "groups", "strata", "absorb")
@@ -217,12 +219,23 @@ class Arrangement(NamedTuple):
     Attributes:
         limits: the outcomes that an absorbed effect fits exactly.
         buckets: of a model that sees groups.
+        periods: how many values `time` has, which decides the multipliers' window.
     """
 
     roles: Roles
     serial: int | None = None
     limits: tuple[float, ...] = ()
     buckets: Buckets | None = None
+    periods: int | None = None
+
+
+def period_count(arrays: Arrays) -> int | None:
+    """The most values of `time` in any data set, unless those are not known."""
+    if arrays.time is None or is_traced(arrays.time):
+        return None
+    present = in_use(arrays)
+    times = np.where(True if is_traced(present) else present, arrays.time, np.nan)
+    return int(pd.DataFrame(np.atleast_2d(times)).nunique(axis=1).max())
 
 
 def _codes(labels: AnyArray | None) -> Any:
@@ -259,7 +272,8 @@ def data_of(arrays: Arrays, arrangement: Arrangement) -> Data:
     sizes = (
         None if strata is None else stratum_sizes(strata, units if clusters is None else clusters)
     )
-    dependence = dependence_of(present, clusters, units, strata, sizes)
+    are_clusters = arrays.time is None or arrays.groups is not None
+    dependence = dependence_of(present, clusters, units if are_clusters else None, strata, sizes)
     if dependence is None:
         dependence = (
             Independent(n) if weights is arrays.counts is None else Independent.among(present)
@@ -268,7 +282,9 @@ def data_of(arrays: Arrays, arrangement: Arrangement) -> Data:
     if arrays.absorb is not None:
         factors = Factors(tuple(map(_codes, arrays.absorb.T)), (n,) * arrays.absorb.shape[1])
         weights = present * (1.0 if weights is None else weights)
-    dependence = with_serial(dependence, arrangement.serial)
+    dependence = with_serial(
+        dependence, present, arrangement.serial, arrays.time, arrangement.periods
+    )
     sampling = sampling_of(namespace_of(arrays).ones(n), weights, dependence, arrays.counts)
     data = Data(arrays.y, arrays.x, sampling, arrangement.roles, factors)
     if arrangement.buckets is None:

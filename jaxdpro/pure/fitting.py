@@ -198,6 +198,7 @@ class _Sizes(NamedTuple):
     levels: int | None
     group_size: int | None
     n_groups: int | None
+    n_periods: int | None
 
 
 def _fit_arrays(
@@ -210,6 +211,13 @@ def _fit_arrays(
     if sees_groups(family):
         buckets = _buckets(len(arrays.x), arrays.groups, sizes.group_size, sizes.n_groups)
         arrangement = arrangement._replace(buckets=buckets)
+    if arrays.time is not None and arrangement.periods is None:
+        if sizes.n_periods is None:
+            raise InputError(
+                "A traced `time` does not show how many values it has. Pass `n_periods`."
+            )
+        check_count("n_periods", sizes.n_periods, 1, len(arrays.x))
+        arrangement = arrangement._replace(periods=int(sizes.n_periods))
     mild, wild = (
         probe_of(arrays, family, arrangement, levels, is_wild) for is_wild in (False, True)
     )
@@ -249,6 +257,8 @@ def fit(
     levels: int | None = None,
     group_size: int | None = None,
     n_groups: int | None = None,
+    time: Float[AnyArray, " n"] | None = None,
+    n_periods: int | None = None,
 ) -> Estimate:
     """`jaxdpro.fit` on arrays, as a pure function for `jax.jit`, `jax.vmap` and `jax.grad`.
 
@@ -272,6 +282,7 @@ def fit(
         levels: how many a treatment has. A multinomial or ordered family needs it if y is traced.
         group_size, n_groups: the most rows in a group, and the most groups. Traced `groups` need
             the first, and unless they are all of that size, the second.
+        time, n_periods: each row's period for `serial`; and if that is traced, how many there are.
 
     Returns:
         The estimate, with its standard errors and its status.
@@ -291,12 +302,20 @@ def fit(
     if first_step is not None and not isinstance(first_step, Estimate):
         raise InputError("`first_step` must be what core.fit returned for that step.")
     given = Arrays(
-        y, x, weights, clusters, groups=groups, strata=strata, offset=offset, counts=counts
+        y,
+        x,
+        weights,
+        clusters,
+        groups=groups,
+        strata=strata,
+        offset=offset,
+        counts=counts,
+        time=time,
     )
     choices = Choices(optimizer, penalty, starts, fixed, theta=theta)
 
     first = None if first_step is None else first_step._as_first_step
-    sizes = _Sizes(serial, levels, group_size, n_groups)
+    sizes = _Sizes(serial, levels, group_size, n_groups, n_periods)
     found = in_own_scope(lambda: _fit_arrays(model, given, choices, first, sizes))
     shown = {name: getattr(found, name) for name in ("theta", "std_errors", "df", "status")}
     return dataclasses.replace(found, **in_callers_precision(shown))

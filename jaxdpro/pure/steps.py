@@ -36,7 +36,7 @@ from jaxdpro.models.base import Model, has_levels, sees_groups
 from jaxdpro.models.binding import BoundModel, at_masses
 from jaxdpro.models.families.panels import Roles, exact_limits, is_conditional, reads_no_first_step
 from jaxdpro.models.pytrees import Layout, flatten, unflatten
-from jaxdpro.pure.arrays import Arrangement, Arrays, data_of
+from jaxdpro.pure.arrays import Arrangement, Arrays, data_of, period_count
 from jaxdpro.runtime.arrays import AnyArray, static
 from jaxdpro.runtime.checking import first_failure, statuses
 from jaxdpro.runtime.compiling import tuned_jit
@@ -149,12 +149,14 @@ def arranged(
     if roles.factors and is_conditional(family):
         refuse_other_levels(levels)
     is_by_row = arrays.strata is not None and arrays.clusters is arrays.absorb is None
-    if arrays.counts is not None and (serial or is_by_row or sees_groups(family)):
+    is_placed = serial or arrays.time is not None or is_by_row or sees_groups(family)
+    if arrays.counts is not None and is_placed:
         raise InputError(
             "With `serial`, groups, or `strata` of single rows, each copy of a row has a place of "
             "its own, so `counts` would change the shapes. Repeat the rows, or use `fit`."
         )
-    return family, Arrangement(roles, serial, exact_limits(family) if roles.factors else ())
+    limits = exact_limits(family) if roles.factors else ()
+    return family, Arrangement(roles, serial, limits, periods=period_count(arrays))
 
 
 def step_for(

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxdpro.runtime.arrays import AnyArray, namespace_of, product, row_blocks
-from jaxdpro.runtime.derivatives import hoisted
+from jaxdpro.runtime.arrays import AnyArray, namespace_of, product, ratio, row_blocks
+from jaxdpro.runtime.derivatives import hoisted, root
 from jaxdpro.runtime.devices import on_cpu
 
 
@@ -173,15 +173,28 @@ def _move_inverse(at: tuple[Any, Any], along: tuple[Any, Any]) -> tuple[Any, Any
 
 
 @jax.custom_jvp
-def as_inverse_root_of(matrix: Float[AnyArray, "p p"], root: Float[AnyArray, "p p"]) -> Any:
-    """The `root` R, which moves so that RᵀR stays the matrix's inverse."""
-    return root
+def _as_inverse_root_of(matrix: Float[AnyArray, "p p"], found: Float[AnyArray, "p p"]) -> Any:
+    """The root R that was `found`, which moves so that RᵀR stays the matrix's inverse."""
+    return found
 
 
-@as_inverse_root_of.defjvp
+@_as_inverse_root_of.defjvp
 def _move_root(at: tuple[Any, Any], along: tuple[Any, Any]) -> tuple[Any, Any]:
-    root = as_inverse_root_of(*at)
-    return root, -root @ along[0] @ root.T @ root / 2
+    found = _as_inverse_root_of(*at)
+    return found, -found @ along[0] @ found.T @ found / 2
+
+
+def inverse_root(matrix: Float[AnyArray, "p p"], negligible: float) -> tuple[Any, Any]:
+    """R, with RᵀR an inverse of a covariance matrix; and its rank.
+
+    A direction is left out if its eigenvalue in the correlation matrix is `negligible`.
+    """
+    xp = namespace_of(matrix)
+    sizes = root(xp.diag(matrix))
+    values, vectors = eigh(xp.nan_to_num(ratio(matrix, xp.outer(sizes, sizes))))
+    counts = values > negligible
+    found = ratio(vectors.T, sizes) / xp.sqrt(xp.where(counts, values, np.inf))[:, None]
+    return found if xp is np else _as_inverse_root_of(matrix, found), counts.sum()
 
 
 def pseudo_inverse(matrix: Float[AnyArray, "p p"]) -> Float[AnyArray, "p p"]:

@@ -25,9 +25,9 @@ def feols(data=DATA, **options):
 
 
 @pytest.mark.parametrize("name", ["kernel", "KernelCovariance"])
-def test_a_kernel_is_refused_by_any_name(name):
-    with pytest.raises(jd.InputError, match="kernel"):
-        jd.from_linearmodels(IV2SLS.from_formula(IV, DATA).fit(cov_type=name))
+def test_a_kernel_is_kept_by_any_name(name):
+    source = IV2SLS.from_formula(IV, DATA).fit(cov_type=name, bandwidth=3)
+    assert jd.from_linearmodels(source).to_dict()["serial"] == 3
 
 
 @pytest.mark.parametrize("name", ["clustered", "one-way"])

@@ -119,6 +119,26 @@ def test_units_and_counts_change_nothing():
     assert_allclose(counted[["z", "df"]][1:], moved[["z", "df"]][1:], rtol=1e-5)
 
 
+def test_a_square_of_the_year_needs_no_centring():
+    data = DATA.assign(year=2000 + 10 * DATA.a)
+    raw, centred = (
+        jd.fit(jd.Linear(), f"y ~ d + {name} + I({name}**2)", data, clusters="unit").table
+        for name in ("year", "a")
+    )
+    assert_allclose(*(table[["z", "df"]].iloc[[1, 3]] for table in (raw, centred)), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_corrected_error_has_its_derivative(x64):
+    def error(bend):
+        x = jax.numpy.column_stack(
+            [DATA.d.to_numpy(), DATA.a.to_numpy() + bend * DATA.b.to_numpy() ** 2]
+        )
+        return jd.core.fit(jd.Linear(), DATA.y.to_numpy(), x, clusters=UNEVEN).std_errors[2]
+
+    assert jax.grad(error)(0.1) == pytest.approx((error(0.1001) - error(0.0999)) / 2e-4, rel=1e-4)
+
+
 def test_a_batch_and_the_core_have_the_tables_errors_and_degrees_of_freedom():
     y = np.tile(DATA.y, (2, 1))
     x = np.stack([np.c_[d, DATA.a, DATA.b] for d in (DATA.d, UNEVEN == 2)])

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from benchmarks.system_designs import overlapping
-from jaxdpro.core.dependence import Serial
+from jaxdpro.core.serial import Serial
 from jaxdpro.models.groups import Buckets
 from tests.helpers import logit_data
 
@@ -150,11 +150,11 @@ def test_serial_errors_are_hansen_and_hodricks_as_in_statsmodels():
 
 def test_a_sum_of_autocovariances_that_is_negative_gives_way_to_a_tapered_one():
     alternating = (-1.0) ** np.arange(100)[:, None]
-    assert 0 < Serial.of(100, 1).variance(alternating) < 100
+    assert 0 < Serial.of(np.arange(100), 1).variance(alternating) < 100
 
 
 def test_neighbours_multipliers_are_alike_and_distant_ones_independent(x64):
-    series = Serial.of(250, 3)
+    series = Serial.of(np.arange(250), 3)
     drawn = np.asarray(
         series.multipliers(jax.random.key(0), "rademacher", jnp.array(0), 512, float)
     )

@@ -108,7 +108,6 @@ def test_one_of_several_of_pyfixests_models_has_its_own_rows():
     ("options", "message"),
     [
         ({"vcov": {"CRV1": "unit + year"}}, "Two-way clusters"),
-        ({"vcov": "DK", "vcov_kwargs": {"time_id": "year", "panel_id": "unit", "lag": 1}}, "DK"),
         ({"lean": True}, "lean=True"),
     ],
 )
@@ -214,7 +213,7 @@ def test_a_fit_of_pyfixest_or_linearmodels_without_an_intercept_gets_none():
 
 
 def test_what_linearmodels_did_that_cannot_be_honoured_is_named():
-    from linearmodels import IV2SLS, IVGMM, IVLIML, PanelOLS, RandomEffects
+    from linearmodels import IVGMM, IVLIML, PanelOLS, RandomEffects
 
     data = panel()
     indexed = data.set_index(["unit", "year"])
@@ -222,10 +221,8 @@ def test_what_linearmodels_did_that_cannot_be_honoured_is_named():
     formula = "s ~ 1 + x + [d ~ z + c]"
     refused = {
         "Two-way": within.fit(cov_type="clustered", cluster_entity=True, cluster_time=True),
-        "Driscoll": within.fit(cov_type="kernel"),
         "RandomEffects": RandomEffects.from_formula("y ~ 1 + x", indexed).fit(),
         "IVLIML": IVLIML.from_formula(formula, data).fit(),
-        "kernel": IV2SLS.from_formula(formula, data).fit(cov_type="kernel"),
         "iter_limit": IVGMM.from_formula(formula, data).fit(iter_limit=9, tol=1e-12),
         "not the model": within,
         "DataFrame": pd.DataFrame(),

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import InputError
-from jaxdpro.adapters.base import attribute_of, through
+from jaxdpro.adapters.base import attribute_of, through, usual_lag
 from jaxdpro.data import frames
 from jaxdpro.data.design import Design
 from jaxdpro.data.formula.expressions import STRING
@@ -185,22 +185,26 @@ def counts_and_trials_of(source: Any) -> tuple[np.ndarray | None, np.ndarray | N
     return counts if (counts != 1).any() else None, trials if (trials != 1).any() else None
 
 
-def clusters_of(results: Any) -> np.ndarray | None:
-    """The groups within which its covariance lets errors depend on each other."""
+def dependence_in(results: Any) -> dict[str, Any]:
+    """How its covariance lets errors depend on each other, as arguments of `fit`."""
     kind = str(getattr(results, "cov_type", "nonrobust")).lower()
     if kind in _OF_INDEPENDENT_ROWS:
-        return None
-    groups, time = (results.cov_kwds.get(key) for key in ("groups", "time"))
+        return {}
+    groups, time, lag = (results.cov_kwds.get(key) for key in ("groups", "time", "maxlags"))
+    if kind == "hac":
+        return {"serial": usual_lag(results.nobs) if lag is None else lag}
+    if kind == "hac-groupsum":
+        return {"serial": lag, "time": np.ravel(time)}
     if kind == "hac-panel":  # a panel is a run of one group, or of rising times
         keys = np.asarray(time if groups is None else groups)
         starts = keys[1:] < keys[:-1] if groups is None else keys[1:] != keys[:-1]
-        return np.cumsum([0, *starts])
+        return {"clusters": np.cumsum([0, *starts])}
     if kind not in _OF_CLUSTERS or np.squeeze(np.asarray(groups)).ndim > 1:
         raise InputError(
-            f"Errors of cov_type {kind!r} are not known to be those of independent rows or of "
-            "one-way clusters, which are what is supported. Pass `clusters`."
+            f"Errors of cov_type {kind!r} are not known to be those of independent rows, a series "
+            "or one-way clusters, which are what is supported. Pass `clusters`."
         )
-    return np.ravel(groups)
+    return {"clusters": np.ravel(groups)}
 
 
 # What is no column's name in a formula: text outside Q(), a keyword, a number, and a module.

@@ -29,9 +29,9 @@ from jaxdpro.adapters.base import (
     within,
 )
 from jaxdpro.adapters.statsmodels.data import (
-    clusters_of,
     column_names,
     counts_and_trials_of,
+    dependence_in,
     offset_of,
     outcome_of,
     rows_of,
@@ -293,7 +293,7 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
 
     Args:
         results: what the model's `fit` method returned.
-        clusters: cluster labels; by default the groups of its `cov_type`.
+        clusters: cluster labels; by default the groups, or the lag and time, of its `cov_type`.
 
     Returns:
         The fit, once it is seen to give the source's own fitted values.
@@ -347,7 +347,7 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
         counts=counts,
         trials=trials,
         weights=weights_of(source),
-        clusters=clusters_of(solved) if clusters is None else given,
+        **(dependence_in(solved) if clusters is None else {"clusters": given}),
     )
     if labels is not None:
         present = [label for label in labels if label in design.levels]

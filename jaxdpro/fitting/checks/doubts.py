@@ -195,7 +195,10 @@ def find_doubts(
     parameters = estimate.equations.scores.shape[-1]
     lag = sampling.dependence.lag
     totals = sampling.row_weights[:, None]
-    totals = totals if lag else sampling.dependence.totals(totals)
+    if lag:
+        totals = group_sums(totals, sampling.dependence.multiplied, len(totals))
+    else:
+        totals = sampling.dependence.totals(totals)
     effective = sampling.row_weights.sum() ** 2 / (totals**2).sum() / (1 + (lag or 0))
     strata = sampling.dependence.stratum_count
     if strata is not None:
@@ -436,8 +439,8 @@ def doubt_notes(
     if Doubt.SHORT_SERIES in doubts:
         yield (
             f"With serial={design.dependence.lag} the series is worth about {effective:.0f} "
-            f"independent rows, for {parameters} parameters. With so few, the p-value and the "
-            "standard errors may be unreliable."
+            f"independent {'rows' if design.periods is None else 'periods'}, for {parameters} "
+            "parameters. With so few, the p-value and the standard errors may be unreliable."
         )
     if Doubt.MANY_MOMENTS in doubts:
         yield (

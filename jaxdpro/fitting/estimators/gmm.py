@@ -237,12 +237,8 @@ def optimal_weighting(problem: Problem, basis: Array, theta: Array) -> MomentWei
     if dependence is None or problem.model.weighting == "by row":
         dependence = Independent(len(by_row), counts=problem.sample.counts)
     variance = problem.n * dependence.variance(by_row) + jnp.diag(_UNKNOWN_VARIANCE * thin)
-    sizes = root(jnp.diag(variance))
-    values, vectors = linalg.eigh(jnp.nan_to_num(ratio(variance, jnp.outer(sizes, sizes))))
-    counts = values > _REDUNDANT
-    whitener = ratio(vectors.T, sizes) / jnp.sqrt(jnp.where(counts, values, jnp.inf))[:, None]
-    whitener = linalg.as_inverse_root_of(variance, whitener)
-    return MomentWeights(spreads, whitener, counts.sum() - thin.sum())
+    whitener, rank = linalg.inverse_root(variance, _REDUNDANT)
+    return MomentWeights(spreads, whitener, rank - thin.sum())
 
 
 @dataclasses.dataclass(frozen=True)
