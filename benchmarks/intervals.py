@@ -2,7 +2,7 @@
 
 python -m benchmarks.intervals [REPS] [PART OF A DESIGN'S NAME ...]
 
-Each design gives a fit in which the coefficient of `d` is 0. It prints Markdown rows.
+It prints Markdown rows. The coefficient of `d` is 0 in each of its own designs.
 """
 
 import functools
@@ -10,6 +10,7 @@ import sys
 import warnings
 from collections.abc import Callable
 
+import jax
 import numpy as np
 import pandas as pd
 from causaldata import castle
@@ -17,7 +18,9 @@ from numpy.random import Generator
 from scipy.special import expit
 
 import jaxdpro as jd
-from benchmarks.studies import row
+from benchmarks import system_designs
+from benchmarks.studies import covers, row
+from benchmarks.systems import one_fit
 
 BIRTHS = jd.datasets.birthweight()
 ERRORS = ((BIRTHS.bweight - BIRTHS.bweight.mean()) / BIRTHS.bweight.std()).to_numpy()
@@ -99,20 +102,37 @@ DESIGNS: dict[str, Callable[[Generator], jd.Fit]] = {
 }
 
 
-def tests_of(name: str, reps: int) -> pd.DataFrame:
-    """The row for `d` in each replication's table."""
-    fits = (DESIGNS[name](np.random.default_rng(seed)) for seed in range(reps))
-    return pd.DataFrame([fit.table.loc["d"] for fit in fits])
+# Those of system_designs.py in which the usual interval is too short.
+SYSTEMS = (
+    "four periods overlap",
+    "twelve periods overlap",
+    "GARCH, normal errors",
+    "GARCH, skewed errors",
+    "Arellano–Bond",
+    "Arellano–Bond, optimal weights",
+)
+
+
+def intervals_of(name: str, reps: int) -> pd.DataFrame:
+    """Whether each replication's interval `covers`, and its `df`. Both are NaN if it has none."""
+    truth = 0.0
+    if name in DESIGNS:
+        rows = (DESIGNS[name](np.random.default_rng(seed)).table.loc["d"] for seed in range(reps))
+    else:
+        design = system_designs.DESIGNS[name]()
+        design = design._replace(sample=jax.jit(design.sample))
+        truth = design.truth
+        rows = (one_fit(design, seed, 0.0).table.loc[design.parameter] for seed in range(reps))
+    found = [(covers(own, truth), own.get("df", np.inf)) for own in rows]
+    return pd.DataFrame(found, columns=["covers", "df"])
 
 
 def main(reps: str = "1000", *names: str) -> None:
     row("design", "coverage", "no interval", "median df")
-    for name in DESIGNS:
+    for name in (*DESIGNS, *SYSTEMS):
         if not names or any(part in name for part in names):
-            found = tests_of(name, int(reps))
-            pvalues = found.pvalue.dropna()
-            freedom = f"{found.df.median():.0f}" if "df" in found else ""
-            row(name, (pvalues > 0.05).mean(), 1 - len(pvalues) / len(found), freedom)
+            found = intervals_of(name, int(reps))
+            row(name, found.covers.mean(), found.covers.isna().mean(), f"{found.df.median():.0f}")
 
 
 if __name__ == "__main__":

@@ -205,8 +205,10 @@ def _has_same_estimates(old: Records, new: Records) -> bool:
     if before.shape != now.shape:
         return False
     gaps = np.abs(now - before).max(0)
+    then, since = np.nan_to_num(1 / np.array([old.df, new.df]))
+    differs = (gaps > _SAME_ESTIMATE * before[1]) | ~np.isclose(then, since, _SAME_ESTIMATE)
     # A parameter that runs off stops anywhere, so only most of the fits must agree.
-    return bool((gaps > _SAME_ESTIMATE * before[1]).mean(0).max(initial=0) <= 0.5)
+    return bool(differs.mean(0).max(initial=0) <= 0.5)
 
 
 def _distinct_pvalues(block: Block) -> int:

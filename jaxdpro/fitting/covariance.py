@@ -13,14 +13,16 @@ from jaxdpro.fitting.estimate import Data
 from jaxdpro.fitting.leverage import Leverage
 from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.fitting.penalties import Penalty
-from jaxdpro.fitting.running import influence_of
+from jaxdpro.fitting.running import sensitivity_of
 from jaxdpro.fitting.setup import hides_intercept
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime.arrays import AnyArray, may_hold, namespace_of
 
-# The usual errors stand unless the correction makes some 95% interval this many times as long.
+# The usual intervals stand unless the correction makes one of them this many times as long.
 _LONGER = 1.05
+# Even then the errors stay those of other software, unless it makes one so many times as large.
+_LARGER = 1.03
 # Student's 97.5% quantile over the normal's, as a polynomial in 1 / df. It is good from df = 3.
 _STUDENT = np.array([1.3, 1.44, 1.21, 1])
 
@@ -31,7 +33,7 @@ class Covariance(NamedTuple):
     Attributes:
         determined: which parameters the data determine.
         freedom: of each one's t statistic. It is NaN if its error cannot be estimated.
-        is_corrected: whether the matrix and the degrees of freedom are Bell and McCaffrey's.
+        is_corrected: whether the intervals are Bell and McCaffrey's.
         influence: the function behind the matrix.
     """
 
@@ -63,8 +65,8 @@ def _estimated(model: BoundModel, data: Data) -> Bool[np.ndarray, " p"]:
     return free
 
 
-def leverage_of(model: BoundModel, data: Data, found: Optimum) -> Leverage:
-    return Leverage.of(found, data.sampling, _estimated(model, data), absorbed_share(data))
+def leverage_of(model: BoundModel, data: Data, regressors: AnyArray) -> Leverage:
+    return Leverage.of(regressors, data.sampling, _estimated(model, data), absorbed_share(data))
 
 
 def _squared_lengths(matrix: AnyArray, freedom: AnyArray) -> Any:
@@ -80,10 +82,10 @@ def covariance(
     size = len(model.held)
     if penalty.l1 is not None or not size or not may_hold(found.at_optimum):
         return Covariance.unknown(size)
-    influence, determined = influence_of(model, sample, found, penalty)
+    influence, determined, regressors = sensitivity_of(model, sample, found, penalty)
     xp = namespace_of(influence)
     dependence = data.sampling.dependence
-    leverage = leverage_of(model, data, found)
+    leverage = leverage_of(model, data, regressors)
     usual = dependence.meat(influence) / (1 - leverage.absorbed)
     usual_freedom = xp.full(size, 1.0 * dependence.freedom)
     determined = determined & found.at_optimum
@@ -93,10 +95,12 @@ def covariance(
     freedom = leverage.freedom(np.eye(size))
     lengths = _squared_lengths(corrected, freedom)
     is_short = lengths > _LONGER**2 * _squared_lengths(usual, usual_freedom)
+    is_small = xp.diag(corrected) > _LARGER**2 * xp.diag(usual)
     is_own = _estimated(model, data)
-    is_corrected = (is_short & determined & is_own).any()
+    has_error = is_own & determined & ~xp.isnan(freedom)
+    is_corrected = (is_short & has_error).any()
     return Covariance(
-        xp.where(is_corrected, corrected, usual),
+        xp.where(is_corrected & (is_small & has_error).any(), corrected, usual),
         determined,
         xp.where((is_corrected & is_own) | xp.isnan(freedom), freedom, usual_freedom),
         is_corrected,

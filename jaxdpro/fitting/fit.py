@@ -132,8 +132,8 @@ class Fit(Summary):
         `strata` it is a survey's linearised variance. Absorbed factors that are not nested in the
         clusters bring a further n / (n - L), where L counts their levels, less one each.
 
-        If some coefficient rests on so few clusters or rows that its interval would be over 5% too
-        short, it is Bell and McCaffrey's (CR2, or HC2) instead.
+        Where some coefficient rests on so few clusters or rows that this is too small, it is Bell
+        and McCaffrey's (CR2, or HC2) instead.
 
         It is NaN for a parameter that is fixed, is a threshold, that the data do not determine, or
         that rests on one cluster; after a lasso; and for a given θ that is not the optimum.

@@ -29,6 +29,7 @@ from jaxdpro.fitting.checks.overidentification import overidentification
 from jaxdpro.fitting.checks.steps import check_steps, with_steps
 from jaxdpro.fitting.covariance import Covariance, covariance
 from jaxdpro.fitting.estimate import Data, estimate, working_sample
+from jaxdpro.fitting.estimators.influence import Sensitivity
 from jaxdpro.fitting.first_step import (
     StepOutputs,
     generated_columns,
@@ -39,7 +40,7 @@ from jaxdpro.fitting.first_step import (
 from jaxdpro.fitting.optimum import Optimum, given_on, has_idle
 from jaxdpro.fitting.panels import informative
 from jaxdpro.fitting.penalties import Penalty
-from jaxdpro.fitting.running import influence_of, require_memory_to_fit
+from jaxdpro.fitting.running import require_memory_to_fit, sensitivity_of
 from jaxdpro.fitting.setup import Choices, Estimation, groups_of, own_part, set_up_for
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.fitting.starts import rescued
@@ -162,9 +163,13 @@ class Fitted:
         return self.estimate.first_stage is not None and bool(self.estimate.first_stage.is_weak)
 
     @property
+    def sensitivity(self) -> Sensitivity:
+        return sensitivity_of(self.model, self.sample, self.estimate, self.penalty)
+
+    @property
     def influence(self) -> Float[np.ndarray, "n p"]:
         """The estimate's influence function, on the padded rows."""
-        return np.asarray(influence_of(self.model, self.sample, self.estimate, self.penalty)[0])
+        return np.asarray(self.sensitivity.influence)
 
     @property
     def theta(self) -> PyTree:

@@ -15,9 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdpro.core.dependence import Independent
 from jaxdpro.core.moments import Sampling
-from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.runtime.arrays import TINY, AnyArray, group_sums, is_traced, namespace_of, ratio
-from jaxdpro.runtime.derivatives import root
 from jaxdpro.runtime.linalg import inverse_root
 
 # The residuals of a unit with more leverage than this say next to nothing about its errors.
@@ -32,21 +30,6 @@ _FLAT = 1e-13
 _SERIES = np.cumprod(1 - 0.5 / np.arange(1, 65))
 # On the host the series stops at a term that is this share of the first.
 _CONVERGED = 1e-9
-
-
-def _working_rows(found: Optimum, sampling: Sampling) -> Float[Any, "n equations p"]:
-    """The instruments, or else the scores, over the spread that the estimator gives the errors."""
-    residuals, scores, instruments = found.equations[:3]
-    weights = sampling.row_weights
-    chances = found.probabilities
-    if chances is not None:
-        variances = chances if residuals.shape[1] > 1 else chances.prod(1, keepdims=True)
-    elif found.variances is not None:
-        variances = found.variances[:, None]
-    else:
-        variances = weights @ residuals**2
-    factors = root(ratio(weights[:, None], variances))
-    return factors[..., None] * (scores if instruments is None else instruments)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,10 +52,13 @@ class Leverage:
 
     @classmethod
     def of(
-        cls, found: Optimum, sampling: Sampling, free: Bool[np.ndarray, " p"], absorbed: Any
+        cls,
+        rows: Float[AnyArray, "n equations p"],
+        sampling: Sampling,
+        free: Bool[np.ndarray, " p"],
+        absorbed: Any,
     ) -> "Leverage":
-        """That on the parameters that are `free`."""
-        rows = _working_rows(found, sampling)
+        """That of an estimator's weighted regressors, on the parameters that are `free`."""
         stacked = rows.reshape(-1, len(free))
         products = stacked.T @ stacked * np.outer(free, free)
         whitener, _ = inverse_root(products, _FLAT)

@@ -24,7 +24,8 @@ from jaxdpro.fitting.estimators.gmm import (
     solve_on_fewest_instruments,
 )
 from jaxdpro.fitting.estimators.influence import (
-    determined_influence,
+    Sensitivity,
+    sensitivity,
     with_implicit_derivative,
     with_influence,
 )
@@ -439,11 +440,11 @@ def optimum(model: BoundModel, sample: Sample, start: Start) -> Optimum:
     )
 
 
-def influence_at(
+def sensitivity_at(
     model: BoundModel, sample: Sample, found: Optimum, penalty: Penalty
-) -> tuple[Float[Array, "n p"], Bool[Array, " p"]]:
-    """The `determined_influence` of the model's own estimator, at its estimate."""
+) -> Sensitivity:
+    """The `sensitivity` of the model's own estimator, at its estimate."""
     problem = Problem(model, found.theta, sample)
     estimator = estimator_of(problem, found.polynomials, None, found.pilot)
     theta = ravel_pytree(found.theta)[0]
-    return determined_influence(problem, estimator, theta, found.equations, penalty)
+    return sensitivity(problem, estimator, theta, found.equations, penalty)

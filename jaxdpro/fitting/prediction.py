@@ -274,7 +274,7 @@ def _freedom(fitted: Fitted, gradients: Float[np.ndarray, "effects p"]) -> np.nd
     usual = fitted.design.dependence.freedom
     if not fitted.sandwich.determined.any():
         return np.full(len(gradients), usual)
-    leverage = leverage_of(fitted.model, fitted.data, fitted.estimate)
+    leverage = leverage_of(fitted.model, fitted.data, fitted.sensitivity.regressors)
     own = leverage.freedom(np.nan_to_num(gradients))
     return np.where(fitted.sandwich.is_corrected | np.isnan(own), own, usual)
 

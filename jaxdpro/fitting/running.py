@@ -10,18 +10,19 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import PyTree
 
 from jaxdpro.core.dependence import Independent
 from jaxdpro.core.moments import ModelEquations, sampling_of
 from jaxdpro.fitting.checks.doubts import find_doubts
-from jaxdpro.fitting.optimum import Optimum, influence_at, optimum, without_parameters
+from jaxdpro.fitting.estimators.influence import Sensitivity
+from jaxdpro.fitting.optimum import Optimum, optimum, sensitivity_at, without_parameters
 from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.fitting.starts import Start
 from jaxdpro.models.binding import BoundModel, floors_of, offset_count
 from jaxdpro.models.pytrees import as_parameters, flatten, unflatten
-from jaxdpro.runtime.arrays import AnyArray, fetched, is_traced, padded_size, padded_width
+from jaxdpro.runtime.arrays import fetched, is_traced, padded_size, padded_width
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 from jaxdpro.runtime.machine import awaited, require_memory, waiting
 
@@ -151,14 +152,14 @@ def solved(model: BoundModel, sample: Sample, start: Start) -> Optimum:
         return wider.narrowed(awaited(_optimum(wider.wide, wider.sample(sample), start), tick))
 
 
-_influence_at = tuned_jit(influence_at, static=("model",), runs_once=True)
+_sensitivity_at = tuned_jit(sensitivity_at, static=("model",), runs_once=True)
 
 
 @float64_scope()
-def influence_of(
+def sensitivity_of(
     model: BoundModel, sample: Sample, found: Optimum, penalty: Penalty
-) -> tuple[Float[AnyArray, "n p"], Bool[AnyArray, " p"]]:
-    """An estimate's ψ on the padded rows, and which parameters the data determine."""
+) -> Sensitivity:
+    """How an estimate depends on each of the padded rows."""
     wider = widening_of(model, sample, Start(found.theta, penalty))
     # The program is particular to nothing else of the estimate.
     needed = without_parameters(_with_scores(found.equations._replace(effects=None), wider.spread))
@@ -166,5 +167,5 @@ def influence_of(
         theta=wider.theta(found.theta), polynomials=found.polynomials, pilot=found.pilot
     )
     penalty = jax.tree.map(wider.spread, penalty)
-    values, determined = fetched(_influence_at(wider.wide, wider.sample(sample), needed, penalty))
-    return wider.picked(values), wider.picked(determined)
+    of_wide = fetched(_sensitivity_at(wider.wide, wider.sample(sample), needed, penalty))
+    return jax.tree.map(wider.picked, of_wide)

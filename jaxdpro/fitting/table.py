@@ -78,8 +78,8 @@ def table_notes(fitted: Fitted) -> Iterator[str]:
     freedom = errors_of(fitted).freedom
     if fitted.sandwich.is_corrected:
         yield (
-            "The usual sandwich's intervals would be too short here, so the standard errors and "
-            "the degrees of freedom are Bell and McCaffrey's."
+            "Some estimates rest on few clusters or rows, so the table has Bell and McCaffrey's "
+            "correction."
         )
     if freedom.isna().any():
         yield no_error_note(fitted, list(freedom.index[freedom.isna()]))

@@ -23,7 +23,7 @@ from typer.testing import CliRunner
 import jaxdpro as jd
 from configs import designs
 from jaxdpro.cli.main import app
-from tests.helpers import FIXTURES, ROOT
+from tests.helpers import ROOT
 
 pytestmark = pytest.mark.system
 
@@ -240,8 +240,9 @@ def test_a_cluster_of_unlike_workers_survives_a_killed_one(expected, client, tmp
     assert_array_equal(result.pvalues, expected)
 
 
-def test_the_stored_checkpoint_resumes_and_other_settings_are_refused(expected, tmp_path):
-    path = shutil.copy(FIXTURES / "checkpoint-1-names.jsonl", tmp_path / "study.jsonl")
+def test_a_checkpoint_resumes_and_other_settings_are_refused(expected, tmp_path):
+    path = tmp_path / "study.jsonl"
+    study(checkpoint=path)
     stored = path.read_bytes()
     with pytest.raises(jd.InputError, match="seed was 0 and is now 1"):
         study(seed=1, checkpoint=path)

@@ -119,6 +119,32 @@ def test_units_and_counts_change_nothing():
     assert_allclose(counted[["z", "df"]][1:], moved[["z", "df"]][1:], rtol=1e-5)
 
 
+def test_two_stage_least_squares_has_the_leverages_of_its_second_stage():
+    y, x = iv_data()
+    fit = jd.fit(jd.Moments(iv_rho, [0, 0]), y=y, x=x, clusters=UNEVEN // 2)
+    z = np.c_[np.ones(250), x]
+    second = z @ np.linalg.lstsq(z, np.c_[np.ones(250), y["p"]])[0]
+    matrix, _ = bell_and_mccaffrey(second, fit.residuals[:, 0], UNEVEN // 2)
+    assert_allclose(fit.covariance, matrix, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_loss_has_its_own_leverages_and_not_those_of_instruments():
+    """x says nothing about the last regressor, so its regression on x is rounding error."""
+    y, x = iv_data()
+    z = np.c_[np.ones(250), x]
+    y["rest"] = y["p"] - z @ np.linalg.lstsq(z, y["p"])[0]
+
+    def rho(theta, y, x):
+        return iv_rho(theta, y, x) - theta[2] * y["rest"]
+
+    model = jd.Moments(rho, np.zeros(3), loss=lambda *row: rho(*row) ** 2)
+    fit = jd.fit(model, y=y, x=x, clusters=UNEVEN)
+    regressors = np.c_[np.ones(250), y["p"], y["rest"]]
+    matrix, _ = bell_and_mccaffrey(regressors, fit.residuals[:, 0], UNEVEN)
+    assert_allclose(fit.table.std_error, np.diag(matrix) ** 0.5, rtol=0.1)
+
+
 def test_a_square_of_the_year_needs_no_centring():
     data = DATA.assign(year=2000 + 10 * DATA.a)
     raw, centred = (
@@ -136,7 +162,7 @@ def test_a_corrected_error_has_its_derivative(x64):
         )
         return jd.core.fit(jd.Linear(), DATA.y.to_numpy(), x, clusters=UNEVEN).std_errors[2]
 
-    assert jax.grad(error)(0.1) == pytest.approx((error(0.1001) - error(0.0999)) / 2e-4, rel=1e-4)
+    assert_allclose(jax.grad(error)(0.1), (error(0.1001) - error(0.0999)) / 2e-4, rtol=1e-4)
 
 
 def test_a_batch_and_the_core_have_the_tables_errors_and_degrees_of_freedom():
@@ -175,7 +201,8 @@ def test_weak_instruments_leave_the_errors_and_no_test():
         "4 of 40 clusters treated, with thrice the noise",
         "a logit in 12 uneven clusters",
         "a log-normal regressor, 100 rows",
+        "twelve periods overlap",
     ],
 )
 def test_the_intervals_cover(name, reps):
-    assert_coverage(intervals.tests_of(name, reps).pvalue.dropna() > 0.05)
+    assert_coverage(intervals.intervals_of(name, reps).covers.dropna())

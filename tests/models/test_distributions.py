@@ -71,6 +71,7 @@ def test_fractional_logit_against_statsmodels():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("usual_errors")
 def test_normal_and_gamma_against_statsmodels():
     ols, normal = (
         smf.ols("y" + RIGHT, WAGES).fit(cov_type="HC0"),

@@ -38,6 +38,7 @@ def shared_levels(fit, formula):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.usefixtures("usual_errors")
 def test_coefficients_and_errors_are_pyfixests(name):
     pf = pytest.importorskip("pyfixest")
 
@@ -69,6 +70,7 @@ def test_coefficients_and_errors_are_pyfixests(name):
         ("jtrain", "fcode", "lscrap ~ grant + grant_1"),
     ],
 )
+@pytest.mark.usefixtures("usual_errors")
 def test_coefficients_and_errors_are_those_of_panel_ols(source, unit, formula):
     from linearmodels import PanelOLS
 

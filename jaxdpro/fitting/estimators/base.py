@@ -366,6 +366,12 @@ class Estimator(abc.ABC):
         gradients = problem.shares[:, None] * jax.jacfwd(jax.grad(value, 1))(origin, problem.shares)
         return Linearization(gradients, jax.hessian(value)(origin, problem.shares))
 
+    @abc.abstractmethod
+    def regressors(
+        self, problem: Problem, theta: Array, equations: ModelEquations
+    ) -> Float[Array, "n k p"]:
+        """Each row's part, before any weight, in the least squares that it is like near θ."""
+
     def has_hessian(self, eigenvalues: Array, rank: Array) -> Array:
         """Whether a whitened Hessian supports standard errors. Straight pieces have none."""
         return (eigenvalues != 0).any()
@@ -406,3 +412,9 @@ class MeanLoss(Estimator):
             hessian_root,
             scale,
         )
+
+    def regressors(self, problem: Problem, theta: Array, equations: ModelEquations) -> Array:
+        """The root of the expected Hessian, or for want of that the loss's gradient."""
+        function = problem.model.curvature or problem.model.loss
+        jacobian = jax.jacfwd(functools.partial(problem.by_row, function))(theta)
+        return jacobian if jacobian.ndim == 3 else jacobian[:, None]

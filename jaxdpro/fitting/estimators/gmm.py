@@ -295,6 +295,11 @@ class GMM(Estimator):
         )
         return Linearization(gradients, jnp.einsum("tkp,tkq->pq", slopes, weighted))
 
+    def regressors(self, problem: Problem, theta: Array, equations: ModelEquations) -> Array:
+        """Those of the second of two stages."""
+        spreads = self._spreads(problem, jnp.asarray(equations.residuals))
+        return regression_on(self.basis, problem, equations.scores / spreads[:, None])[1]
+
 
 class ScoreEquations(Estimator):
     """Solve Σ scoreᵀρ = 0, where the score is the model's own or else ρ's Jacobian.
@@ -302,13 +307,19 @@ class ScoreEquations(Estimator):
     If ρ has no slope in a parameter, the score stands in for it.
     """
 
-    def _instruments_and_slopes(self, problem: Problem, theta: Array) -> tuple[Array, Array]:
-        jacobian = problem.jacobian(theta)
+    def _scores(self, problem: Problem, theta: Array, jacobian: Array) -> Array:
         known = problem.of_x(problem.model.scores, theta)
         scores = (jacobian if known is None else known) * ~problem.model.held
         has = problem.has_equations()
-        if has is not None:
-            scores = jnp.where(has[..., None], scores, 0)
+        return scores if has is None else jnp.where(has[..., None], scores, 0)
+
+    def regressors(self, problem: Problem, theta: Array, equations: ModelEquations) -> Array:
+        spreads = problem.spreads(jnp.asarray(equations.residuals))
+        return self._scores(problem, theta, jnp.asarray(equations.scores)) / spreads[:, None]
+
+    def _instruments_and_slopes(self, problem: Problem, theta: Array) -> tuple[Array, Array]:
+        jacobian = problem.jacobian(theta)
+        scores = self._scores(problem, theta, jacobian)
         spread = problem.spreads(problem.residuals(theta))[:, None]
         basis = orthonormal_basis(problem.stacked(scores / spread)).reshape(scores.shape)
         roots = jnp.sqrt(jnp.where(problem.present, problem.shares, 1))[:, None, None]

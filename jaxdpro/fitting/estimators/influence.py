@@ -19,8 +19,8 @@ from jaxdpro.fitting.estimators.gmm import GMM, instrument_basis, no_polynomials
 from jaxdpro.fitting.penalties import Penalty, penalized
 from jaxdpro.fitting.solver import Curvature, curvature_at, curvature_of, triangular
 from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import ratio
-from jaxdpro.runtime.derivatives import as_constant
+from jaxdpro.runtime.arrays import AnyArray, ratio
+from jaxdpro.runtime.derivatives import as_constant, root
 from jaxdpro.runtime.linalg import column_norms, orthonormal_basis
 
 # In whitened coordinates the Hessian is near the identity, so an eigenvalue this small is zero.
@@ -95,17 +95,17 @@ _GUESSED = 6
 
 def _is_a_guess(problem: Problem, scores: Array, jacobian: Array) -> Bool[Array, ""]:
     """Whether the mean of ρ's Jacobian given x is plainly no combination of the model's scores."""
-    root = jnp.sqrt(problem.shares)[:, None]
+    roots = jnp.sqrt(problem.shares)[:, None]
     polynomials = instrument_basis(problem, no_polynomials(problem, complete=True))
 
     def of_equation(known: Array, slopes: Array, instruments: Array) -> Array:
-        basis = orthonormal_basis(root * known)
+        basis = orthonormal_basis(roots * known)
 
         def rest_of(columns: Array) -> Array:
-            return root * columns - basis @ (basis.T @ (root * columns))
+            return roots * columns - basis @ (basis.T @ (roots * columns))
 
         rest = rest_of(slopes)
-        rest *= column_norms(rest) > _UNDETERMINED * column_norms(root * slopes)
+        rest *= column_norms(rest) > _UNDETERMINED * column_norms(roots * slopes)
         others = orthonormal_basis(rest_of(instruments), negligible=_UNDETERMINED)
         explained = ratio((others.T @ rest) ** 2, (others**2).T @ rest**2).sum(0)
         freedom = others.any(0).sum()
@@ -151,19 +151,36 @@ def with_influence(
     )
 
 
-def determined_influence(
+class Sensitivity(NamedTuple):
+    """How the estimate depends on each row.
+
+    Attributes:
+        influence: ψ, whose meat is the sandwich A⁻¹BA⁻¹.
+        determined: which parameters the data determine.
+        regressors: the estimator's, times the roots of the weights.
+    """
+
+    influence: Float[AnyArray, "n p"]
+    determined: Bool[AnyArray, " p"]
+    regressors: Float[AnyArray, "n k p"]
+
+
+def sensitivity(
     problem: Problem,
     estimator: Estimator,
     theta: Array,
     equations: ModelEquations,
     penalty: Penalty,
-) -> tuple[Float[Array, "n p"], Bool[Array, " p"]]:
-    """ψ, whose meat is the sandwich A⁻¹BA⁻¹; and which parameters the data determine."""
+) -> Sensitivity:
     influence, eigenvalues, curvature = expand(problem, estimator, theta, equations, penalty)
     determined = curvature.identified @ curvature.directions**2 > 1 - _UNDETERMINED
     determined &= estimator.has_hessian(eigenvalues, curvature.identified.sum())
     model = problem.model
-    return influence, (determined & ~model.held) | model.marks(model.first_step)
+    determined = (determined & ~model.held) | model.marks(model.first_step)
+    regressors = root(problem.shares)[:, None, None] * estimator.regressors(
+        problem, theta, equations
+    )
+    return Sensitivity(influence, determined, jnp.where(jnp.isfinite(regressors), regressors, 0))
 
 
 def with_implicit_derivative(
@@ -188,8 +205,8 @@ def with_implicit_derivative(
         return jnp.where(stays, at - anchor, gradient)
 
     def free_axes() -> Array:
-        root = objective.hessian_root(theta, objective.tuning(theta, jnp.array(0)))
-        return curvature_of(triangular(root * ~stays)).whitener()
+        rows = objective.hessian_root(theta, objective.tuning(theta, jnp.array(0)))
+        return curvature_of(triangular(rows * ~stays)).whitener()
 
     def solve(linear: Callable[[Array], Array], target: Array) -> Array:
         slopes = axes.T @ jax.vmap(linear, 1, 1)(axes)

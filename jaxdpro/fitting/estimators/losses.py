@@ -21,6 +21,8 @@ from jaxdpro.runtime.arrays import ratio
 _BLOCK = 512
 # A likelihood's Hessian is about its gradients' outer product. This share of that is next to none.
 _KINKED = 5e-3
+# So much of the gradients keeps a direction that the equations miss, and adds 1% to any other.
+_OF_GRADIENTS = 0.1
 
 
 # An eigenvalue of a Hessian with a unit diagonal that is rounding error.
@@ -90,6 +92,13 @@ class MaximumLikelihood(MeanLoss):
             at_floor=theta <= np.array(problem.model.floors or -np.inf),
             row_faults=found.faults,
         )
+
+    def regressors(self, problem: Problem, theta: Array, equations: ModelEquations) -> Array:
+        """The equations' scores are less noisy than the gradients, but may miss a direction."""
+        own = super().regressors(problem, theta, equations)
+        if problem.model.curvature is not None:
+            return own
+        return jnp.hstack([equations.scores, _OF_GRADIENTS * own])
 
     def has_hessian(self, eigenvalues: Array, rank: Array) -> Array:
         """A density with a kink, as Laplace's has, lacks a part of it."""
@@ -161,3 +170,6 @@ class CheckLoss(Estimator):
         slopes = jnp.asarray(equations.instruments)[:, 0] @ basis
         hessian = slopes.T @ (problem.shares[:, None] * (equations.scores[:, 0] @ basis))
         return Linearization(gradients, hessian)
+
+    def regressors(self, problem: Problem, theta: Array, equations: ModelEquations) -> Array:
+        return problem.jacobian(theta)

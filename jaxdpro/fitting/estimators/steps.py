@@ -73,6 +73,9 @@ class Smoothed(Estimator):
     ) -> Linearization:
         return self.estimator.linearize(problem, theta, equations, basis)
 
+    def regressors(self, problem: Problem, theta: Array, equations: ModelEquations) -> Array:
+        return self.estimator.regressors(problem, theta, equations)
+
 
 def stepped_function(model: BoundModel) -> Any:
     """The function of a row, or of a group, in which the model's steps are looked for."""

@@ -153,10 +153,10 @@ class Gamma(IndexAndShape):
         >>> fit.table[["estimate", "std_error"]].round(3)
                    estimate  std_error
         parameter
-        Intercept     4.672      0.513
+        Intercept     4.672      0.510
         lsales        0.257      0.057
         roe           0.018      0.005
-        shape         3.109      0.932
+        shape         3.109      0.930
     """
 
     outcome = "continuous"
