@@ -132,7 +132,8 @@ def main(reps: str = "1000", *names: str) -> None:
     for name in (*DESIGNS, *SYSTEMS):
         if not names or any(part in name for part in names):
             found = intervals_of(name, int(reps))
-            row(name, found.covers.mean(), found.covers.isna().mean(), f"{found.df.median():.0f}")
+            freedom = found.df[found.covers.notna()].median()
+            row(name, found.covers.mean(), found.covers.isna().mean(), f"{freedom:.0f}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Size, coverage and power on the designs of system_designs.py. Prints Markdown rows.
+"""Size and power on the designs of system_designs.py. Prints Markdown rows.
 
 python -m benchmarks.systems {spec_test,diagnose} [REPS] [PART OF A DESIGN'S NAME ...]
 python -m benchmarks.systems single [REPS]
@@ -31,8 +31,7 @@ def true_and_wrong(design: Design, reps: int, test: str = "spec_test") -> jd.Gri
         count = min(reps, 200) if wrong else reps
         return design.model, partial(design.sample, wrong=wrong), {**design.options, "reps": count}
 
-    truth = {design.parameter: design.truth}
-    return jd.simulate_grid(cell, {"wrong": [0, 1]}, reps=reps, n_boot=199, test=test, truth=truth)
+    return jd.simulate_grid(cell, {"wrong": [0, 1]}, reps=reps, n_boot=199, test=test)
 
 
 @float64_scope()
@@ -80,16 +79,15 @@ def single(reps: int = 400) -> None:
 
 
 def main(test: str, reps: str = "2000", *names: str) -> None:
-    row("design", "replications", "size", *["coverage"] * (test == "spec_test"), "failed", "power")
+    row("design", "replications", "size", "failed", "power")
     for name, make in DESIGNS.items():
         if names and not any(part in name for part in names):
             continue
         count = min(int(reps), _MOST.get(name, int(reps)))
         found = true_and_wrong(make(), count, test)
         true, wrong = found.table.to_dict("records")
-        coverage = [v for k, v in true.items() if k.startswith("coverage[") and test == "spec_test"]
         failed = true["failed"] / count
-        row(name, count, true["rejection_rate"], *coverage, failed, wrong["rejection_rate"])
+        row(name, count, true["rejection_rate"], failed, wrong["rejection_rate"])
 
 
 if __name__ == "__main__":

@@ -219,7 +219,7 @@ REASONS: dict[int, str] = {
         "A unit or a group lies in several `strata`. Give all its rows the stratum that it was "
         "sampled from."
     ),
-    Status.CLUSTERS_IN_UNIT: f"`clusters` {_DIFFER_IN_A_UNIT}",
+    Status.CLUSTERS_IN_UNIT: f"`clusters` or `time` {_DIFFER_IN_A_UNIT}",
     Status.WEIGHTS_IN_UNIT: f"`weights` {_DIFFER_IN_A_UNIT}",
     Status.GROUPS_TOO_LARGE: (
         "A data set has far larger or far more groups than the padding has room for. Draw groups "

@@ -37,6 +37,8 @@ def time_numbers(values: pd.Series) -> np.ndarray:
         values = values.astype(values.cat.categories.dtype)
     if pd.api.types.is_numeric_dtype(values):
         return frames.numbers(values, "time")
+    if pd.api.types.is_timedelta64_dtype(values):
+        return 1.0 * _periods_of_dates(values)
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.to_timestamp()
     dates = pd.to_datetime(values, errors="coerce", format="ISO8601", utc=True)

@@ -65,6 +65,7 @@ MONTHS = pd.period_range("1980-01", periods=400, freq="M")[STEPS]
         5 * STEPS,
         1.0 * STEPS - 200,
         MONTHS,
+        pd.to_timedelta(7 * STEPS, "D"),
         MONTHS.to_timestamp(how="end"),
         MONTHS.to_timestamp().tz_localize("Europe/Paris"),
         MONTHS.to_timestamp().date,
@@ -123,6 +124,11 @@ def test_rows_that_are_dropped_leave_their_gap():
 def test_what_cannot_be_used_is_named(options, message):
     with pytest.raises(jd.InputError, match=message):
         fitted(PANEL, **{"time": "year", **options})
+
+
+def test_a_conditional_logit_takes_no_time():
+    with pytest.raises(jd.InputError, match="`clusters` or `time` differ within a level"):
+        jd.fit(jd.Logit(), "t ~ a | unit", PANEL, serial=2, time="year")
 
 
 def test_a_lag_does_not_run_across_a_panels_units():
