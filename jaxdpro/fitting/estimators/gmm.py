@@ -298,7 +298,8 @@ class GMM(Estimator):
     def regressors(self, problem: Problem, theta: Array, equations: ModelEquations) -> Array:
         """Those of the second of two stages."""
         spreads = self._spreads(problem, jnp.asarray(equations.residuals))
-        return regression_on(self.basis, problem, equations.scores / spreads[:, None])[1]
+        scores = jnp.asarray(equations.scores) / spreads[:, None]
+        return regression_on(self.basis, problem, scores)[1]
 
 
 class ScoreEquations(Estimator):
