@@ -59,16 +59,16 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.misfit $$study || exit 1; done
 	for study in 'size 600' 'power 300' 'exact 100'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.approximation $$study || exit 1; done
-	for study in size 'approximate 20' 'rare 400' 'hard 100'; do \
+	for study in size 'approximate 20' 'rare 400' hard; do \
 		$(DEV_VENV)/bin/python -m benchmarks.real $$study || exit 1; done
-	for study in 'gain 100' 'loss 200'; do \
+	for study in 'gain 100' 'loss 200' 'small 1000'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.families $$study || exit 1; done
 	for study in size 'power 200' 'approximate 200'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.panels $$study || exit 1; done
 	for study in offsets 'searches 200' moments subpopulations; do \
 		$(DEV_VENV)/bin/python -m benchmarks.conditioning $$study || exit 1; done
 	$(DEV_VENV)/bin/python -m benchmarks.intervals
-	$(DEV_VENV)/bin/python -m benchmarks.periods
+	$(DEV_VENV)/bin/python -m benchmarks.dependence
 	$(DEV_VENV)/bin/python -m benchmarks.arcsine
 	$(DEV_VENV)/bin/python -m benchmarks.refinement
 	for study in coverage cohorts; do \

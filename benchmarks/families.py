@@ -1,6 +1,6 @@
 """What the weighted statistics and the searches gain and cost a diagnosis. Prints Markdown rows.
 
-python -m benchmarks.families {gain,loss} [REPS] [DESIGN ...]
+python -m benchmarks.families {gain,loss,small} [REPS] [DESIGN ...]
 python -m benchmarks.families cost [REPS]
 """
 
@@ -82,6 +82,28 @@ def loss(reps: int) -> None:
     for name, fits in chosen(cases).items():
         kernel = "arcsine" if name in of_systems else "projection"
         row(name, *compared(fits(reps), kernel=kernel)[:2])
+
+
+def _two_strong(key: jax.Array, term: Callable[[jax.Array], jax.Array]) -> tuple:
+    of_x, of_y = jax.random.split(key)
+    x = jax.random.normal(of_x, (200, 10))
+    odds = x[:, 0] + x[:, 1] + 0.15 * x[:, 2:].sum(1) + term(x)
+    return jax.random.logistic(of_y, (200,)) < odds, x
+
+
+def small(reps: int) -> None:
+    """A logit on 200 rows and ten covariates, of which two are strong."""
+    terms = {
+        "nothing": lambda x: 0.0,
+        "a strong covariate's square": lambda x: 0.4 * (x[:, 0] ** 2 - 1),
+        "their product": lambda x: 0.6 * x[:, 0] * x[:, 1],
+        "two weak covariates' product": lambda x: 0.8 * x[:, 2] * x[:, 3],
+    }
+    row("omitted", "diagnose")
+    for name, term in chosen(terms).items():
+        sample = partial(_two_strong, term=term)
+        study = jd.simulate(jd.Logit(), sample, reps=reps, n_boot=499, test="diagnose")
+        row(name, study.rejection_rate())
 
 
 def cost(reps: int) -> None:

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
@@ -35,27 +36,31 @@ def pvalues(fit: jd.Fit, seed: int, method: Any = "exact") -> list[float]:
 
 
 def replication(truth: Truth, number: int, method: Any = "exact") -> list[float]:
-    """The p-values, which are NaN if the fit is refused; and whether there is a warning."""
-    with warnings.catch_warnings(record=True, action="always", category=jd.JaxdproWarning) as seen:
-        try:
-            found = pvalues(truth.fit(number), number, method)
-        except (jd.FitError, jd.InputError):
-            found = [np.nan] * len(TESTS)
-    return [*found, any(issubclass(one.category, jd.JaxdproWarning) for one in seen)]
+    """The p-values, which are NaN if the fit is refused."""
+    try:
+        return pvalues(truth.fit(number), number, method)
+    except (jd.FitError, jd.InputError):
+        return [np.nan] * len(TESTS)
 
 
-def summary(found: np.ndarray) -> list[Any]:
-    """Each test's size, the share warned of, the most silent rejections, and the refusals."""
-    fitted = found[np.isfinite(found).all(1)]
-    silent = max(rates(fitted[:, :-1] + fitted[:, -1:]))
-    return [*rates(fitted[:, :-1]), float(fitted[:, -1].mean()), silent, len(found) - len(fitted)]
+def _size_of(truth: Truth, reps: int) -> list[float]:
+    """Each test's size, and the share of fits that fail. A model of ours runs as a batch."""
+    if isinstance(truth.model, jd.Model):
+        y = np.stack([truth.outcomes(r) for r in range(reps)])
+        x, weights = jax.tree.map(lambda v: np.stack([v] * reps), (truth.x, truth.weights))
+        options = {"weights": weights, "n_boot": DRAWS}
+        studies = (jd.spec_test_batch(truth.model, y, x, test=test, **options) for test in TESTS)
+        found = np.column_stack([study.pvalues for study in studies])
+    else:
+        found = np.array([replication(truth, r) for r in range(reps)])
+    is_fitted = np.isfinite(found).all(1)
+    return [*rates(found[is_fitted]), float(1 - is_fitted.mean())]
 
 
 def size(reps: int, designs: Mapping[str, Callable[[], Truth]] = REAL | MADE_UP) -> None:
-    row("design", *TESTS, "warned", "rejected and not warned", "refused")
+    row("design", *TESTS, "failed")
     for name, make in chosen(designs).items():
-        truth = make()
-        row(name, *summary(np.array([replication(truth, r) for r in range(reps)])))
+        row(name, *_size_of(make(), reps))
 
 
 def hard(reps: int) -> None:
@@ -68,7 +73,7 @@ def approximate(reps: int) -> None:
     for make in chosen(REAL | MADE_UP).values():
         truth = make()
         found += [[replication(truth, r, m) for m in ("exact", "approximate")] for r in range(reps)]
-    both = np.array(found)[..., :-1]
+    both = np.array(found)
     exact, rough = both[np.isfinite(both).all((1, 2))].swapaxes(0, 1)
     row("", *TESTS)
     row("exact", *rates(exact))

@@ -29,8 +29,11 @@ class Truth(NamedTuple):
     draw: Draw
     weights: np.ndarray | None = None
 
+    def outcomes(self, replication: int) -> np.ndarray:
+        return self.draw(np.random.default_rng([replication, 1]))
+
     def fit(self, replication: int) -> jd.Fit:
-        y = self.draw(np.random.default_rng([replication, 1]))
+        y = self.outcomes(replication)
         if isinstance(self.model, jd.Model):
             return jd.fit(self.model, y=y, x=self.x, weights=self.weights)
         return self.model(y, self.x)
@@ -388,7 +391,7 @@ def noisy_neighbours(slope: float) -> Callable[[], Truth]:
     return make
 
 
-# Made to find where the size fails. The warnings of uneven variance were tuned on these.
+# Made to find where the size fails. The calibration was developed on these.
 HARD = {
     f"{model}, slope {slope}, σ = {sigma}": few_rows(model, slope, sigma)
     for model, cases in (

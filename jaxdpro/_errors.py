@@ -143,6 +143,9 @@ class Status(enum.IntEnum):
     CLUSTERS_IN_UNIT = enum.auto()
     WEIGHTS_IN_UNIT = enum.auto()
     GROUPS_TOO_LARGE = enum.auto()
+    OFF_GLOBE = enum.auto()
+    REACH_TOO_LONG = enum.auto()
+    FEW_CLUSTERS = enum.auto()
 
 
 # Residuals below this share of the terms that they are the difference of are rounding error.
@@ -213,17 +216,32 @@ REASONS: dict[int, str] = {
     Status.ONE_CLUSTER: "`clusters` has a single cluster. The bootstrap needs many.",
     Status.GROUP_IN_CLUSTERS: (
         "A group lies in several `clusters`. Its rows depend on each other, so each cluster must "
-        "hold whole groups."
+        "hold whole groups, and `groups` cannot go with `time` or `location`."
     ),
     Status.UNIT_IN_STRATA: (
         "A unit or a group lies in several `strata`. Give all its rows the stratum that it was "
         "sampled from."
     ),
-    Status.CLUSTERS_IN_UNIT: f"`clusters` or `time` {_DIFFER_IN_A_UNIT}",
+    Status.CLUSTERS_IN_UNIT: f"`clusters`, `time` or `location` {_DIFFER_IN_A_UNIT}",
     Status.WEIGHTS_IN_UNIT: f"`weights` {_DIFFER_IN_A_UNIT}",
     Status.GROUPS_TOO_LARGE: (
         "A data set has far larger or far more groups than the padding has room for. Draw groups "
         "of fixed sizes, and give a row that is absent the weight 0; or loop over `fit`."
+    ),
+    Status.OFF_GLOBE: (
+        "With `latlon`, `location` must be the latitude, from -90 to 90 degrees, and then the "
+        "longitude. Some rows are outside those ranges."
+    ),
+    Status.REACH_TOO_LONG: (
+        "`reach` is so long that nearly all rows are related: they lie in fewer than 8 squares "
+        "whose side is twice the reach. It is in the units of `location`, or with `latlon` in "
+        "kilometres."
+    ),
+    Status.FEW_CLUSTERS: (
+        "A test needs at least 6 clusters in each dimension, or 5 more sampling units than strata. "
+        "With fewer, the bootstrap has too few distinct draws to reject at the 5% level. If "
+        "smaller units are independent, give those as `clusters`. By default the clusters are the "
+        "levels of the first absorbed factor, if there is one."
     ),
 }
 _OF_THE_FIT = (

@@ -59,7 +59,7 @@ class _OldHypothesis(_Record):
 
 
 def _dependence(clusters: Any, rows: int) -> Any:
-    return _now("Independent")(rows) if clusters is None else _now("Clusters")(clusters, clusters)
+    return _now("Independent")(rows) if clusters is None else _now("Clusters")(clusters)
 
 
 def _old_traced(function: Any, args: Any, digest: str) -> Any:

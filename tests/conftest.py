@@ -83,6 +83,18 @@ def usual_errors(monkeypatch):
 
 
 @pytest.fixture
+def rescaling_alone(monkeypatch):
+    """A single test has no model of the variance, so of the calibration only the length is left."""
+    from jaxdpro.inference.variances import with_variances
+
+    def on_the_host(equations, *others):
+        is_traced = isinstance(equations.residuals, jax.core.Tracer)
+        return with_variances(equations, *others) if is_traced else equations
+
+    monkeypatch.setattr("jaxdpro.inference.hypothesis.with_variances", on_the_host)
+
+
+@pytest.fixture
 def compilations(monkeypatch):
     """A list that grows with each program compiled or read from disk. None is dropped."""
     monkeypatch.setattr("jaxdpro.runtime.compiling._MOST_MAPS", float("inf"))

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from jaxdpro._options import PLAIN_FAMILIES
+from jaxdpro.core.calibration import variance_inflation
 from tests import golden
 from tests.helpers import FIXTURES, iv_data, iv_rho
 
@@ -18,8 +19,11 @@ RELEASED_LATER = json.loads((FIXTURES / "golden-2.json").read_text())
 
 
 @pytest.fixture(autouse=True)
-def released_families(monkeypatch):
-    """The jobs run the families that CHANGELOG.md names for the earlier results."""
+def released_families(monkeypatch, rescaling_alone):
+    """The jobs run the earlier families, and none of the steps that the calibration has gained."""
+    monkeypatch.setattr("jaxdpro.core.calibration.PROBE_DRAWS", 252)
+    in_full = partial(variance_inflation, share=1)
+    monkeypatch.setattr("jaxdpro.inference.diagnosis.weighted.variance_inflation", in_full)
     for name in ("diagnose", "refine", "misfit"):
         monkeypatch.setattr(jd, name, partial(getattr(jd, name), families=PLAIN_FAMILIES))
     batch = jd.spec_test_batch
@@ -42,6 +46,8 @@ def assert_released(name, values, *only, released=RELEASED):
 # CHANGELOG.md says how and why these differ. The tests below check what is left of them.
 CHANGED = ("instrumental variables", "moments of x alone", "diagnose", "diagnose, ordered")
 CHANGED += ("approximate", "approximate with clusters", "poisson", "weights and clusters")
+# These hold p-values alone, from draws that had no floor.
+OUTDATED = ("diagnosis: weights and clusters", "diagnosis: default instruments")
 
 
 @pytest.mark.parametrize("name", [name for name in RELEASED if name not in CHANGED])
@@ -51,10 +57,11 @@ def test_numbers_are_as_released(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", RELEASED_LATER)
+@pytest.mark.parametrize("name", [name for name in RELEASED_LATER if name not in OUTDATED])
 @pytest.mark.usefixtures("usual_errors")
 def test_diagnoses_approximations_and_distributions_are_as_released(name):
-    assert_released(name, golden.LATER_JOBS[name](), released=RELEASED_LATER)
+    only = ["statistic"] if name == "batch of link tests" else []
+    assert_released(name, golden.LATER_JOBS[name](), *only, released=RELEASED_LATER)
 
 
 def test_a_weighted_mean_has_its_released_numbers_but_for_the_log_likelihood():

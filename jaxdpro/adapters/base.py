@@ -236,7 +236,8 @@ def clusters_on(rows: Rows, clusters: Any) -> Any:
     """The user's `clusters` on the rows that the source used."""
     if clusters is None:
         return None
-    return dataclasses.replace(rows, from_source=True).take_one(clusters, "clusters").array
+    table = dataclasses.replace(rows, from_source=True).take(clusters, "clusters")
+    return [column.array for _, column in table.items()]
 
 
 def _coefficient_names(index: LinearIndex, design: Design) -> list[str]:

@@ -182,6 +182,9 @@ def from_moments(
     clusters: Any = None,
     serial: int | None = None,
     time: Any = None,
+    location: Any = None,
+    reach: float | None = None,
+    latlon: bool = False,
 ) -> Fit:
     """A `Fit` for the hypothesis E[residuals | x] = 0, from any outside estimator's arrays.
 
@@ -194,7 +197,7 @@ def from_moments(
             of any first step included. Left out, θ is taken as known.
         influence: ψ, (n, p), with θ̂ - θ ≈ Σᵢ ψᵢ, and any weights included. It is needed unless the
             scores are functions of x alone, which are projected out whatever the estimator.
-        weights, clusters, serial, time: as for `fit`.
+        weights, clusters, serial, time, location, reach, latlon: as for `fit`.
 
     Returns:
         A fit for `spec_test`, `diagnose` and `misfit`. It has no coefficients of its own.
@@ -209,6 +212,7 @@ def from_moments(
     table = as_table(residuals, "rho")
     labelled = table if isinstance(residuals, pd.Series | pd.DataFrame) else table.to_numpy()
     sampling = {"weights": weights, "clusters": clusters, "serial": serial, "time": time}
+    sampling |= {"location": location, "reach": reach, "latlon": latlon}
     design = make_design(None, None, labelled, x, discrete=False, **sampling)
     design = dataclasses.replace(design, outcome="the residuals")
     model = bind(OutsideMoments(list(map(str, table.columns))), design.y, design.columns, ())

@@ -27,7 +27,8 @@ from jaxdpro.runtime.arrays import padded_to_at_least
 from jaxdpro.runtime.machine import progress
 
 _OF_FIT = list(inspect.signature(fit).parameters)[5:]  # those after the model and the data
-_PER_ROW = ("weights", "clusters", "groups", "strata", "counts", "trials", "time", "condition_on")
+_OF_ONE_COLUMN = ("weights", "groups", "strata", "counts", "trials", "time")
+_PER_ROW = (*_OF_ONE_COLUMN, "clusters", "location", "condition_on")
 _COLUMNS = ("n", "statistic", "pvalue", "adjusted_pvalue", "reason", "notes")
 _OF_A_DIAGNOSIS = ("term", "advice")
 _FUNCTIONS: dict[str, Callable[..., Summary]] = {
@@ -150,8 +151,9 @@ def spec_test_by(
     if len(sizes) > _limits.GROUPS:
         raise InputError(f"`by` makes {len(sizes):,} groups, and the limit is {_limits.GROUPS:,}.")
     for name in _PER_ROW[:-1]:
+        take = rows.take_one if name in _OF_ONE_COLUMN else rows.take
         if options.get(name) is not None:
-            rows.take_one(options[name], name)  # a slip here is no single group's fault
+            take(options[name], name)  # a slip here is no single group's fault
     arrays = {
         name: rows.take(options[name], name)
         for name in _PER_ROW

@@ -105,7 +105,7 @@ def _first_step_for(
     if settings.first_step is None:
         return None
     arrays = first_steps_arrays(first)
-    arrangement = Arrangement(Roles(arrays.x.shape[1]), settings.serial, periods=periods)
+    arrangement = Arrangement(Roles(arrays.x.shape[1]), settings.extent, periods=periods)
     return step_for(settings.first_step, arrays, arrangement, levels, None, Choices())[0]
 
 
@@ -172,7 +172,7 @@ class Plan:
         levels, has_order = _levels_in(settings.model, probe.y, good, settings.order)
         self._coding = Coding(levels, _first_steps_levels(settings.first_step, probe, good))
         roles = roles_of(probe)
-        family, arrangement = arranged(settings.model, probe, roles, levels, settings.serial)
+        family, arrangement = arranged(settings.model, probe, roles, levels, settings.extent)
         values, good = coded(probe, self._coding)
         if sees_groups(family):
             sets = [_one(values, place) for place in np.flatnonzero(good)]
@@ -207,7 +207,7 @@ class Plan:
             settings.rivals or {}, given, layout, shown_template(model, roles)
         )
         self.reasons = reasons_with(model.fault_messages)
-        gives_clusters = roles.factors and probe.clusters is probe.time is None
+        gives_clusters = roles.factors and probe.clusters is probe.time is probe.location is None
         facts: dict[str, Any] = {
             "model": model.name,
             "rows": n,
@@ -216,6 +216,7 @@ class Plan:
             "penalty": estimation.penalty.name(n),
             "theta": None if settings.theta is None else "given",
             "serial": data.sampling.dependence.lag,
+            "reach": data.sampling.dependence.reach,
             "absorbed factors": roles.factors or None,
             "clustered on": "the first absorbed factor" if gives_clusters else None,
             "first step": earlier and earlier.model.name,

@@ -18,8 +18,9 @@ from jaxtyping import Array, Int
 from jaxdpro._errors import Status
 from jaxdpro._options import Options, Precision
 from jaxdpro.batch.records import Records
+from jaxdpro.core.bootstrap import Execution
 from jaxdpro.core.kernels.base import BuiltKernel, Kernel, QuadraticForm
-from jaxdpro.core.statistic import Execution, summed
+from jaxdpro.core.statistic import summed
 from jaxdpro.execution.choice import on_local_devices
 from jaxdpro.execution.exact import in_program
 from jaxdpro.fitting.checks.doubts import Doubt, find_doubts

@@ -34,7 +34,7 @@ from jaxdpro.inference.hypothesis import Question
 from jaxdpro.inference.selection import select
 from jaxdpro.inference.specification import refuse_link_test
 from jaxdpro.models.base import Model, projection_of, require_model
-from jaxdpro.pure.arrays import Arrays
+from jaxdpro.pure.arrays import Arrays, Extent
 from jaxdpro.pure.steps import FitStep, column_names, system_near_start
 from jaxdpro.runtime.tracing import Traced
 
@@ -69,6 +69,12 @@ class Settings:
     serial: int | None = None
     first_step: Model | None = None
     rivals: RivalFunctions | None = None
+    reach: float | None = None
+    latlon: bool = False
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(self.serial, self.reach, self.latlon)
 
     def in_force(self) -> dict[str, Any]:
         # Checkpoints of the other tests name no kernel, unless it is not the paper's.

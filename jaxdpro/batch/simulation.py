@@ -42,6 +42,7 @@ def spec_test_batch(
     offset: Any = None,
     counts: Any = None,
     time: Any = None,
+    location: Any = None,
     **options: Any,
 ) -> BatchResult:
     """Fit and test each data set, vmapped and jitted, over all local devices.
@@ -54,7 +55,7 @@ def spec_test_batch(
         y: (data sets, rows), or for `Moments` a pytree of arrays with those leading axes.
         x: (data sets, rows, columns), or a pytree of arrays with those two leading axes.
         weights: (data sets, rows).
-        clusters: (data sets, rows).
+        clusters: (data sets, rows), or (data sets, rows, dimensions).
         condition_on: (data sets, rows, variables); x by default.
         test: "spec_test", "link_test" or "diagnose". A diagnosis gives its overall p-value, and as
             its statistic that of `spec_test`.
@@ -67,6 +68,7 @@ def spec_test_batch(
         offset: (data sets, rows), for a built-in family's index, as `offset(...)` in a formula.
         counts: (data sets, rows), how many equal rows each stands for.
         time: (data sets, rows), each row's period for `serial`, as a number.
+        location: (data sets, rows, coordinates), with the options `reach` and `latlon` of `fit`.
         **options: those of the test; `optimizer`, `penalty`, `order`, `starts`, `fixed`, `theta`
             and `serial` as in `fit`; `first_step=(model, y, x)`, with that step's data stacked like
             the rest; `rivals` as in `simulate`; and `memory_budget`, the bytes that the data sets
@@ -103,6 +105,7 @@ def spec_test_batch(
         offset,
         counts,
         time,
+        location,
     )
     with_values(stack)
     stack, layout = read_arrays(stack, has_levels(model), axes=2)
@@ -135,9 +138,10 @@ def simulate(
         model: any model.
         sample: `sample(key)` returns `(y, x)`, or `(y, x, extras)` with a dict that may hold
             "weights", "clusters", "condition_on", "groups", "strata", "absorb", "endogenous",
-            "instruments", "offset", "counts", "time", and as "first_step" that step's `(y, x)`. A
-            pure JAX function is jitted. One that draws from a generator of its own, not from the
-            key, is called in order on the host, and can use neither `client` nor `checkpoint`.
+            "instruments", "offset", "counts", "time", "location", and as "first_step" that step's
+            `(y, x)`. A pure JAX function is jitted. One that draws from a generator of its own, not
+            from the key, is called in order on the host, and can use neither `client` nor
+            `checkpoint`.
         reps: the number of replications.
         seed: fixes the data and the draws.
         client: a `dask.distributed.Client` to run on.

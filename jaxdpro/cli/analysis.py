@@ -101,7 +101,8 @@ def _fitted(job: Job, frame: pd.DataFrame | Rows, first_step: Fit | None) -> Fit
     keys = job.keys
     if keys.predicted is None:
         return fit(job.model, keys.formula, frame, **job.of_fit, first_step=first_step)
-    sampling = keys.model_dump(include={"weights", "clusters", "strata", "order", "serial", "time"})
+    of_dependence = {"clusters", "strata", "serial", "time", "location", "reach", "latlon"}
+    sampling = keys.model_dump(include={"weights", "order", *of_dependence})
 
     def read(discrete: bool | None) -> Design:
         return make_design(keys.formula, frame, None, None, discrete=discrete, **sampling)

@@ -56,7 +56,7 @@ class ModelKeys(TestKeys):
     upper: float | None = None
     order: list[str | bool | int | float] | None = None
     weights: str | None = None
-    clusters: str | None = None
+    clusters: str | list[str] | None = None
     strata: str | None = None
     counts: str | None = None
     trials: str | None = None
@@ -64,6 +64,9 @@ class ModelKeys(TestKeys):
     groups: str | None = None
     serial: int | None = None
     time: str | None = None
+    location: str | list[str] | None = None
+    reach: float | None = None
+    latlon: bool = False
     starts: int = 1
     fixed: str | list[str] | None = None
     first_step: str | None = None

@@ -4,6 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+import jax
 import pandas as pd
 
 from jaxdpro._errors import InputError, check_choice, listed
@@ -28,7 +29,7 @@ _NEEDS = {
     "refine": ("max_terms", "holdout"),
     "predicted": ("folds",),
 }
-_BY_ROW = {"weights", "clusters", "strata", "groups", "counts", "trials", "time"}
+_BY_ROW = {"weights", "clusters", "strata", "groups", "counts", "trials", "time", "location"}
 _EXCLUDES = {
     "by": (
         "diagnose",
@@ -135,13 +136,15 @@ def checked_job(keys: ModelKeys, frame: pd.DataFrame, base: Path) -> Job:
         parsing.parse(keys.censoring, frame, outcome="~" in keys.censoring)
     used = parsing.parse(keys.formula, frame).columns
     predicted = [keys.predicted] if isinstance(keys.predicted, str) else keys.predicted or []
-    by_row = (*keys.model_dump(include=_BY_ROW).values(), keys.outcome, keys.folds)
+    by_row = jax.tree.leaves([keys.model_dump(include=_BY_ROW), keys.outcome, keys.folds])
     for name in filter(None, (*by_row, *predicted, *(keys.outcome_predicted or []))):
         frames.column(frame, name)
     if keys.outcome and frames.find(frame, keys.outcome) in used:
         raise InputError(f"The outcome {keys.outcome!r} is also in the formula. Take it out.")
     _refuse_clashes(keys)
-    of_fit = keys.model_dump(include=_BY_ROW | {"order", "serial", "starts", "fixed"})
+    of_fit = keys.model_dump(
+        include=_BY_ROW | {"order", "serial", "reach", "latlon", "starts", "fixed"}
+    )
     of_fit["penalty"] = _penalty(keys.penalty)
     options.pop("families", None)
     options["condition_on"] = keys.condition_on

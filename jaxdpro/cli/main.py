@@ -101,7 +101,9 @@ def _test(
         str | None, _option("The treatment's levels, lowest first, with commas.")
     ] = None,
     weights: Annotated[str | None, _option("Sampling weights.", metavar="COLUMN")] = None,
-    clusters: Annotated[str | None, _option("Cluster labels.", metavar="COLUMN")] = None,
+    clusters: Annotated[
+        list[str] | None, _option("Cluster labels. Repeatable.", metavar="COLUMN")
+    ] = None,
     strata: Annotated[str | None, _option("A survey's strata.", metavar="COLUMN")] = None,
     counts: Annotated[str | None, _option("How many equal rows each is.", metavar="COLUMN")] = None,
     trials: Annotated[
@@ -115,6 +117,13 @@ def _test(
         int | None, _option("The longest lag at which residuals are correlated.", metavar="LAG")
     ] = None,
     time: Annotated[str | None, _option("Each row's period.", metavar="COLUMN")] = None,
+    location: Annotated[
+        list[str] | None, _option("A coordinate. Repeat it for each axis.", metavar="COLUMN")
+    ] = None,
+    reach: Annotated[float | None, _option("The greatest distance between related rows.")] = None,
+    latlon: Annotated[
+        bool, _option("The location is latitude and longitude, and the reach in km.", "--latlon")
+    ] = False,
     starts: Annotated[int, _option("How many starting points to try.")] = 1,
     fixed: Annotated[
         list[str] | None, _option("Hold a parameter at its start. Repeatable.", metavar="NAME")

@@ -187,8 +187,8 @@ class Factors:
         labels, _ = repeat_while(lambda state: state[1], spread_least, start)
         return (group_sums(1.0 * (labels == codes), codes, none) > 0).sum()
 
-    def levels_across(self, present: Bool[AnyArray, " n"], units: Int[AnyArray, " n"]) -> Any:
-        """How many effects are shared by independent `units`, and not redundant.
+    def levels_across(self, present: Bool[AnyArray, " n"], units: Sequence[AnyArray]) -> Any:
+        """How many effects are shared by the `units` of every dimension, and not redundant.
 
         The factors are taken in turn: those that lie within units, and then the larger ones. Each
         loses a level for every set that it forms with an earlier one (Abowd, Creecy and Kramarz,
@@ -200,8 +200,11 @@ class Factors:
         shared = []
         for codes, size in zip(self.codes, self.sizes, strict=True):
             counts.append((group_sums(1.0 * present, codes, size) > 0).sum())
-            least = _least_in_groups(xp.where(present, units, n), codes, size, n)
-            shared.append((present & (least[codes] != units)).any())
+            is_shared: Any = True
+            for own in units:
+                least = _least_in_groups(xp.where(present, own, n), codes, size, n)
+                is_shared &= (present & (least[codes] != own)).any()
+            shared.append(is_shared)
         lost: list[Any] = [1] * len(counts)
         for i, j in itertools.combinations(range(len(counts)), 2):
             sets = self._connected_sets(present, i, j)

@@ -7,23 +7,25 @@ draw's number alone, so no chunk size, padding, device count or precision change
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
+from jax.scipy.special import log_ndtr, ndtri
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxdpro._errors import Status
 from jaxdpro._options import Multipliers
+from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import (
     AnyArray,
     group_sums,
     in_order_of_occurrence,
+    namespace_of,
     pad_zeros,
     ratio,
     static,
@@ -93,25 +95,6 @@ def dealt(units: np.ndarray, blocks: int, seed: int) -> np.ndarray:
     return (np.random.default_rng([seed, count]).permutation(count) % blocks)[units]
 
 
-class QuadraticForms(NamedTuple):
-    """What is kept of each column w of projected residuals.
-
-    Attributes:
-        values: wᵀKw for each statistic.
-        row_norms: Σᵢ wᵢ².
-        total_norms: the sum of squares of w's `Dependence.totals`.
-    """
-
-    values: Float[AnyArray, "equations statistics columns"]
-    row_norms: Float[AnyArray, "equations 1 columns"]
-    total_norms: Float[AnyArray, "equations 1 columns"]
-
-
-# The mean forms of draws from residuals that are all 1, under some dependence.
-Probe = Callable[["Dependence"], QuadraticForms]
-SquaredLength = Callable[[QuadraticForms], AnyArray]
-
-
 class Dependence(Protocol):
     """A kind of dependence. It is a pytree, so that a compiled program can take it.
 
@@ -135,6 +118,50 @@ class Dependence(Protocol):
     def multiplied(self) -> Int[AnyArray, " n"]:
         """Each row's number among those that have different multipliers."""
         return self.units
+
+    @property
+    def dimensions(self) -> tuple["Dependence", ...]:
+        """The kinds of dependence by whose `totals` a draw's length is measured too."""
+        return ()
+
+    @property
+    def parts(self) -> tuple["Dependence", ...]:
+        """Each way in which the rows are related."""
+        return (self,)
+
+    @property
+    def terms(self) -> list[tuple[int, "Dependence"]]:
+        """The `parts` and then their overlaps, with the signs by which their variances add up."""
+        return [(1, self)]
+
+    def combined(self, draws: Sequence[Float[AnyArray, "statistics n_boot"]]) -> AnyArray:
+        """A statistic's draws, from those under each of the `terms`."""
+        return draws[0]
+
+    def variance_by_terms(self, values: Sequence[Float[AnyArray, "n p"]]) -> AnyArray:
+        """The `variance`, where each of the `terms` has a version of the values."""
+        return self.variance(values[0])
+
+    def over_pairs(self, values: Float[AnyArray, "n p"]) -> Float[AnyArray, "p p"]:
+        """Σ vᵢvⱼᵀ over all pairs of related rows."""
+        return self.variance(values)
+
+    def within(self, clusters: Int[AnyArray, " n"], present: Bool[AnyArray, " n"]) -> "Dependence":
+        """The rows that are related in this way, and are also in one of the `clusters`."""
+        return Clusters.of(self.units * len(clusters) + clusters, present)
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.groups is not None
+
+    @property
+    def relates_rows(self) -> bool:
+        return self.is_clustered or self.lag is not None or self.reach is not None
+
+    @property
+    def reach(self) -> float | None:
+        """The greatest distance at which the rows are correlated, if they have places."""
+        return None
 
     @property
     def lag(self) -> int | None:
@@ -200,13 +227,6 @@ class Dependence(Protocol):
         if self.groups is not None:
             return group_sums(values, self.groups, len(values))
         return values if self.repeats is None else ratio(values, self.repeats[:, None] ** 0.5)
-
-    def squared_length(self, probe: Probe, sampled: "Independent") -> SquaredLength:
-        """The measure |w|² by which a draw is rescaled to the length of the observed w.
-
-        `sampled` has the rows in use as if they were independent.
-        """
-        return lambda forms: forms.row_norms
 
     def variance(self, values: Float[AnyArray, "n p"]) -> Float[AnyArray, "p p"]:
         """The estimated variance of the sum of the rows' values."""
@@ -291,28 +311,24 @@ class Clusters(Dependence):
 
     Attributes:
         codes: each row's cluster, numbered from 0 in the order in which they first occur.
-        signed_by: the units that share a multiplier: the clusters, except in a probe.
-        counts: in a probe, how many equal rows each stands for.
     """
 
     codes: Int[AnyArray, " n"]
-    signed_by: Int[AnyArray, " n"]
-    counts: Float[AnyArray, " n"] | None = dataclasses.field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, labels: AnyArray, present: AnyArray | None = None) -> "Clusters":
         """The clusters of the `present` rows, which have these whole numbers as their labels."""
         codes = in_order_of_occurrence(labels, present)
         require(codes.any(), Status.ONE_CLUSTER)
-        return cls(codes, codes)
-
-    @property
-    def repeats(self) -> AnyArray | None:
-        return self.counts
+        return cls(codes)
 
     @property
     def units(self) -> AnyArray:
-        return self.signed_by
+        return self.codes
+
+    @property
+    def dimensions(self) -> tuple[Dependence, ...]:
+        return (self,)
 
     @property
     def groups(self) -> AnyArray:
@@ -331,22 +347,35 @@ class Clusters(Dependence):
     def reordered(self, rows: np.ndarray) -> "Clusters":
         return jax.tree.map(lambda codes: codes[rows], self)
 
-    def squared_length(self, probe: Probe, sampled: "Independent") -> SquaredLength:
-        """(1 - λ) Σᵢ wᵢ² + λ Σ_c (Σ_{i∈c} wᵢ)², to which wᵀKw is about proportional.
-
-        λ is each kernel's intracluster correlation: 0 if it finds the rows of a cluster unrelated,
-        and 1 if it finds them equal. Two probes, with signs by row and by cluster, solve for it
-        without the outcome.
-        """
-        by_row = probe(Clusters(self.codes, sampled.units, counts=sampled.counts))
-        by_cluster = probe(self)
-        growth = ratio(by_cluster.values, by_row.values)
-        room = by_cluster.total_norms - by_cluster.row_norms
-        room = room - growth * (by_row.total_norms - by_row.row_norms)
-        correlation = ratio(growth * by_row.row_norms - by_cluster.row_norms, room).clip(0, 1)
-        return lambda forms: (1 - correlation) * forms.row_norms + correlation * forms.total_norms
-
     def meat(self, influence: AnyArray) -> AnyArray:
         """The outer product of the clusters' totals, times G / (G - 1) for G clusters."""
         count = self.codes.max() + 1
         return self.variance(influence) * count / (count - 1)
+
+
+# An eigenvalue of a correlation matrix that is negative by more than rounding.
+_NEGATIVE = -1e-10
+
+
+class Overlapping(Dependence):
+    """Rows that are related to their neighbours, so that no sets of them are independent.
+
+    The multipliers change smoothly from row to row, as in Shao's (2010) dependent wild bootstrap.
+    A subclass gives them, their `totals`, and the sum `over_pairs`.
+    """
+
+    @property
+    def groups(self) -> None:
+        return None
+
+    def variance(self, values: AnyArray) -> AnyArray:
+        """The sum `over_pairs`. If that is no covariance, it is tapered as the multipliers are."""
+        summed = self.over_pairs(values)
+        sizes = linalg.column_norms(values)
+        least = linalg.eigh(summed / sizes / sizes[:, None])[0][0]
+        tapered = super().variance(values)
+        return namespace_of(summed).where(least > _NEGATIVE, (summed + summed.T) / 2, tapered)
+
+    def resample(self, key: PRNGKeyArray) -> Array:
+        """Exponential weights, as in the Bayesian bootstrap, that are alike for neighbours."""
+        return -log_ndtr(self.multipliers(key, "normal", jnp.array(0), 1, float)[:, 0])

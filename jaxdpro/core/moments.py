@@ -167,9 +167,10 @@ class FittedEquations:
         conditioning: the points that the kernels compare, unless those are given as matrices.
         carries_error: whether some parameters come from another step or equation.
         oblique: a variance by which the instruments are divided, as a quasi-likelihood's are.
-        expected_squares: E[e² | x] under some model, up to a factor for each equation.
+        expected_squares: E[e² | x] under some model, up to a factor for each equation. It is
+            None where the calibration needs none.
         factors: functions of x, by which the residuals and their scores are multiplied.
-        may_floor: false for statistics whose draws have a correction of their own.
+        has_few_events: whether those squares are needed, which a traced program cannot know.
     """
 
     of_model: ModelEquations
@@ -184,7 +185,7 @@ class FittedEquations:
     oblique: Float[AnyArray, "tested n"] | None = None
     expected_squares: Float[AnyArray, "tested n"] | None = None
     factors: Float[AnyArray, "tested n"] | None = None
-    may_floor: bool = static(True)
+    has_few_events: Bool[AnyArray, ""] | None = None
 
     @classmethod
     def given(
@@ -266,20 +267,6 @@ class FittedEquations:
     def variance_ratios(self) -> AnyArray | None:
         """The model's own variance of each residual over its mean square, if the model has one."""
         return self.of_model.variance_ratios
-
-    @property
-    def floored(self) -> bool:
-        """Whether the draws are raised where the residuals understate the errors."""
-        is_needed = self.expected_squares is not None or self.of_model.effects is not None
-        return self.may_floor and is_needed
-
-    @property
-    def typical_residuals(self) -> AnyArray | None:
-        """Residuals of the size that a model of their variance expects, if the draws need one."""
-        if self.expected_squares is None:
-            return None
-        sizes = root(self.expected_squares) * self.sampling.row_weights
-        return namespace_of(self).copysign(sizes, self.residuals)
 
     @property
     def unweighted_residuals(self) -> Float[AnyArray, "tested n"]:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxdpro.core.absorption import ABSORBED, Demeaning
 from jaxdpro.core.dependence import Dependence
 from jaxdpro.core.moments import EstimationEffect, FittedEquations
-from jaxdpro.runtime.arrays import AnyArray, each, group_sums, namespace_of, product, static
+from jaxdpro.runtime.arrays import AnyArray, each, namespace_of, product, static
 from jaxdpro.runtime.linalg import orthonormal_basis, pseudo_inverse
 
 
@@ -80,7 +80,8 @@ class Process(NamedTuple):
     """The projected residual process w(V) = M (V∘e + G Σᵢ Vᵢψᵢ), and how its V is drawn.
 
     Where G is a function of x alone there is no `estimation_effect`, and w is the paper's M (V∘e).
-    A row that has `counts` holds the sums of its copies' residuals, and of their w.
+    A row that has `counts` holds the sums of its copies' residuals, and of their w. A draw's length
+    is measured over the rows, and over the totals in each of the `dimensions`.
     """
 
     residuals: Float[AnyArray, "equations n"]
@@ -88,26 +89,20 @@ class Process(NamedTuple):
     projection: Projection
     dependence: Dependence
     counts: Float[AnyArray, " n"] | None = None
+    dimensions: tuple[Dependence, ...] = ()
 
 
 def process_of(
     equations: FittedEquations, projection: Projection, dependence: Dependence
 ) -> Process:
-    counts = equations.sampling.counts
-    return Process(equations.residuals, equations.estimation_effect, projection, dependence, counts)
-
-
-def leverage_correction(process: Process) -> Float[Any, "equations n"]:
-    """The part of a unit's errors that its own pull on θ̂ has taken out of its residuals.
-
-    It is the unit's block of the hat matrix times those residuals, to first order in its leverage.
-    """
-    residuals, _, projection, dependence, _ = process
-    assert isinstance(projection, ScoreProjection), "only a projection of low rank has leverages"
-    units = dependence.units
-    terms = projection.right * residuals[..., None]
-    pulls = each(lambda own: group_sums(own, units, len(own))[units], terms)
-    return (projection.left * pulls).sum(2)
+    return Process(
+        equations.residuals,
+        equations.estimation_effect,
+        projection,
+        dependence,
+        equations.sampling.counts,
+        dependence.dimensions,
+    )
 
 
 class LinearForm(NamedTuple):

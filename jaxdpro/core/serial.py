@@ -14,10 +14,15 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, check_count
 from jaxdpro._options import Multipliers
-from jaxdpro.core.dependence import Clusters, Dependence, independent_multipliers
-from jaxdpro.runtime import linalg
+from jaxdpro.core.crossed import crossed
+from jaxdpro.core.dependence import (
+    Clusters,
+    Dependence,
+    Independent,
+    Overlapping,
+    independent_multipliers,
+)
 from jaxdpro.runtime.arrays import AnyArray, group_sums, namespace_of, pad_zeros, ratio, static
-from jaxdpro.runtime.linalg import column_norms
 
 
 def _moving_sums(values: Float[AnyArray, "m k"], weights: np.ndarray) -> AnyArray:
@@ -57,17 +62,14 @@ def periods_of(
 
 # A series must be this many times as long as its longest lag.
 _PERIODS_PER_LAG = 4
-# An eigenvalue of a correlation matrix that is negative by more than rounding.
-_NEGATIVE = -1e-10
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Serial(Dependence):
+class Serial(Overlapping):
     """Rows that are correlated up to some number of periods apart.
 
-    The periods' multipliers are moving sums of independent ones, so that neighbours' are nearly
-    equal. This is Shao's (2010) dependent wild bootstrap. The rows of a period share theirs.
+    The periods' multipliers are moving sums of independent ones, which a period's rows share.
 
     Attributes:
         times: each row's place among the periods that have rows.
@@ -101,10 +103,6 @@ class Serial(Dependence):
     def units(self) -> AnyArray:
         """Stretches that are long enough to be nearly independent, for folds and resamples."""
         return self.times // self.window
-
-    @property
-    def groups(self) -> None:
-        return None
 
     @property
     def multiplied(self) -> AnyArray:
@@ -166,18 +164,20 @@ class Serial(Dependence):
         first = xp.searchsorted(periods, periods - self.lag)
         return running[xp.searchsorted(periods, periods + self.lag, "right")] - running[first]
 
-    def variance(self, values: AnyArray) -> AnyArray:
+    def over_pairs(self, values: AnyArray) -> AnyArray:
         """Hansen and Hodrick's (1980) sum of the autocovariances up to the lag.
 
-        As in Driscoll and Kraay (1998), they are those of the periods' totals. Where their sum is
-        no covariance matrix, they are tapered as the multipliers taper them.
+        As in Driscoll and Kraay (1998), they are those of the periods' totals.
         """
-        xp = namespace_of(self, values)
         totals = self._in_order(values, 0)
-        summed = totals.T @ self._within_lag(totals)
-        sizes = column_norms(values)
-        least = linalg.eigh(summed / sizes / sizes[:, None])[0][0]
-        return xp.where(least > _NEGATIVE, (summed + summed.T) / 2, super().variance(values))
+        return totals.T @ self._within_lag(totals)
+
+    def within(self, clusters: AnyArray, present: AnyArray) -> "Serial":
+        """The clusters' series follow each other, out of each other's reach."""
+        periods = self.times if self.periods is None else self.periods
+        periods = periods + clusters * (periods.max() + self.lag + 1)
+        times, _ = periods_of(1.0 * periods, present)
+        return dataclasses.replace(self, times=times, periods=periods)
 
     def in_blocks(self, rows: int, count: int, seed: int) -> tuple[np.ndarray, Dependence]:
         """Stretches of the series, whose window reaches at least as far as that of the periods."""
@@ -207,15 +207,14 @@ def with_serial(
             )
         return dependence
     check_count("serial", lag, 0, _limits.SERIAL_LAG)
-    if dependence.stratum_count is not None:
-        raise InputError("`serial` is for a series or a panel, and cannot go with `strata`.")
-    if dependence.groups is not None:
+    if time is not None:
+        times, periods = periods_of(time, present)
+        own = Serial.of(times, int(lag), periods, length) if lag else Clusters.of(times, present)
+        return crossed(dependence, own, present)
+    if not isinstance(dependence, Independent):
         raise InputError(
-            "`serial` cannot go with `clusters` or `groups`, which already allow for any "
-            "correlation over time within each of them. Absorbed effects bring clusters too, "
-            "unless there is a `time`. Leave `serial` out."
+            "Without a `time`, `serial` cannot go with `clusters`, `groups`, `strata` or absorbed "
+            "effects, since it takes the rows as one series. Clusters already allow for any "
+            "correlation over time within each. For shocks that they share, give `time` too."
         )
-    if time is None:
-        return Serial.of(dependence.units, int(lag), None, len(present)) if lag else dependence
-    times, periods = periods_of(time, present)
-    return Serial.of(times, int(lag), periods, length) if lag else Clusters.of(times, present)
+    return Serial.of(dependence.units, int(lag), None, len(present)) if lag else dependence

@@ -15,9 +15,6 @@ from jaxdpro._options import Multipliers
 from jaxdpro.core.dependence import (
     Clusters,
     Dependence,
-    Independent,
-    Probe,
-    SquaredLength,
     dealt,
     independent_multipliers,
 )
@@ -90,7 +87,7 @@ class Stratified(Clusters):
     sizes: Int[AnyArray, " n"] | None = None
 
     @classmethod
-    def within(
+    def of_design(
         cls,
         strata: AnyArray,
         clusters: AnyArray | None,
@@ -103,11 +100,15 @@ class Stratified(Clusters):
         codes = Clusters.of(strata * (labels.max() + 1) + labels, present).codes
         if sizes is not None and present is not None:
             sizes = sizes * present
-        return cls(codes, codes, strata, clusters is not None, sizes)
+        return cls(codes, strata, clusters is not None, sizes)
 
     @property
     def groups(self) -> Any:
         return self.codes if self.clustered else None
+
+    @property
+    def dimensions(self) -> tuple[Dependence, ...]:
+        return (Clusters(self.codes),) if self.clustered else ()
 
     @property
     def stratum_count(self) -> Any:
@@ -152,7 +153,7 @@ class Stratified(Clusters):
     def keeping(self, keep: np.ndarray) -> "Stratified":
         codes = np.asarray(self.codes)[keep] if self.clustered else None
         sizes = np.asarray(self._of_units().n, int)[self.codes][keep]
-        return Stratified.within(np.asarray(self.strata)[keep], codes, sizes)
+        return Stratified.of_design(np.asarray(self.strata)[keep], codes, sizes)
 
     def multipliers(
         self, key: PRNGKeyArray, law: Multipliers, start: Array, count: int, dtype: DTypeLike
@@ -176,11 +177,6 @@ class Stratified(Clusters):
         shared = units.sums(drawn) * ratio(1 - share, m) ** 0.5
         return jnp.asarray(contrasts + shared)[self.codes].astype(dtype)
 
-    def squared_length(self, probe: Probe, sampled: Independent) -> SquaredLength:
-        if not self.clustered:
-            return lambda forms: forms.row_norms
-        return Clusters(self.codes, self.codes).squared_length(probe, sampled)
-
     def variance(self, values: AnyArray) -> AnyArray:
         """Σ_h n / (n - 1) Σ_c (t_c - t̄_h)², for the totals t of all a stratum's n units."""
         units = self._of_units()
@@ -202,13 +198,13 @@ class Stratified(Clusters):
         strata, m, n = (part[: codes.max() + 1] for part in self._of_units())
         blocks = np.arange(count)
         if count >= len(strata):
-            return codes, Stratified(blocks, blocks, strata, False, n.astype(int))
+            return codes, Stratified(blocks, strata, False, n.astype(int))
         numbers, firsts = np.unique(strata, return_index=True)
         strata = np.append(strata, np.repeat(numbers, (n - m)[firsts].astype(int)))
         ranks = _ranks_within(strata, np.random.default_rng(seed))
         pairs = in_order_of_occurrence(strata * len(strata) + ranks // 2)
         block_of = 2 * dealt(pairs, count // 2, seed) + ranks % 2
-        return block_of[codes], Stratified(blocks, blocks, blocks // 2, False)
+        return block_of[codes], Stratified(blocks, blocks // 2, False)
 
     def resample(self, key: PRNGKeyArray) -> Array:
         """Rao and Wu's (1988) bootstrap: m - 1 of a stratum's m units, weighted m / (m - 1).
@@ -264,4 +260,4 @@ def dependence_of(
         return None if labels is None else Clusters.of(labels, present)
     if clusters is None and units is not None:
         require(is_nested(units, strata, present), Status.UNIT_IN_STRATA)
-    return Stratified.within(strata, labels, sizes, present)
+    return Stratified.of_design(strata, labels, sizes, present)

@@ -96,6 +96,7 @@ def counted_design(
         return make_design(formula, rows, y, x, discrete=discrete and trials is None, **others)
 
     is_placed |= bool(others.get("serial")) or others.get("time") is not None
+    is_placed |= others.get("location") is not None
     design = None if is_placed else read(rows)
     is_by_row = design and design.dependence.stratum_count and design.dependence.groups is None
     if design is None or is_by_row or _reads_other_rows(design, read):

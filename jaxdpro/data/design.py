@@ -11,9 +11,11 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxdpro._errors import InputError, Status
+from jaxdpro.core.crossed import with_clusters
 from jaxdpro.core.dependence import Dependence, Independent
 from jaxdpro.core.moments import Sampling, sampling_of
 from jaxdpro.core.serial import with_serial
+from jaxdpro.core.spatial import refuse_stray_reach, with_space
 from jaxdpro.core.strata import dependence_of, stratum_sizes
 from jaxdpro.data import frames
 from jaxdpro.data.encoding import Encoder, flat_table, pytree_encoder, table_encoder
@@ -135,22 +137,26 @@ class Design:
 
     @property
     def cluster_count(self) -> int | None:
+        """How many there are, in the dimension that has fewest."""
         groups = self.dependence.groups
         return None if groups is None else int(groups.max()) + 1
 
     @property
     def periods(self) -> int | None:
         """How many there are under `serial`, unless each row has its own."""
-        count = int(self.dependence.multiplied.max()) + 1 if self.dependence.lag else self.n
+        in_time = self.dependence.parts[0]
+        count = int(in_time.multiplied.max()) + 1 if in_time.lag else self.n
         return count if count < self.n else None
 
     @property
     def independent_units(self) -> tuple[int, str]:
         """How many there are, and what a message calls them."""
         count = int(self.dependence.units.max()) + 1
+        if self.dependence.is_clustered:
+            return count, "clusters"
         if self.dependence.lag:
             return count, "stretches of the series"
-        return count, "rows" if self.cluster_count is None else "clusters"
+        return count, "areas" if self.dependence.reach else "rows"
 
     def treatment_facts(self, control: Level | None = None) -> dict[str, Any]:
         """Which level is treated, as every result says it."""
@@ -324,6 +330,31 @@ def _sizes_of_strata(rows: Rows, keep: np.ndarray, strata: Any, units: Any) -> n
     return stratum_sizes(of_strata, next(iter(of_units), None))[keep]
 
 
+def _columns_of(rows: Rows, value: Any, what: str) -> dict[str, pd.Series]:
+    """An argument that may have several columns: names, a table, or a list of arrays."""
+    if value is None:
+        return {}
+    are_columns = isinstance(value, list | tuple) and 0 < len(value) < len(rows.kept)
+    if are_columns and all(np.ndim(own) == 1 for own in value):
+        columns = [rows.take_one(own, what) for own in value]
+    else:
+        columns = [own for _, own in rows.take(value, what).items()]
+    if not columns:
+        raise InputError(f"`{what}` has no columns.")
+    return {f"{what} {place + 1}" if place else what: own for place, own in enumerate(columns)}
+
+
+def _places(coordinates: Sequence[pd.Series], latlon: bool) -> np.ndarray | None:
+    if not coordinates:
+        return None
+    first = str(coordinates[0].name)
+    if latlon and first.lower().startswith(("lon", "lng")):
+        raise InputError(f"With `latlon`, `location` has the latitude first, and not {first!r}.")
+    for own in coordinates:
+        frames.refuse_missing(own, "location")
+    return np.column_stack([frames.numbers(own, "location") for own in coordinates])
+
+
 def _is_tree(y: Any, x: Any) -> bool:
     of_y = jax.tree.leaves(y, is_column)
     leading = np.shape(of_y[0])[:1] if of_y and type(x) is tuple else ()
@@ -362,6 +393,9 @@ def make_design(
     groups: Any = None,
     serial: int | None = None,
     time: Any = None,
+    location: Any = None,
+    reach: float | None = None,
+    latlon: bool = False,
     strata: Any = None,
     in_parts: bool = False,
 ) -> Design:
@@ -371,11 +405,15 @@ def make_design(
     have absorbed effects or instruments.
     """
     check_inputs(formula, data, y, x)
+    refuse_stray_reach(location, reach, latlon)
     rows, on_totals = rows_for(data, y, x)
-    by_row = {"weights": weights, "clusters": clusters, "groups": groups, "strata": strata}
+    by_row = {"weights": weights, "groups": groups, "strata": strata}
     extras = {
         name: rows.take_one(value, name) for name, value in by_row.items() if value is not None
     }
+    extras = _columns_of(rows, clusters, "clusters") | extras
+    coordinates = _columns_of(rows, location, "location")
+    extras |= coordinates
     dates = dates_in(rows.labels) if serial else None
     times = dates if time is None else rows.take_one(time, "time")
     if times is not None:
@@ -390,17 +428,20 @@ def make_design(
     outcome, notes = _read_outcome(inputs.outcomes, inputs.structure, discrete, given)
     _refuse_outcome_as_instrument(outcome["y"], inputs.encoder)
     codes = {}
-    for name in (name for name in extras if name not in ("weights", "time")):
+    for name in (name for name in extras if name not in ("weights", "time", *coordinates)):
         labels = extras[name][inputs.keep]
-        frames.refuse_missing(labels, name)
+        frames.refuse_missing(labels, name.split()[0])
         codes[name] = pd.factorize(labels)[0]
-        notes += _rounding_notes(labels, name)
+        notes += _rounding_notes(labels, name.split()[0])
+    of_clusters = [own for name, own in codes.items() if name.startswith("clusters")]
     units = codes["groups"] if np.any(codes.get("groups")) else None  # one series has none
-    if clusters is not None and units is not None:
-        require(is_nested(units, codes["clusters"]), Status.GROUP_IN_CLUSTERS)
+    is_placed = times is not None or location is not None
+    if units is not None:
+        are_whole = all(is_nested(units, own) for own in of_clusters)
+        require(are_whole and not is_placed, Status.GROUP_IN_CLUSTERS)
     absorption = None
     if inputs.absorbed:
-        absorption = Absorption.of(inputs.absorbed, clusters is units is times is None)
+        absorption = Absorption.of(inputs.absorbed, clusters is units is None and not is_placed)
         units = absorption.clusters() if absorption.gives_clusters else units
         for name, labels in (pair for table in inputs.absorbed for pair in table.items()):
             notes += _rounding_notes(labels, str(name))
@@ -413,12 +454,15 @@ def make_design(
         sizes = _sizes_of_strata(rows, inputs.keep, strata, sampled)
     present = np.ones(len(used.kept), bool)
     dependence = dependence_of(present, codes.get("clusters"), units, codes.get("strata"), sizes)
+    dependence = with_clusters(dependence or Independent(len(present)), present, of_clusters[1:])
     numbers = None if times is None else time_numbers(times[inputs.keep])
+    places = _places([own[inputs.keep] for own in coordinates.values()], latlon)
+    dependence = with_serial(dependence, present, serial, numbers)
     return Design(
         encoder=inputs.encoder,
         rows=used,
         weights=None if weights is None else _sampling_weights(extras["weights"][inputs.keep]),
-        dependence=with_serial(dependence or Independent(len(present)), present, serial, numbers),
+        dependence=with_space(dependence, present, places, reach, latlon),
         groups=codes.get("groups"),
         absorption=absorption,
         formula=formula,

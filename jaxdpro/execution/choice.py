@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxdpro import _limits
 from jaxdpro._options import Options
+from jaxdpro.core.bootstrap import Bootstrap, Execution
 from jaxdpro.core.kernels.base import LANDMARKS, Kernel
-from jaxdpro.core.statistic import Bootstrap, Execution
 from jaxdpro.execution.exact import ExactBootstrap
 from jaxdpro.execution.streamed import StreamedBootstrap
 from jaxdpro.runtime.arrays import AnyArray, row_blocks

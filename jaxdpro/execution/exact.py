@@ -18,10 +18,16 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxdpro._options import Multipliers, Options
-from jaxdpro.core.dependence import Dependence, QuadraticForms
+from jaxdpro.core.bootstrap import (
+    Bootstrapped,
+    Computation,
+    Execution,
+    QuadraticForms,
+    quadratic_forms,
+)
+from jaxdpro.core.dependence import Dependence
 from jaxdpro.core.kernels.base import FeatureMatrix, Kernel, KernelMatrix, QuadraticForm
 from jaxdpro.core.projection import Process
-from jaxdpro.core.statistic import Bootstrapped, Computation, Execution, quadratic_forms
 from jaxdpro.runtime.arrays import AnyArray, distinct_rows, pad_zeros, padded_size
 from jaxdpro.runtime.compiling import tuned_jit
 from jaxdpro.runtime.devices import device_count, on_cpu
@@ -240,12 +246,12 @@ class ExactBootstrap:
 
         def run(size: int, first: int) -> QuadraticForms:
             starts = first + size * np.arange(devices)
-            w, *norms = _pooled_columns(
+            w, lengths = _pooled_columns(
                 starts, self._options.seed, process, pooling, self._options.multipliers, size
             )
             found = [[np.asarray(_apply_form(tile, w)) for tile in own] for own in tiles]
             values = np.concatenate(list(map(_values, self._forms, found)), 2)
-            return QuadraticForms(values, *map(np.asarray, norms))
+            return QuadraticForms(values, np.asarray(lengths))
 
         def in_chunks_of(size: int) -> QuadraticForms:
             rounds = range(0, columns, size * devices)

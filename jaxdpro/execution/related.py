@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxdpro.core.bootstrap import Bootstrap, Bootstrapped, Execution
 from jaxdpro.core.projection import Process
-from jaxdpro.core.statistic import Bootstrap, Bootstrapped, Execution
 from jaxdpro.runtime.arrays import group_sums
 
 # A sketch has the squared sums of so many columns of w, each in so many random groups of rows.

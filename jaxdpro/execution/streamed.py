@@ -16,10 +16,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxdpro._options import Multipliers, Options
 from jaxdpro.core.absorption import LowRankDemeaning, low_rank_demeaning, scrambled
-from jaxdpro.core.dependence import Dependence, QuadraticForms, dealt
+from jaxdpro.core.bootstrap import Bootstrapped, Computation, QuadraticForms
+from jaxdpro.core.dependence import Dependence, dealt
 from jaxdpro.core.kernels.base import LowRank
 from jaxdpro.core.projection import LinearForm, Process, ScoreProjection, linear_form
-from jaxdpro.core.statistic import Bootstrapped, Computation
 from jaxdpro.execution.exact import (
     FIRST_DRAW,
     by_role,
@@ -27,7 +27,7 @@ from jaxdpro.execution.exact import (
     columns_of,
     is_projected,
 )
-from jaxdpro.runtime.arrays import AnyArray, group_sums, pad_zeros, pieces
+from jaxdpro.runtime.arrays import AnyArray, group_sums, is_nested, pad_zeros, pieces
 from jaxdpro.runtime.compiling import tuned_jit
 from jaxdpro.runtime.devices import on_cpu
 from jaxdpro.runtime.machine import (
@@ -185,7 +185,7 @@ _block_multipliers = tuned_jit(block_multipliers, static=("law",), quick_compile
 def _forms(
     kernels: Sequence[LowRank],
     totals: _Totals,
-    of_groups: _Lengths,
+    of_groups: Sequence[_Lengths],
     drawn: np.ndarray,
     start: int,
     absorbs: bool,
@@ -199,8 +199,8 @@ def _forms(
         kernel.reduce(by_block.mT @ drawn - overall.mT @ coordinates)
         for kernel, by_block, overall in zip(kernels, *totals[:2], strict=True)
     ]
-    lengths = (which.of(drawn, coordinates)[:, None] for which in (totals.lengths, of_groups))
-    return QuadraticForms(np.concatenate(values, 1), *lengths)
+    lengths = [which.of(drawn, coordinates) for which in (totals.lengths, *of_groups)]
+    return QuadraticForms(np.concatenate(values, 1), np.stack(lengths, 1))
 
 
 def _concatenated(parts: list[QuadraticForms], axis: int) -> QuadraticForms:
@@ -253,7 +253,7 @@ class StreamedBootstrap:
             found = _written_columns(
                 start, self._options.seed, process, self._options.multipliers, count
             )
-            w, *norms = map(np.asarray, found)
+            w, lengths = map(np.asarray, found)
             w = np.hstack(list(w))[:n]
 
             def of_tile(rows: slice) -> list[np.ndarray]:
@@ -267,7 +267,7 @@ class StreamedBootstrap:
                 k.reduce(own.reshape(equations, count, -1).mT)
                 for k, own in zip(self._kernels, sums, strict=True)
             ]
-            forms = (np.concatenate(values, 1), *norms)
+            forms = (np.concatenate(values, 1), lengths)
             return QuadraticForms(*(part[..., : columns - start] for part in forms))
 
         chunks = []
@@ -325,11 +325,19 @@ class StreamedBootstrap:
                 blocks,
                 lambda done: advance(done * share),
             )
-            of_groups = totals.lengths
-            if dependence.groups is not None and not effects:
-                groups = np.asarray(dependence.groups)[:n]
+
+            def lengths_in(dimension: Dependence) -> _Lengths:
+                """Only clusters have sums for their totals. Other kinds take the rows' length."""
+                if dimension.groups is None:
+                    return totals.lengths
+                groups = np.asarray(dimension.groups)[:n]
                 shared = block_of if np.array_equal(units, groups) else None
-                of_groups = _group_lengths(form, groups, shared, blocks, seed)
+                if not effects:
+                    return _group_lengths(form, groups, shared, blocks, seed)
+                has_totals = not (effects.units.any() and is_nested(effects.units, groups))
+                return _Lengths(*(has_totals * part for part in totals.lengths))
+
+            of_groups = list(map(lengths_in, process.dimensions))
             chunks = []
             for start in range(0, columns, _COLUMNS):
                 drawn = _block_multipliers(seed, start, of_blocks, self._options.multipliers)

@@ -166,7 +166,7 @@ def restored(
     if strength is not None:
         n = present.sum() if sample.counts is None else sample.counts.sum()
         instruments = strength.freedom - 1 + found.equations.scores.any((0, 1)).sum()
-        levels = 1 + factors.levels_across(present, jnp.arange(len(x)))
+        levels = 1 + factors.levels_across(present, [jnp.arange(len(x))])
         spare = (1 - levels / (n - instruments)).clip(1 / len(x))
         found = found._replace(first_stage=strength._replace(statistic=strength.statistic * spare))
     slopes = jnp.ones(len(x)) if model.limits is None else jnp.asarray(found.fitted)

@@ -4,6 +4,7 @@ They are the usual sandwich's, as other software gives them, unless its interval
 Then they are Bell and McCaffrey's. Both take NumPy arrays or traced ones.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,13 +50,16 @@ class Covariance(NamedTuple):
 
 
 def absorbed_share(data: Data) -> Any:
-    """The effects that units share, per row. They shrink the residuals, which units' sums miss."""
+    """The effects that units share, per row. They shrink the residuals, which units' sums miss.
+
+    An effect that lies within the units of any one dimension is not counted.
+    """
     if data.factors is None:
         return 0.0
-    sampling = data.sampling
-    n = sampling.copies.sum()
-    spent = data.factors.levels_across(sampling.present > 0, sampling.dependence.units)
-    return 1 - (n - spent).clip(1) / n
+    present = data.sampling.present > 0
+    n = data.sampling.copies.sum()
+    units = [part.units for part in data.sampling.dependence.parts]
+    return 1 - (n - data.factors.levels_across(present, units)).clip(1) / n
 
 
 def _estimated(model: BoundModel, data: Data) -> Bool[np.ndarray, " p"]:
@@ -65,8 +69,19 @@ def _estimated(model: BoundModel, data: Data) -> Bool[np.ndarray, " p"]:
     return free
 
 
-def leverage_of(model: BoundModel, data: Data, regressors: AnyArray) -> Leverage:
-    return Leverage.of(regressors, data.sampling, _estimated(model, data), absorbed_share(data))
+def leverages_of(model: BoundModel, data: Data, regressors: AnyArray) -> list[Leverage]:
+    """That of the units of each of the dependence's terms."""
+    free = _estimated(model, data)
+    dependence = data.sampling.dependence
+    absorbed = absorbed_share(data)
+    samplings = (data.sampling._replace(dependence=term) for _, term in dependence.terms)
+    return [Leverage.of(regressors, sampling, free, absorbed) for sampling in samplings]
+
+
+def least_freedom(leverages: Sequence[Leverage], contrasts: Float[AnyArray, "k p"]) -> Any:
+    """The degrees of freedom of these combinations of θ, in the dimension that leaves fewest."""
+    freedoms = [leverage.freedom(contrasts) for leverage in leverages]
+    return namespace_of(freedoms).stack(freedoms).min(0)
 
 
 def _squared_lengths(matrix: AnyArray, freedom: AnyArray) -> Any:
@@ -85,14 +100,16 @@ def covariance(
     influence, determined, regressors = sensitivity_of(model, sample, found, penalty)
     xp = namespace_of(influence)
     dependence = data.sampling.dependence
-    leverage = leverage_of(model, data, regressors)
-    usual = dependence.meat(influence) / (1 - leverage.absorbed)
+    leverages = leverages_of(model, data, regressors)
+    left = 1 - leverages[0].absorbed
+    usual = dependence.meat(influence) / left
     usual_freedom = xp.full(size, 1.0 * dependence.freedom)
     determined = determined & found.at_optimum
-    if not may_hold(leverage.may_matter):
+    if not any(may_hold(leverage.may_matter) for leverage in leverages):
         return Covariance(usual, determined, usual_freedom, False, influence)
-    corrected = dependence.variance(leverage.corrected(influence)) / (1 - leverage.absorbed)
-    freedom = leverage.freedom(np.eye(size))
+    by_term = [leverage.corrected(influence) for leverage in leverages]
+    corrected = dependence.variance_by_terms(by_term) / left
+    freedom = least_freedom(leverages, np.eye(size))
     lengths = _squared_lengths(corrected, freedom)
     is_short = lengths > _LONGER**2 * _squared_lengths(usual, usual_freedom)
     is_small = xp.diag(corrected) > _LARGER**2 * xp.diag(usual)

@@ -29,10 +29,10 @@ _SAME_VALUES = 1e-6
 
 def places_of_first_step(first: Design, design: Design) -> np.ndarray:
     """Where each of the first step's rows is among the design's."""
-    earlier = first.dependence
-    is_independent = design.dependence.groups is design.dependence.lag is None
-    if is_independent and not (earlier.groups is earlier.lag is None):
-        raise InputError("`first_step` has `clusters` or `serial`. Give this fit the same.")
+    if first.dependence.relates_rows and not design.dependence.relates_rows:
+        raise InputError(
+            "`first_step` has `clusters` or `serial`, or a `location`. Give this fit the same."
+        )
     return first.places_among(design, "first_step", _SAME_ROWS)
 
 

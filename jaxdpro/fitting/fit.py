@@ -210,6 +210,8 @@ class Fit(Summary):
         kind = "sandwich" if fitted.design.cluster_count is None else "clustered sandwich"
         kind = kind if fitted.design.dependence.stratum_count is None else "survey"
         kind = "HAC" if fitted.design.dependence.lag else kind
+        kind = "Conley" if fitted.design.dependence.reach else kind
+        kind = "multiway" if len(fitted.design.dependence.parts) > 1 else kind
         table = Table(f"Coefficients, with {kind} standard errors", self.table.reset_index())
         return Document(
             f"{fitted.title} of {fitted.design.outcome}",
@@ -273,6 +275,9 @@ def fit(
     counts: Any = None,
     trials: Any = None,
     time: Any = None,
+    location: Any = None,
+    reach: float | None = None,
+    latlon: bool = False,
 ) -> Fit:
     """Estimate a model, from a formula and a data frame or from arrays.
 
@@ -293,8 +298,9 @@ def fit(
             frozen parameters is refused: use `penalty`, or write that into your function.
         penalty: `ridge(...)`, `lasso(...)`, or a function of θ, added to the mean loss.
         weights: sampling weights, as a column name or an array.
-        clusters: cluster labels, as a column name or an array. With absorbed effects and no `time`,
-            they are by default the first factor's levels.
+        clusters: cluster labels, as a column name or an array; or several, as ["firm", "year"],
+            for rows that are related if they share any. With absorbed effects and no `time` or
+            `location`, they are by default the first factor's levels.
         order: the treatment's levels from the base, or lowest, upwards.
         groups: the groups of a `GroupMoments`, as a column name or an array. They are also its
             clusters, unless `clusters` gives larger ones. Left out, the sample is one series.
@@ -310,6 +316,10 @@ def fit(
             overlap. Without a `time`, the rows must be one series, in order.
         time: each row's period for `serial`, as numbers or dates; by default any dates in the
             index. The rows may then be in any order, have gaps, or share a period, as a panel's do.
+        location: the rows' coordinates, such as ["east", "north"], if nearby rows are related.
+        reach: the greatest distance at which they are, in the coordinates' units.
+        latlon: whether the coordinates are latitude and longitude, in that order and in degrees.
+            `reach` is then in kilometres.
         strata: a survey's strata, as a column name or an array. Its sampling units are `clusters`,
             which may be numbered anew in each stratum, or else the rows. For a subpopulation, give
             the other rows the weight 0, so that every unit stays in the design.
@@ -335,7 +345,7 @@ def fit(
         medu         -0.249      0.026
     """
     discrete = has_levels(require_model(model))
-    with_values((data, y, x, weights, clusters, groups, strata, counts, trials, time))
+    with_values((data, y, x, weights, clusters, groups, strata, counts, trials, time, location))
     refuse_stray_groups(model, groups)
     design = counted_design(
         formula,
@@ -349,6 +359,9 @@ def fit(
         groups=groups,
         serial=serial,
         time=time,
+        location=location,
+        reach=reach,
+        latlon=latlon,
         strata=strata,
         in_parts=True,
         counts=counts,

@@ -250,6 +250,8 @@ class Fitted:
         starts = self.estimation.starts
         absorption = self.design.absorption
         strata = self.design.dependence.stratum_count
+        parts = self.design.dependence.parts
+        clusters = [int(part.units.max()) + 1 for part in parts if part.is_clustered]
         carried = len(model.first_step)
         if self.sample.generated is not None:
             carried = self.sample.generated.variables.influence.shape[1]
@@ -262,6 +264,8 @@ class Fitted:
             "groups": series if model.sees_groups and absorption is None else None,
             "serial": self.design.dependence.lag,
             "periods": self.design.periods,
+            "reach": self.design.dependence.reach,
+            "clusters by dimension": clusters if len(self.design.dependence.parts) > 1 else None,
             "first step": f"{carried:,} parameter(s)" if carried else None,
             "starts": None if starts is None else len(starts) + 1,
             "fixed": [self.names[j] for j in model.fixed] or None,

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxdpro._errors import InputError, Status
+from jaxdpro.core.dependence import Dependence
 from jaxdpro.data.design import Design
 from jaxdpro.data.panels import pruned
 from jaxdpro.models.base import Model, families_for
@@ -42,10 +43,14 @@ def informative(
 
 
 def check_units(
-    units: AnyArray, clusters: AnyArray, weights: AnyArray | None, present: AnyArray | None = None
+    units: AnyArray,
+    dependence: Dependence,
+    weights: AnyArray | None,
+    present: AnyArray | None = None,
 ) -> None:
     """A conditional likelihood is of a whole unit, which must have one cluster and one weight."""
-    require(is_nested(units, clusters, present), Status.CLUSTERS_IN_UNIT)
+    for part in dependence.parts:
+        require(is_nested(units, part.multiplied, present), Status.CLUSTERS_IN_UNIT)
     if weights is not None:
         require(is_nested(units, weights, present), Status.WEIGHTS_IN_UNIT)
 
@@ -83,7 +88,7 @@ def as_panel(design: Design, model: Model, singletons: bool = True) -> Design:
     if is_conditional(model):
         refuse_other_levels(design.levels)
         units = design.absorption.codes[0]
-        check_units(units, np.asarray(design.dependence.units), design.weights)
+        check_units(units, design.dependence, design.weights)
         design = dataclasses.replace(
             design,
             y=1.0 * design.y,

@@ -19,7 +19,7 @@ from jaxdpro.data.design import Design
 from jaxdpro.data.new_rows import read_new_rows
 from jaxdpro.data.panels import Absorption
 from jaxdpro.fitting.concentration import with_offset_column
-from jaxdpro.fitting.covariance import absorbed_share, critical_values, leverage_of
+from jaxdpro.fitting.covariance import absorbed_share, critical_values, least_freedom, leverages_of
 from jaxdpro.fitting.estimate import effects_depend_on_theta
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.table import no_error_note
@@ -274,8 +274,8 @@ def _freedom(fitted: Fitted, gradients: Float[np.ndarray, "effects p"]) -> np.nd
     usual = fitted.design.dependence.freedom
     if not fitted.sandwich.determined.any():
         return np.full(len(gradients), usual)
-    leverage = leverage_of(fitted.model, fitted.data, fitted.sensitivity.regressors)
-    own = leverage.freedom(np.nan_to_num(gradients))
+    leverages = leverages_of(fitted.model, fitted.data, fitted.sensitivity.regressors)
+    own = least_freedom(leverages, np.nan_to_num(gradients))
     return np.where(fitted.sandwich.is_corrected | np.isnan(own), own, usual)
 
 

@@ -66,8 +66,9 @@ def coefficient_table(fitted: Fitted) -> pd.DataFrame:
 
 
 def no_error_note(fitted: Fitted, names: list[str]) -> str:
-    unit = "row" if fitted.design.cluster_count is None else "cluster"
+    unit = "neighbourhood" if fitted.design.dependence.reach else "row"
     unit = "stretch of the series" if fitted.design.dependence.lag else unit
+    unit = "cluster" if fitted.design.dependence.is_clustered else unit
     return (
         f"There is no standard error for {listed(names)}. The estimate rests on a {unit} that the "
         "model fits almost exactly, as when only one is treated, so no residual shows its noise."

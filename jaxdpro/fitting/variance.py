@@ -1,7 +1,7 @@
 """A model of the residuals' variance given x, with few enough parameters for skewed residuals.
 
-No test relies on its being right. It decides weights, which can only cost power; a floor under the
-draws, which can only lower the size; and a warning.
+No test relies on its being right. It decides weights, which can only cost power; a step along the
+scores, which vanishes as n grows; and a floor under the draws, which can only lower the size.
 """
 
 from typing import Any
@@ -78,12 +78,13 @@ def _selected_slopes(shapes: AnyArray, target: AnyArray, present: AnyArray) -> A
     both = (both - present @ both / rows) * present[:, None] ** 0.5
     count = shapes.shape[1]
     sizes = (both[:, :-1] ** 2).sum(0)
+    tried = (sizes > _SPANNED).sum().clip(1)
     recipes = xp.eye(count + 1)  # of each column of `both`, in terms of the original ones
     for _ in range(_MOST_SHAPES):
         left = (both**2).sum(0)
         gains = ratio((both[:, -1] @ both[:, :-1]) ** 2, left[:-1] * (left[:-1] > _SPANNED * sizes))
         best = gains.argmax()
-        is_clear = rows * gains[best] > (2 * np.log(count) + _CLEAR) * left[-1]
+        is_clear = rows * gains[best] > (2 * xp.log(tried) + _CLEAR) * left[-1]
         slopes = ratio(both[:, best] @ both, left[best]) * is_clear
         both = both - both[:, best][:, None] * slopes
         recipes = recipes - recipes[:, best][:, None] * slopes

@@ -18,6 +18,7 @@ from jaxdpro.data.design import read_conditioning
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.inference.conditioning import conditioning_sets
+from jaxdpro.inference.dummies import MANY_LEVELS
 from jaxdpro.inference.hypothesis import (
     Conditioner,
     Question,
@@ -26,9 +27,10 @@ from jaxdpro.inference.hypothesis import (
     link_points,
     selected,
 )
-from jaxdpro.inference.oblique import MANY_LEVELS, needs_oblique
+from jaxdpro.inference.oblique import needs_oblique
 from jaxdpro.inference.selection import Selection, select
 from jaxdpro.runtime.arrays import AnyArray, only_columns, pad_repeat
+from jaxdpro.runtime.checking import require
 from jaxdpro.runtime.tracing import Traced
 
 # A variable whose correlation with the outcome is this close to 1 is the outcome, in other units.
@@ -220,9 +222,8 @@ def _with_names(part: Tested, names: Sequence[str]) -> Tested:
 def _note_on_dummies(part: Tested) -> str:
     return (
         f"The kernel leaves out the {part.left_out.sum():,} dummies of factors with {MANY_LEVELS} "
-        f"or more levels ({listed(itertools.compress(part.names, part.left_out))}), with which "
-        "true models are rejected too often. They are still projected out, and `diagnose` tries "
-        "their products."
+        f"or more levels ({listed(itertools.compress(part.names, part.left_out))}), as it "
+        "does absorbed effects. They are still projected out, and `diagnose` tries their products."
     )
 
 
@@ -243,7 +244,8 @@ def conditioned(
     sets = conditioning_sets(fitted.model, found.system, design.x, design.columns, on != "x")
     question = Question(selection, sets, on, bool(options.oblique))
     values = None if variables is None else variables.values
-    whole, parts = hypothesis(fitted.model, fitted.data, found, question, values)
+    whole, parts = asked = hypothesis(fitted.model, fitted.data, found, question, values)
+    require(not asked.has_too_few_clusters, Status.FEW_CLUSTERS)
     doubts = []
     tested = []
     for own, part in zip(sets, parts, strict=True):

@@ -14,14 +14,17 @@ from jaxtyping import Bool, Float
 
 from jaxdpro._errors import InputError, Status
 from jaxdpro._options import Options
+from jaxdpro.core.bootstrap import Execution
 from jaxdpro.core.kernels.base import Kernel
 from jaxdpro.core.moments import FittedEquations, centred
-from jaxdpro.core.statistic import Execution, Statistics, run_usual_test
+from jaxdpro.core.statistic import Statistics, run_usual_test
 from jaxdpro.fitting.estimate import Data
 from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.inference.conditioning import ConditioningSet, may_be_endogenous, separated
-from jaxdpro.inference.oblique import efficient_index, left_out_of_kernel, made_oblique
+from jaxdpro.inference.dummies import of_large_factors
+from jaxdpro.inference.oblique import made_oblique
 from jaxdpro.inference.selection import Selection
+from jaxdpro.inference.variances import with_variances
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime.arrays import AnyArray, fetched, may_hold, namespace_of, only_columns, static
 from jaxdpro.runtime.compiling import tuned_jit
@@ -31,6 +34,8 @@ from jaxdpro.runtime.compiling import tuned_jit
 Conditioner = Literal["x", "chosen", "fitted", "indexes"]
 # Probabilities are kept this far from 0 and 1, so that their log odds are finite.
 _LEAST_PROBABILITY = 1e-12
+# G clusters have 2^(G - 1) distinct draws, and a test at 5% needs 20.
+_LEAST_FREEDOM = 5
 
 
 @jax.tree_util.register_dataclass
@@ -96,19 +101,30 @@ class Hypothesis(NamedTuple):
     def status(self) -> Any:
         xp = namespace_of(self)
         is_defined = xp.stack([xp.isfinite(part.values).all() for part in self.parts]).all()
-        return xp.where(is_defined, Status.OK.value, Status.NO_CONDITIONING.value)
+        status = xp.where(is_defined, Status.OK.value, Status.NO_CONDITIONING.value)
+        return xp.where(self.has_too_few_clusters, Status.FEW_CLUSTERS.value, status)
+
+    @property
+    def has_too_few_clusters(self) -> Any:
+        return self.whole.sampling.dependence.freedom < _LEAST_FREEDOM
 
 
 @functools.partial(tuned_jit, static=("index",), runs_once=True)
-def _at_offset_zero(index: Any, theta: Any, x: jax.Array) -> jax.Array:
-    return jax.vmap(index, (None, 0))(theta, x.at[:, -1].set(0))
+def _indexes_at(index: Any, theta: Any, x: jax.Array, at_zero: jax.Array) -> jax.Array:
+    return jax.vmap(index, (None, 0))(theta, x * ~at_zero)
 
 
-def own_indexes(model: BoundModel, data: Data, found: Optimum) -> AnyArray | None:
-    """The model's indexes without any offset or effects, which may depend on the outcomes."""
-    if not data.roles.offset or model.index is None:
+def own_indexes(
+    model: BoundModel, data: Data, found: Optimum, dummies: Bool[AnyArray, " d"] | None = None
+) -> AnyArray | None:
+    """The model's indexes without any offset, effects or `dummies`, which depend on outcomes."""
+    at_zero = np.zeros(data.roles.columns, bool) if dummies is None else dummies
+    at_zero = namespace_of(at_zero).append(at_zero, np.ones(int(data.roles.offset), bool))
+    if model.index is None or not may_hold(at_zero.any()):
         return found.indexes
-    return fetched(_at_offset_zero(model.index, found.theta, data.x))
+    x = data.sample(model).x
+    at_zero = namespace_of(at_zero).pad(at_zero, (0, x.shape[1] - len(at_zero)))
+    return fetched(_indexes_at(model.index, found.theta, x, at_zero))
 
 
 def _fitted_values(found: Optimum) -> AnyArray:
@@ -136,8 +152,8 @@ def tested_indexes(
     model: BoundModel, data: Data, found: Optimum, equations: FittedEquations
 ) -> Float[Any, "n indexes"]:
     """The values of the link, as these equations see them."""
-    values = link_values(found, own_indexes(model, data, found))
-    return efficient_index(values, found, equations, data.offset)
+    dummies = None if model.sees_groups else of_large_factors(data.regressors, equations)
+    return link_values(found, own_indexes(model, data, found, dummies))
 
 
 def link_points(
@@ -158,6 +174,12 @@ def selected(data: Data, found: Optimum, selection: Selection, oblique: bool) ->
     if oblique:
         equations = made_oblique(equations, found.variances)
     return dataclasses.replace(equations, carries_error=data.carries_error)
+
+
+def _standardized(columns: AnyArray, equations: FittedEquations) -> AnyArray:
+    """Those that are no dummies of a large factor, on all rows."""
+    points = centred(columns, equations.sampling.copies[: len(columns)], True)
+    return namespace_of(points).nan_to_num(points) * ~of_large_factors(columns, equations)
 
 
 def hypothesis(
@@ -185,9 +207,17 @@ def hypothesis(
 
     def tested(own: ConditioningSet, part: FittedEquations, holds_x: Any) -> Tested:
         values = own.values(system, variables, part.present > 0)
-        left_out = np.zeros(values.shape[1], bool)
-        if system is None and not strict:
-            left_out = left_out_of_kernel(values, part)
+        left_out = of_large_factors(values, part)
+
+        def covariates() -> AnyArray:
+            """What the variance may follow: the model's own columns and index, if exogenous."""
+            if system is not None or strict:
+                return _standardized(values, part)
+            xp = namespace_of(data, found)
+            link = xp.nan_to_num(tested_indexes(model, data, found, part), posinf=0, neginf=0)
+            return _standardized(xp.hstack([data.regressors, link]), part)
+
+        part = with_variances(part, found.variances, covariates)
         places = own.equations if len(sets) > 1 else tuple(range(len(whole.equation_weights)))
         return Tested(part, values, holds_x, left_out, places)
 

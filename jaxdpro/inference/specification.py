@@ -19,7 +19,8 @@ from jaxdpro._options import (
     Precision,
     ProjectionChoice,
 )
-from jaxdpro.core.statistic import Computation, Statistics, summed
+from jaxdpro.core.bootstrap import Computation
+from jaxdpro.core.statistic import Statistics, summed
 from jaxdpro.execution.choice import on_local_devices
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
@@ -109,7 +110,7 @@ class SpecResult(Summary):
     Example:
         >>> result = jd.spec_test(jd.fit(jd.MultinomialLogit(), "msmoke ~ mage + medu", births))
         >>> result.pvalue
-        0.002
+        0.003
         >>> result.by_equation.idxmax()  # the level that adds most to the statistic
         'msmoke = 0'
     """
@@ -241,8 +242,8 @@ def spec_test(
         seed: fixes the draws.
         standardize: scale each conditioning column to unit variance, so that units do not matter.
             False is the paper's choice.
-        calibrate: rescale each draw to the length of the projected residuals, which keeps the
-            size right with many covariates. False is the paper's algorithm.
+        calibrate: give the draws back what the fit took from the errors, which keeps the size
+            right with many covariates or uneven variance. False is the paper's algorithm.
         levels: the equations of a multi-valued treatment: "all", "non_base", or "cumulative" for
             1(T ≤ t).
         level_weights: "equal", "share" for each level's share of the rows, or one number for each

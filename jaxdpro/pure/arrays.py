@@ -16,9 +16,11 @@ from jaxtyping import Float, PyTree, Shaped
 
 from jaxdpro._errors import InputError, Status
 from jaxdpro.core.absorption import Factors
+from jaxdpro.core.crossed import with_clusters
 from jaxdpro.core.dependence import Independent
 from jaxdpro.core.moments import sampling_of
 from jaxdpro.core.serial import with_serial
+from jaxdpro.core.spatial import with_space
 from jaxdpro.core.strata import dependence_of, stratum_sizes
 from jaxdpro.data.panels import pruned
 from jaxdpro.fitting.estimate import Data
@@ -48,7 +50,7 @@ class Arrays(NamedTuple):
     y: PyTree
     x: Float[AnyArray, "n d"]
     weights: Float[AnyArray, " n"] | None = None
-    clusters: Shaped[AnyArray, " n"] | None = None
+    clusters: Shaped[AnyArray, " n *dimensions"] | None = None
     condition_on: Float[AnyArray, "n variables"] | None = None
     groups: Shaped[AnyArray, " n"] | None = None
     first_step: tuple[PyTree, Float[AnyArray, "n columns"]] | None = None
@@ -59,10 +61,11 @@ class Arrays(NamedTuple):
     offset: Float[AnyArray, " n"] | None = None
     counts: Float[AnyArray, " n"] | None = None
     time: Float[AnyArray, " n"] | None = None
+    location: Float[AnyArray, "n axes"] | None = None
 
 
 _LABELS = ("clusters", "groups", "strata", "absorb")
-_OF_COLUMNS = ("x", "condition_on", "absorb", "endogenous", "instruments")
+_OF_COLUMNS = ("x", "condition_on", "absorb", "endogenous", "instruments", "location")
 _FURTHER_COLUMNS = ("endogenous", "instruments", "offset")
 _AXES = ("data sets", "rows")
 
@@ -134,6 +137,7 @@ def read_arrays(given: Arrays, discrete: bool, axes: int) -> tuple[Arrays, Layou
         is_free = name == "first_step" or (name == "y" and not discrete)
         for leaf in jax.tree.leaves(value):
             has_its_axes = is_free or leaf.ndim == axes + (name in _OF_COLUMNS)
+            has_its_axes |= name == "clusters" and leaf.ndim == axes + 1 and leaf.size > 0
             if leaf.shape[:axes] != shape[:axes] or not has_its_axes:
                 sizes = zip(shape, _AXES[-axes:], strict=False)
                 raise InputError(
@@ -213,6 +217,14 @@ def coded(arrays: Arrays, coding: Coding) -> tuple[Arrays, Any]:
     return arrays._replace(y=y, x=x, **dict.fromkeys(_FURTHER_COLUMNS)), good
 
 
+class Extent(NamedTuple):
+    """How far apart rows may be related: the arguments of `fit` that have these names."""
+
+    serial: int | None = None
+    reach: float | None = None
+    latlon: bool = False
+
+
 class Arrangement(NamedTuple):
     """What all data sets of a program have in common, beside their shapes.
 
@@ -223,7 +235,7 @@ class Arrangement(NamedTuple):
     """
 
     roles: Roles
-    serial: int | None = None
+    extent: Extent = Extent()
     limits: tuple[float, ...] = ()
     buckets: Buckets | None = None
     periods: int | None = None
@@ -264,16 +276,19 @@ def data_of(arrays: Arrays, arrangement: Arrangement) -> Data:
     """One `coded` data set. Its units are numbered as in a single fit, and so are its draws."""
     n = len(arrays.x)
     present, units = rows_and_units(arrays, arrangement.limits)
-    clusters = _codes(arrays.clusters)
+    labels = () if arrays.clusters is None else arrays.clusters.reshape(n, -1).T
+    clusters, *further = [*map(_codes, labels)] or [None]
     strata = _codes(arrays.strata)
     weights = arrays.weights
-    if arrays.groups is not None and clusters is not None:
-        require(is_nested(units, clusters, present), Status.GROUP_IN_CLUSTERS)
+    is_placed = arrays.time is not None or arrays.location is not None
+    if arrays.groups is not None:
+        require(not is_placed, Status.GROUP_IN_CLUSTERS)
+        for own in labels:
+            require(is_nested(units, own, present), Status.GROUP_IN_CLUSTERS)
     sizes = (
         None if strata is None else stratum_sizes(strata, units if clusters is None else clusters)
     )
-    are_clusters = arrays.time is None or arrays.groups is not None
-    dependence = dependence_of(present, clusters, units if are_clusters else None, strata, sizes)
+    dependence = dependence_of(present, clusters, None if is_placed else units, strata, sizes)
     if dependence is None:
         dependence = (
             Independent(n) if weights is arrays.counts is None else Independent.among(present)
@@ -282,13 +297,14 @@ def data_of(arrays: Arrays, arrangement: Arrangement) -> Data:
     if arrays.absorb is not None:
         factors = Factors(tuple(map(_codes, arrays.absorb.T)), (n,) * arrays.absorb.shape[1])
         weights = present * (1.0 if weights is None else weights)
-    dependence = with_serial(
-        dependence, present, arrangement.serial, arrays.time, arrangement.periods
-    )
+    serial, reach, latlon = arrangement.extent
+    dependence = with_clusters(dependence, present, further)
+    dependence = with_serial(dependence, present, serial, arrays.time, arrangement.periods)
+    dependence = with_space(dependence, present, arrays.location, reach, latlon)
     sampling = sampling_of(namespace_of(arrays).ones(n), weights, dependence, arrays.counts)
     data = Data(arrays.y, arrays.x, sampling, arrangement.roles, factors)
     if arrangement.buckets is None:
         return data
     if factors is not None:
-        check_units(units, dependence.units, weights, present)
+        check_units(units, dependence, weights, present)
     return dataclasses.replace(data, groups=arrangement.buckets.places(group_codes(present, units)))

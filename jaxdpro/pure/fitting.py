@@ -31,6 +31,7 @@ from jaxdpro.models.pytrees import Layout, as_parameters
 from jaxdpro.pure.arrays import (
     Arrays,
     Coding,
+    Extent,
     coded,
     group_codes,
     in_use,
@@ -194,7 +195,7 @@ def _fitted(skeleton: Skeleton, step: FitStep, arrays: Arrays, first: Earlier | 
 class _Sizes(NamedTuple):
     """The keywords that fix shapes."""
 
-    serial: int | None
+    extent: Extent
     levels: int | None
     group_size: int | None
     n_groups: int | None
@@ -207,7 +208,7 @@ def _fit_arrays(
     """Set the model up on values that stand in for any tracers, and fit it to the real ones."""
     arrays, layout = read_arrays(given, has_levels(model), axes=1)
     levels = tuple(range(_level_count(model, arrays, layout, sizes.levels)))
-    family, arrangement = arranged(model, arrays, roles_of(arrays), levels, sizes.serial)
+    family, arrangement = arranged(model, arrays, roles_of(arrays), levels, sizes.extent)
     if sees_groups(family):
         buckets = _buckets(len(arrays.x), arrays.groups, sizes.group_size, sizes.n_groups)
         arrangement = arrangement._replace(buckets=buckets)
@@ -243,7 +244,7 @@ def fit(
     *,
     weights: Float[AnyArray, " n"] | None = None,
     offset: Float[AnyArray, " n"] | None = None,
-    clusters: Int[AnyArray, " n"] | None = None,
+    clusters: Int[AnyArray, " n *dimensions"] | None = None,
     theta: PyTree = None,
     penalty: PenaltyChoice = None,
     counts: Float[AnyArray, " n"] | None = None,
@@ -259,6 +260,9 @@ def fit(
     n_groups: int | None = None,
     time: Float[AnyArray, " n"] | None = None,
     n_periods: int | None = None,
+    location: Float[AnyArray, "n axes"] | None = None,
+    reach: float | None = None,
+    latlon: bool = False,
 ) -> Estimate:
     """`jaxdpro.fit` on arrays, as a pure function for `jax.jit`, `jax.vmap` and `jax.grad`.
 
@@ -275,7 +279,7 @@ def fit(
         x: the covariates, without an intercept: a matrix, or a pytree of arrays.
         weights: sampling weights. A row of weight 0 is left out, and may hold NaN.
         offset: what a built-in family's index has with the coefficient 1.
-        clusters, strata, groups: whole numbers as labels.
+        clusters, strata, groups: whole numbers as labels. Clusters may have a column a dimension.
         theta, penalty, counts, optimizer, starts, fixed, serial: as for `jaxdpro.fit`. A penalty's
             strength and `theta` may be traced.
         first_step: an earlier estimate on the same rows, for `theta["first_step"]`.
@@ -283,6 +287,7 @@ def fit(
         group_size, n_groups: the most rows in a group, and the most groups. Traced `groups` need
             the first, and unless they are all of that size, the second.
         time, n_periods: each row's period for `serial`; and if that is traced, how many there are.
+        location, reach, latlon: as for `jaxdpro.fit`. Only the first may be traced.
 
     Returns:
         The estimate, with its standard errors and its status.
@@ -311,11 +316,12 @@ def fit(
         offset=offset,
         counts=counts,
         time=time,
+        location=location,
     )
     choices = Choices(optimizer, penalty, starts, fixed, theta=theta)
 
     first = None if first_step is None else first_step._as_first_step
-    sizes = _Sizes(serial, levels, group_size, n_groups, n_periods)
+    sizes = _Sizes(Extent(serial, reach, latlon), levels, group_size, n_groups, n_periods)
     found = in_own_scope(lambda: _fit_arrays(model, given, choices, first, sizes))
     shown = {name: getattr(found, name) for name in ("theta", "std_errors", "df", "status")}
     return dataclasses.replace(found, **in_callers_precision(shown))

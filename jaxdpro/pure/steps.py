@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxdpro._errors import InputError, Status, warn
 from jaxdpro.core.moments import ModelEquations
+from jaxdpro.core.spatial import refuse_stray_reach
 from jaxdpro.fitting.checks.functions import check_groups
 from jaxdpro.fitting.checks.steps import check_steps, with_steps
 from jaxdpro.fitting.covariance import Covariance, covariance
@@ -36,7 +37,7 @@ from jaxdpro.models.base import Model, has_levels, sees_groups
 from jaxdpro.models.binding import BoundModel, at_masses
 from jaxdpro.models.families.panels import Roles, exact_limits, is_conditional, reads_no_first_step
 from jaxdpro.models.pytrees import Layout, flatten, unflatten
-from jaxdpro.pure.arrays import Arrangement, Arrays, data_of, period_count
+from jaxdpro.pure.arrays import Arrangement, Arrays, Extent, data_of, period_count
 from jaxdpro.runtime.arrays import AnyArray, static
 from jaxdpro.runtime.checking import first_failure, statuses
 from jaxdpro.runtime.compiling import tuned_jit
@@ -141,22 +142,24 @@ def column_names(count: int) -> list[str]:
 
 
 def arranged(
-    model: Model, arrays: Arrays, roles: Roles, levels: Sequence[Any], serial: int | None
+    model: Model, arrays: Arrays, roles: Roles, levels: Sequence[Any], extent: Extent
 ) -> tuple[Model, Arrangement]:
     """What a model becomes on data like these, and their arrangement but for any buckets."""
     refuse_stray_groups(model, arrays.groups)
+    refuse_stray_reach(arrays.location, extent.reach, extent.latlon)
     family = family_under(model, roles)
     if roles.factors and is_conditional(family):
         refuse_other_levels(levels)
     is_by_row = arrays.strata is not None and arrays.clusters is arrays.absorb is None
-    is_placed = serial or arrays.time is not None or is_by_row or sees_groups(family)
-    if arrays.counts is not None and is_placed:
+    is_placed = extent.serial or extent.reach or arrays.time is not None
+    if arrays.counts is not None and (is_placed or is_by_row or sees_groups(family)):
         raise InputError(
-            "With `serial`, groups, or `strata` of single rows, each copy of a row has a place of "
-            "its own, so `counts` would change the shapes. Repeat the rows, or use `fit`."
+            "With `serial`, `location`, groups, or `strata` of single rows, each copy of a row has "
+            "a place of its own, so `counts` would change the shapes. Repeat the rows, or use "
+            "`fit`."
         )
     limits = exact_limits(family) if roles.factors else ()
-    return family, Arrangement(roles, serial, limits, periods=period_count(arrays))
+    return family, Arrangement(roles, extent, limits, periods=period_count(arrays))
 
 
 def step_for(

@@ -68,7 +68,6 @@ def _tested(
     ]
 
     def built(kernel: Kernel, part: Tested) -> Kernel:
-        part = dataclasses.replace(part, left_out=part.left_out & is_oblique)
         points = jnp.nan_to_num(part.kernel_points(options.standardize))
         return BuiltKernel(kernel.matrix(points, part.copies, options.precision))
 

@@ -114,3 +114,8 @@ def _slope_of_root(at: Array) -> Array:
 root = with_slope(lambda at: at.__array_namespace__().sqrt(at), _slope_of_root)
 # For rounding that only settles ties, and is no part of the formula.
 rounded = with_slope(lambda at: at.round(), jnp.ones_like)
+
+
+def constant(values: Any) -> Any:
+    """The values, with no derivative."""
+    return values if isinstance(values, np.ndarray) else jax.lax.stop_gradient(values)

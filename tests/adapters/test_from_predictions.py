@@ -21,6 +21,7 @@ X = DATA[["a", "b", "c"]]
 TRUTH = expit(0.4 * X.sum(axis=1))
 
 
+@pytest.mark.usefixtures("rescaling_alone")
 def test_it_is_the_test_with_no_scores(x64):
     fit = pickle.loads(pickle.dumps(jd.from_predictions(DATA.t, TRUTH, X)))
     kernel = jd.core.projection_kernel(X / X.std(ddof=0))

@@ -173,7 +173,8 @@ def test_predictions_lead_with_their_misfit():
 
 
 def test_too_few_clusters_for_a_misfit_do_not_end_the_run():
-    ran = run(*TEST, "--clusters", "w")
+    frame().assign(school=np.arange(250) % 7).to_csv("schools.csv", index=False)
+    ran = run("test", "schools.csv", TEST[2], "--clusters", "school")
     assert (ran.exit_code, "no estimate of the misfit" in ran.stderr) == (0, True)
 
 

@@ -1,4 +1,4 @@
-"""Warnings of rows that repeat as a panel's, and of a variance that is too uneven."""
+"""Warnings of rows that repeat as a panel's."""
 
 import warnings
 
@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import jaxdpro as jd
-from benchmarks.real_designs import few_rows, noisy_neighbours
 from tests.helpers import COVARIATES, frame, logit_data
 
 PANEL = "repeat as a panel's do"
@@ -64,36 +63,12 @@ def test_a_large_panel_is_seen_in_a_sample_of_its_units():
     assert PANEL in notes_of(jd.Logit(), y=t[rows], x=pd.DataFrame(x[rows]))
 
 
-@pytest.mark.parametrize(
-    ("design", "words", "fewest", "most"),
-    [
-        (few_rows(jd.Linear(), 1, 0.7), "A handful of rows", 14, 20),
-        (few_rows(jd.Poisson(), 3, 0.7), "A handful of rows", 14, 20),
-        (noisy_neighbours(0.5), "many dummies", 14, 20),
-        (few_rows(jd.Linear(), 1, 0), "", 0, 4),
-        (few_rows(jd.Linear(), 0, 1.5), "", 0, 1),
-        (few_rows(jd.Poisson(), 1, 1), "", 0, 1),
-        (noisy_neighbours(0), "", 0, 0),
-    ],
-)
-def test_uneven_variance_is_warned_of_where_the_size_fails(design, words, fewest, most):
-    model, x, draw, _ = design()
-    notes = [notes_of(model, y=draw(np.random.default_rng(r)), x=x) for r in range(20)]
-    assert fewest <= sum(bool(note) and words in note for note in notes) <= most
-
-
 @pytest.mark.slow
-def test_a_batch_has_the_same_doubts():
-    model, x, draw, _ = noisy_neighbours(1)()
-    noise = np.random.default_rng(0).normal(size=380)
-    twice = np.arange(380) // 2
-    y = np.stack(
-        [noise, noise[twice], draw(np.random.default_rng(0)), noise * np.exp(-3 * x[:, 0])]
-    )
-    x = np.stack([x, x[twice], x, x])
-    single = [notes_of(model, y=one, x=rows) for one, rows in zip(y, x, strict=True)]
-    with pytest.warns(jd.JaxdproWarning):
-        notes = jd.spec_test_batch(model, y, x, n_boot=19, kernel="arcsine").to_dict()["notes"]
-    for words in (PANEL, "handful of rows", "many dummies"):
-        (note,) = (note for note in notes if words in note)
-        assert note.startswith(f"{sum(words in one for one in single)} of 4 ")
+def test_a_batch_has_the_same_doubt():
+    y, x = logit_data()
+    twice = np.arange(250) // 2
+    y, x = np.stack([y, y[twice]]), np.stack([x, x[twice]])
+    single = [PANEL in notes_of(jd.Logit(), y=one, x=rows) for one, rows in zip(y, x, strict=True)]
+    with pytest.warns(jd.JaxdproWarning, match=f"1 of 2 .*{PANEL}"):
+        jd.spec_test_batch(jd.Logit(), y, x, n_boot=19, kernel="arcsine")
+    assert single == [False, True]

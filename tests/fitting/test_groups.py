@@ -173,8 +173,6 @@ def test_a_series_is_tested_alike_exactly_approximately_and_in_a_batch(x64):
     assert np.corrcoef(exact.draws, rough.draws)[0, 1] > 0.98
     assert jd.spec_test_batch(jd.Linear(), [y], [x], serial=3, n_boot=199).pvalues == [exact.pvalue]
     assert jd.misfit(fit).lower == 0
-    with pytest.raises(jd.InputError, match=r"cannot go with .* `serial`"):
-        jd.treatment_effects(jd.fit(jd.Logit(), y=Y > 0, x=X, serial=3), y)
     with pytest.warns(jd.JaxdproWarning, match="worth about 12 independent rows"):
         jd.fit(jd.Linear(), y=y, x=x, serial=20)
 

@@ -40,6 +40,7 @@ def test_the_formula_is_the_chance_of_lying_in_one_normal_half_space():
 
 
 @pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.usefixtures("rescaling_alone")
 def test_equals_a_literal_transcription(fit, standardize):
     points = (X - X.mean(0)) / (X.std(0) if standardize else 1)
     g = fit.scores[:, 0]

@@ -22,7 +22,8 @@ def fit():
     return jd.fit(jd.OrderedLogit(), "level ~ a + b + c", DATA)
 
 
-def test_equals_a_literal_transcription_in_a_test_a_batch_and_the_pure_layer(fit, x64):
+@pytest.mark.usefixtures("rescaling_alone")
+def test_equals_a_literal_transcription_in_a_test_and_the_pure_layer(fit, x64):
     v = np.tile(np.column_stack([np.ones(250), drawn_multipliers(0, 250, 199)]), (3, 1))
     scores, kernel = np.vstack(fit.scores.swapaxes(0, 1)), vectorised_kernel(X / X.std(0))
     w = fit.residuals.T.reshape(-1, 1) * v
@@ -35,8 +36,17 @@ def test_equals_a_literal_transcription_in_a_test_a_batch_and_the_pure_layer(fit
     pure = jd.core.cvm_test(*given, instruments=fit.scores / fit.fitted[..., None], **options)
     for result in (jd.spec_test(fit, **options), pure):
         assert_allclose([result.statistic, *result.draws], expected, rtol=1e-7)
+
+
+def test_a_batch_agrees_and_the_floor_keeps_the_levels_summing_to_zero(fit, x64):
+    """Errors that broke that constraint would raise these draws by a quarter."""
+    options = {"n_boot": 199, "projection": "joint"}
+    single = jd.spec_test(fit, **options)
     batch = jd.spec_test_batch(jd.OrderedLogit(), DATA.level.to_numpy()[None], X[None], **options)
-    assert batch.pvalues[0] == pytest.approx(np.mean(expected >= expected[0]))
+    assert batch.pvalues[0] == pytest.approx(single.pvalue)
+    given = (jax.random.key(0), fit.residuals, fit.scores, vectorised_kernel(X / X.std(0)))
+    pure = jd.core.cvm_test(*given, instruments=fit.scores / fit.fitted[..., None], **options)
+    assert_allclose(single.draws, pure.draws, rtol=0.05)
 
 
 @pytest.mark.parametrize(

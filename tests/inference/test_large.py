@@ -29,18 +29,20 @@ def test_block_sums_equal_the_formula_row_by_row(rows_per_unit, x64):
     e, points = generator.normal(size=(2, n)), generator.normal(size=(n, 3))
     left, right = generator.normal(size=(2, 2, n, 4)) / 50
     units = generator.permutation(n) // rows_per_unit
-    dependence = Independent(n, units) if rows_per_unit == 1 else Clusters(units, units)
+    dependence = Independent(n, units) if rows_per_unit == 1 else Clusters(units)
     execution = on_local_devices(Options(seed=7, multipliers="normal", method="approximate"))
     bootstrap = execution([FeatureKernel(lambda rows: rows.T[None])], points, np.ones(len(points)))
-    found = bootstrap(Process(e, None, ScoreProjection(left, right, False), dependence), 5)
+    projection = ScoreProjection(left, right, False)
+    found = bootstrap(Process(e, None, projection, dependence, None, dependence.dimensions), 5)
     blocks = dealt(units, BLOCKS, 7)
     v = np.c_[np.ones(n), drawn_multipliers(7, BLOCKS, 5, "normal")[blocks]]
     w = e[..., None] * v - left @ (right.mT @ (e[..., None] * v))
     by_unit = np.zeros_like(w)
     np.add.at(by_unit, (slice(None), units), w)
-    expected = ((points.T @ w) ** 2).sum(1), (w**2).sum(1), (by_unit**2).sum(1)
+    lengths = np.stack([(w**2).sum(1), (by_unit**2).sum(1)][:rows_per_unit], 1)
+    expected = ((points.T @ w) ** 2).sum(1, keepdims=True), lengths
     for observed, drawn, literal in zip(found.observed, found.drawn, expected, strict=True):
-        assert_allclose(np.concatenate([observed, drawn], 2)[:, 0], literal, rtol=1e-9)
+        assert_allclose(np.concatenate([observed, drawn], 2), literal, rtol=1e-9)
 
 
 @pytest.mark.slow

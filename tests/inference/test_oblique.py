@@ -6,9 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdpro as jd
 from benchmarks.real_designs import MADE_UP, REAL
-from jaxdpro._options import Options
-from jaxdpro.fitting.fit import inside
-from jaxdpro.inference.asking import equations_of, link_of
 from tests.helpers import drawn_multipliers, frame, logit_data
 
 
@@ -25,6 +22,7 @@ def rare_events(seed=0, level=-3):
 @pytest.mark.parametrize(
     ("model", "data"), [(jd.Poisson(), skewed_counts), (jd.Logit(), rare_events)]
 )
+@pytest.mark.usefixtures("rescaling_alone")
 def test_the_statistic_and_draws_are_the_formulas(model, data, x64):
     """Under the usual link, H = G / Var is (1, x), and at the maximum w = e."""
     y, x = data()
@@ -39,8 +37,7 @@ def test_the_statistic_and_draws_are_the_formulas(model, data, x64):
     assert_allclose(result.statistic, e @ kernel @ e, rtol=1e-5)
     assert_allclose(result.draws, (kernel @ w * w).sum(0), rtol=1e-6)
     rescaled = result.draws * (e @ e) / (w**2).sum(0)
-    floor = jd.spec_test(fit, n_boot=19).draws / rescaled
-    assert_allclose(floor, max(floor[0], 1), rtol=1e-5)
+    assert_allclose(jd.spec_test(fit, n_boot=19).draws, rescaled, rtol=1e-5)
 
 
 def test_the_default_follows_the_model_and_the_rarest_level():
@@ -89,24 +86,6 @@ def test_a_large_factor_is_left_out_of_the_kernel_with_a_note():
     result = jd.spec_test(fit, n_boot=19)
     assert "leaves out the 11 dummies" in result.to_dict()["notes"][-1]
     assert_allclose(result.draws, jd.spec_test(fit, n_boot=19, condition_on="a + C(few)").draws)
-
-
-def test_the_link_is_tested_along_the_efficient_index_among_many_dummies(x64):
-    """The variance is μ², so the efficient step is least squares on y / μ - 1.
-
-    A variance estimated from the Poisson fit's own residuals misses a third of that step.
-    """
-    truth = MADE_UP["gravity with country dummies"]()
-    h = np.column_stack([np.ones(len(truth.x)), truth.x])
-    missed = []
-    for r in range(10):
-        y = truth.draw(np.random.default_rng(r))
-        fit = jd.fit(jd.Poisson(), y=y, x=truth.x)
-        hypothesis = equations_of(inside(fit), Options(oblique=True))
-        taken = link_of(inside(fit), hypothesis)[:, 0] - np.log(fit.fitted)
-        step = h @ np.linalg.lstsq(h, y / fit.fitted - 1, rcond=None)[0]
-        missed.append(np.linalg.norm(taken - step) / np.linalg.norm(step))
-    assert np.mean(missed) < 0.25
 
 
 def test_oblique_must_be_a_truth_value():

@@ -65,6 +65,7 @@ def test_sampling_weights():
     )
 
 
+@pytest.mark.usefixtures("rescaling_alone")
 def test_copying_rows_within_clusters_adds_no_evidence():
     y, x = logit_data(n=125)
     once = jd.spec_test(jd.fit(jd.Logit(), y=y, x=x))

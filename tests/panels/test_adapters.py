@@ -104,18 +104,11 @@ def test_one_of_several_of_pyfixests_models_has_its_own_rows():
     assert_same_test(quietly(jd.from_pyfixest, several.fetch_model(1)), own)
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"vcov": {"CRV1": "unit + year"}}, "Two-way clusters"),
-        ({"lean": True}, "lean=True"),
-    ],
-)
-def test_what_pyfixest_did_that_cannot_be_honoured_is_named(options, message):
+def test_what_pyfixest_did_that_cannot_be_honoured_is_named():
     pf = pytest.importorskip("pyfixest")
 
-    source = quietly(pf.feols, "y ~ x + c", panel(), **options)
-    with pytest.raises(jd.InputError, match=message):
+    source = quietly(pf.feols, "y ~ x + c", panel(), lean=True)
+    with pytest.raises(jd.InputError, match="lean=True"):
         jd.from_pyfixest(source)
 
 
@@ -220,7 +213,6 @@ def test_what_linearmodels_did_that_cannot_be_honoured_is_named():
     within = PanelOLS.from_formula("y ~ x + EntityEffects", indexed)
     formula = "s ~ 1 + x + [d ~ z + c]"
     refused = {
-        "Two-way": within.fit(cov_type="clustered", cluster_entity=True, cluster_time=True),
         "RandomEffects": RandomEffects.from_formula("y ~ 1 + x", indexed).fit(),
         "IVLIML": IVLIML.from_formula(formula, data).fit(),
         "iter_limit": IVGMM.from_formula(formula, data).fit(iter_limit=9, tol=1e-12),

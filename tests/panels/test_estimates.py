@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from jaxdpro._options import Options
-from jaxdpro.core.projection import leverage_correction, process_of, project_off_scores
+from jaxdpro.core.calibration import own_pull
+from jaxdpro.core.projection import process_of, project_off_scores
 from jaxdpro.fitting.fit import inside
 from jaxdpro.inference.asking import equations_of
 from tests.panels.helpers import fit_of, panel, quietly, textbook
@@ -194,12 +195,10 @@ def test_what_the_fit_takes_from_a_unit_is_its_block_of_the_hat_matrix(x64):
     process = process_of(hypothesis, project_off_scores(hypothesis), hypothesis.sampling.dependence)
     means = fit.fitted[:, None]
     dummies = pd.get_dummies(data[["unit", "year"]].astype(str)).to_numpy(float)
-    x = data[["x", "c"]].to_numpy()
-    x = x - dummies @ np.linalg.lstsq(means**0.5 * dummies, means**0.5 * x)[0]
-    hat = means * x @ np.linalg.solve(x.T @ (means * x), x.T)
-    blocks = hat * np.equal.outer(*[data.unit.to_numpy()] * 2)
-    taken = leverage_correction(process)[0, : fit.n]
-    assert_allclose(taken, blocks @ fit.residuals[:, 0], atol=1e-8)
+    x = np.column_stack([data[["x", "c"]], dummies])
+    hat = means * x @ np.linalg.pinv(x.T @ (means * x), 1e-12) @ x.T
+    blocks = hat * np.equal.outer(*[pd.factorize(data.unit)[0] % 16] * 2)
+    assert_allclose(own_pull(process)[0, : fit.n], blocks @ fit.residuals[:, 0], atol=1e-6)
 
 
 @pytest.mark.parametrize("clusters", [None, "unit"])

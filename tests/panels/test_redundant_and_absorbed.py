@@ -20,7 +20,7 @@ def test_the_levels_of_two_factors_are_the_rank_of_their_dummies(seed):
     codes = [pd.factorize(generator.integers(size, size=40))[0] for size in (30, 3 + 4 * seed)]
     dummies = np.hstack([np.eye(own.max() + 1)[own] for own in codes])
     present = np.ones(40, bool)
-    found = Factors.of(codes, 40).levels_across(present, np.arange(40))
+    found = Factors.of(codes, 40).levels_across(present, [np.arange(40)])
     assert found + 1 == np.linalg.matrix_rank(dummies)
 
 

@@ -43,7 +43,7 @@ def test_the_covariance_is_the_linearised_one(clusters):
 
 def design():
     data = survey()
-    return Stratified.within(data.stratum.to_numpy(), data.unit.to_numpy()), data
+    return Stratified.of_design(data.stratum.to_numpy(), data.unit.to_numpy()), data
 
 
 @pytest.mark.parametrize("law", ["rademacher", "mammen", "normal"])
@@ -86,7 +86,7 @@ def test_the_draws_of_a_squared_total_have_the_tail_of_an_f(level):
     differences = generator.normal(size=(200, 30))
     differences /= np.linalg.norm(differences, axis=1, keepdims=True)
     plain = (differences @ generator.choice([-1.0, 1.0], (30, 20_000))) ** 2
-    draws = Stratified.within(np.arange(60) // 2, None).studentized(plain, np.ones(60))
+    draws = Stratified.of_design(np.arange(60) // 2, None).studentized(plain, np.ones(60))
     critical = scipy.stats.f.isf(level, 1, 30)
     assert np.mean(draws > critical) == pytest.approx(level, rel=0.15)
     assert np.mean(plain > critical) < 0.85 * level
@@ -117,6 +117,6 @@ def test_blocks_of_many_units_keep_the_strata_out_of_the_variance(x64):
     generator = np.random.default_rng(0)
     strata = np.arange(8000) // 4
     values = generator.normal(size=8000) + 100 * generator.normal(size=2000)[strata]
-    block_of, blocks = Stratified.within(strata, None).in_blocks(8000, 2048, 0)
+    block_of, blocks = Stratified.of_design(strata, None).in_blocks(8000, 2048, 0)
     variance = blocks.variance(np.bincount(block_of, values, 2048)[:, None])
     assert variance.item() == pytest.approx(8000, rel=0.15)

@@ -14,7 +14,7 @@ from scipy.stats import binom
 from typer.testing import CliRunner
 
 import jaxdpro as jd
-from benchmarks import periods
+from benchmarks import dependence
 from jaxdpro.cli.main import app
 from tests.helpers import frame
 
@@ -118,7 +118,7 @@ def test_rows_that_are_dropped_leave_their_gap():
         ({"serial": None}, "`time` needs `serial`"),
         ({"time": "g"}, "numbers, or dates.*'(north|south)'"),
         ({"serial": 20}, "80 periods at the very least, and this has 50"),
-        ({"clusters": "unit"}, "`serial` cannot go with `clusters`"),
+        ({"clusters": "unit", "time": None}, "`serial` cannot go with `clusters`"),
     ],
 )
 def test_what_cannot_be_used_is_named(options, message):
@@ -127,7 +127,7 @@ def test_what_cannot_be_used_is_named(options, message):
 
 
 def test_a_conditional_logit_takes_no_time():
-    with pytest.raises(jd.InputError, match="`clusters` or `time` differ within a level"):
+    with pytest.raises(jd.InputError, match="`time` or `location` differ within a level"):
         jd.fit(jd.Logit(), "t ~ a | unit", PANEL, serial=2, time="year")
 
 
@@ -207,4 +207,4 @@ def test_every_path_gives_one_test(absorbs, x64):
 @pytest.mark.parametrize("name", ["a series with gaps", "10 units in 40 periods"])
 def test_a_true_model_is_rejected_at_the_level(name, reps):
     low, high = binom.interval(0.994, reps, 0.05)
-    assert low <= np.sum(periods.study(name, reps).pvalues <= 0.05 + 1e-12) <= high
+    assert low <= np.sum(dependence.study(name, reps).pvalues <= 0.05 + 1e-12) <= high

@@ -199,12 +199,12 @@ def dependence_in(results: Any) -> dict[str, Any]:
         keys = np.asarray(time if groups is None else groups)
         starts = keys[1:] < keys[:-1] if groups is None else keys[1:] != keys[:-1]
         return {"clusters": np.cumsum([0, *starts])}
-    if kind not in _OF_CLUSTERS or np.squeeze(np.asarray(groups)).ndim > 1:
+    if kind not in _OF_CLUSTERS:
         raise InputError(
             f"Errors of cov_type {kind!r} are not known to be those of independent rows, a series "
-            "or one-way clusters, which are what is supported. Pass `clusters`."
+            "or clusters, which are what is supported. Pass `clusters`."
         )
-    return {"clusters": np.ravel(groups)}
+    return {"clusters": np.squeeze(np.asarray(groups))}
 
 
 # What is no column's name in a formula: text outside Q(), a keyword, a number, and a module.

@@ -11,17 +11,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdpro._errors import InputError, Status, error_for, listed, reasons_with
+from jaxdpro.core.dependence import Dependence
 from jaxdpro.core.moments import Sampling, dummies_in
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.checks.repeats import repeats_as_a_panel
-from jaxdpro.fitting.checks.unevenness import unevenness
 from jaxdpro.fitting.estimators.base import FEW_ROWS, STRONG
 from jaxdpro.fitting.estimators.gmm import monomial_names
 from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.distributions.continuous import STEP
-from jaxdpro.runtime.arrays import AnyArray, group_sums, pad_zeros, row_blocks
+from jaxdpro.runtime.arrays import AnyArray, group_sums, namespace_of, pad_zeros, row_blocks
 
 # With fewer effective clusters or rows than this, or than so many a parameter, the size drifts.
 _FEW_UNITS = 30
@@ -41,7 +41,7 @@ _HEAP_ROWS = 5
 class Doubt(enum.IntFlag):
     """Checkpoints store these numbers. The last is no doubt if the test was oblique.
 
-    `NARROW_INSTRUMENTS` is found only in stored results.
+    `NARROW_INSTRUMENTS`, `FEW_CARRY_VARIANCE` and `UNEVEN_WITH_DUMMIES` are only in stored results.
     """
 
     RARE_LEVEL = 1
@@ -181,6 +181,20 @@ def too_sparse(
     return (rows < n) & ((rows < FEW_ROWS) | (rows < _LEAST_SHARE * n))
 
 
+def _effective_units(dependence: Dependence, weights: Float[AnyArray, " n"]) -> Any:
+    """Kish's number of independent units, in one dimension."""
+    if dependence.lag:
+        totals = group_sums(weights, dependence.multiplied, len(weights))
+        return weights.sum() ** 2 / (totals**2).sum() / (1 + dependence.lag)
+    if dependence.reach:
+        totals = group_sums(weights, dependence.neighbourhoods, len(weights))
+    else:
+        totals = dependence.totals(weights[:, None])
+    effective = weights.sum() ** 2 / (totals**2).sum()
+    strata = dependence.stratum_count
+    return effective * (1 if strata is None else 1 - (strata - 1) / (dependence.units.max() + 1))
+
+
 def find_doubts(
     model: BoundModel,
     estimate: Optimum,
@@ -194,34 +208,23 @@ def find_doubts(
     n = copies.sum()
     parameters = estimate.equations.scores.shape[-1]
     lag = sampling.dependence.lag
-    totals = sampling.row_weights[:, None]
-    if lag:
-        totals = group_sums(totals, sampling.dependence.multiplied, len(totals))
-    else:
-        totals = sampling.dependence.totals(totals)
-    effective = sampling.row_weights.sum() ** 2 / (totals**2).sum() / (1 + (lag or 0))
-    strata = sampling.dependence.stratum_count
-    if strata is not None:
-        effective = effective * (1 - (strata - 1) / (sampling.dependence.units.max() + 1))
+    by_part = [_effective_units(part, sampling.row_weights) for part in sampling.dependence.parts]
+    effective = namespace_of(by_part).stack(by_part).min()
     few = effective < max(_FEW_UNITS, _UNITS_PER_PARAMETER * parameters)
     found = {}
     overlap = None
     ties = None
-    if sampling.dependence.groups is not None:
+    if sampling.dependence.is_clustered or sampling.dependence.reach:
         found[Doubt.FEW_CLUSTERS] = few
     elif lag:
         found[Doubt.SHORT_SERIES] = few
     elif sampling.weights is not None:
         found[Doubt.UNEVEN_WEIGHTS] = few & (effective < n / 2)
-    if sampling.dependence.groups is lag is sampling.counts is None and not model.sees_groups:
+    if sampling.counts is None and not (sampling.dependence.relates_rows or model.sees_groups):
         residuals = estimate.equations.residuals
         found[Doubt.REPEATED_ROWS] = repeats_as_a_panel(y, x, residuals, sampling.present)
     if model.levels:
         found[Doubt.RARE_LEVEL] = level_counts(y, copies, model.levels).min() < FEW_ROWS
-    elif x.size and not model.transforms and model.quantile_level is None:
-        uneven = unevenness(estimate.equations.residuals[:, 0], estimate.variances, x, sampling)
-        found[Doubt.FEW_CARRY_VARIANCE] = uneven.on_few_rows
-        found[Doubt.UNEVEN_WITH_DUMMIES] = uneven.with_dummies
     fitted = estimate.fitted if model.limits else estimate.probabilities
     if fitted is not None:
         more = np.zeros((len(x), 0), bool) if groups is None else groups
@@ -375,6 +378,11 @@ def _notes_on_rows(model: BoundModel, has: np.ndarray, present: AnyArray) -> Ite
 
 
 def _few_clusters_note(design: Design, effective: AnyArray, parameters: int) -> str:
+    if len(design.dependence.parts) > 1 or design.dependence.reach:
+        return (
+            f"The rows are worth about {effective:.0f} independent clusters, for {parameters} "
+            "parameters. With so few, the p-value may be unreliable."
+        )
     beside = "" if design.dependence.stratum_count is None else " and the strata"
     note = (
         f"There are {design.cluster_count:,} clusters ({effective:.0f} allowing for their "
@@ -423,18 +431,6 @@ def doubt_notes(
             f"Rows repeat as a panel's do: covariates and {design.outcome!r} recur together far "
             "more often than by chance. If such rows are one unit's, a true model will be "
             "rejected. Give the units as `clusters`, or keep one row for each."
-        )
-    if Doubt.FEW_CARRY_VARIANCE in doubts:
-        yield (
-            f"A handful of rows carry most of the variance of {design.outcome!r}, so a true model "
-            "may be rejected too often. Model it on a scale where the variance is more even, such "
-            "as its logarithm or a rate, or give the noisy rows smaller `weights`."
-        )
-    if Doubt.UNEVEN_WITH_DUMMIES in doubts:
-        yield (
-            f"The model has many dummies, and {design.outcome!r} varies most on rows of high "
-            "leverage, so a true model may be rejected far too often. Leave the dummies out of "
-            "`condition_on`, or model it on a scale where the variance is more even."
         )
     if Doubt.SHORT_SERIES in doubts:
         yield (

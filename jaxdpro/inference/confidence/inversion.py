@@ -8,13 +8,9 @@ import numpy as np
 
 from jaxdpro._errors import REASONS, reasons_with
 from jaxdpro._options import LEVEL_SLACK, Options
+from jaxdpro.core.bootstrap import Computation, Execution
 from jaxdpro.core.kernels.base import Kernel
-from jaxdpro.core.statistic import (
-    Computation,
-    Execution,
-    Statistics,
-    summed,
-)
+from jaxdpro.core.statistic import Statistics, summed
 from jaxdpro.execution.choice import on_local_devices
 from jaxdpro.execution.related import remembering
 from jaxdpro.fitting.fitted import Fitted

@@ -9,9 +9,10 @@ import numpy as np
 from jaxdpro import _limits
 from jaxdpro._errors import InputError
 from jaxdpro._options import FamilyName, Options, choices
+from jaxdpro.core.bootstrap import Execution
 from jaxdpro.core.kernels.base import FeatureKernel, Kernel, OnColumns
 from jaxdpro.core.moments import FittedEquations
-from jaxdpro.core.statistic import Execution, PartialSums, Statistics, run_usual_test, summed
+from jaxdpro.core.statistic import PartialSums, Statistics, run_usual_test, summed
 from jaxdpro.fitting.estimate import Data
 from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.fitting.variance import events_in, some_rows
@@ -23,15 +24,18 @@ from jaxdpro.inference.diagnosis.higher_order import (
     by_influence,
     effective_rows,
     higher_order,
+    index_shares,
 )
 from jaxdpro.inference.diagnosis.searches import WIDEST, searches
 from jaxdpro.inference.diagnosis.shapes import equation_totals, with_shapes
 from jaxdpro.inference.diagnosis.subgroups import SUBGROUP_COLUMNS
 from jaxdpro.inference.diagnosis.terms import (
+    DOMINANT,
     FAMILY_NAMES,
     SQUARES,
     Battery,
     Term,
+    dominant_terms,
     joint_battery,
     leading_squares,
     make_battery,
@@ -41,10 +45,10 @@ from jaxdpro.inference.diagnosis.terms import (
 from jaxdpro.inference.diagnosis.weighted import (
     Weighted,
     draw_factors,
-    estimated_variances,
     weighted,
 )
 from jaxdpro.inference.hypothesis import Tested, unless_constant
+from jaxdpro.inference.variances import at_efficient_estimate, estimated_variances
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, only_columns
 
@@ -264,10 +268,14 @@ def _with_weighted(
         is_ample = xp.concatenate([of_features.max(1) for of_features in rows]) >= FEWEST_EVENTS
         of_twins = of_twins._replace(informative=of_twins.informative & is_ample)
         seen = _extended(seen, [], of_twins, twins.term_of, twins.family_of)
-        order = by_influence(points[at], len(outline.names), hypothesis.present[at])
-        squares = leading_squares(twins, order, of_twins.informative)
-        term_of = twins.term_of[squares if xp is np else slice(len(squares))]
-        seen = _extended(seen, [], _picked(of_twins, squares), term_of, [SQUARES] * len(squares))
+        of_index = (points[at], len(outline.names), hypothesis.present[at])
+        squares = leading_squares(twins, by_influence(*of_index), of_twins.informative)
+        dominant = dominant_terms(twins, index_shares(*of_index))
+        for family, (places, counts) in {SQUARES: (squares, True), DOMINANT: dominant}.items():
+            again = _picked(of_twins, places)
+            again = again._replace(informative=again.informative & counts)
+            term_of = twins.term_of[places if xp is np else slice(len(places))]
+            seen = _extended(seen, [], again, term_of, [family] * len(places))
     squared_rows = hypothesis.present.sum() ** 2  # which turns a statistic into a χ²
     first = 0
     for search in searched:
@@ -341,19 +349,19 @@ def run_battery(
     def run_all(tested: FittedEquations, battery: Battery) -> Statistics:
         whole = [kernels[name] for name in battery.kernels]
         features = list(map(FeatureKernel, battery.features))
-        if not (tested.floored and features):
+        if tested.expected_squares is None or not features:
             return run(tested, features, battery.sums, whole)
-        # The features have `draw_factors`, which cost far less than the kernels' floor.
-        of_features = run(dataclasses.replace(tested, may_floor=False), features)
+        # The features have `draw_factors`, which cost far less than the kernels' probe.
+        of_features = run(dataclasses.replace(tested, expected_squares=None), features)
         return _side_by_side([run(tested, [], None, whole), of_features]) if whole else of_features
 
     found = run_all(hypothesis, battery)
-    variances = hypothesis.level_variances
+    precise = at_efficient_estimate(hypothesis) if outline.calibrate else hypothesis
     if outline.whole:
         variances = namespace_of(hypothesis).ones_like(hypothesis.residuals)
-    elif outline.weighs or hypothesis.oblique is not None:
-        variances = estimated_variances(hypothesis, function, standardized)
-    if outline.calibrate and variances is not None and not outline.whole:
+    else:
+        variances = estimated_variances(precise, function, standardized)
+    if outline.calibrate and battery.features and not outline.whole:
         found = _raised(found, draw_factors(hypothesis, variances, battery.features, standardized))
     seen = BatteryResults(
         battery.terms, found, battery.term_of, battery.family_of, left_out, totals
@@ -365,9 +373,9 @@ def run_battery(
         term_of = len(seen.terms) + further.term_of
         seen = _extended(seen, further.terms, joint, term_of, further.family_of)
     is_chosen = np.isin(np.array(FAMILY_NAMES)[seen.families], outline.families)
-    if outline.weighs and variances is not None:
+    if outline.weighs:
         x = standardized[:, : len(names)]
-        efficient = weighted(hypothesis, variances, function, x, has_offset=offset is not None)
+        efficient = weighted(precise, variances, function, x, has_offset=offset is not None)
         seen = _with_weighted(seen, outline, efficient, twins, covariates, run)
     added = len(seen.families) - len(is_chosen)
     seen = _only(seen, np.pad(is_chosen, (0, added), constant_values=True))

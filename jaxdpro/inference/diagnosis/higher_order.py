@@ -147,6 +147,13 @@ def is_rare(x: AnyArray, present: AnyArray) -> Any:
     return _usual_shares(x, present) > 1 - _RARE
 
 
+def index_shares(standardized: AnyArray, d: int, present: AnyArray) -> Any:
+    """Each of the first d columns' share in the indexes that follow them, by its squared slopes."""
+    x = standardized[:, :d] * present[:, None]
+    squares = (linalg.solve(x.T @ x + np.eye(d), x.T @ standardized[:, d:]) ** 2).sum(1)
+    return ratio(squares, squares.sum())
+
+
 def by_influence(standardized: AnyArray, d: int, present: AnyArray | None = None) -> Any:
     """The columns, from the one that moves the indexes most; in their own order if there is none.
 
@@ -155,10 +162,8 @@ def by_influence(standardized: AnyArray, d: int, present: AnyArray | None = None
     """
     xp = namespace_of(standardized)
     present = np.ones(len(standardized)) if present is None else present
-    x = standardized[:, :d] * present[:, None]
-    slopes = linalg.solve(x.T @ x + np.eye(d), x.T @ standardized[:, d:])
-    usual = _usual_shares(x, present)
-    return xp.lexsort((-(slopes**2).sum(1), usual > 1 - _RARE, usual == 1))
+    usual = _usual_shares(standardized[:, :d] * present[:, None], present)
+    return xp.lexsort((-index_shares(standardized, d, present), usual > 1 - _RARE, usual == 1))
 
 
 def _related(x: AnyArray, present: AnyArray, made_from: list[frozenset[str]]) -> AnyArray:

@@ -165,8 +165,9 @@ def _marginal_band(
     total = FeatureKernel(lambda rows: np.ones((1, 1, len(rows))))
     execution = on_local_devices(dataclasses.replace(options, method="exact"))
     bootstrap = execution([total], np.zeros((fitted.design.n, 1)), sampling.present)
-    process = process_of(given, project_off_scores(given), sampling.dependence)
-    squares = bootstrap(process, options.n_boot).drawn.values[:, 0]
+    terms = (process_of(given, project_off_scores(given), t) for _, t in sampling.dependence.terms)
+    draws = [bootstrap(process, options.n_boot).drawn.values[:, 0] for process in terms]
+    squares = sampling.dependence.combined(draws)
     # As in the test, the draws of a rare set must not shrink because few rows fell in it.
     ratios = weights @ (chances * (1 - chances)) / (weights @ residuals**2).clip(TINY)
     squares = squares * np.clip(ratios, 1, _MOST_INFLATION)[:, None]

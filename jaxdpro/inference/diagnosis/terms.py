@@ -20,19 +20,23 @@ LINK = "link"
 # families: the paper's kernel, the Gaussian one (much like it), covariates, link, products,
 # and the slopes that equations share, which are an ordered model's commonest fault. A distribution
 # has two more: its shapes over all rows, and those along a covariate. Then come three-way products,
-# ripples, the leading covariates' weighted squares, subgroups and directions.
-FAMILY_COSTS = np.array([2, 8, 5, 5, 5, 1, 2, 5, 10, 10, 5, 10, 10])
+# ripples, the leading covariates' weighted squares, subgroups, directions, and the weighted squares
+# and products of any covariates that dominate the index.
+FAMILY_COSTS = np.array([2, 8, 5, 5, 5, 1, 2, 5, 10, 10, 5, 10, 10, 2])
 _PAPER, _GAUSSIAN, _COVARIATES, _LINKS, _PRODUCTS, _SLOPES, SHAPES, ALONG = range(8)
-_TRIPLES, _RIPPLES, SQUARES, SUBGROUPS, DIRECTIONS = range(8, 13)
+_TRIPLES, _RIPPLES, SQUARES, SUBGROUPS, DIRECTIONS, DOMINANT = range(8, 14)
 SEARCHES = (SUBGROUPS, DIRECTIONS)
 # What `families` calls each. The other weighted statistics share the level of their plain twins.
 FAMILY_NAMES = (
     *("kernel", "gaussian", "covariates", "link", "products", "slopes", "shapes", "shapes"),
-    *("triples", "ripples", "weighted", "subgroups", "directions"),
+    *("triples", "ripples", "weighted", "subgroups", "directions", "weighted"),
 )
 
 _COSINES = 6
 _LEADING = 4
+# Up to so many columns dominate the index, if each has this share of it.
+_MOST_DOMINANT = 3
+_DOMINANT_SHARE = 0.2
 _ROWS_FOR_SPAN = 20_000
 # This share of a product's squared length is rounding error.
 _SPANNED = 1e-16
@@ -188,6 +192,21 @@ def leading_squares(twins: Battery, order: AnyArray, informative: AnyArray) -> A
     is_single = [len(twins.terms[t].columns) == 1 for t in twins.term_of]
     squares = xp.asarray(np.flatnonzero((twins.family_of == _PRODUCTS) & is_single))[order]
     return squares[xp.argsort(~informative[squares], stable=True)[:_LEADING]]
+
+
+def dominant_terms(twins: Battery, shares: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The places among the `twins` of the strongest columns' squares and products.
+
+    With them comes which of those have only columns that dominate the index, by their `shares`.
+    """
+    xp = namespace_of(shares)
+    d = len(shares)
+    places = np.zeros((d, d), int)
+    places[np.triu_indices(d)] = np.flatnonzero(twins.family_of == _PRODUCTS)
+    strongest = xp.sort(xp.argsort(-shares)[:_MOST_DOMINANT])
+    left, right = (strongest[side] for side in np.triu_indices(len(strongest)))
+    are_dominant = xp.minimum(shares[left], shares[right]) >= _DOMINANT_SHARE
+    return xp.asarray(places)[left, right], are_dominant
 
 
 def with_higher_order(battery: Battery, found: HigherOrder, names: list[str]) -> Battery:

@@ -5,36 +5,21 @@ null is the same for any weights that are functions of x. The two searches use t
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import Float
 
+from jaxdpro.core.calibration import variance_inflation
 from jaxdpro.core.kernels.base import Features
 from jaxdpro.core.moments import FittedEquations, Influence
 from jaxdpro.core.projection import linear_form_of
-from jaxdpro.fitting.variance import along_covariates
 from jaxdpro.inference.diagnosis.subgroups import Residuals
-from jaxdpro.inference.oblique import modelled_variances
+from jaxdpro.inference.variances import modelled_variances
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, pieces, ratio, with_intercept
 
 _CHUNK = 512
 # No row's weight is more than about this many times a typical one's.
 _MOST_WEIGHT = 10
-
-
-def estimated_variances(
-    hypothesis: FittedEquations, function: AnyArray | None, standardized: AnyArray
-) -> Float[Any, "tested n"]:
-    """Each tested equation's variance given x, up to a factor. A treatment's is the model's own."""
-    xp = namespace_of(hypothesis, standardized)
-    known = modelled_variances(hypothesis, function)
-    if known is not None and function is None:
-        return known
-    present = hypothesis.present
-    points = xp.pad(standardized, ((0, len(present) - len(standardized)), (0, 0)))
-    base = xp.ones_like(present) if known is None else known[0]
-    residuals = hypothesis.unweighted_residuals
-    return xp.stack([along_covariates(base, one, points, present) for one in residuals])
 
 
 def _with_lines(hypothesis: FittedEquations, x: AnyArray) -> FittedEquations:
@@ -92,7 +77,7 @@ def weighted(
     treatment's weights are all 1. Equations that are stacked into one keep their own.
     """
     xp = namespace_of(hypothesis, variances)
-    plain = dataclasses.replace(hypothesis, may_floor=False)
+    plain = dataclasses.replace(hypothesis, expected_squares=None)
     if hypothesis.joint:
         return Weighted(plain, variances)
     if hypothesis.probabilities is not None:
@@ -117,11 +102,9 @@ def weighted(
 def draw_factors(
     hypothesis: FittedEquations, variances: AnyArray, features: list[Features], rows: AnyArray
 ) -> AnyArray:
-    """The factor that keeps each low-rank statistic's draws honest where it rests on few events.
+    """Each low-rank statistic's `variance_inflation` for skewed errors, which needs no probe.
 
-    It is the model's variance over the residuals', and at least 1. A few rows that happen to have
-    no event have small residuals, all of one sign. Multipliers take their size for the variance,
-    and would find their sum far too large.
+    Features may rest on few events however many the sample has, so they always get it.
     """
     xp = namespace_of(rows)
     n = len(rows)
@@ -132,4 +115,4 @@ def draw_factors(
     shares = ratio(both, both.sum(1, keepdims=True)).T
     parts = pieces(rows, _CHUNK)
     totals = [sum((of(rows[part]) ** 2).sum(1) @ shares[part] for part in parts) for of in features]
-    return xp.maximum(ratio(*xp.vstack(totals).T), 1)
+    return variance_inflation(*xp.vstack(totals).T)

@@ -73,8 +73,10 @@ def _places_in(own: Design, design: Design) -> np.ndarray:
         )
     if not np.allclose(own.unit_weights[places], design.unit_weights):
         raise InputError("`censoring` and the score have different `weights`. Give both the same.")
-    if own.cluster_count is not None and design.cluster_count is None:
-        raise InputError("`censoring` has `clusters`. Give the score the same.")
+    if own.dependence.relates_rows and not design.dependence.relates_rows:
+        raise InputError(
+            "`censoring` has `clusters`, `serial` or a `location`. Give the score the same."
+        )
     return places
 
 

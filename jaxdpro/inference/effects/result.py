@@ -199,7 +199,7 @@ def treatment_effects(
 
         effect = Σ wᵢ yᵢ / Σ wᵢ at the level, less the same at the reference;  wᵢ = 1 / P(Tᵢ | xᵢ)
 
-    The bootstrap resamples rows, or the fit's clusters. Each draw refits the models and trims anew.
+    The bootstrap follows the fit's dependence. Each draw refits the models and trims anew.
     A fit from `from_predictions` cannot be refitted, and the result says what its errors leave out.
 
     Args:
@@ -262,10 +262,11 @@ def treatment_effects(
     arms = study.arms()
     estimates = study.compared(arms)
     of_arms = study.draws(n_boot, seed)
-    draws = study.compared(of_arms)
+    draws = study.combined(estimates, study.compared(of_arms))
     usable, failures = usable_draws(draws)
 
-    by_arm = percentile_table(arms.ravel(), of_arms[usable].reshape(-1, arms.size), alpha)
+    of_arms = study.combined(arms.ravel(), of_arms.reshape(-1, n_boot, arms.size))
+    by_arm = percentile_table(arms.ravel(), of_arms[usable], alpha)
     before = study.arm_weights(np.ones_like(study.probabilities), design.unit_weights)
     after = study.arm_weights(study.probabilities, design.unit_weights * study.counted)
     overlap, doubts = study.overlap()

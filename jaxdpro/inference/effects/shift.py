@@ -125,6 +125,7 @@ def effect_shift(
     effects, corrected = (study.compared(study.arms()) for study in studies)
     with np.errstate(invalid="ignore"):  # two infinite ratios have no difference
         draws = np.subtract(*(study.compared(study.draws(n_boot, seed)) for study in studies))
+    draws = plain.combined(effects - corrected, draws)
     usable, failures = usable_draws(draws)
     table = percentile_table(effects - corrected, draws[usable], alpha).set_index(plain.labels)
     table = table.rename(columns={"estimate": "shift"}).assign(effect=effects)

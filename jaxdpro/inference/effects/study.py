@@ -169,15 +169,30 @@ class EffectStudy(NamedTuple):
             sizes = arms.clip(0) / (1 if scale == "ratio" else (1 - arms).clip(0))
             return sizes[..., 0, :] / sizes[..., 1, :]
 
-    def draws(self, n_boot: int, seed: int) -> Float[np.ndarray, "n_boot 2 effects"]:
-        """The arms' values in each resample, which are NaN if it failed."""
+    def draws(self, n_boot: int, seed: int) -> Float[np.ndarray, "terms n_boot 2 effects"]:
+        """The arms' values in each resample of each term of the dependence; NaN if it failed."""
         fits = (self.fitted, self.follow_up and self.follow_up.fitted)
         score, censoring = (fit.model if fit and fit.names else None for fit in fits)
         outcome = None if self.augmented is None else self.augmented.model
         with progress("Refits") as advance:
             method = Refitting(self.estimand, score, outcome, censoring)
-            draws = bootstrap_arms(method, self.task, n_boot, seed, advance)
+            tasks = [self.task._replace(dependence=own) for _, own in self.task.dependence.terms]
+            draws = [
+                bootstrap_arms(method, task, n_boot, seed, lambda done: advance(done / len(tasks)))
+                for task in tasks
+            ]
         return np.where(np.isfinite(draws), draws, np.nan) + jitter(self.task, self.estimand)
+
+    def combined(
+        self, estimates: np.ndarray, draws: Float[np.ndarray, "terms n_boot k"]
+    ) -> Float[np.ndarray, "n_boot k"]:
+        """Draws whose variance is the sum of the terms'. A resample that fails in any is NaN."""
+        if len(draws) == 1:
+            return draws[0]
+        gaps = (draws - estimates).mT
+        squares = self.task.dependence.combined(list(gaps * abs(gaps))).T
+        has_failed = np.isnan(draws).any((0, 2))[:, None]
+        return np.where(has_failed, np.nan, estimates + np.sign(squares) * np.sqrt(np.abs(squares)))
 
     def arm_weights(self, probabilities: np.ndarray, weights: np.ndarray) -> Arms:
         task = self.task

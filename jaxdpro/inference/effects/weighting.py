@@ -128,10 +128,10 @@ def refuse_unless_refittable(fitted: Fitted) -> None:
         raise InputError(
             f"treatment_effects needs a model of a treatment's levels, not {fitted.model.name}."
         )
-    if fitted.model.thresholds or fitted.design.dependence.lag:
+    if fitted.model.thresholds:
         raise InputError(
-            "treatment_effects cannot go with a threshold or `serial`, whose part in the error its "
-            "bootstrap would miss. For a series, pass long stretches as `clusters`."
+            "treatment_effects cannot go with a threshold, whose part in the error its bootstrap "
+            "would miss."
         )
     if not fitted.estimate.at_optimum:
         raise InputError(
