@@ -61,7 +61,7 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.approximation $$study || exit 1; done
 	for study in size 'approximate 20' 'rare 400' hard; do \
 		$(DEV_VENV)/bin/python -m benchmarks.real $$study || exit 1; done
-	for study in 'gain 100' 'loss 200' 'small 1000'; do \
+	for study in 'gain 100' 'loss 200' 'small 500'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.families $$study || exit 1; done
 	for study in size 'power 200' 'approximate 200'; do \
 		$(DEV_VENV)/bin/python -m benchmarks.panels $$study || exit 1; done

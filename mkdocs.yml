@@ -17,6 +17,7 @@ nav:
       - after-the-verdict.md
       - effects.md
       - panels.md
+      - dependence.md
       - confidence.md
       - distributions.md
       - moments.md

@@ -95,6 +95,24 @@ def rescaling_alone(monkeypatch):
 
 
 @pytest.fixture
+def released_calibration(monkeypatch, rescaling_alone):
+    """On the host, the probes are as long and the features' floor as high as they were in 1.1.0."""
+    from jaxdpro.core.calibration import Calibration, variance_inflation
+
+    def probe(self, process, shorter=Calibration._probe):
+        if isinstance(process.residuals, jax.core.Tracer):
+            return shorter(self, process)
+        return self.bootstrap(process, 252, centred=False).drawn
+
+    def in_full(expected, seen):
+        shares = () if isinstance(seen, jax.core.Tracer) else (1,)
+        return variance_inflation(expected, seen, *shares)
+
+    monkeypatch.setattr(Calibration, "_probe", probe)
+    monkeypatch.setattr("jaxdpro.inference.diagnosis.weighted.variance_inflation", in_full)
+
+
+@pytest.fixture
 def compilations(monkeypatch):
     """A list that grows with each program compiled or read from disk. None is dropped."""
     monkeypatch.setattr("jaxdpro.runtime.compiling._MOST_MAPS", float("inf"))

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from jaxdpro._options import PLAIN_FAMILIES
-from jaxdpro.core.calibration import variance_inflation
 from tests import golden
 from tests.helpers import FIXTURES, iv_data, iv_rho
 
@@ -19,11 +18,8 @@ RELEASED_LATER = json.loads((FIXTURES / "golden-2.json").read_text())
 
 
 @pytest.fixture(autouse=True)
-def released_families(monkeypatch, rescaling_alone):
+def released_families(monkeypatch, released_calibration):
     """The jobs run the earlier families, and none of the steps that the calibration has gained."""
-    monkeypatch.setattr("jaxdpro.core.calibration.PROBE_DRAWS", 252)
-    in_full = partial(variance_inflation, share=1)
-    monkeypatch.setattr("jaxdpro.inference.diagnosis.weighted.variance_inflation", in_full)
     for name in ("diagnose", "refine", "misfit"):
         monkeypatch.setattr(jd, name, partial(getattr(jd, name), families=PLAIN_FAMILIES))
     batch = jd.spec_test_batch

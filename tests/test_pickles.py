@@ -33,12 +33,12 @@ def stored(path, member):
         return archive.read(member)
 
 
-def assert_answers(ask, result, path, name):
+def assert_answers(ask, result, path, name, outdated=()):
     expected = json.loads(stored(path, f"{name}.json"))[ask.__name__]
     found = golden.numbers(ask(result))
     assert found.keys() == expected.keys()
-    for what, values in expected.items():
-        assert_allclose(found[what], values, rtol=1e-5, atol=1e-12, err_msg=what)
+    for what in expected.keys() - outdated:
+        assert_allclose(found[what], expected[what], rtol=1e-5, atol=1e-12, err_msg=what)
 
 
 def test_every_format_and_every_kind_of_result_has_a_fixture():
@@ -76,12 +76,15 @@ def test_a_stored_result_opens_whole_and_can_be_stored_again(path, name):
     ],
     ids=lambda value: getattr(value, "stem", value),
 )
+@pytest.mark.usefixtures("released_calibration")
 def test_a_stored_result_is_tested_plotted_and_refitted(path, name, monkeypatch):
     result = pickle.loads(stored(path, f"{name}.pickle"))
     with monkeypatch.context() as patch:
         if name == "offset" and path in ARCHIVES[:2]:  # their tests conditioned on the offset
             patch.setattr(jd, "spec_test", partial(jd.spec_test, condition_on=["a", "b", "c"]))
-        assert_answers(stored_results.computed_numbers, result, path, name)
+        # An oblique test's draws had a higher floor.
+        outdated = ["pvalue", "draws"] if name == "statsmodels" and path in ARCHIVES[1:] else []
+        assert_answers(stored_results.computed_numbers, result, path, name, outdated)
     if name == "own propensity" and stored(path, "jax.txt").decode() != jax.__version__:
         try:
             result.predict(golden.DATA)

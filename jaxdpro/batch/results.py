@@ -37,7 +37,7 @@ class BatchResult(Summary):
     Example:
         >>> study = jd.simulate(jd.Logit(), sample, reps=64, n_boot=199)
         >>> study.pvalues[:4].round(3).tolist()
-        [0.495, 0.035, 0.785, 0.095]
+        [0.49, 0.035, 0.785, 0.095]
         >>> int(study.failed.sum())
         0
     """

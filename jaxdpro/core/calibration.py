@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float
 
 from jaxdpro.core.bootstrap import Bootstrap, QuadraticForms
 from jaxdpro.core.dependence import Dependence
-from jaxdpro.core.moments import FittedEquations
+from jaxdpro.core.moments import FittedEquations, Sampling
 from jaxdpro.core.projection import Process, process_of, project_off_scores
 from jaxdpro.runtime.arrays import AnyArray, each, may_hold, namespace_of, pieces, ratio
 from jaxdpro.runtime.derivatives import root
@@ -31,9 +31,11 @@ PROBE_DRAWS = 124
 # A sum of skewed errors has no skewness, to first order, if it is studentised by a variance of
 # which this share is the true one and the rest its own.
 _TRUSTED = 2 / 3
-# Without a variance function, the modelled variance is fitted to the same residuals, and falls
-# short when they do. The draws then go this far along the way to it.
+# A variance that the estimator does not assume is fitted to the same residuals, and falls short
+# when they do. The draws then go this far along the way to it.
 _TRUSTED_IF_FITTED = 1.5
+# At this squared skewness of the errors' sum, the draws take half of that step.
+_SKEWED = 0.3
 # The fit has taken the clusters' totals if it leaves them less than this share of the rows' length.
 _TAKEN = 0.1
 # With more clusters than this, one's own pull on the estimate is too slight to matter.
@@ -71,6 +73,14 @@ def own_pull(process: Process) -> Float[Any, "equations n"]:
         is_in = process.dependence.units[:, None] % _SETS == sets[some]
         kept = kept + (is_in * process.projection.apply(e[..., None] * is_in)).sum(2)
     return e - kept
+
+
+def _squared_skewness(e: AnyArray, sizes: AnyArray, sampling: Sampling) -> Float[Any, " equations"]:
+    """That of e / sizes, over the number of rows that the variance rests on."""
+    copies = sampling.copies
+    second, third = (ratio(e, sizes) ** power @ copies / copies.sum() for power in (2, 3))
+    variances = sampling.per_copy(ratio(sizes, sizes.max(1, keepdims=True))) ** 2
+    return ratio(third**2 * (variances**2 @ copies), second**3 * (variances @ copies) ** 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,28 +155,26 @@ class Calibration:
 
         Where a few rows with skewed errors happen to have no large one, they have small residuals
         of one sign. Multipliers take that size for their variance, and find their sum too large.
-        Symmetric errors have no such trouble, so the step grows with their skewness.
+        So the step grows with the skewness of the errors' sum.
         """
-        if self.equations.expected_squares is None or self.equations.has_few_events is None:
+        equations = self.equations
+        if equations.expected_squares is None or equations.has_few_events is None:
             return 1.0
-        sampling = self.equations.sampling
         e = self.process.residuals
-        sizes = root(self.equations.expected_squares) * sampling.row_weights
-        dependence = self.process.dependence
-        # Equal sizes would weaken the correlation within clusters, so there the rows are signed.
-        signed = sampling.as_independent if dependence.is_clustered else dependence
-        errors = namespace_of(sizes, e).copysign(sizes, e)
-        if self.equations.joint:  # a row's residuals keep their proportions, and so any constraint
-            errors = e * root(ratio((sizes**2).sum(0), (e**2).sum(0)))
-        scaled = ratio(e, sizes)
-        shares = sampling.copies / sampling.copies.sum()
-        second, third = (scaled**power @ shares for power in (2, 3))
-        squared_skewness = ratio(third**2, second**3).max() * self.equations.has_few_events
-        if not may_hold(squared_skewness > 0):
+        sizes = root(equations.expected_squares) * equations.row_weights
+        squared = _squared_skewness(e, sizes, equations.sampling).max()
+        matters = equations.has_few_events & (squared > _SKEWED / 10)
+        if not may_hold(matters):
             return 1.0
-        is_fitted = self.equations.oblique is self.equations.probabilities is None
-        most = _TRUSTED_IF_FITTED if is_fitted else _TRUSTED
-        share = most * squared_skewness / (1 + squared_skewness)
+        is_fitted = equations.oblique is equations.probabilities is None
+        share = (_TRUSTED_IF_FITTED if is_fitted else _TRUSTED) * matters
+        share *= squared**2 / (squared**2 + _SKEWED**2)
+        errors = namespace_of(sizes, e).copysign(sizes, e)
+        if equations.joint:  # a row's residuals keep their proportions, and so any constraint
+            errors = e * root(ratio((sizes**2).sum(0), (e**2).sum(0)))
+        # Equal sizes would weaken the correlation within clusters, so there the rows are signed.
+        dependence = self.process.dependence
+        signed = equations.sampling.as_independent if dependence.is_clustered else dependence
         return variance_inflation(*self._mean_draws(errors, signed), share)
 
     def _for_leverage(self) -> Any:

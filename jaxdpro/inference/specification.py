@@ -110,7 +110,7 @@ class SpecResult(Summary):
     Example:
         >>> result = jd.spec_test(jd.fit(jd.MultinomialLogit(), "msmoke ~ mage + medu", births))
         >>> result.pvalue
-        0.003
+        0.002
         >>> result.by_equation.idxmax()  # the level that adds most to the statistic
         'msmoke = 0'
     """

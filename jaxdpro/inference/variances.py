@@ -58,9 +58,10 @@ def with_variances(
 ) -> FittedEquations:
     """The hypothesis with its `estimated_variances`, if the residuals rest on few events.
 
-    A model of the whole distribution has its own. The standardised `covariates` are made on demand.
+    A model of the whole distribution has its own. In a system, one equation's fault may be
+    another's variance, and a model of that would hide it. The `covariates` are made on demand.
     """
-    if hypothesis.variance_ratios is not None:
+    if hypothesis.variance_ratios is not None or hypothesis.equalize:
         return hypothesis
     xp = namespace_of(hypothesis)
     sampling = hypothesis.sampling
@@ -91,8 +92,7 @@ def at_efficient_estimate(hypothesis: FittedEquations) -> FittedEquations:
 
     A weighted statistic rests on the precise rows, where the fit's own error can drown theirs.
     """
-    is_as_it_is = hypothesis.joint or hypothesis.probabilities is not None
-    if hypothesis.expected_squares is None or is_as_it_is:
+    if hypothesis.expected_squares is None or hypothesis.probabilities is not None:
         return hypothesis
     residuals = ratio(efficient_residuals(hypothesis), hypothesis.row_weights).T
     of_model = hypothesis.of_model._replace(residuals=residuals)

@@ -46,7 +46,10 @@ def test_the_draws_are_the_formula(x64):
         draws = rescaled(efficient)
         growth = rescaled(np.copysign(sizes, efficient))[:124].mean() / draws[:124].mean()
         squared = np.mean((efficient / sizes) ** 3) ** 2 / np.mean((efficient / sizes) ** 2) ** 3
-        raised.append(1.5 * squared / (1 + squared) * max(growth - 1, 0))
+        squared *= (sizes**4).sum() / (sizes**2).sum() ** 2
+        raised.append(
+            (squared > 0.03) * 1.5 * squared**2 / (squared**2 + 0.09) * max(growth - 1, 0)
+        )
         result = jd.spec_test(fit, n_boot=199)
         assert_allclose(result.statistic, e @ kernel @ e, rtol=1e-6)
         assert_allclose(result.draws, draws * (1 + raised[-1]), rtol=1e-5)

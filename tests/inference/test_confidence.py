@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from benchmarks.confidence import CARD, DESIGNS, anderson_rubin, card_data, length
-from jaxdpro.core.calibration import PROBE_DRAWS
 from jaxdpro.execution.exact import ExactBootstrap
 from jaxdpro.inference.confidence.inversion import Trial
 from jaxdpro.inference.confidence.search import intervals_of
@@ -83,13 +82,13 @@ def test_a_nonlinear_models_values_are_its_tests_with_the_parameter_fixed():
         assert (statistic, pvalue) == pytest.approx((expected.statistic, expected.pvalue), 1e-5)
 
 
+@pytest.mark.usefixtures("rescaling_alone")
 def test_a_hundred_values_of_a_linear_model_need_few_bootstraps(monkeypatch):
     runs = []
     run = ExactBootstrap.__call__
-    monkeypatch.setattr(ExactBootstrap, "__call__", lambda *a: runs.append(a) or run(*a))
+    monkeypatch.setattr(ExactBootstrap, "__call__", lambda *a: runs.append(a[0]) or run(*a))
     jd.confidence_set(instrumented()[0], "d", grid=np.linspace(0, 2, 100))
-    whole = [bootstrap for bootstrap, _, draws, _ in runs if draws > PROBE_DRAWS]
-    assert (len(whole) <= 5, len({id(own[0]) for own in runs})) == (True, 1)
+    assert (len(runs) <= 5, len(set(map(id, runs)))) == (True, 1)
 
 
 @pytest.mark.slow

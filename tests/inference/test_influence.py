@@ -72,6 +72,7 @@ def test_maximum_likelihood():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rescaling_alone")
 def test_a_loss_with_no_hessian_takes_a_step_to_gmm():
     def rho(theta, y, x):
         return y[0] * jnp.exp(-theta[0] - theta[1] * x[0]) - 1

@@ -356,7 +356,9 @@ def run_battery(
         return _side_by_side([run(tested, [], None, whole), of_features]) if whole else of_features
 
     found = run_all(hypothesis, battery)
-    precise = at_efficient_estimate(hypothesis) if outline.calibrate else hypothesis
+    precise = hypothesis
+    if outline.calibrate and function is None:  # a variance function would have to move with it
+        precise = at_efficient_estimate(hypothesis)
     if outline.whole:
         variances = namespace_of(hypothesis).ones_like(hypothesis.residuals)
     else:
