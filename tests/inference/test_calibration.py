@@ -119,3 +119,10 @@ def test_size_under_very_uneven_variance(name):
     ]
     rejected = (np.array(pvalues) <= 0.05).sum(0)
     assert 4 <= rejected.min() <= rejected.max() <= 42
+
+
+def test_a_product_of_two_dummies_that_is_one_noisy_row_is_not_tested():
+    data = frame().assign(d=np.arange(250) < 20, e=np.arange(250) % 20 == 0)
+    data.loc[0, "y"] += 40
+    table = jd.diagnose(jd.fit(jd.Linear(), "y ~ a + I(1 * d) + I(1 * e)", data), n_boot=199).table
+    assert table.set_index("term").pvalue["I(1 * d):I(1 * e)"] == 1

@@ -356,13 +356,10 @@ def run_battery(
         return _side_by_side([run(tested, [], None, whole), of_features]) if whole else of_features
 
     found = run_all(hypothesis, battery)
-    precise = hypothesis
-    if outline.calibrate and function is None:  # a variance function would have to move with it
-        precise = at_efficient_estimate(hypothesis)
     if outline.whole:
         variances = namespace_of(hypothesis).ones_like(hypothesis.residuals)
     else:
-        variances = estimated_variances(precise, function, standardized)
+        variances = estimated_variances(hypothesis, function, standardized)
     if outline.calibrate and battery.features and not outline.whole:
         found = _raised(found, draw_factors(hypothesis, variances, battery.features, standardized))
     seen = BatteryResults(
@@ -377,7 +374,9 @@ def run_battery(
     is_chosen = np.isin(np.array(FAMILY_NAMES)[seen.families], outline.families)
     if outline.weighs:
         x = standardized[:, : len(names)]
-        efficient = weighted(precise, variances, function, x, has_offset=offset is not None)
+        if outline.calibrate and function is None:  # a variance function would have to move too
+            hypothesis = at_efficient_estimate(hypothesis)
+        efficient = weighted(hypothesis, variances, function, x, has_offset=offset is not None)
         seen = _with_weighted(seen, outline, efficient, twins, covariates, run)
     added = len(seen.families) - len(is_chosen)
     seen = _only(seen, np.pad(is_chosen, (0, added), constant_values=True))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdpro.core.kernels.base import Features
-from jaxdpro.core.moments import CLIP
+from jaxdpro.core.moments import CLIP, dummies_in
 from jaxdpro.core.statistic import PartialSums
 from jaxdpro.inference.diagnosis.directions import Direction
 from jaxdpro.inference.diagnosis.higher_order import HigherOrder, rank_cosines
@@ -34,6 +34,7 @@ FAMILY_NAMES = (
 
 _COSINES = 6
 _LEADING = 4
+_FEWEST_ROWS = 4
 # Up to so many columns dominate the index, if each has this share of it.
 _MOST_DOMINANT = 3
 _DOMINANT_SHARE = 0.2
@@ -99,12 +100,16 @@ def _without_slopes(
     return bent
 
 
-def _products(some: AnyArray, shares: AnyArray, pairs: Any, spanned: AnyArray) -> Features:
+def _products(
+    some: AnyArray, shares: AnyArray, pairs: Any, spanned: AnyArray, fewest: float
+) -> Features:
     """Centred products of two columns: score tests for adding them.
 
     One that is already `spanned` by a linear index, as the square of a dummy is, becomes zero.
+    So does one of two dummies that rests on under the `fewest` rows: it would test for an outlier.
     """
     xp = namespace_of(some)
+    is_dummy = dummies_in(some, shares)[0]
     bounded = some.T.clip(-CLIP, CLIP)
     means = (bounded * shares @ bounded.T)[pairs[:, 0], pairs[:, 1]]
     basis = orthonormal_basis(with_intercept(spanned) * (shares[:, None] > 0))
@@ -112,8 +117,10 @@ def _products(some: AnyArray, shares: AnyArray, pairs: Any, spanned: AnyArray) -
 
     def is_new(left: AnyArray, right: AnyArray) -> AnyArray:
         product = whole[left] * whole[right]
-        rest = product - product @ basis @ basis.T
-        return (rest**2).sum(1) > _SPANNED * (product**2).sum(1)
+        squares = (product - product @ basis @ basis.T) ** 2
+        rows = ratio(squares.sum(1) ** 2, (squares**2).sum(1))
+        is_thin = is_dummy[left] & is_dummy[right] & (rows < fewest)
+        return (squares.sum(1) > _SPANNED * (product**2).sum(1)) & ~is_thin
 
     new = xp.concatenate([is_new(*pairs[at].T) for at in pieces(xp.asarray(pairs), 256)])
 
@@ -167,7 +174,7 @@ def make_battery(
             _without_slopes(of, some, shares, np.isin(range(total), sloped)) for of in features
         ]
     spanned = some[:, :0] if model_columns is None else model_columns[::step]
-    features = [*features, _products(some, shares, np.array(pairs), spanned)]
+    features = [*features, _products(some, shares, np.array(pairs), spanned, _FEWEST_ROWS / step)]
     return Battery(terms, kernels, features, np.array(term_of), np.array(family_of))
 
 
