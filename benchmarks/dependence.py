@@ -20,6 +20,8 @@ from benchmarks.system_designs import Draws, autoregression
 
 LAG = 2
 REACH = 0.1
+# A batch's data sets share their multipliers, whose luck would show on few clusters.
+BATCH = 125
 TESTS = ("spec_test", "link_test", "diagnose")
 
 
@@ -160,14 +162,22 @@ def study(name: str, reps: int, wrong: float = 0, test: str = "spec_test") -> jd
     return jd.simulate(jd.Linear(), partial(sample, wrong=wrong), reps=reps, **options)
 
 
+def pooled(name: str, reps: int, wrong: float, test: str) -> tuple[float, float]:
+    """The rejection rate and the coverage, over batches that each have their own multipliers."""
+    sample, options = DESIGNS[name]
+    sample = partial(sample, wrong=wrong)
+    options = options | {"kernel": "arcsine", "n_boot": 199, "test": test, "reps": BATCH}
+    studies = [jd.simulate(jd.Linear(), sample, seed=s, **options) for s in range(reps // BATCH)]
+    found = [(own.rejection_rate(), own.summary({"x1": 0.3}).coverage["x1"]) for own in studies]
+    return tuple(np.mean(found, 0).tolist())
+
+
 def main(reps: str = "1000", *names: str) -> None:
     row("design", *TESTS, "coverage", "power of spec_test")
     for name in DESIGNS:
         if not names or any(part in name for part in names):
-            true = [study(name, int(reps), 0, test) for test in TESTS]
-            coverage = true[0].summary({"x1": 0.3}).coverage["x1"]
-            power = study(name, int(reps), 1).rejection_rate()
-            row(name, *(found.rejection_rate() for found in true), coverage, power)
+            sizes, coverages = zip(*(pooled(name, int(reps), 0, t) for t in TESTS), strict=True)
+            row(name, *sizes, coverages[0], pooled(name, int(reps) // 4, 1, "spec_test")[0])
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
@@ -44,15 +43,8 @@ def replication(truth: Truth, number: int, method: Any = "exact") -> list[float]
 
 
 def _size_of(truth: Truth, reps: int) -> list[float]:
-    """Each test's size, and the share of fits that fail. A model of ours runs as a batch."""
-    if isinstance(truth.model, jd.Model):
-        y = np.stack([truth.outcomes(r) for r in range(reps)])
-        x, weights = jax.tree.map(lambda v: np.stack([v] * reps), (truth.x, truth.weights))
-        options = {"weights": weights, "n_boot": DRAWS}
-        studies = (jd.spec_test_batch(truth.model, y, x, test=test, **options) for test in TESTS)
-        found = np.column_stack([study.pvalues for study in studies])
-    else:
-        found = np.array([replication(truth, r) for r in range(reps)])
+    """Each test's size, and the share of fits that fail."""
+    found = np.array([replication(truth, r) for r in range(reps)])
     is_fitted = np.isfinite(found).all(1)
     return [*rates(found[is_fitted]), float(1 - is_fitted.mean())]
 

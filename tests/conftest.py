@@ -104,7 +104,7 @@ def released_calibration(monkeypatch, rescaling_alone):
             return shorter(self, process)
         return self.bootstrap(process, 252, centred=False).drawn
 
-    def in_full(expected, seen):
+    def in_full(expected, seen, share=None):
         shares = () if isinstance(seen, jax.core.Tracer) else (1,)
         return variance_inflation(expected, seen, *shares)
 

@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float
 
 from jaxdpro.core.bootstrap import Bootstrap, QuadraticForms
 from jaxdpro.core.dependence import Dependence
-from jaxdpro.core.moments import FittedEquations, Sampling
+from jaxdpro.core.moments import FittedEquations
 from jaxdpro.core.projection import Process, process_of, project_off_scores
 from jaxdpro.runtime.arrays import AnyArray, each, may_hold, namespace_of, pieces, ratio
 from jaxdpro.runtime.derivatives import root
@@ -75,12 +75,15 @@ def own_pull(process: Process) -> Float[Any, "equations n"]:
     return e - kept
 
 
-def _squared_skewness(e: AnyArray, sizes: AnyArray, sampling: Sampling) -> Float[Any, " equations"]:
-    """That of e / sizes, over the number of rows that the variance rests on."""
-    copies = sampling.copies
+def squared_skewness(e: AnyArray, sizes: AnyArray, copies: AnyArray) -> Float[Any, " equations"]:
+    """That of e / sizes."""
     second, third = (ratio(e, sizes) ** power @ copies / copies.sum() for power in (2, 3))
-    variances = sampling.per_copy(ratio(sizes, sizes.max(1, keepdims=True))) ** 2
-    return ratio(third**2 * (variances**2 @ copies), second**3 * (variances @ copies) ** 2)
+    return ratio(third**2, second**3)
+
+
+def share_for_skewness(squared: AnyArray, is_fitted: bool = True) -> Any:
+    """The `variance_inflation`'s share, for a sum of errors that has this squared skewness."""
+    return (_TRUSTED_IF_FITTED if is_fitted else _TRUSTED) * squared**2 / (squared**2 + _SKEWED**2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,13 +165,15 @@ class Calibration:
             return 1.0
         e = self.process.residuals
         sizes = root(equations.expected_squares) * equations.row_weights
-        squared = _squared_skewness(e, sizes, equations.sampling).max()
+        copies = equations.sampling.copies
+        variances = equations.sampling.per_copy(ratio(sizes, sizes.max(1, keepdims=True))) ** 2
+        rows = ratio((variances @ copies) ** 2, variances**2 @ copies)
+        squared = ratio(squared_skewness(e, sizes, copies), rows).max()
         matters = equations.has_few_events & (squared > _SKEWED / 10)
         if not may_hold(matters):
             return 1.0
         is_fitted = equations.oblique is equations.probabilities is None
-        share = (_TRUSTED_IF_FITTED if is_fitted else _TRUSTED) * matters
-        share *= squared**2 / (squared**2 + _SKEWED**2)
+        share = share_for_skewness(squared, is_fitted) * matters
         errors = namespace_of(sizes, e).copysign(sizes, e)
         if equations.joint:  # a row's residuals keep their proportions, and so any constraint
             errors = e * root(ratio((sizes**2).sum(0), (e**2).sum(0)))

@@ -62,6 +62,8 @@ def periods_of(
 
 # A series must be this many times as long as its longest lag.
 _PERIODS_PER_LAG = 4
+# With fewer windows than this in a series, its draws are too few in kind to reject.
+_FEWEST_WINDOWS = 6
 
 
 @jax.tree_util.register_dataclass
@@ -97,7 +99,8 @@ class Serial(Overlapping):
                 f"{'rows' if periods is None else 'periods'} at the very least, and this has "
                 f"{length:,}."
             )
-        return cls(times, lag, math.ceil((lag + 1) * length**0.2), periods)
+        window = min(math.ceil((lag + 1) * length**0.2), length // _FEWEST_WINDOWS)
+        return cls(times, lag, max(window, lag + 1), periods)
 
     @property
     def units(self) -> AnyArray:
@@ -107,6 +110,11 @@ class Serial(Overlapping):
     @property
     def multiplied(self) -> AnyArray:
         return self.times
+
+    @property
+    def dimensions(self) -> tuple[Dependence, ...]:
+        """The fit and the taper both weaken the correlation of a draw's neighbouring periods."""
+        return (dataclasses.replace(self, window=self.lag + 1),)
 
     @property
     def lag(self) -> int:

@@ -327,9 +327,9 @@ class StreamedBootstrap:
             )
 
             def lengths_in(dimension: Dependence) -> _Lengths:
-                """Only clusters have sums for their totals. Other kinds take the rows' length."""
+                """Only clusters have sums for their totals. Other kinds leave none to measure."""
                 if dimension.groups is None:
-                    return totals.lengths
+                    return _Lengths(*map(np.zeros_like, totals.lengths))
                 groups = np.asarray(dimension.groups)[:n]
                 shared = block_of if np.array_equal(units, groups) else None
                 if not effects:

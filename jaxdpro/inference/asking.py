@@ -18,7 +18,6 @@ from jaxdpro.data.design import read_conditioning
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.inference.conditioning import conditioning_sets
-from jaxdpro.inference.dummies import MANY_LEVELS
 from jaxdpro.inference.hypothesis import (
     Conditioner,
     Question,
@@ -221,9 +220,9 @@ def _with_names(part: Tested, names: Sequence[str]) -> Tested:
 
 def _note_on_dummies(part: Tested) -> str:
     return (
-        f"The kernel leaves out the {part.left_out.sum():,} dummies of factors with {MANY_LEVELS} "
-        f"or more levels ({listed(itertools.compress(part.names, part.left_out))}), as it "
-        "does absorbed effects. They are still projected out, and `diagnose` tries their products."
+        f"The kernel leaves out {part.left_out.sum():,} dummies "
+        f"({listed(itertools.compress(part.names, part.left_out))}), as it does absorbed effects. "
+        "They are still projected out, and `diagnose` tries their products."
     )
 
 

@@ -207,7 +207,7 @@ def hypothesis(
 
     def tested(own: ConditioningSet, part: FittedEquations, holds_x: Any) -> Tested:
         values = own.values(system, variables, part.present > 0)
-        left_out = of_large_factors(values, part)
+        left_out = of_large_factors(values, part, question.on == "chosen")
 
         def covariates() -> AnyArray:
             """What the variance may follow: the model's own columns and index, if exogenous."""

@@ -33,7 +33,6 @@ def test_overlapping_periods_are_rejected_at_the_level(reps):
 
 
 @pytest.mark.statistical
-@pytest.mark.xfail(strict=True, reason="On 400 rows, 58% of the p-values are below one half.")
 def test_overlapping_periods_have_uniform_pvalues():
     assert_size(simulated(DESIGNS["four periods overlap"](), 2000, 0).pvalues)
 

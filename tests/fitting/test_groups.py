@@ -42,6 +42,7 @@ def test_buckets_hold_each_row_once_in_order_and_one_large_group_pads_no_other(s
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("usual_errors")
 def test_fixed_effects_on_an_unbalanced_panel_match_linearmodels():
     from linearmodels import PanelOLS
 
@@ -80,6 +81,7 @@ def test_a_batch_of_groups_with_absent_rows_is_each_single_fit():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("usual_errors")
 def test_garch_matches_arch():
     from arch import arch_model
     from arch.data import sp500

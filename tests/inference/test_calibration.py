@@ -66,17 +66,40 @@ def test_the_modelled_variance_follows_the_true_one(x64):
     assert slope == pytest.approx(2, abs=0.3)
 
 
-@pytest.mark.parametrize("clusters", ["firm", "row"])
+@pytest.mark.parametrize(("clusters", "years"), [("firm", 10), ("row", 10), ("firm", 4)])
 @pytest.mark.parametrize(("model", "outcome"), [(jd.Linear(), "y"), (jd.Poisson(), "count")])
-def test_effects_give_one_test_whether_absorbed_or_written_out(model, outcome, clusters):
+def test_effects_give_one_test_whether_absorbed_or_written_out(model, outcome, clusters, years):
+    data = uneven().assign(year=lambda data: data.year % years)
     fits = [
-        jd.fit(model, f"{outcome} ~ a + b {effects}", uneven(), clusters=clusters)
-        for effects in ("| firm + year", "+ C(firm) + C(year)")
+        jd.fit(model, f"{outcome} ~ a + b {effects}", data, clusters=clusters)
+        for effects in ("| firm + year", "+ C(firm) + C(year)", "+ C(year) | firm")
     ]
     for test in (jd.spec_test, jd.link_test):
-        absorbed, written = (test(fit, n_boot=199) for fit in fits)
-        assert_allclose(written.statistic, absorbed.statistic, rtol=1e-5)
-        assert_allclose(written.draws, absorbed.draws, rtol=1e-4)
+        absorbed, *others = (test(fit, n_boot=199) for fit in fits)
+        for written in others:
+            assert_allclose(written.statistic, absorbed.statistic, rtol=1e-5)
+            assert_allclose(written.draws, absorbed.draws, rtol=1e-4)
+
+
+def test_a_small_factor_stays_in_the_kernel_of_a_model_without_many_effects(x64):
+    data = uneven().assign(year=lambda data: data.year % 4)
+    fit = jd.fit(jd.Linear(), "y ~ a + C(year)", data)
+    x = np.column_stack([data.a, np.eye(4)[data.year, 1:]])
+    e = fit.residuals[:, 0]
+    expected = e @ jd.core.projection_kernel(x / x.std(0)) @ e / 250**2
+    assert_allclose(jd.spec_test(fit, n_boot=199).statistic, expected, rtol=1e-6)
+
+
+def test_dummies_that_are_chosen_or_are_instruments_stay_in_the_kernel():
+    data = uneven().assign(year=lambda data: data.year % 4)
+    data["d"] = data.year + data.c
+    chosen = jd.spec_test(
+        jd.fit(jd.Linear(), "y ~ a + C(year) | firm", data), condition_on="a + C(year)", n_boot=199
+    )
+    instrumented = jd.spec_test(jd.fit(jd.Linear(), "y ~ a | firm | d ~ C(year)", data), n_boot=199)
+    default = jd.spec_test(jd.fit(jd.Linear(), "y ~ a + C(year) | firm", data), n_boot=199)
+    left_out = ["leaves out 3 dummies" in str(own) for own in (chosen, instrumented, default)]
+    assert left_out == [False, False, True]
 
 
 def test_a_terms_own_pvalue_does_not_depend_on_the_other_families():

@@ -110,11 +110,12 @@ def test_each_data_set_of_a_batch_decides_as_a_single_test_does(model, test):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
 @pytest.mark.parametrize("name", ["positive wealth", "gravity with country dummies"])
-def test_size_on_skewed_outcomes_where_the_papers_projection_fails(name):
+def test_size_on_skewed_outcomes_where_the_papers_test_fails(name):
     """Of 200, a test of size 5% rejects more than 19 three times in 1,000."""
     fits = map((REAL | MADE_UP)[name]().fit, range(200))
+    both = ({}, {"oblique": False, "calibrate": False})
     pvalues = [
-        [jd.spec_test(fit, seed=r, n_boot=99, oblique=v).pvalue for v in (None, False)]
+        [jd.spec_test(fit, seed=r, n_boot=99, **options).pvalue for options in both]
         for r, fit in enumerate(fits)
     ]
     default, paper = (np.array(pvalues) <= 0.05).sum(0)

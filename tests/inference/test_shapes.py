@@ -116,6 +116,15 @@ def test_the_plot_and_its_band(model, true, wrong, title):
     assert [title in axes.get_title() for axes in diagnosis.plot(1).axes] == [True, False]
 
 
+def test_the_band_holds_for_counts_that_are_mostly_zero():
+    def holds(seed):
+        fit = fitted(POISSON, lambda g: g.poisson(np.exp(-1.7 + V / 3)), seed)
+        shown = marginal_distribution(inside(fit), Options(n_boot=199, seed=seed))
+        return (np.abs(shown.observed - shown.expected) <= shown.band).all()
+
+    assert 0.92 <= np.mean([holds(seed) for seed in range(200)]) < 1
+
+
 def test_a_rootogram_has_the_fitted_frequencies():
     from scipy.stats import poisson
 

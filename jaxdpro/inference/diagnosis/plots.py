@@ -6,7 +6,7 @@ The second is a quantile plot or a rootogram. Each of its points is a total of t
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from jaxdpro.fitting.solver import Sample
 from jaxdpro.inference.diagnosis.higher_order import strongest_ripple, thresholds
 from jaxdpro.inference.diagnosis.terms import LINK, Term
 from jaxdpro.models.binding import BoundModel
-from jaxdpro.runtime.arrays import TINY
+from jaxdpro.runtime.arrays import TINY, ratio
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 
 if TYPE_CHECKING:
@@ -112,6 +112,8 @@ _MOST_BARS = 25
 _FEWEST_ROWS = 10
 # Past this, a mean square is small because a mass covers the point, and not by chance.
 _MOST_INFLATION = 3
+# A count that is less likely than this may have no finite score.
+_NO_CHANCE = 1e-12
 
 
 class Marginal(NamedTuple):
@@ -144,20 +146,35 @@ def _chances_below(model: BoundModel, theta: PyTree, sample: Sample, counts: Arr
     return jax.lax.map(of_row, jnp.asarray(sample.x), batch_size=64)
 
 
-def _marginal_band(
-    fitted: Fitted, options: Options, residuals: np.ndarray, chances: np.ndarray
-) -> np.ndarray:
+class _Points(NamedTuple):
+    """For each row and point of the plot, whether the row is in the point's set, and its chance.
+
+    Attributes:
+        variances: under the model, the weighted sum of squares that the scores leave of each
+            point's residuals. None if the outcomes cannot be listed.
+    """
+
+    positions: np.ndarray
+    seen: np.ndarray
+    chances: np.ndarray
+    variances: np.ndarray | None = None
+
+
+def _marginal_band(fitted: Fitted, options: Options, points: _Points) -> np.ndarray:
     """The half-widths of a simultaneous band, from draws of residuals less their scores' part.
 
     Its shape is the model's, since each point's own variance is too noisy to divide by.
     """
     weights = np.asarray(fitted.sample.weights)
     sampling = fitted.sampling
+    chances = points.chances
+    residuals = points.seen - chances
     gradients = np.asarray(_loss_gradients(fitted.model, fitted.estimate.theta, fitted.sample))
     gradients = gradients / np.abs(gradients).max(0).clip(TINY)
     weighted = weights[:, None] * gradients
     slopes = np.linalg.lstsq(weighted.T @ gradients, weighted.T @ residuals)[0]
-    rest = weights * (residuals - gradients @ slopes).T
+    left = residuals - gradients @ slopes
+    rest = weights * left.T
     rest = rest - weights * (rest.sum(1) / weights.sum())[:, None]
     given = FittedEquations.given(
         ModelEquations(rest.T, np.zeros((*rest.T.shape, 0))), np.ones(len(rest))
@@ -169,20 +186,51 @@ def _marginal_band(
     draws = [bootstrap(process, options.n_boot).drawn.values[:, 0] for process in terms]
     squares = sampling.dependence.combined(draws)
     # As in the test, the draws of a rare set must not shrink because few rows fell in it.
-    ratios = weights @ (chances * (1 - chances)) / (weights @ residuals**2).clip(TINY)
-    squares = squares * np.clip(ratios, 1, _MOST_INFLATION)[:, None]
+    if points.variances is None:
+        ratios = ratio(weights @ (chances * (1 - chances)), weights @ residuals**2)
+        ratios = ratios.clip(max=_MOST_INFLATION)
+    else:
+        ratios = ratio(points.variances, weights @ left**2)
+    squares = squares * ratios.clip(1)[:, None]
     widths = np.sqrt(weights**2 @ (chances * (1 - chances))).clip(TINY)
     critical = np.quantile((squares / widths[:, None]).max(0), 1 - LEVEL)
     return np.sqrt(critical * widths) / weights.sum()
 
 
-def _of_transforms(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _of_transforms(fitted: Fitted) -> _Points:
     lower, upper = np.asarray(fitted.estimate.steps).T[..., None]
     below = np.clip((_LEVELS - lower) / np.maximum(upper - lower, TINY), 0, 1)
-    return _LEVELS, below, np.broadcast_to(_LEVELS, below.shape)
+    return _Points(_LEVELS, below, np.broadcast_to(_LEVELS, below.shape))
 
 
-def _of_counts(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _in_bars(below: np.ndarray) -> np.ndarray:
+    return np.diff(1.0 * below, append=1)
+
+
+def _variances_off_scores(
+    fitted: Fitted, counts: np.ndarray, below: np.ndarray, kept: list[int]
+) -> np.ndarray:
+    """The `kept` bars' `_Points.variances`, where one of the `counts` stands for each bar.
+
+    If the counts are mostly 0, the scores leave only what the few above 1 add. The sample then says
+    little of that variance.
+    """
+    sample = fitted.sample
+    chances = _in_bars(below[:, kept])
+    products: Any = 0
+    for bar, chance in enumerate(_in_bars(below).T):
+        with_count = sample._replace(y=np.full_like(sample.y, counts[bar]))
+        gradients = _loss_gradients(fitted.model, fitted.estimate.theta, with_count)
+        both = np.hstack([_in_bars(bar < np.array(kept)) - chances, gradients])
+        both = np.where(chance[:, None] > _NO_CHANCE, both, 0)
+        products = products + sample.weights * chance * both.T @ both
+    of_bars, of_scores = np.split(np.asarray(products), [len(kept)])
+    scaled = ratio(of_scores, np.diag(of_scores, len(kept))[:, None])
+    slopes = np.linalg.lstsq(scaled[:, len(kept) :], scaled[:, : len(kept)])[0]
+    return np.diag(of_bars[:, : len(kept)] - of_bars[:, len(kept) :] @ slopes)
+
+
+def _of_counts(fitted: Fitted) -> _Points:
     y = np.asarray(fitted.sample.y)
     n = fitted.design.n
     width = max(np.ceil(np.quantile(y[:n], 0.98) / (_MOST_BARS - 1)), 1)
@@ -196,14 +244,15 @@ def _of_counts(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     for bar in range(1, len(firsts)):
         if min((rows[:, bar] - rows[:, kept[-1]]).max(), (n - rows[:, bar]).max()) >= _FEWEST_ROWS:
             kept.append(bar)
-    in_bars = (np.diff(1.0 * below[:, kept], append=1) for below in (seen, expected))
-    return firsts[kept], *in_bars  # type: ignore[return-value]
+    middles = np.append(0, firsts[1:] + width // 2)
+    variances = _variances_off_scores(fitted, middles, expected, kept)
+    return _Points(firsts[kept], _in_bars(seen[:, kept]), _in_bars(expected[:, kept]), variances)
 
 
 @float64_scope()
 def marginal_distribution(fitted: Fitted, options: Options) -> Marginal:
     counts = fitted.model.outcome == "count"
-    positions, seen, chances = (_of_counts if counts else _of_transforms)(fitted)
+    points = (_of_counts if counts else _of_transforms)(fitted)
     shares = np.asarray(fitted.sample.weights) / fitted.sample.weights.sum()
-    band = _marginal_band(fitted, options, seen - chances, chances)
-    return Marginal(positions, shares @ seen, shares @ chances, band)
+    band = _marginal_band(fitted, options, points)
+    return Marginal(points.positions, shares @ points.seen, shares @ points.chances, band)

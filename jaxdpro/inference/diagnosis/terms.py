@@ -35,7 +35,7 @@ FAMILY_NAMES = (
 _COSINES = 6
 _LEADING = 4
 _FEWEST_ROWS = 4
-# Up to so many columns dominate the index, if each has this share of it.
+# Up to so many columns dominate the index, if each has this share and twice an equal one.
 _MOST_DOMINANT = 3
 _DOMINANT_SHARE = 0.2
 _ROWS_FOR_SPAN = 20_000
@@ -212,7 +212,7 @@ def dominant_terms(twins: Battery, shares: AnyArray) -> tuple[AnyArray, AnyArray
     places[np.triu_indices(d)] = np.flatnonzero(twins.family_of == _PRODUCTS)
     strongest = xp.sort(xp.argsort(-shares)[:_MOST_DOMINANT])
     left, right = (strongest[side] for side in np.triu_indices(len(strongest)))
-    are_dominant = xp.minimum(shares[left], shares[right]) >= _DOMINANT_SHARE
+    are_dominant = xp.minimum(shares[left], shares[right]) >= max(_DOMINANT_SHARE, 2 / d)
     return xp.asarray(places)[left, right], are_dominant
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from jaxdpro.core.calibration import variance_inflation
+from jaxdpro.core.calibration import share_for_skewness, squared_skewness, variance_inflation
 from jaxdpro.core.kernels.base import Features
 from jaxdpro.core.moments import FittedEquations, Influence
 from jaxdpro.core.projection import linear_form_of
@@ -20,6 +20,8 @@ from jaxdpro.runtime.arrays import AnyArray, namespace_of, pieces, ratio, with_i
 _CHUNK = 512
 # No row's weight is more than about this many times a typical one's.
 _MOST_WEIGHT = 10
+# One of many statistics counts only far in its tail, where squared skewness matters this much more.
+_IN_THE_TAIL = 10
 
 
 def _with_lines(hypothesis: FittedEquations, x: AnyArray) -> FittedEquations:
@@ -104,15 +106,26 @@ def draw_factors(
 ) -> AnyArray:
     """Each low-rank statistic's `variance_inflation` for skewed errors, which needs no probe.
 
-    Features may rest on few events however many the sample has, so they always get it.
+    Features may rest on few events however many the sample has. A treatment's residuals are skewed
+    one way where it is likely and the other where it is not, so they always get it.
     """
     xp = namespace_of(rows)
     n = len(rows)
-    both = xp.stack([variances, hypothesis.unweighted_residuals**2])[..., :n]
+    e = hypothesis.unweighted_residuals
+    both = xp.stack([variances, e**2])[..., :n]
     if hypothesis.probabilities is None:  # the equations have units of their own
         both = ratio(both, both @ hypothesis.present[:n, None])
     both = hypothesis.equation_weights @ both * hypothesis.sampling.row_weights[:n] ** 2
-    shares = ratio(both, both.sum(1, keepdims=True)).T
-    parts = pieces(rows, _CHUNK)
-    totals = [sum((of(rows[part]) ** 2).sum(1) @ shares[part] for part in parts) for of in features]
-    return variance_inflation(*xp.vstack(totals).T)
+    shares = ratio(both, both.sum(1, keepdims=True))
+
+    def sums(of: Features, part: slice) -> AnyArray:
+        lengths = (of(rows[part]) ** 2).sum(1).T
+        return xp.vstack([shares[:, part] @ lengths, shares[0, part] ** 2 @ lengths**2])
+
+    totals = [sum(sums(of, part) for part in pieces(rows, _CHUNK)) for of in features]
+    expected, seen, squares = xp.hstack(totals)
+    if hypothesis.probabilities is not None:
+        return variance_inflation(expected, seen)
+    of_errors = squared_skewness(e, variances**0.5, hypothesis.present).max()
+    of_sums = of_errors * ratio(squares, expected**2)
+    return variance_inflation(expected, seen, share_for_skewness(_IN_THE_TAIL * of_sums))
