@@ -56,7 +56,8 @@ def test_numbers_are_as_released(name):
 @pytest.mark.parametrize("name", [name for name in RELEASED_LATER if name not in OUTDATED])
 @pytest.mark.usefixtures("usual_errors")
 def test_diagnoses_approximations_and_distributions_are_as_released(name):
-    only = ["statistic"] if name == "batch of link tests" else []
+    # A batch's program is shared with other tests, so it cannot take the released calibration.
+    only = ["statistic"] if name.startswith("batch of") else []
     assert_released(name, golden.LATER_JOBS[name](), *only, released=RELEASED_LATER)
 
 
