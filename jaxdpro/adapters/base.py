@@ -232,11 +232,11 @@ def usual_lag(periods: float) -> int:
     return int(4 * (periods / 100) ** (2 / 9))
 
 
-def clusters_on(rows: Rows, clusters: Any) -> Any:
-    """The user's `clusters` on the rows that the source used."""
-    if clusters is None:
+def columns_on(rows: Rows, values: Any, name: str) -> Any:
+    """The columns of the user's argument of that name, on the rows that the source used."""
+    if values is None:
         return None
-    table = dataclasses.replace(rows, from_source=True).take(clusters, "clusters")
+    table = dataclasses.replace(rows, from_source=True).take(values, name)
     return [column.array for _, column in table.items()]
 
 

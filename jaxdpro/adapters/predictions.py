@@ -312,6 +312,11 @@ def from_predictions(
     weights: Any = None,
     clusters: Any = None,
     data: Any = None,
+    serial: int | None = None,
+    time: Any = None,
+    location: Any = None,
+    reach: float | None = None,
+    latlon: bool = False,
 ) -> Fit:
     """A `Fit` with no parameters, from the predictions of a forest, boosting or any other learner.
 
@@ -329,7 +334,7 @@ def from_predictions(
         x: the covariates to condition on, and to balance.
         folds: if they were cross-fitted, each row's fold; or the (train, test) pairs, the
             splitter, or just the number of folds.
-        weights, clusters: as for `fit`.
+        weights, clusters, serial, time, location, reach, latlon: as for `fit`.
         data: a frame whose columns the other arguments, and later an outcome, may name.
 
     Returns:
@@ -343,8 +348,10 @@ def from_predictions(
         >>> round(jd.misfit(jd.from_predictions(y, scores, x, folds=5)).estimate, 2)
         0.07
     """
+    sampling = {"weights": weights, "clusters": clusters, "serial": serial, "time": time}
+    sampling |= {"location": location, "reach": reach, "latlon": latlon}
 
     def read(discrete: bool | None) -> Design:
-        return make_design(None, data, y, x, discrete=discrete, weights=weights, clusters=clusters)
+        return make_design(None, data, y, x, discrete=discrete, **sampling)
 
     return fit_predictions(read, predicted, folds)

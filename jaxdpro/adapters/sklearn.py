@@ -22,7 +22,7 @@ from jaxdpro.adapters.base import (
     Source,
     Variance,
     adopt,
-    clusters_on,
+    columns_on,
     index_model,
     known_option,
     through,
@@ -30,6 +30,7 @@ from jaxdpro.adapters.base import (
 from jaxdpro.data.design import make_design
 from jaxdpro.data.outcomes import control_among
 from jaxdpro.data.rows import as_table, rows_of
+from jaxdpro.data.times import dates_in
 from jaxdpro.fitting.fit import Fit
 from jaxdpro.fitting.penalties import PenaltyRule, Shrinkage
 from jaxdpro.fitting.setup import Coefficients
@@ -195,7 +196,17 @@ def _transformed(steps: Any, named: bool, variables: pd.DataFrame) -> np.ndarray
 
 
 def from_sklearn(
-    estimator: Any, x: Any, y: Any, *, weights: Any = None, clusters: Any = None
+    estimator: Any,
+    x: Any,
+    y: Any,
+    *,
+    weights: Any = None,
+    clusters: Any = None,
+    serial: int | None = None,
+    time: Any = None,
+    location: Any = None,
+    reach: float | None = None,
+    latlon: bool = False,
 ) -> Fit:
     """A `Fit` at the coefficients of a fitted scikit-learn estimator, with no refit.
 
@@ -208,6 +219,7 @@ def from_sklearn(
         y: its training outcome.
         weights: its `sample_weight`, which an estimator does not remember.
         clusters: cluster labels. Like any later input, a Series is matched to x's index.
+        serial, time, location, reach, latlon: as for `fit`.
 
     Returns:
         The fit, once it is seen to give the estimator's own fitted values.
@@ -243,9 +255,17 @@ def from_sklearn(
     if not hasattr(x, "columns") and (names := _feature_names(estimator, steps)) is not None:
         x = as_table(x, "x").set_axis(names, axis=1)
     order = estimator.classes_.tolist() if logistic else None
-    clusters = clusters_on(rows, clusters)
+    times = columns_on(rows, time, "time")
+    related = {
+        "clusters": columns_on(rows, clusters, "clusters"),
+        "location": columns_on(rows, location, "location"),
+        "time": pd.DataFrame(dict(enumerate(times))) if times else None,
+    }
+    if serial and time is None and (dates := dates_in(rows.labels)) is not None:
+        related["time"] = dates.array
+    related |= {"serial": serial, "reach": reach, "latlon": latlon}
     design = make_design(
-        None, None, y, x, discrete=logistic, weights=weights, clusters=clusters, order=order
+        None, None, y, x, discrete=logistic, weights=weights, order=order, **related
     )
     if logistic:
         design = dataclasses.replace(design, control=control_among(design.levels, design.outcome))

@@ -154,6 +154,31 @@ def test_a_stored_fit_the_approximation_and_the_command_line_agree(kind, tmp_pat
     assert json.loads(ran.stdout)["results"][0]["pvalue"] == exact.pvalue
 
 
+@pytest.mark.parametrize("kind", ["time", "dates", "space"])
+def test_a_learners_fit_and_given_predictions_take_time_and_space(kind):
+    from sklearn.linear_model import LinearRegression
+
+    data = DATA.set_index(np.datetime64("2020-01-06") + 7 * DATA.week.to_numpy())
+    related = {
+        "time": {"serial": 2, "time": data.week},
+        "dates": {"serial": 2},
+        "space": {"location": data[["east", "north"]], "reach": 1},
+    }[kind]
+    x = data[["a", "b", "c"]]
+    learner = LinearRegression().fit(x, data.y)
+    adopted = jd.from_sklearn(learner, x, data.y, **related)
+    own = jd.fit(jd.Linear(), FORMULA, data, **related)
+    assert_allclose(adopted.table.std_error, own.table.std_error, rtol=1e-6)
+    assert_allclose(jd.spec_test(adopted).draws, jd.spec_test(own).draws, rtol=1e-4)
+    given = jd.from_predictions(data.y, data.a, x, **related)
+    multipliers = (
+        inside(fit).design.dependence.multipliers(jax.random.key(0), "normal", 0, 3, "float32")
+        for fit in (given, own)
+    )
+    assert_allclose(*multipliers)
+    assert 0 < jd.spec_test(given).pvalue <= 1
+
+
 def test_the_approximation_pools_nearby_rows(monkeypatch):
     fit = jd.fit(jd.Linear(), FORMULA, DATA, **IN_SPACE)
     monkeypatch.setattr("jaxdpro.execution.streamed.BLOCKS", 128)

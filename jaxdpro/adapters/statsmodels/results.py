@@ -23,7 +23,7 @@ from jaxdpro.adapters.base import (
     Source,
     Variance,
     adopt,
-    clusters_on,
+    columns_on,
     index_model,
     known_option,
     within,
@@ -336,7 +336,7 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
         model, theta, index = _model(results, places, layout)
 
     y, labels = outcome_of(source)
-    given = clusters_on(rows, clusters)
+    given = columns_on(rows, clusters, "clusters")
     counts, trials = counts_and_trials_of(source)
     design = counted_design(
         None,
