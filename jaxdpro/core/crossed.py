@@ -97,15 +97,32 @@ class Crossed(Dependence):
     def _signed_sum(self, values: Sequence[AnyArray]) -> Any:
         return sum(sign * own for (sign, _), own in zip(self.terms, values, strict=True))
 
-    def combined(self, draws: Sequence[Float[AnyArray, "statistics n_boot"]]) -> AnyArray:
-        """The draws of the dimension that has the largest, scaled to the terms' sum of means."""
+    def combined(
+        self,
+        draws: Sequence[Float[AnyArray, "statistics n_boot"]],
+        observed: AnyArray | None = None,
+    ) -> AnyArray:
+        """The draws of the dimension that has most variance, scaled to the terms' signed sum.
+
+        That sum is noisy, and is kept at or above the dimensions' mean. A test's mean draw on G
+        clusters holds a Gth of the `observed` statistic, which is no variance. And none of its
+        draws is more than G times that mean, so what is scaled is the squared t statistic.
+        """
         xp = namespace_of(draws)
         stacked = xp.stack(draws)
         is_finite = xp.isfinite(stacked)
         means = ratio(xp.where(is_finite, abs(stacked), 0).sum(2), is_finite.sum(2))
-        of_parts = means[: len(self.parts)]
-        largest = xp.take_along_axis(stacked, of_parts.argmax(0)[None, :, None], 0)[0]
-        return largest * ratio(self._signed_sum(list(means)), of_parts.max(0)).clip(1)[:, None]
+        shares = xp.asarray([[1 / (term.freedom + 1)] for _, term in self.terms], means.dtype)
+        shares = shares * (observed is not None)
+        variances = means if observed is None else ratio(means - shares * observed, 1 - shares)
+        variances = variances.clip(0)
+        of_parts = variances[: len(self.parts)]
+        chosen = of_parts.argmax(0)[None]
+        total = xp.maximum(self._signed_sum(list(variances)), of_parts.mean(0))
+        factor = ratio(total, of_parts.max(0))[:, None]
+        largest = xp.take_along_axis(stacked, chosen[..., None], 0)[0]
+        of_bound = largest * xp.take_along_axis(ratio(shares, means), chosen, 0).T
+        return largest * factor / (1 + (factor - 1) * of_bound.clip(0, 1))
 
     def variance_by_terms(self, values: Sequence[Float[AnyArray, "n p"]]) -> AnyArray:
         """The terms' signed sum, with any negative eigenvalue made zero."""

@@ -134,8 +134,12 @@ class Dependence(Protocol):
         """The `parts` and then their overlaps, with the signs by which their variances add up."""
         return [(1, self)]
 
-    def combined(self, draws: Sequence[Float[AnyArray, "statistics n_boot"]]) -> AnyArray:
-        """A statistic's draws, from those under each of the `terms`."""
+    def combined(
+        self,
+        draws: Sequence[Float[AnyArray, "statistics n_boot"]],
+        observed: AnyArray | None = None,
+    ) -> AnyArray:
+        """The draws, from those under each of the `terms`. A test gives its `observed` values."""
         return draws[0]
 
     def variance_by_terms(self, values: Sequence[Float[AnyArray, "n p"]]) -> AnyArray:

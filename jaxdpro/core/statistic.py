@@ -141,7 +141,8 @@ def run_test(
         return Statistics(statistic[..., 0], draws, informative, bootstrap.computation)
 
     found = [under(term) for _, term in dependence.terms]
-    return found[0]._replace(draws=dependence.combined([own.draws for own in found]))
+    draws = dependence.combined([own.draws for own in found], found[0].observed)
+    return found[0]._replace(draws=draws)
 
 
 def run_usual_test(

@@ -130,12 +130,21 @@ def test_neighbours_multipliers_are_alike_and_distant_ones_independent(x64):
     assert np.abs(exact[apart("east", "north") > 6]).max() < 1e-12
 
 
-def test_two_way_draws_have_the_mean_of_both_less_that_of_the_cells():
-    def draws(clusters):
-        return jd.spec_test(jd.fit(jd.Linear(), FORMULA, DATA, clusters=clusters)).draws
+def test_two_way_draws_have_the_variance_of_both_less_that_of_the_cells():
+    def test(clusters):
+        return jd.spec_test(jd.fit(jd.Linear(), FORMULA, DATA, clusters=clusters))
 
-    firms, years, cells = (draws(own).mean() for own in ("firm", "year", np.arange(250)))
-    assert draws(["firm", "year"]).mean() == pytest.approx(max(firms + years - cells, firms, years))
+    counts = np.array([25, 10, 250])
+    alone = [test(own) for own in ("firm", "year", np.arange(250))]
+    means = np.array([own.draws.mean() for own in alone])
+    firms, years, cells = (counts * means - alone[0].statistic) / (counts - 1)
+    larger = int(years > firms)
+    factor = max(firms + years - cells, (firms + years) / 2) / max(firms, years)
+    shares = alone[larger].draws / (counts * means)[larger]
+    odds = factor * shares / (1 - shares)
+    expected = (counts * means)[larger] * odds / (1 + odds)
+    assert abs(factor - 1) > 0.02
+    assert_allclose(test(["firm", "year"]).draws, expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["two-way", "space"])
