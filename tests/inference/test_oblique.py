@@ -84,8 +84,13 @@ def test_a_large_factor_is_left_out_of_the_kernel_with_a_note():
     data = frame().assign(y=y, a=x[:, 0], place=np.arange(250) % 12, few=np.arange(250) % 5)
     fit = jd.fit(jd.Poisson(), "y ~ a + C(few) + C(place)", data)
     result = jd.spec_test(fit, n_boot=19)
-    assert "leaves out the 11 dummies" in result.to_dict()["notes"][-1]
-    assert_allclose(result.draws, jd.spec_test(fit, n_boot=19, condition_on="a + C(few)").draws)
+    assert "leaves out 15 dummies" in result.to_dict()["notes"][-1]
+    a, few, both = (
+        jd.spec_test(fit, n_boot=19, condition_on=chosen).draws
+        for chosen in ("a", "a + C(few)", "a + C(few) + C(place)")
+    )
+    assert_allclose(result.draws, a)
+    assert_allclose(both, few)
 
 
 def test_oblique_must_be_a_truth_value():
