@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from benchmarks.real_designs import HARD
-from jaxdpro._options import Options
+from jaxdpro._options import PLAIN_FAMILIES, Options
 from jaxdpro.fitting.fit import inside
 from jaxdpro.inference.asking import Variables, conditioned
 from tests.helpers import drawn_multipliers, frame, logit_data
@@ -118,6 +118,15 @@ def test_too_few_clusters_are_refused_by_a_test_and_not_by_the_fit():
         with pytest.raises(jd.InputError, match="at least 6 clusters"):
             test(five)
     assert 0 < jd.spec_test(six).pvalue <= 1
+
+
+def test_a_column_that_is_all_but_the_index_is_advised_before_the_link():
+    data = frame()
+    index = data.a + 0.15 * data.b
+    data["y"] = index + 0.3 * index**2 + 0.1 * np.random.default_rng(0).normal(size=250)
+    diagnosis = jd.diagnose(jd.fit(jd.Linear(), "y ~ a + b + c", data), families=PLAIN_FAMILIES)
+    assert diagnosis.table.term[0] == "link"
+    assert "flexible form of a," in diagnosis.advice
 
 
 def test_the_terms_of_two_dominant_covariates_get_more_of_the_level():

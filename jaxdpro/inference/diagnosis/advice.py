@@ -132,6 +132,16 @@ def _plainest(term: Term, values: np.ndarray, names: list[str]) -> Term:
     return term
 
 
+def column_before_link(found: list[Term], values: np.ndarray, names: list[str]) -> list[Term]:
+    """The significant terms, strongest first. A column that is all but the index is the plainer."""
+    if not found or found[0] != Term(LINK, (len(names),)) or values.shape[1] != len(names) + 1:
+        return found
+    for j in np.flatnonzero(abs(np.corrcoef(values.T)[-1, :-1]) > _SAME_DIRECTION):
+        if (column := Term(names[j], (int(j),))) in found:
+            return [column, *(term for term in found if term != column)]
+    return found
+
+
 def _on_mean(term: Term, values: np.ndarray, names: list[str], ordered: bool, several: bool) -> str:
     """Advice on the mean. `values` has a column for each of the `names`, and then the indexes.
 

@@ -34,7 +34,7 @@ from jaxdpro.inference.asking import (
     options_for,
     refuse_propensity_kernel,
 )
-from jaxdpro.inference.diagnosis.advice import advice_on
+from jaxdpro.inference.diagnosis.advice import advice_on, column_before_link
 from jaxdpro.inference.diagnosis.battery import (
     BatteryResults,
     Covariates,
@@ -283,9 +283,11 @@ def diagnose_on(
         }
     )
     parts = statistics.parts[:, live] / statistics.draws[live].mean(1)
+    found = column_before_link([terms[t] for t in order if adjusted[t] <= LEVEL], values, names)
+    shown = [*map(terms.index, found), *order[len(found) :]]
     leads = [
         Lead(terms[t], adjusted[t], int(parts[:, term_of == t].sum(1).argmax()))
-        for t in [t for t in order if terms[t].columns][:_MOST_PLOTTED]
+        for t in [t for t in shown if terms[t].columns][:_MOST_PLOTTED]
     ]
     paths = Paths(
         hypothesis, equations, dataclasses.replace(options, kernel=Options.kernel), values, leads
@@ -300,7 +302,6 @@ def diagnose_on(
         computation_of(statistics),
         (*fitted.all_notes, *system.notes, *seen.left_out),
     )
-    found = [terms[t] for t in order if adjusted[t] <= LEVEL]
     sentence = advice_on(fitted, found, seen.totals, values, names, len(equations) > 1)
     whole = Fit(fitted) if fitted.model.transforms else None
     statistic = float(statistics.observed[0]) if options.runs("kernel") else np.nan
