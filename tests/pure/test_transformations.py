@@ -159,7 +159,7 @@ def test_each_data_set_under_vmap_decides_its_projection_and_may_fail(x64):
 def test_the_dummies_of_a_large_factor_leave_an_oblique_kernel(x64):
     x = np.column_stack([X, np.eye(12)[np.arange(N) % 12][:, 1:], X[:, 0] + X[:, 1], np.ones(N)])
     fit = jd.fit(jd.Poisson(), y=COUNT, x=x)
-    assert "leaves out the 11 dummies" in str(jd.spec_test(fit, n_boot=99))
+    assert "leaves out 11 dummies" in str(jd.spec_test(fit, n_boot=99))
     assert_same(jax.jit(lambda y, x: both(jd.Poisson(), y, x))(COUNT, x), fit)
 
 
