@@ -156,18 +156,17 @@ DESIGNS: dict[str, tuple[Callable[..., tuple], dict[str, Any]]] = {
 }
 
 
-def study(name: str, reps: int, wrong: float = 0, test: str = "spec_test") -> jd.BatchResult:
+def study(
+    name: str, reps: int, wrong: float = 0, test: str = "spec_test", seed: int = 0
+) -> jd.BatchResult:
     sample, options = DESIGNS[name]
-    options = options | {"kernel": "arcsine", "n_boot": 199, "test": test}
+    options = options | {"kernel": "arcsine", "n_boot": 199, "test": test, "seed": seed}
     return jd.simulate(jd.Linear(), partial(sample, wrong=wrong), reps=reps, **options)
 
 
 def pooled(name: str, reps: int, wrong: float, test: str) -> tuple[float, float]:
     """The rejection rate and the coverage, over batches that each have their own multipliers."""
-    sample, options = DESIGNS[name]
-    sample = partial(sample, wrong=wrong)
-    options = options | {"kernel": "arcsine", "n_boot": 199, "test": test, "reps": BATCH}
-    studies = [jd.simulate(jd.Linear(), sample, seed=s, **options) for s in range(reps // BATCH)]
+    studies = [study(name, BATCH, wrong, test, seed) for seed in range(reps // BATCH)]
     found = [(own.rejection_rate(), own.summary({"x1": 0.3}).coverage["x1"]) for own in studies]
     return tuple(np.mean(found, 0).tolist())
 

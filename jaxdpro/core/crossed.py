@@ -112,10 +112,11 @@ class Crossed(Dependence):
         stacked = xp.stack(draws)
         is_finite = xp.isfinite(stacked)
         means = ratio(xp.where(is_finite, abs(stacked), 0).sum(2), is_finite.sum(2))
-        shares = xp.asarray([[1 / (term.freedom + 1)] for _, term in self.terms], means.dtype)
-        shares = shares * (observed is not None)
-        variances = means if observed is None else ratio(means - shares * observed, 1 - shares)
-        variances = variances.clip(0)
+        variances = means
+        shares = xp.zeros_like(means)
+        if observed is not None:
+            shares = xp.asarray([[1 / (term.freedom + 1)] for _, term in self.terms], means.dtype)
+            variances = ratio(means - shares * observed, 1 - shares).clip(0)
         of_parts = variances[: len(self.parts)]
         chosen = of_parts.argmax(0)[None]
         total = xp.maximum(self._signed_sum(list(variances)), of_parts.mean(0))
