@@ -1,6 +1,6 @@
 """Coverage of effects, and of each level's mean. Prints Markdown rows.
 
-python -m benchmarks.effects {coverage,cohorts} [REPS] [DESIGN ...]
+python -m benchmarks.effects {coverage,cohorts,dependence} [REPS] [DESIGN ...]
 """
 
 import functools
@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 import jaxdpro as jd
 from benchmarks.real import DRAWS, chosen
 from benchmarks.shift import nhefs
 from benchmarks.studies import row
+from benchmarks.system_designs import RESIDUALS
 from jaxdpro.fitting.fit import inside
 from jaxdpro.inference.effects.study import EffectChoices, percentile_table, study_of, usable_draws
 from jaxdpro.runtime.compiling import float64_scope
@@ -153,7 +154,68 @@ def cohorts(reps: int) -> None:
         row(name, *np.concatenate([np.mean(own, 0) for own in covered.values()]).tolist())
 
 
+TRIAL = "16 clusters, each treated as a whole"
+
+
+def _sharing(labels: np.ndarray) -> np.ndarray:
+    return 1.0 * (labels[:, None] == np.unique(labels))
+
+
+def _overlapping(periods: np.ndarray) -> np.ndarray:
+    return sum(np.eye(periods.max() + 3)[periods + lag] for lag in range(3))
+
+
+def related_rows() -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+    """For each design, which shocks each of 400 rows shares, and the arguments that say so."""
+    rows = np.arange(400)
+    uneven = np.searchsorted(np.geomspace(1, 10, 10).cumsum(), rows * 0.102)
+    places = np.random.default_rng(0).random((400, 2))
+    near = 1.0 * (np.linalg.norm(places[:, None] - places, axis=2) <= 0.05)
+    firms, years = np.divmod(rows, 16)
+    both = np.hstack([_sharing(firms), _sharing(years)])
+    two_way = {"clusters": np.column_stack([firms, years])}
+    return {
+        "8 clusters": (_sharing(rows // 50), {"clusters": rows // 50}),
+        "10 clusters, whose sizes differ tenfold": (_sharing(uneven), {"clusters": uneven}),
+        TRIAL: (_sharing(rows // 25), {"clusters": rows // 25}),
+        "40 clusters": (_sharing(rows // 10), {"clusters": rows // 10}),
+        "25 firms in 16 years, shocks to both": (both, two_way),
+        "the same, shocks to neither": (np.eye(400), two_way),
+        "a series": (_overlapping(rows), {"serial": 2}),
+        "10 units in 40 periods": (_overlapping(rows // 10), {"serial": 2, "time": rows // 10}),
+        "400 places on a map": (near, {"location": places, "reach": 0.1}),
+    }
+
+
+def related_sample(shocks: np.ndarray, seed: int, is_trial: bool) -> pd.DataFrame:
+    """Half of each variable's variance is shared. The effect varies, and its mean is 1."""
+    generator = np.random.default_rng([seed, 1])
+    mixing = np.hstack([shocks / np.linalg.norm(shocks, axis=1, keepdims=True), np.eye(400)])
+    a, b, choice, gain = generator.normal(size=(4, mixing.shape[1])) @ mixing.T / 2**0.5
+    errors = mixing @ generator.choice(RESIDUALS, mixing.shape[1]) / 2**0.5
+    t = 1 * (ndtr(choice) < expit(0.5 * a - 0.3 * b))
+    if is_trial:
+        t = shocks @ generator.permutation(np.arange(shocks.shape[1]) % 2)
+    return pd.DataFrame({"a": a, "b": b, "t": t, "y": t * (1 + 0.5 * gain) + a + b + errors})
+
+
+def dependence(reps: int) -> None:
+    row("design", "coverage", "length over that of an exact interval")
+    for name, (shocks, arguments) in chosen(related_rows()).items():
+        fits = (
+            jd.fit(jd.Logit(), "t ~ a + b", related_sample(shocks, r, name == TRIAL), **arguments)
+            for r in range(reps)
+        )
+        tables = [
+            jd.treatment_effects(f, "y", n_boot=DRAWS, seed=r).table for r, f in enumerate(fits)
+        ]
+        found = pd.concat(tables)
+        exact = np.ptp(found.estimate.quantile([0.025, 0.975]))
+        covers = (found.lower <= 1) & (found.upper >= 1)
+        row(name, covers.mean(), (found.upper - found.lower).median() / exact)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jd.JaxdproWarning)
-    study = {"coverage": coverage, "cohorts": cohorts}[sys.argv[1]]
+    study = {"coverage": coverage, "cohorts": cohorts, "dependence": dependence}[sys.argv[1]]
     study(int(sys.argv[2]) if sys.argv[2:] else 1000)

@@ -20,8 +20,8 @@ _BIRTHS = jd.datasets.birthweight()
 _CONTROLS = _BIRTHS[["mage", "medu", "fbaby"]].to_numpy(float)
 _CONTROLS = (_CONTROLS - _CONTROLS.mean(0)) / _CONTROLS.std(0)
 _WEIGHTS = _BIRTHS.bweight.to_numpy(float) - _BIRTHS.bweight.mean()
-_RESIDUALS = _WEIGHTS - _CONTROLS @ np.linalg.lstsq(_CONTROLS, _WEIGHTS)[0]
-_RESIDUALS /= _RESIDUALS.std()
+RESIDUALS = _WEIGHTS - _CONTROLS @ np.linalg.lstsq(_CONTROLS, _WEIGHTS)[0]
+RESIDUALS /= RESIDUALS.std()
 
 # The designs of more than 400 rows use the cheaper kernel.
 _LARGE = {"kernel": "arcsine"}
@@ -48,7 +48,7 @@ class Draws:
         return jax.random.uniform(next(self._keys), shape)
 
     def errors(self, *shape):
-        return jax.random.choice(next(self._keys), _RESIDUALS, shape)
+        return jax.random.choice(next(self._keys), RESIDUALS, shape)
 
     def controls(self, *shape):
         return jax.random.choice(next(self._keys), _CONTROLS, shape)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy.stats import t as student
 from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 import jaxdpro as jd
@@ -102,3 +103,31 @@ def test_refusals():
         jd.treatment_effects(jd.fit(jd.Linear(), FORMULA, DATA), "y")
     with pytest.raises(jd.InputError, match="must be numeric"):
         jd.treatment_effects(jd.fit(jd.Logit(), FORMULA, DATA), "g")
+
+
+def _trial(treated=4):
+    data = frame().assign(village=np.arange(250) // 25)
+    data = data.assign(t=1 * (data.village < treated), y=np.exp(data.y / 3))
+    with pytest.warns(jd.JaxdproWarning, match="clusters"):
+        return jd.fit(jd.Propensity(lambda theta, x: 0.5, {}), "t ~ a", data, clusters="village")
+
+
+@pytest.mark.filterwarnings("ignore:.*bootstrap draws failed")
+@pytest.mark.parametrize(("scale", "onto"), [("difference", np.positive), ("ratio", np.log)])
+def test_few_clusters_stretch_an_interval_by_students_quantile(scale, onto):
+    found = jd.treatment_effects(_trial(), "y", scale=scale, n_boot=199)
+    freedom = (1 / 4 + 1 / 6) ** 2 / (1 / 4**2 / 3 + 1 / 6**2 / 5)  # Welch's, for 4 against 6
+    stretch = (1 + 1 / freedom) ** 0.5 * student.ppf(0.975, freedom) / student.ppf(0.975, np.inf)
+    estimate, _, *ends = found.table.iloc[0]
+    plain = np.quantile(found.draws, [0.025, 0.975], method="weibull")
+    ratios = (onto(ends) - onto(estimate)) / (onto(plain) - onto(estimate))
+    assert ratios == pytest.approx([stretch] * 2, rel=0.01)
+    assert (found.by_level.lower > 0).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*bootstrap draws failed")
+def test_one_treated_cluster_gives_no_interval():
+    with pytest.warns(jd.JaxdproWarning, match="no interval for '1 vs 0'"):
+        found = jd.treatment_effects(_trial(treated=1), "y", n_boot=199)
+    assert found.table.isna().to_numpy().tolist() == [[False, True, True, True]]
+    assert found.by_level.lower.isna().tolist() == [False, True]

@@ -16,7 +16,6 @@ from jaxdpro.inference.effects.overlap import Trim, balance_table
 from jaxdpro.inference.effects.study import (
     EffectChoices,
     EffectStudy,
-    percentile_table,
     study_of,
     usable_draws,
 )
@@ -266,13 +265,17 @@ def treatment_effects(
     usable, failures = usable_draws(draws)
 
     of_arms = study.combined(arms.ravel(), of_arms.reshape(-1, n_boot, arms.size))
-    by_arm = percentile_table(arms.ravel(), of_arms[usable], alpha)
+    freedoms = study.freedoms()
+    by_arm = study.intervals(arms.ravel(), of_arms[usable], freedoms[1:].ravel(), alpha)
+    possible = np.append(study.outcome.values, of_arms[usable])
+    by_arm[["lower", "upper"]] = by_arm[["lower", "upper"]].clip(possible.min(), possible.max())
+    table = study.intervals(estimates, draws[usable], freedoms[0], alpha, scale != "difference")
     before = study.arm_weights(np.ones_like(study.probabilities), design.unit_weights)
     after = study.arm_weights(study.probabilities, design.unit_weights * study.counted)
     overlap, doubts = study.overlap()
     warn([*doubts, *failures])
     return Effects(
-        percentile_table(estimates, draws[usable], alpha).set_index(study.labels),
+        table.set_index(study.labels),
         draws[usable],
         int((~usable).sum()),
         overlap,

@@ -13,7 +13,7 @@ from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.inference.effects.learning import learnt_outcome
 from jaxdpro.inference.effects.overlap import Trim
 from jaxdpro.inference.effects.result import AS_SCALE
-from jaxdpro.inference.effects.study import EffectChoices, percentile_table, study_of, usable_draws
+from jaxdpro.inference.effects.study import EffectChoices, study_of, usable_draws
 from jaxdpro.report.guide import UNSEEN_SHIFT
 from jaxdpro.report.render import Document, Table, to_precision
 from jaxdpro.report.summary import Summary
@@ -127,8 +127,10 @@ def effect_shift(
         draws = np.subtract(*(study.compared(study.draws(n_boot, seed)) for study in studies))
     draws = plain.combined(effects - corrected, draws)
     usable, failures = usable_draws(draws)
-    table = percentile_table(effects - corrected, draws[usable], alpha).set_index(plain.labels)
-    table = table.rename(columns={"estimate": "shift"}).assign(effect=effects)
+    table = plain.intervals(effects - corrected, draws[usable], plain.freedoms()[0], alpha)
+    table = (
+        table.set_index(plain.labels).rename(columns={"estimate": "shift"}).assign(effect=effects)
+    )
     _, doubts = plain.overlap()
     warn([*doubts, *failures])
     return EffectShift(

@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxdpro._errors import FitError, InputError, check_choice, check_fraction, unknown
+from jaxdpro._errors import FitError, InputError, check_choice, check_fraction, listed, unknown
 from jaxdpro._options import EffectScale, Estimand, choices
+from jaxdpro.core.moments import Sampling
 from jaxdpro.data.design import read_outcome
 from jaxdpro.data.outcomes import Control, Level, match_level
+from jaxdpro.fitting.covariance import critical_values, least_freedom
 from jaxdpro.fitting.estimators.base import FEW_ROWS
 from jaxdpro.fitting.fit import Fit
 from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.fitting.leverage import Leverage
 from jaxdpro.fitting.solver import padded_sample
 from jaxdpro.inference.effects.augmentation import (
     Augmentation,
@@ -194,6 +197,54 @@ class EffectStudy(NamedTuple):
         has_failed = np.isnan(draws).any((0, 2))[:, None]
         return np.where(has_failed, np.nan, estimates + np.sign(squares) * np.sqrt(np.abs(squares)))
 
+    def freedoms(self) -> Float[np.ndarray, "3 effects"]:
+        """The degrees of freedom of each effect and of its two arms, as weighted means.
+
+        They are NaN for one that rests on one cluster, and infinite for independent rows.
+        """
+        design = self.fitted.design
+        if not design.dependence.relates_rows:
+            return np.full((3, len(self.labels)), np.inf)
+        arms = self.arm_weights(self.probabilities, design.unit_weights * self.counted)
+
+        def of_contrast(weights: Float[np.ndarray, "n 2"]) -> np.ndarray:
+            parts = design.dependence.parts
+            samplings = (Sampling(np.ones(design.n), weights.sum(1), part) for part in parts)
+            leverages = [
+                Leverage.of(weights[:, None] ** 0.5, s, np.ones(2, bool), 0) for s in samplings
+            ]
+            return least_freedom(leverages, np.array([[1.0, -1], [1, 0], [0, 1]]))
+
+        found = np.column_stack(list(map(of_contrast, np.stack(arms, 2))))
+        return found.repeat(len(self.labels) // len(self.contrasts), 1)
+
+    def intervals(
+        self,
+        estimates: np.ndarray,
+        draws: np.ndarray,
+        freedom: np.ndarray,
+        alpha: float,
+        are_ratios: bool = False,
+    ) -> pd.DataFrame:
+        """The `percentile_table`, stretched around the estimates where few units are independent.
+
+        Resamples of df + 1 units have df / (df + 1) of the variance, unless they are a survey's,
+        and lack the tails of Student's t (Hesterberg, 2015). Ratios are stretched in logarithms.
+        """
+        table = percentile_table(estimates, draws, alpha)
+        if np.isinf(freedom).all():
+            return table
+        is_unbiased = self.task.dependence.stratum_count is not None
+        shortfall = np.sqrt(1 + (not is_unbiased) / freedom)
+        stretch = shortfall * critical_values(freedom, alpha) / critical_values(np.inf, alpha)
+        ends = table[["lower", "upper"]].to_numpy().T
+        if are_ratios:
+            with np.errstate(over="ignore"):
+                lower, upper = estimates * (ends / estimates) ** stretch
+        else:
+            lower, upper = estimates + (ends - estimates) * stretch
+        return table.assign(std_error=table.std_error * shortfall, lower=lower, upper=upper)
+
     def arm_weights(self, probabilities: np.ndarray, weights: np.ndarray) -> Arms:
         task = self.task
         codes = self.fitted.design.y
@@ -211,7 +262,15 @@ class EffectStudy(NamedTuple):
         table = overlap_table(design, self.probabilities, arms, others, base, kept)
         needed = {"att": [base], "ato": []}.get(self.estimand, range(len(design.levels)))
         notes = weight_notes(table, self.probabilities[self.kept], needed)
-        return table, [*self.doubts, *notes, *self._on_few_events()]
+        return table, [*self.doubts, *notes, *self._on_few_events(), *self._on_one_cluster()]
+
+    def _on_one_cluster(self) -> Iterator[str]:
+        lone = self.labels[np.isnan(self.freedoms()[0])]
+        if len(lone):
+            yield (
+                f"There is no interval for {listed(lone)}. A level's weight lies almost wholly in "
+                "one cluster, so no resample shows its noise."
+            )
 
     def _on_few_events(self) -> Iterator[str]:
         design = self.fitted.design
