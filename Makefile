@@ -25,7 +25,7 @@ test-statistical: $(DEV_VENV)/.installed
 	$(PYTEST) -m statistical
 
 smoke: $(OLDEST_VENV)/.installed
-	$(OLDEST_VENV)/bin/pytest tests/test_smoke.py tests/data/test_values.py
+	$(OLDEST_VENV)/bin/pytest tests/test_smoke.py tests/data/test_values.py tests/adapters/test_lifelines.py
 
 lint: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/ruff check .
@@ -67,11 +67,13 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.panels $$study || exit 1; done
 	for study in offsets 'searches 200' moments subpopulations; do \
 		$(DEV_VENV)/bin/python -m benchmarks.conditioning $$study || exit 1; done
+	for study in cox smoothers power; do \
+		$(DEV_VENV)/bin/python -m benchmarks.samples $$study || exit 1; done
 	$(DEV_VENV)/bin/python -m benchmarks.intervals
 	$(DEV_VENV)/bin/python -m benchmarks.dependence
 	$(DEV_VENV)/bin/python -m benchmarks.arcsine
 	$(DEV_VENV)/bin/python -m benchmarks.refinement
-	for study in coverage cohorts; do \
+	for study in coverage cohorts dependence; do \
 		$(DEV_VENV)/bin/python -m benchmarks.effects $$study || exit 1; done
 	$(DEV_VENV)/bin/python -m benchmarks.shift coverage 200
 	for study in 'coverage 500' 'sets 100' card; do \
@@ -101,5 +103,5 @@ $(DOCS_VENV)/.installed: pyproject.toml
 $(OLDEST_VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(OLDEST_VENV)
 	$(PYTHON) tools/lower_bounds.py > $(OLDEST_VENV)/pins.txt
-	$(OLDEST_VENV)/bin/pip install --quiet --requirement $(OLDEST_VENV)/pins.txt --editable . pytest polars
+	$(OLDEST_VENV)/bin/pip install --quiet --requirement $(OLDEST_VENV)/pins.txt --editable ".[lifelines]" pytest polars
 	touch $@

@@ -20,6 +20,7 @@ nav:
       - dependence.md
       - confidence.md
       - distributions.md
+      - survival.md
       - moments.md
       - systems.md
       - batches.md

@@ -10,6 +10,7 @@ from jaxdpro.adapters.panels import from_pyfixest as from_pyfixest
 from jaxdpro.adapters.predictions import from_predictions as from_predictions
 from jaxdpro.adapters.sklearn import from_sklearn as from_sklearn
 from jaxdpro.adapters.statsmodels.results import from_statsmodels as from_statsmodels
+from jaxdpro.adapters.survival import from_lifelines as from_lifelines
 from jaxdpro.batch.grid import simulate_grid as simulate_grid
 from jaxdpro.batch.grid_result import GridResult as GridResult
 from jaxdpro.batch.groups import spec_test_by as spec_test_by
@@ -46,3 +47,4 @@ from jaxdpro.models.wrappers import Likelihood as Likelihood
 from jaxdpro.models.wrappers import Moments as Moments
 from jaxdpro.models.wrappers import Propensity as Propensity
 from jaxdpro.models.wrappers import Regression as Regression
+from jaxdpro.models.wrappers import SampleMoments as SampleMoments

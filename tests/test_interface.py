@@ -118,8 +118,8 @@ def test_a_docstring_has_the_arguments_the_result_and_an_example_that_runs(
         wanted = set(inspect.signature(value).parameters) - {"self"}
         assert wanted - set(re.findall(r"(\w+)[,:]", arguments)) == set()
     assert inspect.isclass(value) or "Returns:" in text
-    if name == "from_pyfixest":
-        pytest.importorskip("pyfixest")
+    if name in ("from_pyfixest", "from_lifelines"):
+        pytest.importorskip(name.removeprefix("from_"))
     monkeypatch.chdir(tmp_path)
     exec(textwrap.dedent(jd.__doc__.partition("start from:")[2]), scope := {})
     example = doctest.DocTestParser().get_doctest(text, scope, name, None, 0)

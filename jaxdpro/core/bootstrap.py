@@ -81,7 +81,7 @@ def quadratic_forms(
 
     A column that is not `projected` has w = V∘e, with e `scrambled` if effects are absorbed.
     """
-    e, estimation_effect, projection, dependence, counts, dimensions = process
+    e, _, projection, dependence, counts, dimensions = process
 
     def forms_of(residuals: Float[Array, " n"], w: Float[Array, "n draws"]) -> QuadraticForms:
         squares: AnyArray = w**2
@@ -94,11 +94,9 @@ def quadratic_forms(
 
     is_low_rank = isinstance(projection, ScoreProjection)
     absorbs = isinstance(projection, ScoreProjection) and projection.demeaning is not None
-    if absorbs or not is_low_rank:
-        perturbed = e[..., None] * multipliers
-        effect = 0 if estimation_effect is None else estimation_effect.of(multipliers)
-        unprojected = scrambled(e)[..., None] * multipliers if absorbs else perturbed
-        w = jnp.where(projected, projection.apply(perturbed + effect), unprojected)
+    if absorbs or not is_low_rank or process.is_profiled:
+        unprojected = (scrambled(e) if absorbs else e)[..., None] * multipliers
+        w = jnp.where(projected, process.of(multipliers), unprojected)
         return jax.lax.map(lambda own: forms_of(*own), (e, w))
 
     # Multiplied out, the same w needs one product with V and only one equation's draws at a time.

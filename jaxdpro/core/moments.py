@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 
 from jaxdpro.core.absorption import Demeaning, FixedEffects
 from jaxdpro.core.dependence import Dependence, Independent
+from jaxdpro.core.profiling import Profiling
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import (
     AnyArray,
@@ -69,6 +70,7 @@ class ModelEquations(NamedTuple):
         variance_ratios: where the model gives e's variance, that over its mean square.
         effects: those that are absorbed. They are parameters too, and have no column in G.
         generated: how e moves with a first step that made a regressor. It has no column in G.
+        profiling: how e moves with what the model takes from the whole sample.
     """
 
     residuals: Float[AnyArray, "n equations"]
@@ -78,16 +80,22 @@ class ModelEquations(NamedTuple):
     variance_ratios: Float[AnyArray, " equations"] | None = None
     effects: FixedEffects | None = None
     generated: Generated | None = None
+    profiling: Profiling | None = None
 
 
 class EstimationEffect(NamedTuple):
-    """G Σᵢ Vᵢψᵢ: how a draw's residuals move with θ̂, along scores that depend on the outcome."""
+    """G Σᵢ Vᵢψᵢ: how a draw's residuals move with θ̂, along scores that depend on the outcome.
+
+    Any `profiling` adds how they move with what is estimated beside θ.
+    """
 
     scores: Float[AnyArray, "equations n p"]
     influence: Float[AnyArray, "1 n p"]
+    profiling: Profiling | None = None
 
     def of(self, multipliers: Float[AnyArray, "n draws"]) -> Float[Any, "equations n draws"]:
-        return product(self.scores, product(self.influence.mT, multipliers))
+        moved = product(self.scores, product(self.influence.mT, multipliers))
+        return moved if self.profiling is None else moved + self.profiling.of(multipliers)
 
 
 class Sampling(NamedTuple):
@@ -234,17 +242,23 @@ class FittedEquations:
 
     @property
     def estimation_effect(self) -> EstimationEffect | None:
-        """The rest of G, with ψ. It is None where all of G is a function of x."""
+        """The rest of G, with ψ, and any profiling. It is None for the paper's models."""
+        xp = namespace_of(self)
+        residuals = self.of_model.residuals
+        profiling = self.of_model.profiling
         through = []
         if self.of_model.influence is not None:
             through.append((self._scores(of_x=False), self.of_model.influence.values))
         if self.of_model.generated is not None:
             through.append(self.of_model.generated)
+        if profiling is not None:
+            factors = self._tested(xp.ones_like(residuals), self.row_weights)
+            profiling = dataclasses.replace(profiling, factors=factors)
+            through.append((self.of_model.scores[..., :0], residuals[:, :0]))
         if not through:
             return None
-        xp = namespace_of(self)
         scores, influence = (xp.concatenate(parts, -1) for parts in zip(*through, strict=True))
-        return EstimationEffect(self._tested(scores, self.sampling.row_weights), influence[None])
+        return EstimationEffect(self._tested(scores, self.row_weights), influence[None], profiling)
 
     @property
     def demeaning(self) -> Demeaning | None:

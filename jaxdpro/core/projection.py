@@ -4,13 +4,22 @@ import dataclasses
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import numpy as np
 from jaxtyping import Float
 
 from jaxdpro.core.absorption import ABSORBED, Demeaning
 from jaxdpro.core.dependence import Dependence
 from jaxdpro.core.moments import EstimationEffect, FittedEquations
-from jaxdpro.runtime.arrays import AnyArray, each, namespace_of, product, static
-from jaxdpro.runtime.linalg import orthonormal_basis, pseudo_inverse
+from jaxdpro.runtime.arrays import (
+    AnyArray,
+    each,
+    namespace_of,
+    product,
+    ratio,
+    static,
+    with_intercept,
+)
+from jaxdpro.runtime.linalg import orthonormal_basis, pseudo_inverse, reduced_basis
 
 
 class Projection(Protocol):
@@ -91,6 +100,14 @@ class Process(NamedTuple):
     counts: Float[AnyArray, " n"] | None = None
     dimensions: tuple[Dependence, ...] = ()
 
+    @property
+    def is_profiled(self) -> bool:
+        return self.estimation_effect is not None and self.estimation_effect.profiling is not None
+
+    def of(self, multipliers: Float[AnyArray, "n draws"]) -> Float[Any, "equations n draws"]:
+        moved = 0 if self.estimation_effect is None else self.estimation_effect.of(multipliers)
+        return self.projection.apply(self.residuals[..., None] * multipliers + moved)
+
 
 def process_of(
     equations: FittedEquations, projection: Projection, dependence: Dependence
@@ -117,12 +134,6 @@ class LinearForm(NamedTuple):
     loadings: Float[AnyArray, "equations n k"]
     demeaning: Demeaning | None = None
 
-    def observed(self) -> Float[Any, "equations n"]:
-        """The data's own w, whose multipliers are all 1."""
-        e = self.residuals[..., None]
-        e = e if self.demeaning is None else self.demeaning.apply(e)
-        return (e - self.directions @ self.loadings.sum(1)[..., None])[..., 0]
-
     def contributions(self, features: Float[AnyArray, "n q"]) -> Float[Any, "equations n q"]:
         """Each row's term in featuresᵀ w: what its multiplier is multiplied by."""
         explained = self.loadings @ (self.directions.mT @ features)
@@ -135,6 +146,7 @@ def linear_form(process: Process, some: slice = slice(None)) -> LinearForm:
     """The w of `quadratic_forms` for some of the equations, as a linear function of V."""
     residuals, effect, projection = process[:3]
     assert isinstance(projection, ScoreProjection), "only a projection of low rank has this form"
+    assert not process.is_profiled, "a profiled process has it only `as_seen_by` some features"
     xp = namespace_of(residuals)
     directions = projection.left[some]
     if projection.joint:
@@ -149,7 +161,41 @@ def linear_form(process: Process, some: slice = slice(None)) -> LinearForm:
     return LinearForm(residuals[some], directions, loadings, projection.demeaning)
 
 
-def linear_form_of(equations: FittedEquations) -> LinearForm:
-    """The `linear_form` of a fit's equations, projected off their own scores."""
-    projection = project_off_scores(equations)
-    return linear_form(process_of(equations, projection, equations.sampling.dependence))
+def as_seen_by(
+    process: Process, features: Float[np.ndarray, "n q"], negligible: float | None = None
+) -> Process:
+    """On the host, a process that has a `linear_form`, and the same featuresᵀ w for every V.
+
+    Any profiling R becomes R Z Zᵀ, where Z spans V = 1 and what a constant and the features see of
+    R. It may leave out a direction that is a `negligible` share of a feature's spread.
+    """
+    residuals, effect, projection = process[:3]
+    if effect is None or effect.profiling is None:
+        return process
+    assert isinstance(projection, ScoreProjection)
+    transposed = ScoreProjection(projection.right, projection.left, projection.joint)
+    columns = with_intercept(features)
+    spreads = np.sqrt(residuals**2 @ columns**2)
+    by_equation = (
+        effect.profiling.transposed(transposed.apply(own[:, None, None] * ratio(columns, sizes)))
+        for own, sizes in zip(np.eye(len(residuals)), spreads, strict=True)
+    )
+    seen = np.stack(list(by_equation), 2)
+    exact = reduced_basis(with_intercept(seen[:, 0]))
+    rest = seen[:, 1:].reshape(len(seen), -1)
+    rest = reduced_basis(rest - exact @ (exact.T @ rest), negligible)
+    basis = reduced_basis(np.hstack([exact, rest]))
+    scores = np.concatenate([effect.scores, effect.profiling.of(basis)], 2)
+    influence = np.concatenate([effect.influence, basis[None]], 2)
+    return process._replace(estimation_effect=EstimationEffect(scores, influence))
+
+
+def own_process(equations: FittedEquations) -> Process:
+    """That of a fit's equations, projected off their own scores."""
+    return process_of(equations, project_off_scores(equations), equations.sampling.dependence)
+
+
+def projected_residuals(equations: FittedEquations) -> Float[Any, "tested n"]:
+    """The data's own w, whose multipliers are all 1."""
+    ones = namespace_of(equations).ones_like(equations.present[:, None], float)
+    return own_process(equations).of(ones)[..., 0]

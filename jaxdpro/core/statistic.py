@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
@@ -21,7 +22,7 @@ from jaxdpro.core.dependence import Dependence
 from jaxdpro.core.kernels.base import Kernel
 from jaxdpro.core.moments import FittedEquations
 from jaxdpro.core.projection import Projection, process_of, project_off_scores
-from jaxdpro.runtime.arrays import AnyArray, namespace_of
+from jaxdpro.runtime.arrays import AnyArray, namespace_of, ratio
 
 # A draw this close to the statistic, in relative terms, differs by rounding and counts as equal.
 _TIE = 1e-10
@@ -82,6 +83,27 @@ def summed(parts: Sequence[Statistics]) -> Statistics:
         xp.stack([xp.where(counts[:, None], part.draws, 0) for part, counts in pairs]).sum(0),
         xp.stack([part.informative for part in parts]).any(0),
         max(computations, key=lambda found: found.distinct_rows, default=None),
+    )
+
+
+def strongest(apart: Statistics) -> Statistics:
+    """The sum of statistics that each have one equation, with the p-value of the strongest.
+
+    In a sum, one whose draws vary widely would drown the others. So each cube root is standardised,
+    and a draw is the sum that the data would have if their largest were that draw's largest.
+    """
+    xp = namespace_of(apart.draws)
+    roots = xp.cbrt(xp.column_stack([apart.observed, apart.draws]))
+    means = roots.mean(1, keepdims=True)
+    spreads = roots.std(1, keepdims=True)
+    scores = xp.where(apart.informative[:, None], ratio(roots - means, spreads), -np.inf)
+    leader = scores[:, 0].argmax()
+    largest = xp.where(apart.informative.any(), scores[:, 1:].max(0), 0)
+    others = apart.observed.sum() - apart.observed[leader]
+    draws = others + (means[leader] + spreads[leader] * largest).clip(0) ** 3
+    informative = xp.any(apart.informative, keepdims=True)
+    return Statistics(
+        apart.parts.sum(1, keepdims=True), draws[None], informative, apart.computation
     )
 
 

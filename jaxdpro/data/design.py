@@ -39,6 +39,7 @@ from jaxdpro.data.rows import (
 )
 from jaxdpro.data.times import dates_in, time_numbers
 from jaxdpro.models.families.panels import Roles
+from jaxdpro.models.families.survival import named_times
 from jaxdpro.models.pytrees import is_list, is_pytree
 from jaxdpro.runtime.arrays import is_nested, pad_zeros
 from jaxdpro.runtime.checking import require
@@ -398,14 +399,20 @@ def make_design(
     latlon: bool = False,
     strata: Any = None,
     in_parts: bool = False,
+    has_baselines: bool = False,
 ) -> Design:
     """Read a formula and a frame, or arrays. `discrete=None` takes labels as a treatment.
 
     `data` may be the `Rows` that another library used. Only a formula that may be `in_parts` can
-    have absorbed effects or instruments.
+    have absorbed effects or instruments. In a model that `has_baselines`, its factors say whose.
     """
     check_inputs(formula, data, y, x)
     refuse_stray_reach(location, reach, latlon)
+    if has_baselines and strata is not None and clusters is weights is None:
+        raise InputError(
+            "`strata` are a survey's, and go with its `clusters` or `weights`. For a baseline "
+            "hazard in each stratum, add strata(centre) to the formula."
+        )
     rows, on_totals = rows_for(data, y, x)
     by_row = {"weights": weights, "groups": groups, "strata": strata}
     extras = {
@@ -440,7 +447,10 @@ def make_design(
         are_whole = all(is_nested(units, own) for own in of_clusters)
         require(are_whole and not is_placed, Status.GROUP_IN_CLUSTERS)
     absorption = None
-    if inputs.absorbed:
+    if inputs.absorbed and has_baselines:
+        of_rows = joint_codes(pd.concat(list(inputs.absorbed), axis=1))
+        outcome["y"] = named_times(outcome["y"]) | {"stratum": of_rows}
+    elif inputs.absorbed:
         absorption = Absorption.of(inputs.absorbed, clusters is units is None and not is_placed)
         units = absorption.clusters() if absorption.gives_clusters else units
         for name, labels in (pair for table in inputs.absorbed for pair in table.items()):

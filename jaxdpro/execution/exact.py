@@ -27,6 +27,7 @@ from jaxdpro.core.bootstrap import (
 )
 from jaxdpro.core.dependence import Dependence
 from jaxdpro.core.kernels.base import FeatureMatrix, Kernel, KernelMatrix, QuadraticForm
+from jaxdpro.core.profiling import Profiling
 from jaxdpro.core.projection import Process
 from jaxdpro.runtime.arrays import AnyArray, distinct_rows, pad_zeros, padded_size
 from jaxdpro.runtime.compiling import tuned_jit
@@ -186,9 +187,11 @@ def _with_padded_parameters(process: Process) -> Process:
     step = 64 if rows <= 1024 else 16 if rows <= 2**15 else 1
 
     def padded(leaf: Any) -> Any:
-        return pad_zeros(leaf, step * -(-leaf.shape[2] // step), 2) if np.ndim(leaf) == 3 else leaf
+        if isinstance(leaf, Profiling) or np.ndim(leaf) != 3:
+            return leaf
+        return pad_zeros(leaf, step * -(-leaf.shape[2] // step), 2)
 
-    return jax.tree.map(padded, process)
+    return jax.tree.map(padded, process, is_leaf=lambda part: isinstance(part, Profiling))
 
 
 class ExactBootstrap:

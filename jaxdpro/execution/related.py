@@ -40,10 +40,8 @@ def _probes(rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _sketch(process: Process) -> Float[np.ndarray, "equations numbers"]:
     """Some random linear measurements of W ⊗ W."""
-    residuals, effect, projection = process[:3]
-    multipliers, groups = _probes(residuals.shape[1])
-    moved = 0 if effect is None else effect.of(multipliers)
-    w = np.asarray(projection.apply(residuals[..., None] * multipliers + moved))
+    multipliers, groups = _probes(process.residuals.shape[1])
+    w = np.asarray(process.of(multipliers))
     return np.stack([np.ravel(group_sums(own, groups, _GROUPS)) ** 2 for own in w])
 
 

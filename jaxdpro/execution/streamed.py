@@ -3,7 +3,8 @@
 The dependence puts the rows into blocks, and a block has one multiplier. A draw needs only each
 block's sums. Independent units are dealt at random, and a series is cut into stretches.
 Absorbed factors that have many levels across the units leave no such sums, and nor do rows that
-stand for several. The draws are then written out, a few to each pass.
+stand for several, or a model that profiles many things out. The draws are then written out, a
+few to each pass.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +20,7 @@ from jaxdpro.core.absorption import LowRankDemeaning, low_rank_demeaning, scramb
 from jaxdpro.core.bootstrap import Bootstrapped, Computation, QuadraticForms
 from jaxdpro.core.dependence import Dependence, dealt
 from jaxdpro.core.kernels.base import LowRank
-from jaxdpro.core.projection import LinearForm, Process, ScoreProjection, linear_form
+from jaxdpro.core.projection import LinearForm, Process, ScoreProjection, as_seen_by, linear_form
 from jaxdpro.execution.exact import (
     FIRST_DRAW,
     by_role,
@@ -47,6 +48,9 @@ _ARRAYS_HELD = 8
 # The least and the most memory for one pass's sums. Passes over few rows are cheap, so may be many.
 _BYTES_OF_A_PASS = (2e8, 1e9)
 _BYTES_PER_ROW = 1e4
+# So many half-spaces look at a profiled model, and may miss this share of their spread in it.
+_PROBES = 16
+_UNSEEN = 0.03
 
 
 def block_count(units: int, directions: int) -> int:
@@ -277,11 +281,22 @@ class StreamedBootstrap:
                 advance(min(count, columns - start) / columns)
         return _concatenated(chunks, -1)
 
+    def _of_low_rank(self, process: Process) -> Process:
+        """A profiled process as random half-spaces see it, if they see only a few directions."""
+        generator = np.random.default_rng(0)
+        along = self._points @ generator.normal(size=(self._points.shape[1], _PROBES))
+        beyond = along > along[generator.integers(len(along), size=_PROBES), np.arange(_PROBES)]
+        features = pad_zeros(beyond - beyond.mean(0), process.residuals.shape[1])
+        found = as_seen_by(process, features, _UNSEEN)
+        before, after = (np.shape(own.estimation_effect[0])[2] for own in (process, found))  # type: ignore[index]
+        return found if after - before <= 1 + len(process.residuals) + _PROBES / 2 else process
+
     def __call__(self, process: Process, n_boot: int, centred: bool = True) -> Bootstrapped:
         dependence = process.dependence
         n = len(self._points)
         seed = self._options.seed
         columns = FIRST_DRAW + n_boot
+        process = self._of_low_rank(process) if process.is_profiled else process
         residuals, effect, projection = process[:3]
         assert isinstance(projection, ScoreProjection), "only a projection of low rank is streamed"
         demeaning = projection.demeaning
@@ -289,7 +304,7 @@ class StreamedBootstrap:
         units = np.asarray(dependence.multiplied)[:n]
         unit_count = int(units.max()) + 1
         effects = demeaning and low_rank_demeaning(demeaning, e[0], units)
-        if (demeaning and not effects) or process.counts is not None:
+        if (demeaning and not effects) or process.counts is not None or process.is_profiled:
             return by_role(self._written_out(process, columns))
         rank = projection.left.shape[2] + (0 if effect is None else effect.scores.shape[2])
         rank += len(effects.inverse) if effects else 0

@@ -40,6 +40,7 @@ class Data:
         first_step: the influence function of a first step's estimate, which θ holds.
         generated: how x depends on a first step that θ does not hold.
         carries_error: whether the residuals hold another estimator's error.
+        closed_over: the tracers that a function of the whole sample reads, which its test needs.
     """
 
     y: PyTree
@@ -51,6 +52,7 @@ class Data:
     first_step: Float[AnyArray, "n parameters"] | None = None
     generated: GeneratedColumns | None = None
     carries_error: bool = static(False)
+    closed_over: list[AnyArray | None] | None = None
 
     @property
     def regressors(self) -> Float[AnyArray, "n columns"]:
@@ -63,7 +65,7 @@ class Data:
     def sample(self, model: BoundModel) -> Sample:
         """What an estimator sees. Absorbed effects need an offset, even if the data have none."""
         return Sample(
-            self.y,
+            model.arranged(self.y, self.sampling.present),
             with_offset_column(self.x, self.roles.offset or self.factors is None),
             self.sampling.row_weights,
             None if model.instruments is None else self.sampling.dependence,
@@ -106,7 +108,11 @@ def working_sample(model: BoundModel, data: Data, start: Start) -> Working:
         known = start if effects_depend_on_theta(model, data) else None
         x, settled = fetched(_concentrated(model, sample, data.factors, known))
         sample = sample._replace(x=x)
-    aliased = aliased_in(data.roles, sample.x, data.sampling.present)
+    varying = sample.x
+    if model.has_hazards:  # a stratum's baseline absorbs what is constant in it
+        strata = Factors((sample.y.stratum,), (len(sample.x),))
+        varying = strata.demeaned(data.sampling.present, sample.x)
+    aliased = aliased_in(data.roles, varying, data.sampling.present)
     is_linear = model.linear_indexes or bool(data.roles.factors or data.roles.endogenous)
     zeroed = is_linear and not start.is_given and not start.penalty.active
     if zeroed and may_hold(aliased.any()):

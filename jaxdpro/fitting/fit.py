@@ -20,7 +20,7 @@ from jaxdpro.fitting.prediction import average_effects, predictions_for
 from jaxdpro.fitting.setup import Choices, refuse_stray_groups, set_up_for
 from jaxdpro.fitting.starts import Starts
 from jaxdpro.fitting.table import coefficient_table, errors_of, table_notes
-from jaxdpro.models.base import Model, has_levels, require_model, sees_groups
+from jaxdpro.models.base import Model, has_hazards, has_levels, require_model, sees_groups
 from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import Summary
 from jaxdpro.runtime.arrays import group_sums
@@ -146,6 +146,7 @@ class Fit(Summary):
 
         The p-values are normal, or Student's where there is a column `df`. Clusters bring that, and
         so does Bell and McCaffrey's correction. Under weak instruments there is no z or p-value.
+        `Cox` adds each `hazard_ratio`, and the `lower` and `upper` ends of its 95% interval.
         """
         return coefficient_table(self._fitted)
 
@@ -287,6 +288,7 @@ def fit(
         formula: such as "treated ~ age + C(region)". It is evaluated as code. "y ~ x | firm +
             year" absorbs fixed effects in `Linear`, `Poisson` or `Logit`. For `Linear`,
             "y ~ x | d ~ z", "y ~ x | firm | d ~ z" and "y ~ x + [d ~ z]" instrument d by z.
+            For `Cox` it is "time + event ~ x + strata(centre)".
         data: a pandas or polars frame. Rows with a missing value are dropped, with a warning.
         y: the treatment or outcome; for `Moments`, any pytree of columns.
         x: the covariates, without an intercept: a matrix, or a pytree such as {"price": ...,
@@ -366,7 +368,8 @@ def fit(
         in_parts=True,
         counts=counts,
         trials=trials,
-        is_placed=sees_groups(model),
+        is_placed=sees_groups(model) or has_hazards(model),
+        has_baselines=has_hazards(model),
     )
     design = as_panel(design, model)
     first = None if first_step is None else inside(first_step)

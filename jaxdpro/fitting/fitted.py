@@ -26,6 +26,7 @@ from jaxdpro.fitting.checks.functions import (
     parameter_labels,
 )
 from jaxdpro.fitting.checks.overidentification import overidentification
+from jaxdpro.fitting.checks.samples import check_sample
 from jaxdpro.fitting.checks.steps import check_steps, with_steps
 from jaxdpro.fitting.covariance import Covariance, covariance
 from jaxdpro.fitting.estimate import Data, estimate, working_sample
@@ -45,7 +46,7 @@ from jaxdpro.fitting.setup import Choices, Estimation, groups_of, own_part, set_
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.fitting.starts import rescued
 from jaxdpro.models.base import OfX
-from jaxdpro.models.binding import BoundModel, at_masses
+from jaxdpro.models.binding import BoundModel, at_masses, for_rows
 from jaxdpro.models.families.means import log_likelihood_of
 from jaxdpro.runtime.arrays import pad_repeat, padded_size
 from jaxdpro.runtime.compiling import float64_scope
@@ -390,6 +391,7 @@ def fit_design(
     refuse_too_few_rows(len(model.parameter_names), design.observations)
     require_memory_to_fit(model, design.n)
     data = prepare(design, padded_size(design.n))
+    model = for_rows(model, len(data.x))
     if first is not None:
         data = _with_first_step(model, data, design, first)
     if model.sees_groups:
@@ -407,6 +409,7 @@ def fit_design(
     sample = working.sample
     if model.sees_groups:
         check_groups(model, sample._replace(dependence=data.sampling.dependence))
+    check_sample(model, sample)
 
     def estimate_of(model: BoundModel) -> Optimum:
         return rescued(lambda how: estimate(model, data, how, working)[0], start, has_idle)

@@ -29,7 +29,7 @@ from jaxdpro.fitting.estimators.influence import (
     with_implicit_derivative,
     with_influence,
 )
-from jaxdpro.fitting.estimators.losses import CheckLoss, MaximumLikelihood
+from jaxdpro.fitting.estimators.losses import CheckLoss, MaximumLikelihood, SampleLoss
 from jaxdpro.fitting.estimators.steps import Smoothed, search_thresholds
 from jaxdpro.fitting.penalties import Penalty, penalized
 from jaxdpro.fitting.solver import (
@@ -65,7 +65,7 @@ class System(NamedTuple):
 
 def may_be_masked(model: BoundModel) -> bool:
     """Whether the model's own ρ may say with a zero that a row lacks an equation."""
-    has_several = model.equations > 1 and not model.levels
+    has_several = model.equations > 1 and not (model.levels or model.built_in)
     return model.scores_may_depend_on_y and (has_several or model.sees_groups)
 
 
@@ -153,7 +153,7 @@ def estimator_of(
     if model.transforms is not None:
         return MaximumLikelihood()
     if model.loss is not None:
-        return MeanLoss()
+        return SampleLoss() if model.sees_sample else MeanLoss()
     estimator: Estimator = ScoreEquations()
     if model.instruments is not None:
         basis = instrument_basis(problem, polynomials)
@@ -329,12 +329,13 @@ def _search(problem: Problem, start: Start) -> _Found:
         solution = _solution(problem, estimator, dataclasses.replace(start, further=None), pilot)
     found = _Found(solution, polynomials, strength, pilot)
     theta = solution.theta
-    if model.linear_indexes or start.is_given or not theta.size:
+    # In any other built-in family, the fitted values show a coefficient that runs off.
+    if (model.linear_indexes and not model.has_hazards) or start.is_given or not theta.size:
         return found
     objective = penalized(estimator.objective(problem), start.penalty, problem.unravel)
     runaway = runaway_parameters(problem, objective, origin, theta, estimator.onward)
     found = found._replace(runaway=runaway & ~model.held)
-    if start.penalty.active or model.steps:
+    if start.penalty.active or model.steps or model.linear_indexes:
         return found
     is_stuck = (theta == origin) | (model.loss is not None and model.curvature is None)
     return found._replace(idle=without_effect(problem, origin, theta) & is_stuck)

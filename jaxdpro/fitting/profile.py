@@ -131,7 +131,7 @@ def identifying_columns(fitted: Fitted, place: int) -> Bool[np.ndarray, "d equat
     """
     sample = fitted.sample
     ends = np.stack([np.min(sample.x, 0), np.max(sample.x, 0)])
-    if not sample.groups:
+    if not (sample.groups or fitted.model.sees_sample):
         step = max(fitted.design.n // _ROWS_PROBED, 1)
         sample = jax.tree.map(lambda leaf: leaf[::step], Sample(*sample[:3]))
     flat = flatten(fitted.estimate.theta)

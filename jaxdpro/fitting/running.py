@@ -88,7 +88,7 @@ def widening_of(model: BoundModel, sample: Sample, start: Start) -> Widening:
     """A fit's widening. Only a built-in family has one, and not with a user's function of θ."""
     rows = len(sample.x)
     expects_own_theta = start.penalty.function or start.optimizer or model.fixed
-    is_plain = model.built_in and not expects_own_theta and sample.generated is None
+    is_plain = model.built_in and not (expects_own_theta or sample.generated or model.sees_sample)
     if not is_plain or rows > _MOST_ROWS or is_traced(sample, start):
         return Widening(model, model)
     family = model.family
@@ -137,7 +137,8 @@ def solved(model: BoundModel, sample: Sample, start: Start) -> Optimum:
     if is_traced(sample, start):
         return optimum(model, sample, start)
     # A user's own model may have several optima, and its `init` chooses among them.
-    if len(sample.x) >= _PILOT_FROM and model.linear_indexes and start.kind == "initial":
+    has_pilot = model.linear_indexes and not model.sees_sample
+    if len(sample.x) >= _PILOT_FROM and has_pilot and start.kind == "initial":
         pilot = _pilot(model, sample, start.penalty)
         if pilot is not None:
             start = dataclasses.replace(start, theta=pilot, kind="near")

@@ -20,12 +20,12 @@ from jaxdpro.fitting.checks.functions import (
 from jaxdpro.fitting.concentration import with_offset_column
 from jaxdpro.fitting.penalties import PenaltyChoice, PenaltyRule, read_penalty
 from jaxdpro.fitting.starts import Start, Starts, read_starts
-from jaxdpro.models.base import Model, has_distribution, sees_groups
+from jaxdpro.models.base import Model, has_distribution, sees_groups, sees_sample
 from jaxdpro.models.binding import BoundModel, bind, holding, with_offset
 from jaxdpro.models.families.panels import Roles, family_for, reads_no_first_step
 from jaxdpro.models.groups import Buckets
 from jaxdpro.models.pytrees import FIRST_STEP, Layout, as_parameters, flatten, unflatten
-from jaxdpro.runtime.arrays import namespace_of
+from jaxdpro.runtime.arrays import namespace_of, padded_size
 from jaxdpro.runtime.compiling import float64_scope
 from jaxdpro.runtime.tracing import with_values
 
@@ -92,7 +92,7 @@ class Columns(NamedTuple):
         names: of x's columns.
         levels: of a treatment.
         layout: of an x that is a pytree.
-        lengths: those to which any groups are padded.
+        lengths: those to which any groups are padded, or a sample that is seen whole.
     """
 
     names: Sequence[str]
@@ -157,8 +157,8 @@ def _past_the_intercept(choices: Choices) -> Choices:
 def refuse_stray_groups(family: Model, groups: object) -> None:
     if groups is not None and not sees_groups(family):
         raise InputError(
-            f"`groups` is for a GroupMoments, and {family!r} sees one row at a time. For rows that "
-            "are correlated, use `clusters`."
+            f"`groups` is for a GroupMoments, and {family!r} has none. For rows that are "
+            "correlated, use `clusters`."
         )
 
 
@@ -230,6 +230,7 @@ def set_up_for(
     if has_distribution(family) and np.ptp(jax.tree.leaves(design.y)[0]) == 0:
         raise InputError(f"There is nothing to test: {design.outcome!r} has only one value.")
     lengths = groups_of(design)[0].lengths if sees_groups(family) else ()
+    lengths = (padded_size(design.n),) if sees_sample(family) else lengths
     columns = Columns(design.columns, roles, design.levels, design.encoder.layout, lengths)
     model, estimation = set_up(family, design.y, design.x, columns, choices or Choices())
     return model, dataclasses.replace(estimation, source=source)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdpro._errors import listed
+from jaxdpro._options import LEVEL
+from jaxdpro.fitting.covariance import critical_values
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.models.pytrees import flatten
 
@@ -62,6 +64,11 @@ def coefficient_table(fitted: Fitted) -> pd.DataFrame:
     columns = {"estimate": estimates, "std_error": errors, "z": z, "pvalue": 2 * tails}
     if np.isfinite(freedom).any():
         columns["df"] = freedom
+    if fitted.model.has_hazards:
+        margins = errors * critical_values(freedom, LEVEL)
+        ends = {"hazard_ratio": 0, "lower": -margins, "upper": margins}
+        with np.errstate(over="ignore"):
+            columns |= {name: np.exp(estimates + margin) for name, margin in ends.items()}
     return pd.DataFrame(columns, found.freedom.index)
 
 

@@ -158,7 +158,8 @@ def _selection_of(fitted: Fitted, options: Options) -> tuple[Selection, list[str
 def equations_of(fitted: Fitted, options: Options) -> FittedEquations:
     """The equations that are tested of a fit, whatever they are conditioned on."""
     oblique = bool(options_for(fitted, options).oblique)
-    return selected(fitted.data, fitted.estimate, _selection_of(fitted, options)[0], oblique)
+    selection, _ = _selection_of(fitted, options)
+    return selected(fitted.model, fitted.data, fitted.estimate, selection, oblique)
 
 
 def link_of(fitted: Fitted, equations: FittedEquations) -> np.ndarray:

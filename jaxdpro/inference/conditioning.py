@@ -181,7 +181,9 @@ def _part(whole: FittedEquations, own: ConditioningSet, rows: AnyArray) -> Fitte
     """A set's equations on its own rows."""
     at = np.array(own.equations)
     residuals, scores, instruments, influence = whole.of_model[:4]
+    profiling = whole.of_model.profiling
     of_model = whole.of_model._replace(
+        profiling=profiling and dataclasses.replace(profiling, picks=profiling.picks[at]),
         residuals=residuals[:, at],
         scores=scores[:, at],
         instruments=None if instruments is None else instruments[:, at],

@@ -17,7 +17,8 @@ from jaxdpro._options import Options
 from jaxdpro.core.bootstrap import Execution
 from jaxdpro.core.kernels.base import Kernel
 from jaxdpro.core.moments import FittedEquations, centred
-from jaxdpro.core.statistic import Statistics, run_usual_test
+from jaxdpro.core.profiling import Profiling
+from jaxdpro.core.statistic import PartialSums, Statistics, run_usual_test, strongest
 from jaxdpro.fitting.estimate import Data
 from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.inference.conditioning import ConditioningSet, may_be_endogenous, separated
@@ -60,6 +61,7 @@ class Tested:
         left_out: the variables that the kernel does not see.
         places: of its equations among all that are tested.
         names: of its variables, where a result needs them.
+        apart: whether the equations are so unlike that the test is of the `strongest`.
     """
 
     hypothesis: FittedEquations
@@ -68,6 +70,7 @@ class Tested:
     left_out: Bool[AnyArray, " d"]
     places: tuple[int, ...] = static()
     names: tuple[str, ...] = static(())
+    apart: bool = static(False)
 
     @property
     def copies(self) -> Float[AnyArray, " rows"]:
@@ -168,9 +171,17 @@ def link_points(
     return only_columns(centred(indexes, present, True).any(0), indexes)
 
 
-def selected(data: Data, found: Optimum, selection: Selection, oblique: bool) -> FittedEquations:
+def selected(
+    model: BoundModel, data: Data, found: Optimum, selection: Selection, oblique: bool
+) -> FittedEquations:
     """The equations that are tested, with their weights and their instruments."""
-    equations = selection.hypothesis(found.equations, data.sampling, data.y, found.probabilities)
+    of_model = found.equations
+    if model.sees_sample:
+        arguments = (data.closed_over, found.theta, *data.sample(model)[:2])
+        picks = np.eye(model.equations)
+        profiling = Profiling(arguments, data.sampling.row_weights, picks, model.residuals)
+        of_model = of_model._replace(profiling=profiling)
+    equations = selection.hypothesis(of_model, data.sampling, data.y, found.probabilities)
     if oblique:
         equations = made_oblique(equations, found.variances)
     return dataclasses.replace(equations, carries_error=data.carries_error)
@@ -190,7 +201,7 @@ def hypothesis(
     variables: Float[AnyArray, "rows d"] | None = None,
 ) -> Hypothesis:
     """What the question asks of an estimate. The `variables` are any that were chosen."""
-    whole = selected(data, found, question.selection, question.oblique)
+    whole = selected(model, data, found, question.selection, question.oblique)
     if question.on == "indexes":
         variables = tested_indexes(model, data, found, whole)
     elif question.on == "fitted" and (data.roles.offset or data.factors is not None):
@@ -219,7 +230,7 @@ def hypothesis(
 
         part = with_variances(part, found.variances, covariates)
         places = own.equations if len(sets) > 1 else tuple(range(len(whole.equation_weights)))
-        return Tested(part, values, holds_x, left_out, places)
+        return Tested(part, values, holds_x, left_out, places, apart=model.has_hazards)
 
     return Hypothesis(whole, list(map(tested, sets, parts, hold_x)))
 
@@ -236,5 +247,9 @@ def test(part: Tested, kernel: Kernel, execution: Execution, options: Options) -
     """One conditioning set's statistic and draws. Those of a whole hypothesis are `summed`."""
     points = part.kernel_points(options.standardize)
     equations = dataclasses.replace(part.hypothesis, conditioning=points)
-    found = run_usual_test(equations, [kernel], execution, options.n_boot, options.calibrate)
-    return unless_constant(found, points)
+    count = len(part.places)
+    sums = None
+    if part.apart:
+        sums = PartialSums(np.zeros(count, int), np.eye(count), np.zeros(count, bool))
+    found = run_usual_test(equations, [kernel], execution, options.n_boot, options.calibrate, sums)
+    return unless_constant(strongest(found) if part.apart else found, points)

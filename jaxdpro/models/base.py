@@ -72,11 +72,17 @@ class Model(abc.ABC):
     _where: Callable[[PyTree, PyTree], PyTree] | None = None
     _weighting: TwoStep = None
     _sees_groups = False  # whether `residuals` and `loss` take a group's rows, and `present`
+    _sees_sample = False  # whether they take all the rows, and their weights
+    _has_hazards = False  # whether θ are log hazard ratios, with a baseline for each stratum
     _offsets = 0  # how many of x's last columns enter an index with the coefficient 1
 
     def __repr__(self) -> str:
         """The model's name in results, less any empty parentheses."""
         return f"{type(self).__name__}()"
+
+    def _arranged(self, y: PyTree, present: Any) -> PyTree:
+        """All rows' outcomes as its functions take them, after any work that θ does not change."""
+        return y
 
     # Its equations
 
@@ -308,6 +314,14 @@ def has_distribution(model: Model) -> bool:
 
 def sees_groups(model: Model) -> bool:
     return model._sees_groups
+
+
+def sees_sample(model: Model) -> bool:
+    return model._sees_sample
+
+
+def has_hazards(model: Model) -> bool:
+    return model._has_hazards
 
 
 def projection_of(model: Model) -> ProjectionName:

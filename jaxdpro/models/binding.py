@@ -23,10 +23,12 @@ from jaxdpro.models.base import (
     TwoStep,
     families_for,
     has_distribution,
+    has_hazards,
     holds_users_code,
     is_built_in,
     name_of,
     projection_of,
+    sees_sample,
 )
 from jaxdpro.models.distributions.components import Transforms
 from jaxdpro.models.distributions.equations import (
@@ -43,7 +45,7 @@ from jaxdpro.models.pytrees import (
 )
 from jaxdpro.runtime.arrays import AnyArray
 from jaxdpro.runtime.compiling import float64_scope
-from jaxdpro.runtime.tracing import Traced, Untraced, with_values
+from jaxdpro.runtime.tracing import HAS_CHANGED, Traced, Untraced, with_values
 
 _FUNCTIONS = (
     "residuals",
@@ -147,9 +149,22 @@ class BoundModel:
         return "lengths" in self.row
 
     @property
+    def sees_sample(self) -> bool:
+        """Whether they are `OfSample`."""
+        return "rows" in self.row
+
+    @property
     def is_given_instruments(self) -> bool:
         """Whether its own instruments are all that it says is exogenous, for want of `given`."""
         return self.given is None and callable(self.instruments)
+
+    @property
+    def has_hazards(self) -> bool:
+        return has_hazards(self.family)
+
+    def arranged(self, y: PyTree, present: AnyArray) -> PyTree:
+        """The outcomes of all rows, as the functions take them."""
+        return self.family._arranged(y, present)
 
     def marks(self, *places: tuple[int, ...]) -> Bool[np.ndarray, " p"]:
         """Which of the flat θ are at any of these places."""
@@ -217,6 +232,18 @@ def with_functions(model: BoundModel, functions: dict[str, Any]) -> BoundModel:
     return dataclasses.replace(model, **functions)
 
 
+def for_rows(model: BoundModel, rows: int) -> BoundModel:
+    """The model for a sample of this size, to which a user's functions of it are particular."""
+    if model.built_in or model.row.get("rows", rows) == rows:
+        return model
+    again = functions_of(model.family, model.row, model.levels, model.layout)
+    if any(again[name].digest != getattr(model, name).digest for name in ("residuals", "loss")):
+        raise InputError(HAS_CHANGED)
+    row = model.row | {"rows": rows}
+    functions = functions_of(model.family, row, model.levels, model.layout)
+    return with_functions(dataclasses.replace(model, row=row), functions)
+
+
 def _one_each(what: str, values: Sized, count: int) -> Any:
     if len(values) != count:
         raise InputError(f"`{what}` must return {count} values, not {len(values)}.")
@@ -257,7 +284,8 @@ def bind(
 ) -> BoundModel:
     """Bind the model to data with outcomes like `y`, these columns, and these levels if any.
 
-    `lengths` are those to which its groups are padded, and `first_step` is a first step's θ.
+    `lengths` are those to which its groups are padded, or the one to which its whole sample is.
+    `first_step` is a first step's θ.
     """
     if model.outcome != "any" and not (isinstance(y, np.ndarray) and y.ndim == 1):
         raise InputError(f"{model!r} takes one outcome column. For several, use Moments.")
@@ -277,7 +305,10 @@ def bind(
             )
         init = {**init, FIRST_STEP: first_step}
     size = flatten(init).size
-    row = row_like(init, y, len(columns)) | ({"lengths": lengths} if lengths else {})
+    few = jax.tree.map(lambda leaf: leaf[:2], y)
+    row = row_like(init, model._arranged(few, np.ones(2)), len(columns))
+    if lengths:
+        row |= {"rows": lengths[0]} if sees_sample(model) else {"lengths": lengths}
     functions = functions_of(model, row, len(levels), layout)
     if has_distribution(model):
         equations = distribution_equation_names(model)

@@ -32,6 +32,7 @@ from jaxdpro.models.distributions.equations import (
 )
 from jaxdpro.models.groups import OfGroups
 from jaxdpro.models.pytrees import FIRST_STEP, Layout, as_numbers, flatten
+from jaxdpro.models.samples import OfSample
 from jaxdpro.models.systems import Named, as_equations, as_presence, as_variables, names_in
 from jaxdpro.runtime.tracing import Traced
 
@@ -94,7 +95,11 @@ class BuiltInMethod:
 
 
 _OF_A_ROW = ("one observation", "see a single row (which has no intercept column)")
-_OF_A_GROUP = ("one group", "take (theta, y, x, present) for a group of any length")
+# The functions of several rows, by their last argument.
+_OF_ROWS = {
+    "present": ("one group", "take (theta, y, x, present) for a group of any length"),
+    "weights": ("the padded sample", "take (theta, y, x, weights) for any number of rows"),
+}
 _NEEDS_A_FIRST_STEP = " It reads a first step's estimate, so pass `first_step`."
 _DIFFERENTIATED = ("predict", "probabilities", "residuals", "loss", "curvature")
 _NO_DERIVATIVE = (
@@ -102,6 +107,11 @@ _NO_DERIVATIVE = (
     "back to Python, or has both a `while_loop` and a `custom_vjp`. Write a loop with "
     "`jax.lax.scan`, a root with `jax.lax.custom_root`, or give the step a derivative with "
     "`jax.custom_jvp`."
+)
+_NOT_BOTH_MODES = (
+    "The function `{}` sees the whole sample, so JAX must differentiate it in both forward and "
+    "reverse mode, which a `while_loop` or a `custom_vjp` prevents. Write a loop with "
+    "`jax.lax.scan`, or a root with `jax.lax.custom_root`."
 )
 
 
@@ -113,7 +123,6 @@ class _Tracer:
         self._row = row
         self._layout = None if model.linear_indexes else layout
         self.functions: dict[str, tuple[Traced, str]] = {}
-        self.sees_groups = "lengths" in row
 
     def __call__(
         self, method: str, takes: str, tidy: Tidy, function: Callable[..., Any] | None = None
@@ -128,17 +137,32 @@ class _Tracer:
         self, method: str, tidy: Callable[..., Any], function: Callable[..., Any]
     ) -> OfGroups | None:
         """The same for a group of each length. `tidy` also takes the number of `rows`."""
-        programs = []
-        for length in self._row["lengths"]:
-            row = {"y": self._row["y"], "x": self._row["x"], "present": np.array(True)}
-            group = jax.tree.map(lambda leaf, rows=length: np.stack([leaf] * rows), row)
-            group["theta"] = self._row["theta"]
-            of_length = functools.partial(tidy, rows=length)
-            programs.append(self._on(group, method, "theta y x present", of_length, function))
-        if programs[-1] is None:
+        lengths = self._row["lengths"]
+        programs = [self._of_rows(method, tidy, function, rows, present=True) for rows in lengths]
+        return None if programs[-1] is None else OfGroups(lengths, tuple(programs))
+
+    def of_sample(
+        self, method: str, tidy: Callable[..., Any], function: Callable[..., Any]
+    ) -> OfSample | None:
+        program = self._of_rows(method, tidy, function, self._row["rows"], weights=1.0)
+        if program is None:
             return None
-        self.functions.setdefault(self.name(method), (programs[-1], "theta y x present"))
-        return OfGroups(self._row["lengths"], tuple(programs))
+        if isinstance(program, Traced) and (not program.make_differentiable() or program.only_mode):
+            raise InputError(_NOT_BOTH_MODES.format(self.name(method)))
+        return OfSample(program, program.shapes)
+
+    def _of_rows(
+        self, method: str, tidy: Callable[..., Any], function: Any, rows: int, **last: Any
+    ) -> Any:
+        """The method traced for so many rows, each of which also has the `last` argument."""
+        row = {"y": self._row["y"], "x": self._row["x"], **last}
+        given = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (rows, *np.shape(leaf))), row)
+        given["theta"] = self._row["theta"]
+        takes = " ".join(["theta", *row])
+        program = self._on(given, method, takes, functools.partial(tidy, rows=rows), function)
+        if isinstance(program, Traced):
+            self.functions[self.name(method)] = (program, takes)
+        return program
 
     def _on(
         self,
@@ -158,7 +182,7 @@ class _Tracer:
         except Exception as error:
             cause = (str(error).strip().splitlines() or [""])[0]
             x = given["x"] if self._layout is None else self._layout.unflatten(given["x"])
-            what, sees = _OF_A_GROUP if "present" in given else _OF_A_ROW
+            what, sees = _OF_ROWS.get(takes.split()[-1], _OF_A_ROW)
             hint = _NEEDS_A_FIRST_STEP if error.args == (FIRST_STEP,) else ""
             raise InputError(
                 f"The function `{name}` failed on {what} with x of shape "
@@ -230,6 +254,16 @@ def _group_loss(result: Any, name: str, rows: int) -> Array:
     return losses
 
 
+def _sample_loss(result: Any, name: str, rows: int) -> Array:
+    loss = jnp.asarray(result, float)
+    if loss.shape:
+        raise InputError(
+            f"The function `{name}` must return one number for the sample, not shape {loss.shape}. "
+            "For a loss of each row, return weights @ losses."
+        )
+    return loss
+
+
 class _System:
     """A model's own ρ as an array, which is 0 for an equation that the row lacks."""
 
@@ -294,12 +328,15 @@ def _traced_functions(
         )
 
     def of_rows(method: str, tidy: Callable[..., Any], function: Callable[..., Any]) -> Any:
-        if trace.sees_groups:
+        if "lengths" in row:
             return trace.of_groups(method, tidy, function)
+        if "rows" in row:
+            return trace.of_sample(method, tidy, function)
         return trace(method, "theta y x", tidy, function)
 
     system = _System(model)
-    loss = of_rows("loss", _group_loss if trace.sees_groups else _one_number, model.loss)
+    of_several = _group_loss if "lengths" in row else _sample_loss
+    loss = of_rows("loss", of_several if {"lengths", "rows"} & {*row} else _one_number, model.loss)
     transforms = floored = None
     if has_distribution(model):
         logs = functools.partial(floored_log_density, model)
@@ -315,7 +352,10 @@ def _traced_functions(
         if (residuals := of_rows("residuals", _as_it_is, system)) is None:
             raise InputError(f"The function `{trace.name('residuals')}` returns None.")
         equations = residuals.shapes.size
-    curvature = trace("curvature", "theta y x", as_numbers, floored)
+    if "rows" in row and is_built_in(model):
+        curvature = of_rows("curvature", _as_it_is, model.curvature)
+    else:
+        curvature = trace("curvature", "theta y x", as_numbers, floored)
     if loss is None and not (own_residuals and has_parameters):
         loss = of_rows("loss", _half_the_squares, system)
         curvature = residuals

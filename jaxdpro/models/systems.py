@@ -37,7 +37,7 @@ def _by_row(part: Any, name: str, rows: int) -> Float[Array, "rows equations"]:
     values = jnp.stack(part, -1) if isinstance(part, tuple | list) else jnp.asarray(part)
     if values.ndim not in (1, 2) or len(values) != rows:
         raise InputError(
-            f"The function `{name}` must return a number or a vector for each of a group's {rows} "
+            f"The function `{name}` must return a number or a vector for each of the {rows} "
             f"rows, with the rows on the first axis, not shape {values.shape}. Give 0 to a row "
             "that has no residual."
         )

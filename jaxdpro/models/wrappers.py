@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -233,6 +234,67 @@ class GroupMoments(Moments):
             given=given,
             weighting=weighting,
         )
+
+
+def _no_loss(theta: PyTree, y: PyTree, x: PyTree, weights: Array) -> float:
+    return 0.0
+
+
+class SampleMoments(Moments):
+    """Any estimator that can be written with weights: its functions see the whole sample.
+
+    So they may estimate what θ does not hold, such as a baseline hazard or a smooth curve. With s
+    the rows' weights and θ̂(s) the minimum of the loss, a bootstrap draw is
+
+        d/dε [ s ∘ rho(θ̂(s), y, x, s) ]    at s = 1 + εV
+
+    and the standard errors come from the same derivative of θ̂(s).
+
+    Args:
+        rho: `rho(theta, y, x, weights)`. `y` and `x` have the rows on their first axis. It returns
+            a residual for each row, a matrix with a column for each equation, or a dict of
+            residuals. Every sum over rows must carry the `weights`, smoothly, or the function is
+            refused. They have mean 1 over the rows in use, and are 0 on further rows of padding.
+        init: starting values for `theta`; any pytree, even an empty one.
+        loss: has the same arguments, and returns the one number that θ minimises, such as the
+            weighted sum of the rows' losses. A model with no parameter needs none.
+        index: `index(theta, x)` for one row, for `link_test`.
+
+    References:
+        The infinitesimal jackknife: Efron (1982), <https://doi.org/10.1137/1.9781611970319>.
+
+        Cox's model: Lin, Wei and Ying (1993), <https://doi.org/10.1093/biomet/80.3.557>.
+
+    Example:
+        >>> def rho(theta, y, x, weights):  # linear in smoking, and smooth in age
+        ...     near = jnp.exp(-((x[:, 1, None] - x[:, 1]) ** 2) / 8)
+        ...     rest = y - theta * x[:, 0]
+        ...     return rest - near @ (weights * rest) / (near @ weights)
+        >>> def loss(theta, y, x, weights):
+        ...     return weights @ rho(theta, y, x, weights) ** 2
+        >>> model = jd.SampleMoments(rho, 0.0, loss)
+        >>> fit = jd.fit(model, "bweight ~ smoker + mage", births.head(250))
+        >>> print(fit.theta.round(), jd.spec_test(fit).pvalue)
+        -417.0 0.481
+    """
+
+    _sees_sample = True
+
+    def __init__(
+        self,
+        rho: Callable[[PyTree, PyTree, PyTree, Array], Any],
+        init: PyTree,
+        loss: Callable[[PyTree, PyTree, PyTree, Array], Any] | None = None,
+        *,
+        index: OfX | None = None,
+    ) -> None:
+        given = _no_loss if loss is None else loss
+        super().__init__(cast(OfRow, rho), init, loss=cast(OfRow, given), index=index)
+        if loss is None and jax.tree.leaves(self._init):
+            raise InputError(
+                "SampleMoments needs the `loss` that theta minimises. For estimating equations, "
+                "return the squared length of their weighted sum."
+            )
 
 
 _NO_CDF = (

@@ -28,6 +28,7 @@ from jaxdpro.models.binding import BoundModel, with_functions
 from jaxdpro.models.groups import Buckets
 from jaxdpro.models.methods import functions_of
 from jaxdpro.models.pytrees import Layout, as_parameters
+from jaxdpro.models.samples import OfSample
 from jaxdpro.pure.arrays import (
     Arrays,
     Coding,
@@ -188,7 +189,10 @@ def _fitted(skeleton: Skeleton, step: FitStep, arrays: Arrays, first: Earlier | 
     status = first_failure(~is_good * Status.BAD_DATA.value, done.found.status)
     done = dataclasses.replace(done, found=done.found._replace(status=status))
     theta, errors, freedom = done.shown
-    inner = (done.data, done.finite, done.as_first_step, skeleton)
+    data = done.data
+    if isinstance(model.residuals, OfSample):
+        data = dataclasses.replace(data, closed_over=model.residuals.tracers)
+    inner = (data, done.finite, done.as_first_step, skeleton)
     return Estimate(theta, errors, status == 0, status, *inner, freedom)
 
 

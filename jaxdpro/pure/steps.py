@@ -15,6 +15,7 @@ from jaxdpro._errors import InputError, Status, warn
 from jaxdpro.core.moments import ModelEquations
 from jaxdpro.core.spatial import refuse_stray_reach
 from jaxdpro.fitting.checks.functions import check_groups
+from jaxdpro.fitting.checks.samples import check_sample
 from jaxdpro.fitting.checks.steps import check_steps, with_steps
 from jaxdpro.fitting.covariance import Covariance, covariance
 from jaxdpro.fitting.estimate import Data, estimate
@@ -33,7 +34,7 @@ from jaxdpro.fitting.setup import (
 )
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.fitting.starts import Start, nudged
-from jaxdpro.models.base import Model, has_levels, sees_groups
+from jaxdpro.models.base import Model, has_levels, sees_groups, sees_sample
 from jaxdpro.models.binding import BoundModel, at_masses
 from jaxdpro.models.families.panels import Roles, exact_limits, is_conditional, reads_no_first_step
 from jaxdpro.models.pytrees import Layout, flatten, unflatten
@@ -180,12 +181,14 @@ def step_for(
     data = data_of(probe, arrangement)
     x = np.asarray(data.x)
     lengths = () if arrangement.buckets is None else arrangement.buckets.lengths
+    lengths = (len(x),) if sees_sample(family) else lengths
     levels = levels if has_levels(family) else ()
     columns = Columns(column_names(x.shape[1]), data.roles, levels, layout, lengths)
     model, estimation = set_up(family, data.y, x, columns, choices)
     sample = data.sample(model)
     if model.sees_groups:
         check_groups(model, sample._replace(dependence=data.sampling.dependence))
+    check_sample(model, sample)
     model = with_steps(model, model.init, sample, at_start=False)
     warn(check_steps(model, model.init, sample, model.parameter_names))
     per_row = estimation.penalty.per_row

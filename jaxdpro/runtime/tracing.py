@@ -283,8 +283,17 @@ class Traced:
         # Forward mode through a `custom_vjp` leaves a step that fails only when it is compiled.
         return not any(step.primitive.name == "custom_lin" for step in steps_of(program))
 
+    @property
+    def tracers(self) -> list[Any]:
+        """Its constants, with None for each that has a value."""
+        return [constant if is_traced(constant) else None for constant in self._program.consts]
+
     def __call__(self, *args: PyTree) -> Any:
-        return self._run([c if is_traced(c) else None for c in self._program.consts], *args)
+        return self.closing_over(None, *args)
+
+    def closing_over(self, tracers: list[Any] | None, *args: PyTree) -> Any:
+        """Its value, with any `tracers` of the same function in the place of its own constants."""
+        return self._run(self.tracers if tracers is None else tracers, *args)
 
     def _evaluate(self, tracers: list[Any], *args: PyTree) -> Any:
         """Any tracers that it closes over are arguments, so that a custom derivative sees them."""
@@ -319,6 +328,13 @@ class Traced:
         return traced_again, (self._function, self._args, self.digest, self._random)
 
 
+HAS_CHANGED = (
+    "Your function does not compute here what it computed when it was first used. It reads a "
+    "variable that has changed or is missing, or JAX or Python is of another version. Give it its "
+    "values as arguments, with functools.partial, and start again."
+)
+
+
 @dataclasses.dataclass(frozen=True)
 class Untraced:
     """Stands for a function that was stored, and has not been seen to compute what it did."""
@@ -326,11 +342,7 @@ class Untraced:
     digest: str | None
 
     def __call__(self, *args: PyTree) -> Any:
-        raise InputError(
-            "Your function does not compute here what it computed when it was first used. It reads "
-            "a variable that has changed or is missing, or JAX or Python is of another version. "
-            "Give it its values as arguments, with functools.partial, and start again."
-        )
+        raise InputError(HAS_CHANGED)
 
 
 def traced_again(

@@ -187,6 +187,9 @@ def counts_and_trials_of(source: Any) -> tuple[np.ndarray | None, np.ndarray | N
 
 def dependence_in(results: Any) -> dict[str, Any]:
     """How its covariance lets errors depend on each other, as arguments of `fit`."""
+    source = results.model
+    if type(source).__name__ == "PHReg":
+        return {"clusters": attribute_of(source, "groups")}
     kind = str(getattr(results, "cov_type", "nonrobust")).lower()
     if kind in _OF_INDEPENDENT_ROWS:
         return {}

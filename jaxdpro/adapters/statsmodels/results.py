@@ -38,6 +38,7 @@ from jaxdpro.adapters.statsmodels.data import (
     weights_of,
     with_their_formula,
 )
+from jaxdpro.adapters.survival import times_in_statsmodels
 from jaxdpro.data.counts import counted_design
 from jaxdpro.data.outcomes import control_among
 from jaxdpro.fitting.fit import Fit
@@ -50,6 +51,7 @@ from jaxdpro.models.families.distributions import (
     zero_inflated_log_probability,
 )
 from jaxdpro.models.families.means import Quantile
+from jaxdpro.models.families.survival import Cox
 from jaxdpro.models.families.treatments import OrderedLogit, OrderedProbit
 from jaxdpro.models.pytrees import INTERCEPT
 
@@ -200,7 +202,7 @@ _VARIANCE_AND_LINK = {
     "WLS": (GAUSSIAN, "identity"),
     "Poisson": (POISSON, "log"),
 }
-_SUPPORTED = (*_VARIANCE_AND_LINK, "GLM", "OrderedModel", "QuantReg", *KINDS)
+_SUPPORTED = (*_VARIANCE_AND_LINK, "GLM", "OrderedModel", "QuantReg", "PHReg", *KINDS)
 
 
 def _of_glm(source: Any) -> tuple[Variance, str]:
@@ -250,6 +252,8 @@ def _model(
     theta = params[places]
     if kind == "OrderedModel":
         return *_ordered(source, params), None
+    if kind == "PHReg":
+        return Cox(ties=source.ties), theta, None
     if kind == "QuantReg":
         if index.intercept:
             return Quantile(results.q), theta, None
@@ -285,7 +289,7 @@ def _penalty(results: Any, kind: str, places: list[int]) -> PenaltyRule:
 def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     """A `Fit` at the estimates of a statsmodels result, with no refit.
 
-    It takes Logit, Probit, MNLogit, OrderedModel, GLM, OLS, WLS, Poisson and QuantReg; and
+    It takes Logit, Probit, MNLogit, OrderedModel, GLM, OLS, WLS, Poisson, QuantReg and PHReg; and
     NegativeBinomial, NegativeBinomialP and ZeroInflatedPoisson, whose whole distribution is then
     tested. Offsets, constraints and row labels carry over, and WLS and variance weights become
     sampling weights. Frequency weights become `counts`, and successes with failures `trials`. After
@@ -335,7 +339,8 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     else:
         model, theta, index = _model(results, places, layout)
 
-    y, labels = outcome_of(source)
+    is_cox = kind == "PHReg"
+    y, labels = (times_in_statsmodels(source), None) if is_cox else outcome_of(source)
     given = columns_on(rows, clusters, "clusters")
     counts, trials = counts_and_trials_of(source)
     design = counted_design(
@@ -363,7 +368,10 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     design = with_their_formula(dataclasses.replace(design, encoder=encoder), source.data, rows)
     lost = len(rows.index) - len(rows.kept)
     note = f"statsmodels dropped {lost:,} of {len(rows.index):,} rows with missing values."
-    fitted = source.predict(np.asarray(results.params, float))
+    params = np.asarray(results.params, float)
+    fitted = (
+        source.predict(params, pred_type="hr", pred_only=True) if is_cox else source.predict(params)
+    )
     penalty = _penalty(results, kind, places)
     notes = [note] if lost else []
     found = Source(f"statsmodels {kind}", model, theta, index, fitted, rows, penalty, notes)

@@ -1,6 +1,8 @@
 """The parts of a formula that formulaic never sees: absorbed factors, and a first stage.
 
 y ~ x | firm + industry^year        y ~ x | firm | d ~ z        y ~ x + [d ~ z]
+
+A term strata(centre), as R's survival package writes it, is such a factor too.
 """
 
 import re
@@ -45,6 +47,16 @@ def _split(text: str, symbols: str) -> list[str]:
     return [text[start + 1 : end].strip() for start, end in ends]
 
 
+def _without(main: str, term: re.Match[str], example: str) -> str:
+    """The main part without a term, which must stand alone."""
+    before = main[: term.start()].rstrip()
+    after = main[term.end() :].strip()
+    if not before.endswith(("+", "~")) or after[:1] not in ("", "+", "-"):
+        text = main[term.start() : term.end()]
+        raise InputError(f"{text} must be added to the formula, as in {example!r}.")
+    return f"{before[:-1].rstrip() if before.endswith('+') else f'{before} 1'} {after}".strip()
+
+
 def _without_brackets(main: str) -> tuple[str, list[str]]:
     """The main part without any [d ~ z], and what those brackets held."""
     stages = []
@@ -52,18 +64,26 @@ def _without_brackets(main: str) -> tuple[str, list[str]]:
         inside = main[found.start() + 1 : found.end() - 1]
         if len(_split(inside, "~")) == 1:
             continue
-        before = main[: found.start()].rstrip()
-        after = main[found.end() :].strip()
-        if not before.endswith(("+", "~")) or after[:1] not in ("", "+", "-"):
-            raise InputError(f"[{inside}] must be added to the formula, as in 'y ~ x + [d ~ z]'.")
         stages.append(inside)
-        main = f"{before[:-1].rstrip() if before.endswith('+') else f'{before} 1'} {after}".strip()
+        main = _without(main, found, "y ~ x + [d ~ z]")
     return main, stages
+
+
+def _without_strata(main: str) -> tuple[str, list[str]]:
+    """The main part without any strata(a, b), and the factors that those name."""
+    factors: list[str] = []
+    for found in reversed(list(re.finditer(r"(?<![\w.])strata\( *\)", _outline(main)))):
+        term = main[found.start() : found.end()]
+        factors[:0] = _split(term.removeprefix("strata(")[:-1], ",")
+        main = _without(main, found, "time + event ~ x + strata(centre)")
+    return main, factors
 
 
 def parts_of(text: str) -> Parts:
     main, *others = _split(text, "|")
     main, stages = _without_brackets(main)
+    main, strata = _without_strata(main)
+    others += [" + ".join(strata)] if strata else []
     if not (others or stages):
         return Parts(text)
     stages += [part for part in others if len(_split(part, "~")) > 1]

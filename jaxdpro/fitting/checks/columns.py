@@ -92,6 +92,8 @@ def column_notes(design: Design, aliased: np.ndarray, zeroed: bool) -> Iterator[
     collinear = "Columns collinear with earlier ones"
     if design.absorption is not None:
         collinear = "Columns that the fixed effects absorb, alone or with earlier ones"
+    elif isinstance(design.y, dict) and "stratum" in design.y:
+        collinear = "Columns that the strata absorb, alone or with earlier ones"
     for which, what in (
         (constant, "Constant columns"),
         (aliased & ~constant, collinear),

@@ -46,12 +46,12 @@ def refuse_reads_past_the_end(model: BoundModel, y: PyTree, x: np.ndarray) -> No
     for name, (function, takes) in indexing.items():
         shared = (theta,) if "theta" in takes else ()
         rows: PyTree = (sample.y, sample.x) if "y" in takes else (sample.x,)
-        if "present" in takes:  # any rows serve for one group
-            length = model.row["lengths"][-1]
+        if "present" in takes or "weights" in takes:  # any rows serve for one group
+            length = model.row.get("rows") or model.row["lengths"][-1]
             group = jax.tree.map(
                 lambda leaf, size=length: pad_repeat(leaf[:size], size)[None], rows
             )
-            rows = (*group, np.ones((1, length), bool))
+            rows = (*group, np.ones((1, length), float if model.sees_sample else bool))
         plain, marked = (np.asarray(_marked(function, shared, rows, m)) for m in (0.0, 1.0))
         if not np.array_equal(plain, marked, equal_nan=True):
             columns = sample.x.shape[1]
@@ -126,8 +126,8 @@ def _refuse_reading_other_outcomes(
         raise InputError(
             f"The function `{name}` reads other rows' outcomes, as a Cox baseline or a mean taken "
             "out does. The bootstrap would miss the error in that estimate, and the p-value would "
-            "be wrong. In one series a row may read earlier rows and a few leads. Make what is "
-            "estimated a parameter, or pass `groups` if it is each unit's own."
+            "be wrong. In one series a row may read earlier rows and a few leads. Write the model "
+            "as SampleMoments, or pass `groups` if the estimate is each unit's own."
         )
 
 

@@ -200,7 +200,7 @@ def check_steps(
         ]
     if model.linear_indexes or model.transforms or model.steps or model.held.all():
         return []
-    rows = sample.head(_ROWS)
+    rows = sample if model.sees_sample else sample.head(_ROWS)
     jumps = np.asarray(_probe(model, theta, rows, 1.0)[0]) & ~model.held
     if not jumps.any():
         return []

@@ -17,6 +17,7 @@ from jaxdpro.core.moments import CLIP, ModelEquations, centred
 from jaxdpro.fitting.solver import Objective, Sample, Solution, WeightedRows, solve, triangular
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.groups import OfGroups, by_group
+from jaxdpro.models.samples import OfSample
 from jaxdpro.models.steps import Jumps, jumps_in
 from jaxdpro.runtime.arrays import TINY, AnyArray, ratio, with_intercept
 from jaxdpro.runtime.derivatives import root
@@ -107,6 +108,8 @@ class Problem(WeightedRows):
         y, x = self.sample[:2]
         if isinstance(function, OfGroups):
             return by_group(function, self.unravel(theta), y, x, self.sample.groups or ())
+        if isinstance(function, OfSample):
+            return function.by_row(self.unravel(theta), y, x, self.n * self.shares)
         return jax.vmap(function, (None, 0, 0))(self.unravel(theta), y, x)
 
     def of_x(self, function: Callable[..., Any] | None, theta: Array) -> Any:
@@ -211,7 +214,7 @@ class Problem(WeightedRows):
 
     @property
     def is_long(self) -> bool:
-        return len(self.shares) > _LONG and not self.model.sees_groups
+        return len(self.shares) > _LONG and not (self.model.sees_groups or self.model.sees_sample)
 
     def in_blocks(self, function: Callable[["Problem"], Array]) -> Array:
         """The function of each block of rows, stacked. A sample that is not long is one block."""

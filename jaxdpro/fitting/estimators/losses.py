@@ -1,4 +1,4 @@
-"""Two losses that need more than their mean: a distribution's likelihood, and a quantile's."""
+"""Losses that need more than their mean: a distribution's, a whole sample's, and a quantile's."""
 
 import dataclasses
 import functools
@@ -12,8 +12,16 @@ from jaxtyping import Array
 from jaxdpro._errors import Status
 from jaxdpro.core.moments import ModelEquations
 from jaxdpro.fitting.estimators.base import Estimator, Evaluation, Linearization, MeanLoss, Problem
-from jaxdpro.fitting.solver import Objective, Solution, solve, solve_above, solve_with_newton_finish
+from jaxdpro.fitting.solver import (
+    Objective,
+    Solution,
+    solve,
+    solve_above,
+    solve_with_newton_finish,
+    triangular,
+)
 from jaxdpro.models.distributions.components import Transforms
+from jaxdpro.models.samples import OfSample
 from jaxdpro.runtime import linalg
 from jaxdpro.runtime.arrays import ratio
 
@@ -103,6 +111,40 @@ class MaximumLikelihood(MeanLoss):
     def has_hessian(self, eigenvalues: Array, rank: Array) -> Array:
         """A density with a kink, as Laplace's has, lacks a part of it."""
         return (jnp.abs(eigenvalues) > _KINKED).sum() >= rank
+
+
+class SampleLoss(MeanLoss):
+    """The minimum of one number for the whole sample, which is a function of the rows' weights."""
+
+    def objective(self, problem: Problem) -> Objective:
+        """A user's loss may have any units. The rows' gradients and its Hessian give its scale."""
+        loss = problem.model.loss
+        assert isinstance(loss, OfSample)
+
+        def value(theta: Array, tuning: None, shares: Array) -> Array:
+            parameters = problem.unravel(theta)
+            return loss(None, parameters, *problem.sample[:2], problem.n * shares) / problem.n
+
+        if problem.model.curvature is not None:
+            return super().objective(problem)._replace(value=value)
+
+        @jax.jit  # so that it is traced once
+        def curvatures(theta: Array) -> tuple[Array, Array]:
+            def slopes(at: Array) -> tuple[Array, Array]:
+                return jax.grad(value, (0, 2))(at, None, problem.shares)
+
+            hessian, by_row = jax.jacfwd(slopes)(theta)
+            gradients = triangular(problem.stacked(by_row[:, None]))
+            sizes = ratio((gradients**2).sum(0), jnp.abs(jnp.diag(hessian)))
+            scale = jnp.nan_to_num(jnp.nanmedian(jnp.where(sizes > 0, sizes, jnp.nan)), nan=1)
+            return jnp.vstack([gradients / scale**0.5, _absolute_root(hessian)]) / 2**0.5, scale
+
+        return Objective(
+            lambda theta, number: None,
+            value,
+            lambda theta, tuning: curvatures(theta)[0],
+            lambda theta, tuning: curvatures(theta)[1],
+        )
 
 
 _SMOOTHING_ROUNDS = 9

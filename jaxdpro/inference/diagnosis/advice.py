@@ -183,6 +183,20 @@ def _on_mean(term: Term, values: np.ndarray, names: list[str], ordered: bool, se
     return f"Try a more flexible form of {term.name}, such as its square or a spline."
 
 
+def _on_hazards(found: list[Term], values: np.ndarray, names: list[str]) -> str:
+    term = next((term for term in found if not term.is_general), None)
+    if term is None:
+        return _on_mean(found[0], values, names, False, False)
+    if not term.part:
+        where = "" if term.pattern else f" along {term.name}"
+        return f"The form is wrong{where}. {_on_mean(term, values, names, False, False)}"
+    name = names[term.columns[0]]
+    return (
+        f"The hazards are not proportional: the effect of {name} changes over time. Stratify on "
+        "it, or split the follow-up and let its effect differ between the parts."
+    )
+
+
 def _on_instruments(fitted: Fitted, term: Term, names: list[str]) -> str | None:
     """An instrument's own term would give up its exclusion, so it is never advised."""
     encoder = fitted.design.encoder
@@ -215,6 +229,8 @@ def advice_on(
     specific = next((term.name for term in found if not term.is_general), None)
     if own := fitted.own_advice(specific):
         return own
+    if fitted.model.has_hazards:
+        return _on_hazards(found, values, names)
     if totals is None:
         slopes = [term for term in found if term.joint and term.columns]
         patterns = [term for term in found if term.pattern]

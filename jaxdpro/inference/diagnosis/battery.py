@@ -17,6 +17,7 @@ from jaxdpro.fitting.estimate import Data
 from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.fitting.variance import events_in, some_rows
 from jaxdpro.inference.asking import read_kernel
+from jaxdpro.inference.diagnosis.hazards import with_hazards
 from jaxdpro.inference.diagnosis.higher_order import (
     FEWEST_EVENTS,
     RIPPLE_COLUMNS,
@@ -66,6 +67,7 @@ class Outline:
         alike: whether the equations have the same units.
         whole: whether they are a distribution's.
         families: the names of those that run.
+        hazards: whether they are a Cox model's.
     """
 
     names: tuple[str, ...]
@@ -77,6 +79,12 @@ class Outline:
     whole: bool
     calibrate: bool
     families: tuple[str, ...]
+    hazards: bool
+
+    @property
+    def is_led(self) -> bool:
+        """Whether the usual terms look at the first equation, and the others have their own."""
+        return self.whole or self.hazards
 
     @property
     def weighs(self) -> bool:
@@ -106,7 +114,8 @@ def outline_of(
             f"{len(names):,}. Choose some with `condition_on`."
         )
     whole = model.transforms is not None
-    jointly = len(equations) > 1 and options.projection != "equation" and not whole
+    jointly = len(equations) > 1 and options.projection != "equation"
+    jointly &= not (whole or model.has_hazards)
     # The other built-in families already give each equation slopes of its own.
     share_slopes = jointly and (model.ordered or not model.linear_indexes)
     return Outline(
@@ -119,6 +128,7 @@ def outline_of(
         whole,
         options.calibrate,
         tuple(filter(options.runs, choices(FamilyName))),
+        model.has_hazards,
     )
 
 
@@ -248,7 +258,7 @@ def _with_weighted(
     points = covariates.standardized
     xp = namespace_of(points, hypothesis)
     count = len(outline.equations)
-    looked_at = np.eye(count)[0] if outline.whole else np.ones(count)
+    looked_at = np.eye(count)[0] if outline.is_led else np.ones(count)
     residuals = efficient.residuals(len(points), looked_at)
     searched = list(searches(outline.families, outline.names, points, covariates.values, residuals))
     has_twins = "weighted" in outline.families
@@ -336,6 +346,8 @@ def run_battery(
         battery = with_shapes(
             battery, hypothesis, list(outline.equations), names, standardized.shape[1], left
         )
+    if outline.hazards:
+        battery = with_hazards(battery, names, standardized.shape[1])
 
     def run(
         tested: FittedEquations,
@@ -361,7 +373,12 @@ def run_battery(
     else:
         variances = estimated_variances(hypothesis, function, standardized)
     if outline.calibrate and battery.features and not outline.whole:
-        found = _raised(found, draw_factors(hypothesis, variances, battery.features, standardized))
+        factors = draw_factors(hypothesis, variances, battery.features, standardized)
+        if battery.sums is not None:
+            padding = (len(battery.kernels), 0)
+            factors = namespace_of(factors).pad(factors, padding, constant_values=1)
+            factors = factors[battery.sums.kernels]
+        found = _raised(found, factors)
     seen = BatteryResults(
         battery.terms, found, battery.term_of, battery.family_of, left_out, totals
     )
@@ -377,6 +394,8 @@ def run_battery(
         if outline.calibrate and function is None:  # a variance function would have to move too
             hypothesis = at_efficient_estimate(hypothesis)
         efficient = weighted(hypothesis, variances, function, x, has_offset=offset is not None)
+        if outline.hazards:  # martingale residuals are efficient as they are
+            efficient = Weighted(hypothesis, variances)
         seen = _with_weighted(seen, outline, efficient, twins, covariates, run)
     added = len(seen.families) - len(is_chosen)
     seen = _only(seen, np.pad(is_chosen, (0, added), constant_values=True))

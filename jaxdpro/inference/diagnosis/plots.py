@@ -17,15 +17,17 @@ from jaxtyping import Array, PyTree
 from jaxdpro._options import LEVEL, Options
 from jaxdpro.core.kernels.base import FeatureKernel
 from jaxdpro.core.moments import FittedEquations, ModelEquations
-from jaxdpro.core.projection import linear_form_of, process_of, project_off_scores
+from jaxdpro.core.projection import process_of, project_off_scores, projected_residuals
 from jaxdpro.core.statistic import run_usual_test
 from jaxdpro.execution.choice import on_local_devices
 from jaxdpro.fitting.estimators.base import Problem
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.solver import Sample
+from jaxdpro.inference.diagnosis.hazards import over_time
 from jaxdpro.inference.diagnosis.higher_order import strongest_ripple, thresholds
 from jaxdpro.inference.diagnosis.terms import LINK, Term
 from jaxdpro.models.binding import BoundModel
+from jaxdpro.models.families.survival import PROPORTIONALITY
 from jaxdpro.runtime.arrays import TINY, ratio
 from jaxdpro.runtime.compiling import float64_scope, tuned_jit
 
@@ -57,13 +59,22 @@ class Paths:
 
     @float64_scope()
     def along(self, lead: Lead) -> "ResidualPath":
-        """The process Σ wᵢ (1(vᵢ ≤ u) - F(u)) / √n, for the term's values v."""
+        """The process Σ wᵢ (1(vᵢ ≤ u) - F(u)) / √n, for the term's values v.
+
+        For proportional hazards, w are a covariate's Schoenfeld residuals, and v is the time.
+        """
         from jaxdpro.report.figures import ResidualPath
 
         term, pvalue, equation = lead
         hypothesis = dataclasses.replace(self.hypothesis, joint=self.hypothesis.joint or term.joint)
         v = self.values[:, term.columns]
-        w = np.asarray(linear_form_of(hypothesis).observed()[equation])[: len(v)]
+        title = self.equations[equation]
+        if term.part == PROPORTIONALITY:
+            hypothesis, times = over_time(hypothesis, v[:, 0])
+            v = times[:, None]
+            equation = 0
+            title = term.name
+        w = np.asarray(projected_residuals(hypothesis)[equation])[: len(v)]
         is_product = len(term.columns) > 1 and not (term.ripple or term.pattern)
         if term.pattern:
             v = term.pattern.of(v)
@@ -81,8 +92,9 @@ class Paths:
         label = term.name + " (centred)" * is_product
         label = "fitted index (link)" if term.name == LINK else label
         label = label.removeprefix(f"{term.part} along ")
+        label = "time" if term.part == PROPORTIONALITY else label
         steps = (np.append(array, array[-1]) for array in (observed, band))
-        return ResidualPath(label, self.equations[equation], pvalue, positions, *steps)
+        return ResidualPath(label, title, pvalue, positions, *steps)
 
     def _band(
         self, hypothesis: FittedEquations, equation: int, bins: np.ndarray, shares: np.ndarray
@@ -94,7 +106,7 @@ class Paths:
         hypothesis = dataclasses.replace(
             hypothesis, of_model=robust, conditioning=bins[:, None] * 1.0
         )
-        weights = np.eye(len(self.equations))[equation]
+        weights = np.eye(len(hypothesis.equation_weights))[equation]
         equalize = hypothesis.equalize and hypothesis.joint  # as in the observed path
         only = dataclasses.replace(hypothesis, equation_weights=weights, equalize=equalize)
         exact = dataclasses.replace(self.options, method="exact")

@@ -100,7 +100,7 @@ class Diagnosis(Summary):
         """Cumulative projected residuals along the leading terms, in simultaneous 95% bands.
 
         For a whole distribution, a quantile plot of its probability transforms comes first, or for
-        counts a rootogram.
+        counts a rootogram. A term of proportional hazards shows its Schoenfeld residuals over time.
 
         Args:
             terms: how many terms to draw.
@@ -174,7 +174,7 @@ def diagnose(
     columns some of these are limited, and a note says how.
     A model with several equations is also seen through the joint projection, on the same
     multipliers. For a distribution those terms look at its location, and others at its spread,
-    shape and zeros.
+    shape and zeros. For a Cox model they look at its form, and others at proportional hazards.
 
         p-value = P*(the strongest term of a draw is at least as strong as the data's)
 

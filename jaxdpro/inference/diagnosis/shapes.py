@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxdpro.core.moments import CLIP, FittedEquations
-from jaxdpro.core.projection import linear_form_of
+from jaxdpro.core.projection import linear_form, own_process
 from jaxdpro.core.statistic import PartialSums
 from jaxdpro.inference.diagnosis.terms import ALONG, SHAPES, Battery, Term
 from jaxdpro.models.distributions.components import MASS_SIZE, NAMES
@@ -21,7 +21,7 @@ THE_INDEX = "the index"
 
 def equation_totals(hypothesis: FittedEquations) -> tuple[AnyArray, AnyArray]:
     """Each equation's sum of projected residuals, and the share of its variance that is left."""
-    form = linear_form_of(hypothesis)
+    form = linear_form(own_process(hypothesis))
     rest = form.contributions(np.ones((form.residuals.shape[1], 1)))[..., 0]
     return rest.sum(1), ratio((rest**2).sum(1), (form.residuals**2).sum(1))
 

@@ -47,7 +47,7 @@ class Term(NamedTuple):
     name: str
     columns: tuple[int, ...]  # of the points: none for a kernel, several for a product
     joint: bool = False  # whether it is seen through the joint projection alone
-    part: str = ""  # the equation of a distribution that it looks at, unless that is the location
+    part: str = ""  # the equation that it looks at, where the usual terms have only the first
     ripple: bool = False  # whether it is a local pattern in its two columns, not their product
     pattern: Subgroup | Direction | None = None  # what a search has found in its columns
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxdpro.core.calibration import share_for_skewness, squared_skewness, variance_inflation
 from jaxdpro.core.kernels.base import Features
 from jaxdpro.core.moments import FittedEquations, Influence
-from jaxdpro.core.projection import linear_form_of
+from jaxdpro.core.projection import projected_residuals
 from jaxdpro.inference.diagnosis.subgroups import Residuals
 from jaxdpro.inference.variances import modelled_variances
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, pieces, ratio, with_intercept
@@ -57,7 +57,7 @@ class Weighted(NamedTuple):
     def residuals(self, n: int, seen: AnyArray) -> Residuals:
         """What the searches look at: the first n rows, of the equations where `seen` is 1."""
         hypothesis = self.hypothesis
-        w = linear_form_of(hypothesis).observed()
+        w = projected_residuals(hypothesis)
         squares = (w**2).sum(1)
         a = hypothesis.weights(squares) * seen
         variances = self.variances * hypothesis.sampling.row_weights**2

@@ -1,5 +1,6 @@
 """Measure a learnt misfit on rows that the learner never saw, and show where it lies."""
 
+import dataclasses
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Literal, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxdpro._errors import InputError
 from jaxdpro.core.moments import Generated, ModelEquations
+from jaxdpro.core.profiling import Profiling
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.prediction import (
@@ -16,6 +18,7 @@ from jaxdpro.fitting.prediction import (
     with_offset_at,
 )
 from jaxdpro.inference.hypothesis import own_indexes
+from jaxdpro.runtime.arrays import pad_zeros
 
 Kind = Literal["probability", "mean", "within", "quantile", "transform", "residual"]
 
@@ -27,6 +30,7 @@ class Target(NamedTuple):
         scores: (n, p) functions of x along which the error in θ moves the residuals.
         slopes: of the link, by which a missing term of the index reaches the residuals.
         through_theta: where the true scores depend on y, those and the estimator's influence.
+        profiling: how the residuals move with what the model takes from the whole sample.
     """
 
     name: str
@@ -35,6 +39,7 @@ class Target(NamedTuple):
     fitted: np.ndarray | None = None
     slopes: np.ndarray | None = None
     through_theta: tuple[np.ndarray, np.ndarray] | None = None
+    profiling: Profiling | None = None
 
     def on(self, rows: np.ndarray | slice) -> "Target":
         """What a learner sees of it on some of the rows."""
@@ -105,6 +110,12 @@ def _own_targets(fitted: Fitted, equations: ModelEquations) -> tuple[list[Target
             target._replace(through_theta=(moved[:, t], influence))
             for t, target in enumerate(targets)
         ]
+    profiling = equations.profiling
+    if profiling is not None:
+        targets = [
+            target._replace(profiling=dataclasses.replace(profiling, picks=picks[None]))
+            for target, picks in zip(targets, profiling.picks, strict=True)
+        ]
     if mean is None:
         return targets, "residual"
     if design.encoder.endogenous:
@@ -172,6 +183,11 @@ def _ratio_and_error(
         if target.through_theta is not None:
             scores, on_theta = target.through_theta
             influence += on_theta @ (shares * f @ scores) / len(targets)
+        if target.profiling is not None:
+            padded = pad_zeros(shares * f, len(target.profiling.weights))
+            influence += target.profiling.transposed(padded[None, :, None])[: len(f), 0] / len(
+                targets
+            )
     return overlap / size**0.5, float(np.linalg.norm(np.bincount(units, influence)) / size**0.5)
 
 

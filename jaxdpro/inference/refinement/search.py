@@ -10,7 +10,7 @@ import numpy as np
 from jaxdpro._errors import FitError, InputError
 from jaxdpro._options import LEVEL, Options
 from jaxdpro.core.moments import standard_scores
-from jaxdpro.core.projection import linear_form_of
+from jaxdpro.core.projection import as_seen_by, linear_form, own_process
 from jaxdpro.data.design import Design
 from jaxdpro.fitting.checks.doubts import distance_to_limits
 from jaxdpro.fitting.fitted import Fitted, fit_design
@@ -75,11 +75,13 @@ def evidence_for(wider: np.ndarray, fitted: Fitted, options: Options) -> Evidenc
     known = _basis(_within(design, design.regressors[:, design.exogenous]))
     new = _within(design, wider)
     new = _basis(new - known @ (known.T @ new))
-    form = linear_form_of(equations_of(fitted, options))
-    by_equation = form.contributions(pad_zeros(new, form.residuals.shape[1]))
+    new = pad_zeros(new, len(fitted.sample.x))
+    form = linear_form(as_seen_by(own_process(equations_of(fitted, options)), new))
+    by_equation = form.contributions(new)
     pairs = list(zip(form.residuals, by_equation, strict=True))
     statistics = [(0.0, 0.0)]
-    for residuals, by_row in pairs[: 1 if fitted.model.transforms else None]:
+    is_led = fitted.model.transforms or fitted.model.has_hazards  # a term moves the first equation
+    for residuals, by_row in pairs[: 1 if is_led else None]:
         totals = np.asarray(design.dependence.totals(by_row[:n]))
         directions = _basis(totals / np.linalg.norm(totals).clip(TINY))
         plain = n * (totals.sum(0) ** 2).sum() / (residuals @ residuals + TINY)

@@ -10,6 +10,7 @@ from jaxdpro.models.families.means import Linear as Linear
 from jaxdpro.models.families.means import MeanVariance as MeanVariance
 from jaxdpro.models.families.means import Poisson as Poisson
 from jaxdpro.models.families.means import Quantile as Quantile
+from jaxdpro.models.families.survival import Cox as Cox
 from jaxdpro.models.families.treatments import Cloglog as Cloglog
 from jaxdpro.models.families.treatments import HetProbit as HetProbit
 from jaxdpro.models.families.treatments import Logit as Logit
