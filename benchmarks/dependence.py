@@ -166,7 +166,8 @@ def study(
 
 def pooled(name: str, reps: int, wrong: float, test: str) -> tuple[float, float]:
     """The rejection rate and the coverage, over batches that each have their own multipliers."""
-    studies = [study(name, BATCH, wrong, test, seed) for seed in range(reps // BATCH)]
+    count = -(-reps // BATCH)
+    studies = [study(name, -(-reps // count), wrong, test, seed) for seed in range(count)]
     found = [(own.rejection_rate(), own.summary({"x1": 0.3}).coverage["x1"]) for own in studies]
     return tuple(np.mean(found, 0).tolist())
 

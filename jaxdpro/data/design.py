@@ -352,8 +352,8 @@ def _places(coordinates: Sequence[pd.Series], latlon: bool) -> np.ndarray | None
     if latlon and first.lower().startswith(("lon", "lng")):
         raise InputError(f"With `latlon`, `location` has the latitude first, and not {first!r}.")
     for own in coordinates:
-        frames.refuse_missing(own, "location")
-    return np.column_stack([frames.numbers(own, "location") for own in coordinates])
+        frames.refuse_missing(own, own.name)
+    return np.column_stack([frames.numbers(own, own.name) for own in coordinates])
 
 
 def _is_tree(y: Any, x: Any) -> bool:

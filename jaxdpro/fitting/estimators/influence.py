@@ -134,7 +134,7 @@ def with_influence(
         scores = jnp.where(is_a_guess, jacobian, scores)
         equations = equations._replace(scores=scores)
         of_x = jnp.broadcast_to(~is_a_guess, scores.shape[1:])
-    elif model.sees_groups or model.steps or equations.instruments is not None:
+    elif model.sees_groups or model.steps or model.has_hazards or equations.instruments is not None:
         of_x = jnp.zeros(scores.shape[1:], bool)
     elif model.scores_may_depend_on_y:
         of_x = problem.of_x_alone(theta, scores)
@@ -142,7 +142,7 @@ def with_influence(
         of_x = jnp.ones(scores.shape[1:], bool)
     own = expand(problem, estimator, theta, equations, Penalty())
     values = own.influence
-    if model.loss is not None:
+    if model.loss is not None and not model.built_in:  # ours all have a Hessian
         by_gmm = expand(problem, GMM(linear), theta, equations, Penalty())
         values = jnp.where(own.is_at_a_minimum, values, by_gmm.influence)
     instruments = jnp.where(of_x, scores, regression_on(linear, problem, scores)[1])
