@@ -374,6 +374,11 @@ def _with_first_step(model: BoundModel, data: Data, design: Design, first: Fitte
     places = places_of_first_step(first.design, design)
     influence = on_rows_of(len(data.x), places, first.influence)
     if not model.first_step:
+        if first.model.sees_sample:
+            raise InputError(
+                f"A regressor that {first.model.name} has generated holds more than the error in "
+                "its theta, so that cannot be carried over. Write both steps as one SampleMoments."
+            )
         generated = generated_columns(model, first.design, first.outputs, influence, design)
         return dataclasses.replace(data, generated=generated)
     influence = influence[:, first.own]

@@ -171,6 +171,16 @@ def link_points(
     return only_columns(centred(indexes, present, True).any(0), indexes)
 
 
+@dataclasses.dataclass(frozen=True)
+class ResidualsOf:
+    """A model's ρ of the whole sample. A diagnosis stores it as its model, which can be pickled."""
+
+    model: BoundModel
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.model.residuals(*arguments)
+
+
 def selected(
     model: BoundModel, data: Data, found: Optimum, selection: Selection, oblique: bool
 ) -> FittedEquations:
@@ -179,7 +189,7 @@ def selected(
     if model.sees_sample:
         arguments = (data.closed_over, found.theta, *data.sample(model)[:2])
         picks = np.eye(model.equations)
-        profiling = Profiling(arguments, data.sampling.row_weights, picks, model.residuals)
+        profiling = Profiling(arguments, data.sampling.row_weights, picks, ResidualsOf(model))
         of_model = of_model._replace(profiling=profiling)
     equations = selection.hypothesis(of_model, data.sampling, data.y, found.probabilities)
     if oblique:

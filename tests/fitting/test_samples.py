@@ -112,6 +112,21 @@ def test_a_mean_that_is_profiled_out_is_an_intercept():
     assert_allclose([ours.statistic, *ours.draws], [theirs.statistic, *theirs.draws], rtol=1e-6)
 
 
+def test_its_residuals_are_no_regressor_whose_error_can_be_carried(weighted):
+    data = pd.DataFrame({"y": Y, "a": X[:, 0], "rest": weighted.residuals[:, 0]})
+    with pytest.raises(jd.InputError, match="Write both steps as one SampleMoments"):
+        jd.fit(jd.Linear(), "a ~ rest", data, first_step=weighted)
+
+
+@pytest.mark.slow
+def test_a_confidence_set_is_near_the_usual_interval(weighted):
+    estimate, error = weighted.table.iloc[0, :2]
+    found = jd.confidence_set(weighted, weighted.table.index[0], n_boot=199)
+    ((lower, upper),) = found.intervals
+    assert 1.5 < (estimate - lower) / error < 3
+    assert 1.5 < (upper - estimate) / error < 3
+
+
 def test_a_smoother_needs_no_parameter_and_no_loss():
     model = jd.SampleMoments(lambda theta, *rows: less_a_smooth(np.zeros(2), *rows), {})
     wrong, right = (jd.fit(model, y=y, x=X) for y in (Y, Y - X[:, 0]))

@@ -222,11 +222,12 @@ def test_the_diagnosis_says_which_assumption_fails(departure, advice, axis):
 
 @pytest.mark.slow
 def test_refine_and_misfit_find_a_product():
-    fit = jd.fit(jd.Cox(), f"{FORMULA} + strata(centre)", cohort(product=0.8))
+    data = cohort(product=0.8, digits=9)  # rounding would tie all those of high risk
+    fit = jd.fit(jd.Cox(), f"{FORMULA} + strata(centre)", data)
     assert jd.misfit(fit).lower > 0
     refined = jd.refine(fit, n_boot=199)
     assert "a:b" in refined.fit.table.index
-    again = jd.fit(jd.Cox(), refined.formula, cohort(product=0.8))
+    again = jd.fit(jd.Cox(), refined.formula, data)
     assert_allclose(again.theta, refined.fit.theta, rtol=1e-6)
 
 
