@@ -222,10 +222,10 @@ def test_the_diagnosis_says_which_assumption_fails(departure, advice, axis):
 
 @pytest.mark.slow
 def test_refine_and_misfit_find_a_product():
-    data = cohort(product=0.8, digits=9)  # rounding would tie all those of high risk
+    data = cohort(product=0.8)
     fit = jd.fit(jd.Cox(), f"{FORMULA} + strata(centre)", data)
     assert jd.misfit(fit).lower > 0
-    refined = jd.refine(fit, n_boot=199)
+    refined = jd.refine(fit, n_boot=199, max_terms=1)
     assert "a:b" in refined.fit.table.index
     again = jd.fit(jd.Cox(), refined.formula, data)
     assert_allclose(again.theta, refined.fit.theta, rtol=1e-6)
