@@ -114,7 +114,7 @@ def forgetful(theta, y, x, present):
     [
         (jd.GroupMoments(forgetful, np.zeros(3)), {"groups": GROUPS}, "reads a short group's padd"),
         (jd.GroupMoments(within, np.zeros(3), squares), {}, "a number for each row"),
-        (jd.GroupMoments(squares, np.zeros(3)), {"groups": GROUPS}, "for each of a group's"),
+        (jd.GroupMoments(squares, np.zeros(3)), {"groups": GROUPS}, "for each of the 10 rows"),
         (jd.GroupMoments(lambda t, y, x: y, 0.0), {}, r"take \(theta, y, x, present\)"),
         (jd.GroupMoments(within, np.zeros(3)), {"groups": GROUPS, "serial": 2}, "`serial` cannot"),
         (

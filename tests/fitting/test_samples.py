@@ -77,7 +77,12 @@ def test_a_draw_is_the_derivative_of_a_refit_in_the_weights(weighted, method):
     )
     ours = np.append(found.statistic, found.draws)
     theirs = np.einsum("ib,ij,jb->b", w, kernel, w) / 250
-    assert_allclose(ours, theirs, rtol=1e-5 if method == "exact" else 1e-2)
+    if method == "exact":
+        assert_allclose(ours, theirs, rtol=1e-5)
+    else:  # what it leaves out of the derivative is noise in each draw, and none in the statistic
+        assert ours[0] == pytest.approx(theirs[0], rel=1e-5)
+        assert ours[1:].mean() == pytest.approx(theirs[1:].mean(), rel=0.01)
+        assert np.corrcoef(ours, theirs)[0, 1] > 0.995
 
 
 def exponential(theta, y, x):

@@ -231,7 +231,7 @@ def test_an_effects_error_is_near_the_regressions(kind):
         (IN_SPACE | {"reach": -1}, "positive number"),
         (IN_SPACE | {"reach": 4}, "nearly all rows are related"),
         (IN_SPACE | {"location": ["east", "north", "a", "b"]}, "two or three coordinates"),
-        (IN_SPACE | {"location": ["east", "g"]}, "location"),
+        (IN_SPACE | {"location": ["east", "g"]}, "'g' must be numeric"),
         (IN_SPACE | {"location": 20 * DATA[["east", "north"]], "latlon": True}, "from -90 to 90"),
         (IN_SPACE | {"location": ["longitude", "north"], "latlon": True}, "latitude first"),
         (IN_SPACE | {"serial": 1, "time": "year"}, "`serial` cannot go with `location`"),
