@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxdpro as jd
 from jaxdpro._options import PLAIN_FAMILIES
+from jaxdpro.inference.effects.study import EffectStudy
 from tests import golden
 from tests.helpers import FIXTURES, iv_data, iv_rho
 
@@ -55,7 +56,9 @@ def test_numbers_are_as_released(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in RELEASED_LATER if name not in OUTDATED])
 @pytest.mark.usefixtures("usual_errors")
-def test_diagnoses_approximations_and_distributions_are_as_released(name):
+def test_diagnoses_approximations_and_distributions_are_as_released(name, monkeypatch):
+    # An effect's resamples are as released. Under clusters, its table now stretches them.
+    monkeypatch.setattr(EffectStudy, "freedoms", lambda own: np.full((3, len(own.labels)), np.inf))
     # A batch's program is shared with other tests, so it cannot take the released calibration.
     only = ["statistic"] if name.startswith("batch of") else []
     assert_released(name, golden.LATER_JOBS[name](), *only, released=RELEASED_LATER)
