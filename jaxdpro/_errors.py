@@ -152,8 +152,8 @@ class Status(enum.IntEnum):
 EXACT_FIT = 1e-11
 
 _DIFFER_IN_A_UNIT = (
-    "differ within a level of the absorbed factor. The conditional logit takes a level's rows "
-    "together, so they must share theirs."
+    "differ within a level of the absorbed factor, or within a group. A conditional logit or a "
+    "random intercept takes those rows together, so they must share theirs."
 )
 REASONS: dict[int, str] = {
     Status.BAD_DATA: (

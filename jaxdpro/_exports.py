@@ -42,6 +42,7 @@ from jaxdpro.inference.specification import spec_test as spec_test
 from jaxdpro.io.files import read_data as read_data
 from jaxdpro.models.base import Model as Model
 from jaxdpro.models.base import TreatmentModel as TreatmentModel
+from jaxdpro.models.families.mixed import RandomIntercept as RandomIntercept
 from jaxdpro.models.wrappers import GroupMoments as GroupMoments
 from jaxdpro.models.wrappers import Likelihood as Likelihood
 from jaxdpro.models.wrappers import Moments as Moments

@@ -135,6 +135,8 @@ class Source(NamedTuple):
         linear_index: how they enter, unless `model` is a built-in family with names of its own.
         fitted: its own fitted values, on the rows that it used.
         rows: the user's rows, and which of them those are.
+        fixed: the parameters that it estimates in another way, and that keep its values.
+        covariance: its own, if it estimates all of them in another way.
     """
 
     name: str
@@ -146,6 +148,8 @@ class Source(NamedTuple):
     penalty: PenaltyRule
     notes: Sequence[str] = ()
     in_float32: bool = False
+    fixed: np.ndarray | None = None
+    covariance: np.ndarray | None = None
 
 
 def attribute_of(owner: Any, name: str) -> Any:
@@ -248,7 +252,8 @@ def _coefficient_names(index: LinearIndex, design: Design) -> list[str]:
 
 
 def _as_the_source_shows_it(source: Source, design: Design) -> Fitted:
-    model, estimation = set_up_for(design, source.model, Choices(theta=source.theta), source.name)
+    choices = Choices(theta=source.theta, fixed=source.fixed)
+    model, estimation = set_up_for(design, source.model, choices, source.name)
     model = dataclasses.replace(model, named_by_column={})
     reported = None
     index = source.linear_index
@@ -258,7 +263,9 @@ def _as_the_source_shows_it(source: Source, design: Design) -> Fitted:
             model = dataclasses.replace(model, parameter_names=names)
         else:
             reported = Reported(index.coefficients, names)
-    estimation = dataclasses.replace(estimation, penalty=source.penalty, reported=reported)
+    estimation = dataclasses.replace(
+        estimation, penalty=source.penalty, reported=reported, covariance=source.covariance
+    )
     return fit_design(model, estimation, design)
 
 

@@ -7,6 +7,7 @@ source's own rows, and is refused unless it gives the source's coefficients.
 import contextlib
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -29,10 +30,11 @@ from jaxdpro.data.formula.parts import Parts, parts_of
 from jaxdpro.data.rows import Rows
 from jaxdpro.fitting.fit import Fit
 from jaxdpro.fitting.fitted import fit_design
-from jaxdpro.fitting.panels import as_panel
+from jaxdpro.fitting.panels import as_panel, with_any_random_intercept
 from jaxdpro.fitting.setup import set_up_for
 from jaxdpro.fitting.table import errors_of
 from jaxdpro.models.base import Model, TwoStep
+from jaxdpro.models.binding import holding
 from jaxdpro.models.families.means import Linear, Poisson
 from jaxdpro.models.families.panels import InstrumentedLinear, Roles
 from jaxdpro.models.pytrees import INTERCEPT
@@ -45,6 +47,7 @@ _OF_PYFIXEST = ("iid", "hetero", "CRV", "HAC")
 # linearmodels' covariances, by each name that it takes for one, less any ending "Covariance".
 _BY_ROW = ("unadjusted", "homo", "homoskedastic", "robust", "heteroskedastic", "hccm")
 _BY_CLUSTER = ("clustered", "one-way", "onewayclustered")
+_OF_LINEARMODELS = ("IV2SLS", "IVGMM", "PanelOLS", "PooledOLS", "RandomEffects")
 _BY_KERNEL = ("kernel", "driscollkraay", "ac")
 
 
@@ -55,6 +58,7 @@ class Regressed(NamedTuple):
         rows: the user's rows, which of them it used, and a frame with what the formulas read.
         coefficients: by our names for them.
         dependence: its `clusters`, or its `serial` and `time`, as `fit` takes them.
+        spreads: of any random intercept and of the errors, which keep the source's values.
     """
 
     name: str
@@ -66,6 +70,7 @@ class Regressed(NamedTuple):
     link: str = "identity"
     notes: Sequence[str] = ()
     counts: np.ndarray | None = None
+    spreads: Sequence[float] = ()
 
 
 def _refitted(source: Regressed, formula: str) -> Fit:
@@ -83,22 +88,26 @@ def _refitted(source: Regressed, formula: str) -> Fit:
     )
     design = dataclasses.replace(design, notes=(*source.notes, *design.notes))
     design = as_panel(design, source.model, singletons=False)  # the source has dropped its own
-    family = source.model
+    design, family = with_any_random_intercept(design, source.model)
     encoder = design.encoder
     names = design.columns[: design.regressors.shape[1]]
     through_origin = not (encoder.intercept or encoder.endogenous) and design.absorption is None
-    if through_origin:
+    if through_origin and not source.spreads:
         mean = LinearIndex(False, encoder.offset, link=source.link)
         variance = POISSON if source.link == "log" else GAUSSIAN
         family = GeneralizedLinear(mean, np.zeros(len(names)), variance)
     model, estimation = set_up_for(design, family, source=source.name)
     if through_origin:
         model = dataclasses.replace(model, parameter_names=names, named_by_column={})
+    if source.spreads:
+        init = np.append(model.init[:-2], source.spreads)
+        model = holding(dataclasses.replace(model, init=init), model.parameter_names[-2:])
     fitted = fit_design(model, estimation, design)
     fit = Fit(fitted)
     theirs = source.coefficients
-    ours = fit.table["estimate"]
-    errors = np.sqrt(np.nan_to_num(np.diag(errors_of(fitted).matrix)))
+    slopes = slice(len(fit.table) - len(source.spreads))
+    ours = fit.table["estimate"].iloc[slopes]
+    errors = np.sqrt(np.nan_to_num(np.diag(errors_of(fitted).matrix)))[slopes]
     gaps = ours.sub(theirs, fill_value=0).abs()
     allowed = _OF_ESTIMATE * ours.abs() + _OF_ERROR * errors
     differing = list(gaps.index[~(gaps <= allowed.reindex(gaps.index))])
@@ -331,12 +340,10 @@ def _weighting_of(results: Any, is_dependent: bool) -> TwoStep:
 def _of_a_panel(model: Any) -> tuple[_Matrices, Rows]:
     outcome = model.dependent.dataframe
     factors = outcome.index.to_frame(index=False).rename(columns=str)
-    absorbed = [
-        n
-        for n, used in zip(factors, (model.entity_effects, model.time_effects), strict=True)
-        if used
-    ]
-    if model.other_effects:
+    has_effects = type(model).__name__ == "PanelOLS"
+    used = (model.entity_effects, model.time_effects) if has_effects else ()
+    absorbed = list(itertools.compress(factors, used))
+    if has_effects and model.other_effects:
         others = attribute_of(model, "_other_effect_cats").dataframe.reset_index(drop=True)
         others = others.rename(columns=lambda name: f"{name} (effect)")
         factors = pd.concat([factors, others], axis=1)
@@ -352,10 +359,11 @@ def _of_a_panel(model: Any) -> tuple[_Matrices, Rows]:
 
 
 def from_linearmodels(results: Any, *, clusters: Any = None) -> Fit:
-    """A `Fit` from linearmodels' `IV2SLS`, `IVGMM` or `PanelOLS`.
+    """A `Fit` from linearmodels' `IV2SLS`, `IVGMM`, `PanelOLS`, `PooledOLS` or `RandomEffects`.
 
     It has the source's rows, weights and clusters, or as `serial` its kernel's bandwidth. A source
-    with effects and neither is clustered on its first factor, as in `fit`.
+    with effects and neither is clustered on its first factor, as in `fit`. `RandomEffects` becomes
+    a random intercept for each entity, with the source's variances.
 
     linearmodels keeps its model's columns and not your frame, so `predict`, `refine` and
     `condition_on` know those columns, by the source's names.
@@ -384,13 +392,16 @@ def from_linearmodels(results: Any, *, clusters: Any = None) -> Fit:
     if theirs is None:
         raise InputError("Pass the results of the model's `fit`, and not the model.")
     name = type(theirs).__name__
-    if name not in ("IV2SLS", "IVGMM", "PanelOLS"):
-        raise InputError(f"linearmodels' {name} is not supported. IV2SLS, IVGMM and PanelOLS are.")
+    if name not in _OF_LINEARMODELS:
+        raise InputError(
+            f"linearmodels' {name} is not supported. Those that are: {listed(_OF_LINEARMODELS)}."
+        )
+    is_panel = not name.startswith("IV")
     dependence = {"clusters": clusters}
     if clusters is None:
-        dependence = _dependence_in_linearmodels(results, is_panel=name == "PanelOLS")
+        dependence = _dependence_in_linearmodels(results, is_panel=is_panel)
     model: Model = Linear()
-    if name == "PanelOLS":
+    if is_panel:
         matrices, rows = _of_a_panel(theirs)
         weights = theirs.weights.values2d[:, 0]
     else:
@@ -406,6 +417,12 @@ def from_linearmodels(results: Any, *, clusters: Any = None) -> Fit:
     coefficients = matrices.by_our_names(results.params)
     weights = weights if np.ptp(weights) else None
     source = Regressed(f"linearmodels {name}", model, rows, coefficients, weights, dependence)
+    if name == "RandomEffects":
+        if weights is not None:
+            raise InputError("RandomEffects with weights is not supported. Give them to `fit`.")
+        groups = np.ravel(theirs.dependent.entity_ids)
+        spreads = np.sqrt(results.variance_decomposition[["Effects", "Residual"]]).tolist()
+        source = source._replace(dependence={**dependence, "groups": groups}, spreads=spreads)
     fit = _refitted(source, matrices.formula())
     warn(fit.notes)
     return fit

@@ -84,12 +84,12 @@ class Design:
     def exogenous(self) -> np.ndarray | slice:
         """The places of the columns that the residuals have mean zero given.
 
-        An offset is not among them, since it may be part of the outcome, as time at risk is.
+        An offset is not among them, since it may be part of the outcome, as time at risk is. Nor
+        are a spline's curves, for which its variable stands.
         """
         count = self.regressors.shape[1]
-        if not self.encoder.endogenous:
-            return slice(count)
-        return np.delete(np.arange(count), self.encoder.endogenous)
+        others = self.encoder.endogenous + self.encoder.curved
+        return np.delete(np.arange(count), others) if others else slice(count)
 
     @property
     def offset(self) -> np.ndarray | None:
@@ -257,6 +257,7 @@ class _Inputs(NamedTuple):
     structure: jax.tree_util.PyTreeDef | None = None
     order: Order | None = None
     absorbed: Sequence[pd.DataFrame] = ()
+    grouping: pd.DataFrame | None = None
 
 
 def _usable_rows(
@@ -281,24 +282,32 @@ def _of_formula(formula: str, rows: Rows, extras: dict[str, pd.Series], in_parts
     from jaxdpro.data.formula.evaluation import evaluate, needed
 
     parsed = parsing.parse(formula, rows.frame)
-    if (parsed.absorbed or parsed.endogenous) and not in_parts:
-        raise InputError(f"Only `fit` takes absorbed effects or instruments, as in {formula!r}.")
+    if (parsed.absorbed or parsed.endogenous or parsed.grouping) and not in_parts:
+        raise InputError(
+            f"Only `fit` takes absorbed effects, instruments or a random intercept, as in "
+            f"{formula!r}."
+        )
+    if parsed.grouping and "groups" in extras:
+        raise InputError(f"The formula {formula!r} already names the groups. Leave out `groups`.")
     is_panel = "time" in extras and extras["time"][~rows.is_repeat].dropna().duplicated().any()
-    if parsed.absorbed or is_panel or extras.keys() & {"clusters", "groups"}:
+    if parsed.absorbed or parsed.grouping or is_panel or extras.keys() & {"clusters", "groups"}:
         for shift in (shift for shift in parsed.shifts if "lag" in shift.words):
             raise InputError(
                 f"{shift.name!r} would run from one unit's last row into the next unit's first. "
                 "Name the units, as in x.groupby(firm).shift(); or for one series, write x.shift()."
             )
     table = needed(parsed, rows)
-    absorbed = list(map(rows.take_columns, parsed.absorbed))
+    factors = list(map(rows.take_columns, parsed.absorbed or parsed.grouping))
     of_outcome = table.loc[:, table.columns.isin(parsing.columns_in(parsed.left))]
-    keep, notes = _usable_rows(rows, [table, *absorbed], of_outcome, extras)
+    keep, notes = _usable_rows(rows, [table, *factors], of_outcome, extras)
     found = evaluate(parsed, rows.keeping(keep))
     keep[keep] = found.keep
     notes += found.dropped
-    absorbed = [labels[keep] for labels in absorbed]
-    return _Inputs(keep, notes, found.encoder, [found.outcomes], None, found.order, absorbed)
+    factors = [labels[keep] for labels in factors]
+    inputs = _Inputs(keep, notes, found.encoder, [found.outcomes], None, found.order)
+    if parsed.grouping:
+        return inputs._replace(grouping=factors[0])
+    return inputs._replace(absorbed=factors)
 
 
 def _of_arrays(y: Any, x: Any, is_tree: bool, rows: Rows, extras: dict[str, pd.Series]) -> _Inputs:
@@ -440,6 +449,11 @@ def make_design(
         frames.refuse_missing(labels, name.split()[0])
         codes[name] = pd.factorize(labels)[0]
         notes += _rounding_notes(labels, name.split()[0])
+    if inputs.grouping is not None:
+        groups = list(inputs.grouping.columns)
+        codes["groups"] = joint_codes(inputs.grouping)
+        for name, labels in inputs.grouping.items():
+            notes += _rounding_notes(labels, str(name))
     of_clusters = [own for name, own in codes.items() if name.startswith("clusters")]
     units = codes["groups"] if np.any(codes.get("groups")) else None  # one series has none
     is_placed = times is not None or location is not None
@@ -623,8 +637,9 @@ def read_conditioning(design: Design, given: Any) -> LaterInput:
     """Column names, the right side of a formula, or an array. None stands for the regressors."""
     rows = design.rows
     if given is None:
-        names = design.columns[: design.regressors.shape[1]]
-        return LaterInput(design.regressors, names, np.ones(design.n, bool), [], [])
+        own = design.exogenous if design.encoder.curved else slice(design.regressors.shape[1])
+        names = np.array(design.columns, object)[own].tolist()
+        return LaterInput(design.x[:, own], names, np.ones(design.n, bool), [], [])
     frame = rows.frame
     if frame is not None and isinstance(given, str) and given not in (*frame, *design.columns):
         return read_formula(design, given)[0]

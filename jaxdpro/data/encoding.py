@@ -77,6 +77,7 @@ class Encoder:
             are known to add up to it, each with whether it is an exposure.
         endogenous, excluded: the places of the columns on the two sides of a first stage.
         shifts: for each variable that is a lag or the like, what adds it to a frame.
+        curves: the places of the penalised columns of each term that has a spline.
     """
 
     variables: pd.DataFrame
@@ -100,6 +101,12 @@ class Encoder:
     excluded: tuple[int, ...] = ()
     shifts: Mapping[str, Callable[[pd.DataFrame], pd.DataFrame]] | None = None
     has_second_part: bool = False
+    curves: Mapping[str, tuple[int, ...]] | None = None
+
+    @property
+    def curved(self) -> tuple[int, ...]:
+        """The places of all the splines' penalised columns."""
+        return tuple(place for places in (self.curves or {}).values() for place in places)
 
     @property
     def only_instruments(self) -> list[str]:

@@ -41,6 +41,7 @@ class Data:
         generated: how x depends on a first step that θ does not hold.
         carries_error: whether the residuals hold another estimator's error.
         closed_over: the tracers that a function of the whole sample reads, which its test needs.
+        curved: the places of the splines' penalised columns.
     """
 
     y: PyTree
@@ -53,10 +54,18 @@ class Data:
     generated: GeneratedColumns | None = None
     carries_error: bool = static(False)
     closed_over: list[AnyArray | None] | None = None
+    curved: tuple[int, ...] = static(())
 
     @property
     def regressors(self) -> Float[AnyArray, "n columns"]:
         return self.x[:, : self.roles.columns]
+
+    @property
+    def covariates(self) -> Float[AnyArray, "n covariates"]:
+        """The regressors, with each spline's variable and none of its curves."""
+        if not self.curved:
+            return self.regressors
+        return self.x[:, np.delete(np.arange(self.roles.columns), self.curved)]
 
     @property
     def offset(self) -> Float[AnyArray, " n"] | None:
@@ -114,7 +123,7 @@ def working_sample(model: BoundModel, data: Data, start: Start) -> Working:
         varying = strata.demeaned(data.sampling.present, sample.x)
     aliased = aliased_in(data.roles, varying, data.sampling.present)
     is_linear = model.linear_indexes or bool(data.roles.factors or data.roles.endogenous)
-    zeroed = is_linear and not start.is_given and not start.penalty.active
+    zeroed = is_linear and not start.is_given and not start.penalty.shrinks
     if zeroed and may_hold(aliased.any()):
         sample = sample._replace(x=namespace_of(aliased).where(aliased, 0.0, sample.x))
     return Working(sample, aliased, zeroed, settled)

@@ -14,13 +14,14 @@ from jaxdpro._errors import InputError, check_fraction, warn
 from jaxdpro.core.moments import is_signal
 from jaxdpro.data.counts import counted_design
 from jaxdpro.fitting.fitted import Fitted, fit_design
-from jaxdpro.fitting.panels import as_panel
+from jaxdpro.fitting.panels import as_panel, with_any_random_intercept
 from jaxdpro.fitting.penalties import PenaltyChoice
 from jaxdpro.fitting.prediction import average_effects, predictions_for
 from jaxdpro.fitting.setup import Choices, refuse_stray_groups, set_up_for
 from jaxdpro.fitting.starts import Starts
-from jaxdpro.fitting.table import coefficient_table, errors_of, table_notes
+from jaxdpro.fitting.table import coefficient_table, curve_coefficients, errors_of, table_notes
 from jaxdpro.models.base import Model, has_hazards, has_levels, require_model, sees_groups
+from jaxdpro.models.families.mixed import without_random_intercept
 from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import Summary
 from jaxdpro.runtime.arrays import group_sums
@@ -213,7 +214,10 @@ class Fit(Summary):
         kind = "HAC" if fitted.design.dependence.lag else kind
         kind = "Conley" if fitted.design.dependence.reach else kind
         kind = "multiway" if len(fitted.design.dependence.parts) > 1 else kind
-        table = Table(f"Coefficients, with {kind} standard errors", self.table.reset_index())
+        curves = curve_coefficients(fitted)
+        title = f"Coefficients, with {kind} standard errors"
+        title += ", apart from the splines' curves" if curves else ""
+        table = Table(title, self.table.drop(curves).reset_index())
         return Document(
             f"{fitted.title} of {fitted.design.outcome}",
             facts=fitted.facts() | loglik,
@@ -288,7 +292,8 @@ def fit(
         formula: such as "treated ~ age + C(region)". It is evaluated as code. "y ~ x | firm +
             year" absorbs fixed effects in `Linear`, `Poisson` or `Logit`. For `Linear`,
             "y ~ x | d ~ z", "y ~ x | firm | d ~ z" and "y ~ x + [d ~ z]" instrument d by z.
-            For `Cox` it is "time + event ~ x + strata(centre)".
+            For `Cox` it is "time + event ~ x + strata(centre)". "y ~ x + (1 | school)" has a random
+            intercept, and "y ~ s(age) + x" a penalised spline.
         data: a pandas or polars frame. Rows with a missing value are dropped, with a warning.
         y: the treatment or outcome; for `Moments`, any pytree of columns.
         x: the covariates, without an intercept: a matrix, or a pytree such as {"price": ...,
@@ -304,8 +309,9 @@ def fit(
             for rows that are related if they share any. With absorbed effects and no `time` or
             `location`, they are by default the first factor's levels.
         order: the treatment's levels from the base, or lowest, upwards.
-        groups: the groups of a `GroupMoments`, as a column name or an array. They are also its
-            clusters, unless `clusters` gives larger ones. Left out, the sample is one series.
+        groups: those of a `GroupMoments` or a `RandomIntercept`, as a column name or an array. They
+            are also its clusters, unless `clusters` gives larger ones. Left out, a `GroupMoments`
+            sees the sample as one series.
         first_step: an earlier fit on the same rows. The model's `init` is a dict, and its functions
             find that fit's estimate in `theta["first_step"]`. A built-in family has that fit's
             `fitted` or `residuals` as a variable instead. Its error is carried into the standard
@@ -346,7 +352,7 @@ def fit(
         mage         -0.033      0.009
         medu         -0.249      0.026
     """
-    discrete = has_levels(require_model(model))
+    discrete = has_levels(without_random_intercept(require_model(model)))
     with_values((data, y, x, weights, clusters, groups, strata, counts, trials, time, location))
     refuse_stray_groups(model, groups)
     design = counted_design(
@@ -371,7 +377,7 @@ def fit(
         is_placed=sees_groups(model) or has_hazards(model),
         has_baselines=has_hazards(model),
     )
-    design = as_panel(design, model)
+    design, model = with_any_random_intercept(as_panel(design, model), model)
     first = None if first_step is None else inside(first_step)
     choices = Choices(optimizer, penalty, starts, fixed, first and first.theta, theta)
     fitted = fit_design(*set_up_for(design, model, choices), design, first)

@@ -43,6 +43,7 @@ from jaxdpro.fitting.panels import informative
 from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.running import require_memory_to_fit, sensitivity_of
 from jaxdpro.fitting.setup import Choices, Estimation, groups_of, own_part, set_up_for
+from jaxdpro.fitting.smoothness import notes_on_knots, with_smoothness
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.fitting.starts import rescued
 from jaxdpro.models.base import OfX
@@ -153,6 +154,10 @@ class Fitted:
     @functools.cached_property
     def sandwich(self) -> Covariance:
         """θ's covariance, without its influence function, which is as large as the data."""
+        if self.estimation.covariance is not None:
+            matrix = self.estimation.covariance
+            freedom = np.full(len(matrix), 1.0 * self.design.dependence.freedom)
+            return Covariance(matrix, np.isfinite(np.diag(matrix)), freedom)
         if self.estimation.penalty.unknown or not self.names:
             return Covariance.unknown(len(self.names))
         found = covariance(self.model, self.data, self.sample, self.estimate, self.penalty)
@@ -248,7 +253,9 @@ class Fitted:
         model = self.model
         groups = self.design.groups
         series = "one series" if groups is None or not groups.any() else int(groups.max()) + 1
+        has_groups = model.sees_groups or groups is not None
         starts = self.estimation.starts
+        smoothness = self.estimation.penalty.smoothness
         absorption = self.design.absorption
         strata = self.design.dependence.stratum_count
         parts = self.design.dependence.parts
@@ -262,12 +269,14 @@ class Fitted:
             else f"{self.design.rows_used:,} rows",
             "strata": None if strata is None else int(strata),
             **({} if absorption is None else absorption.facts),
-            "groups": series if model.sees_groups and absorption is None else None,
+            "groups": series if has_groups and absorption is None else None,
             "serial": self.design.dependence.lag,
             "periods": self.design.periods,
             "reach": self.design.dependence.reach,
             "clusters by dimension": clusters if len(self.design.dependence.parts) > 1 else None,
             "first step": f"{carried:,} parameter(s)" if carried else None,
+            "effective parameters": smoothness
+            and {name: round(value, 2) for name, value in smoothness.freedom.items()},
             "starts": None if starts is None else len(starts) + 1,
             "fixed": [self.names[j] for j in model.fixed] or None,
             "thresholds": [self.names[j] for j in model.thresholds] or None,
@@ -319,6 +328,8 @@ class Fitted:
                 "be repeated on the rest. Drop those rows from the data, and fit it again."
             )
         is_adopted = estimation.source and estimation.theta is not None
+        if estimation.covariance is not None:  # it was that of all the rows
+            estimation = dataclasses.replace(estimation, covariance=np.nan * estimation.covariance)
         if is_adopted and self.estimate.at_optimum and not estimation.penalty.unknown:
             model = dataclasses.replace(model, init=estimation.theta)
             estimation = dataclasses.replace(estimation, theta=None)
@@ -361,12 +372,13 @@ def prepare(design: Design, size: int) -> Data:
     """A design's arrays, padded to so many rows."""
     y, x = jax.tree.map(lambda leaf: pad_repeat(leaf, size), (design.y, design.x))
     factors = None if design.absorption is None else design.absorption.factors(size)
-    return Data(y, x, design.sampling(size), design.roles, factors)
+    return Data(y, x, design.sampling(size), design.roles, factors, curved=design.encoder.curved)
 
 
 def _with_first_step(model: BoundModel, data: Data, design: Design, first: Fitted) -> Data:
     """The data with that step's influence function, and any columns that it has generated."""
-    if not first.own.any() or not first.sandwich.determined.any():
+    is_estimated = first.estimate.at_optimum and first.sandwich.determined.any()
+    if not (first.own.any() and is_estimated):
         raise InputError(
             "`first_step` has no standard errors, so its error cannot be carried over. It has no "
             "parameters, or a lasso, or a given theta that is not its optimum."
@@ -402,6 +414,11 @@ def fit_design(
     if model.sees_groups:
         buckets, codes = groups_of(design)
         data = dataclasses.replace(data, groups=buckets.places(codes))
+    estimation = with_smoothness(model, estimation, design, data)
+    smoothness = estimation.penalty.smoothness
+    unused = np.isin(np.arange(len(design.columns)), smoothness.unused if smoothness else ())
+    if unused.any():
+        data = dataclasses.replace(data, x=data.x * ~unused)
     start = estimation.start(model, design.observations)
     if model.first_step and first is not None:
         start = start.after(first.theta)
@@ -409,6 +426,7 @@ def fit_design(
     if not working.settled:
         raise FitError(REASONS[Status.EFFECTS_NOT_FOUND])
     aliased = np.asarray(working.aliased)[: len(design.columns)]
+    aliased = aliased & ~np.isin(np.arange(len(aliased)), data.curved)
     on_columns = list(column_notes(design, aliased, working.zeroed))
     refuse_unidentified(design, aliased, [*on_columns, *design.notes])
     sample = working.sample
@@ -433,12 +451,14 @@ def fit_design(
         if found.status == Status.OK or Status.FLAT <= found.status <= max(Status):
             saturated = check_steps(model, found.theta, sample, names)
     raise_failure(model, found, design, saturated)
+    idle = smoothness.idle if smoothness else 0
     notes = (
         *design.notes,
         *saturated,
         *on_columns,
-        *doubt_notes(model, found, design, sample, data.sampling, names),
-        *source_notes(estimation.source, estimation.penalty.unknown, found),
+        *notes_on_knots(model, estimation, design),
+        *doubt_notes(model, found, design, sample, data.sampling, names, idle),
+        *source_notes(estimation, found),
     )
     within = None
     if found.offset is not None:

@@ -330,7 +330,7 @@ def _search(problem: Problem, start: Start) -> _Found:
     found = _Found(solution, polynomials, strength, pilot)
     theta = solution.theta
     # In any other built-in family, the fitted values show a coefficient that runs off.
-    if (model.linear_indexes and not model.has_hazards) or start.is_given or not theta.size:
+    if (model.linear_indexes and not model.sees_sample) or start.is_given or not theta.size:
         return found
     objective = penalized(estimator.objective(problem), start.penalty, problem.unravel)
     runaway = runaway_parameters(problem, objective, origin, theta, estimator.onward)
@@ -406,15 +406,15 @@ def optimum(model: BoundModel, sample: Sample, start: Start) -> Optimum:
     found = estimator.evaluate(problem, theta)
     equations = _tested(problem, estimator, theta, found)
     explained = None
-    if start.is_given or penalty.active:
-        explained = _explained(problem, equations) * (penalty.active | ~solution.converged)
+    if start.is_given or penalty.shrinks:
+        explained = _explained(problem, equations) * (penalty.shrinks | ~solution.converged)
     probabilities = problem.of_x(model.probabilities, theta)
     faults = _faults(problem, theta, found)
     faults[Status.NOT_CONVERGED] = ~solution.converged & (not start.is_given)
     if start.is_given:
         faults.pop(Status.UNIDENTIFIED, None)
     if probabilities is not None:
-        can_stretch = (model.linear_indexes | ~solution.converged) & (not penalty.active)
+        can_stretch = (model.linear_indexes | ~solution.converged) & (not penalty.shrinks)
         faults.update(treatment_faults(problem, probabilities, can_stretch).items())
     ranked = _ranked(model, faults)
     return Optimum(

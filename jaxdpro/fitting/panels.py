@@ -1,4 +1,4 @@
-"""Make a design ready for absorbed effects: drop the rows that they fit exactly, and say so."""
+"""Make a design ready for a random intercept, or for absorbed effects, which fit some rows exactly."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,14 @@ from jaxdpro._errors import InputError, Status
 from jaxdpro.core.dependence import Dependence
 from jaxdpro.data.design import Design
 from jaxdpro.data.panels import pruned
-from jaxdpro.models.base import Model, families_for
+from jaxdpro.models.base import Model, families_for, has_levels, sees_groups
+from jaxdpro.models.families.mixed import (
+    NO_GROUPS,
+    RandomIntercept,
+    has_random_intercept,
+    in_groups,
+    without_random_intercept,
+)
 from jaxdpro.models.families.panels import can_absorb, exact_limits, is_conditional
 from jaxdpro.runtime.arrays import AnyArray, is_nested
 from jaxdpro.runtime.checking import require
@@ -48,7 +55,7 @@ def check_units(
     weights: AnyArray | None,
     present: AnyArray | None = None,
 ) -> None:
-    """A conditional likelihood is of a whole unit, which must have one cluster and one weight."""
+    """A likelihood that is of a whole unit. That must have one cluster and one weight."""
     for part in dependence.parts:
         require(is_nested(units, part.multiplied, present), Status.CLUSTERS_IN_UNIT)
     if weights is not None:
@@ -99,3 +106,25 @@ def as_panel(design: Design, model: Model, singletons: bool = True) -> Design:
         )
     keep, notes = informative(design, model, np.ones(design.n, bool), singletons)
     return design if keep.all() else design.keeping(keep, notes)
+
+
+def with_any_random_intercept(design: Design, model: Model) -> tuple[Design, Model]:
+    """A design's groups have one, unless the model sees them itself."""
+    if sees_groups(model) or (design.groups is None and not has_random_intercept(model)):
+        return design, model
+    family = without_random_intercept(model)
+    model = RandomIntercept(family)
+    design = design.written_out()
+    if design.groups is None:
+        raise InputError(NO_GROUPS)
+    check_units(design.groups, design.dependence, design.weights)
+    outcome = design.outcome
+    if has_levels(family):
+        if len(design.levels) != 2:
+            raise InputError(
+                f"{family!r} needs an outcome with two levels, and this one has "
+                f"{len(design.levels)}. For successes out of several, give `trials`."
+            )
+        outcome = f"{outcome} = {design.levels[1]}"
+    y = in_groups(design.y, design.groups)
+    return dataclasses.replace(design, y=y, outcome=outcome, levels=(), control=None), model

@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -108,10 +108,16 @@ class Penalty:
     l1: Float[AnyArray, " p"] | None = None
     l2: Float[AnyArray, " p"] | None = None
     function: Callable[[PyTree], Array] | None = static(None)
+    only_smooths: bool = static(False)
 
     @property
     def active(self) -> bool:
         return not (self.l1 is None and self.l2 is None and self.function is None)
+
+    @property
+    def shrinks(self) -> bool:
+        """Whether it is the user's own, and not just that of the formula's splines."""
+        return self.active and not self.only_smooths
 
     def sparing(self, held: np.ndarray) -> "Penalty":
         """The penalty on the other parameters. It would move those that are held."""
@@ -121,6 +127,22 @@ class Penalty:
         """All of it but the lasso, which is the solver's job."""
         ridge = 0 if self.l2 is None else theta**2 @ self.l2 / 2
         return jnp.asarray(ridge + (self.function(unravel(theta)) if self.function else 0), float)
+
+
+class Smoothness(NamedTuple):
+    """What was chosen for a formula's splines.
+
+    Attributes:
+        strengths: of the ridge on each parameter.
+        freedom: each curve's effective number of parameters, of which 1 is its straight line.
+        unused: the columns that are penalised so heavily that they are made zero.
+        idle: how many parameters those have.
+    """
+
+    strengths: np.ndarray
+    freedom: Mapping[str, float]
+    unused: tuple[int, ...] = ()
+    idle: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,6 +161,7 @@ class PenaltyRule:
     function: Callable[[PyTree], Array] | None = None
     function_name: str | None = None
     unknown: bool = False
+    smoothness: Smoothness | None = None
 
     def _shrinkage(self, n: int) -> Shrinkage | None:
         if self.shrinkage is None or not self.per_row:
@@ -146,6 +169,16 @@ class PenaltyRule:
         return Shrinkage(self.shrinkage.l1 / n, self.shrinkage.l2 / n)
 
     def for_rows(self, n: int) -> Penalty:
+        """A spline's coefficients have their own penalty in the place of a ridge or lasso."""
+        own = self._of_user(n)
+        if self.smoothness is None:
+            return own
+        strengths = self.smoothness.strengths
+        own = own.sparing(strengths > 0)
+        l2 = strengths if own.l2 is None else own.l2 + strengths
+        return dataclasses.replace(own, l2=l2, only_smooths=not own.active)
+
+    def _of_user(self, n: int) -> Penalty:
         shrinkage = self._shrinkage(n)
         if shrinkage is None or self.shrunk is None:
             return Penalty(function=self.function)

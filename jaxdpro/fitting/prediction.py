@@ -165,10 +165,10 @@ def predictions_for(fitted: Fitted, data: Any) -> np.ndarray:
     flat = _flat_directions(fitted) if fitted.has_aliased_columns else None
     if flat is not None:
         is_lost = np.concatenate([flat.moves(one).any(1) for one in _gradient_blocks(fitted, x)])
-        then = "The penalty decides it." if fitted.penalty.active else "It is NaN."
+        then = "The penalty decides it." if fitted.penalty.shrinks else "It is NaN."
         start = f"The data do not determine the prediction for {is_lost.sum():,} row(s)"
         warn([f"{start}, {_WHY_NOT_ESTIMABLE}. {then}"] if is_lost.any() else [])
-        if not fitted.penalty.active:
+        if not fitted.penalty.shrinks:
             result[np.flatnonzero(complete)[is_lost]] = np.nan
     return result
 
@@ -309,13 +309,13 @@ def average_effects(fitted: Fitted, alpha: float) -> pd.DataFrame:
         is_lost = flat is not None and flat.moves(gradient).any()
         if is_lost:
             undetermined.append(name)
-        factor = np.nan if is_lost and not fitted.penalty.active else 1
+        factor = np.nan if is_lost and not fitted.penalty.shrinks else 1
         names += [prefix + name for prefix in prefixes]
         estimates += list(factor * effect)
         variances += list(factor * variance)
         gradients += list(gradient)
     if undetermined:
-        then = "The penalty decides it." if fitted.penalty.active else "It is NaN."
+        then = "The penalty decides it." if fitted.penalty.shrinks else "It is NaN."
         start = f"The data do not determine the effect of {listed(undetermined)}"
         warn([f"{start}, {_WHY_NOT_ESTIMABLE}. {then}"])
     estimate = np.array(estimates)

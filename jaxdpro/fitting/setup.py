@@ -22,6 +22,7 @@ from jaxdpro.fitting.penalties import PenaltyChoice, PenaltyRule, read_penalty
 from jaxdpro.fitting.starts import Start, Starts, read_starts
 from jaxdpro.models.base import Model, has_distribution, sees_groups, sees_sample
 from jaxdpro.models.binding import BoundModel, bind, holding, with_offset
+from jaxdpro.models.families.mixed import has_random_intercept
 from jaxdpro.models.families.panels import Roles, family_for, reads_no_first_step
 from jaxdpro.models.groups import Buckets
 from jaxdpro.models.pytrees import FIRST_STEP, Layout, as_parameters, flatten, unflatten
@@ -56,6 +57,7 @@ class Estimation:
         theta: if given, it is used as it is.
         source: the outside estimator that gave `theta`.
         starts: further ones, as `read_starts` gives them.
+        covariance: the source's own, if its estimator is not the model's.
     """
 
     optimizer: optax.GradientTransformation | None = None
@@ -65,6 +67,7 @@ class Estimation:
     source: str | None = None
     reported: Reported | None = None
     starts: np.ndarray | None = None
+    covariance: np.ndarray | None = None
 
     def start(self, model: BoundModel, n: Any) -> Start:
         """Where the search starts, for so many observations."""
@@ -155,10 +158,10 @@ def _past_the_intercept(choices: Choices) -> Choices:
 
 
 def refuse_stray_groups(family: Model, groups: object) -> None:
-    if groups is not None and not sees_groups(family):
+    if groups is not None and not (sees_groups(family) or has_random_intercept(family)):
         raise InputError(
-            f"`groups` is for a GroupMoments, and {family!r} has none. For rows that are "
-            "correlated, use `clusters`."
+            f"`groups` is for a GroupMoments or a RandomIntercept, and {family!r} has none. For "
+            "rows that are correlated, use `clusters`."
         )
 
 

@@ -11,6 +11,7 @@ from jaxdpro._errors import listed
 from jaxdpro._options import LEVEL
 from jaxdpro.fitting.covariance import critical_values
 from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.models.families.mixed import has_random_intercept
 from jaxdpro.models.pytrees import flatten
 
 
@@ -52,6 +53,12 @@ def errors_of(fitted: Fitted) -> Errors:
     return Errors(pd.DataFrame(matrix, names, names), pd.Series(freedom, names))
 
 
+def curve_coefficients(fitted: Fitted) -> list[str]:
+    """Those that a spline's penalty shrinks, of which no single one means anything."""
+    smoothness = fitted.estimation.penalty.smoothness
+    return list(itertools.compress(fitted.names, smoothness.strengths if smoothness else ()))
+
+
 def coefficient_table(fitted: Fitted) -> pd.DataFrame:
     from scipy.special import ndtr, stdtr
 
@@ -59,7 +66,11 @@ def coefficient_table(fitted: Fitted) -> pd.DataFrame:
     estimates = flatten(fitted.theta)
     errors = np.sqrt(np.diag(found.covariance))
     freedom = found.freedom.where(~np.isnan(errors)).to_numpy()
-    z = estimates / np.where((errors > 0) & (not fitted.is_weak), errors, np.nan)
+    is_tested = (errors > 0) & (not fitted.is_weak)
+    if has_random_intercept(fitted.model.family):  # zero is on a spread's boundary
+        is_tested &= np.isinf(fitted.model.floors or -np.inf)
+    is_tested &= ~found.freedom.index.isin(curve_coefficients(fitted))
+    z = estimates / np.where(is_tested, errors, np.nan)
     tails = np.where(np.isinf(freedom), ndtr(-np.abs(z)), stdtr(freedom, -np.abs(z)))
     columns = {"estimate": estimates, "std_error": errors, "z": z, "pvalue": 2 * tails}
     if np.isfinite(freedom).any():

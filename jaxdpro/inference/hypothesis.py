@@ -27,6 +27,7 @@ from jaxdpro.inference.oblique import made_oblique
 from jaxdpro.inference.selection import Selection
 from jaxdpro.inference.variances import with_variances
 from jaxdpro.models.binding import BoundModel
+from jaxdpro.models.families.mixed import has_random_intercept
 from jaxdpro.runtime.arrays import AnyArray, fetched, may_hold, namespace_of, only_columns, static
 from jaxdpro.runtime.compiling import tuned_jit
 
@@ -186,7 +187,7 @@ def selected(
 ) -> FittedEquations:
     """The equations that are tested, with their weights and their instruments."""
     of_model = found.equations
-    if model.sees_sample:
+    if model.sees_sample and not has_random_intercept(model.family):  # which profiles nothing
         arguments = (data.closed_over, found.theta, *data.sample(model)[:2])
         picks = np.eye(model.equations)
         profiling = Profiling(arguments, data.sampling.row_weights, picks, ResidualsOf(model))
@@ -220,7 +221,7 @@ def hypothesis(
     elif question.on == "fitted":
         variables = _fitted_values(found)
     elif variables is None:
-        variables = data.regressors
+        variables = data.covariates
     strict = may_be_endogenous(model, question.on == "chosen")
     system = found.system
     sets = question.sets
@@ -236,11 +237,11 @@ def hypothesis(
                 return _standardized(values, part)
             xp = namespace_of(data, found)
             link = xp.nan_to_num(tested_indexes(model, data, found, part), posinf=0, neginf=0)
-            return _standardized(xp.hstack([data.regressors, link]), part)
+            return _standardized(xp.hstack([data.covariates, link]), part)
 
         part = with_variances(part, found.variances, covariates)
         places = own.equations if len(sets) > 1 else tuple(range(len(whole.equation_weights)))
-        return Tested(part, values, holds_x, left_out, places, apart=model.has_hazards)
+        return Tested(part, values, holds_x, left_out, places, apart=bool(model.second_equation))
 
     return Hypothesis(whole, list(map(tested, sets, parts, hold_x)))
 

@@ -160,6 +160,8 @@ class SingleIndexResult(SpecResult):
 def _refuse_unsuitable(design: Design, used: np.ndarray) -> None:
     if design.encoder.offset:
         raise InputError("An index is known only up to scale, so it can have no offset(...).")
+    if design.encoder.curves:
+        raise InputError("single_index_test has no penalty, so it takes no s(). Use cr(x, df=4).")
     if design.n > _limits.SINGLE_INDEX_ROWS:
         raise InputError(
             f"single_index_test smooths over all pairs of rows, which for {design.n:,} rows would "

@@ -74,6 +74,7 @@ class Model(abc.ABC):
     _sees_groups = False  # whether `residuals` and `loss` take a group's rows, and `present`
     _sees_sample = False  # whether they take all the rows, and their weights
     _has_hazards = False  # whether θ are log hazard ratios, with a baseline for each stratum
+    _second_equation = ""  # the name of one that is tested apart from the first, which is the form
     _offsets = 0  # how many of x's last columns enter an index with the coefficient 1
 
     def __repr__(self) -> str:

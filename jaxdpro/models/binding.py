@@ -34,6 +34,7 @@ from jaxdpro.models.distributions.components import Transforms
 from jaxdpro.models.distributions.equations import (
     distribution_equation_names,
 )
+from jaxdpro.models.families.mixed import has_random_intercept
 from jaxdpro.models.families.treatments import MultinomialLogit
 from jaxdpro.models.methods import BuiltInMethod, functions_of
 from jaxdpro.models.pytrees import (
@@ -162,6 +163,11 @@ class BoundModel:
     def has_hazards(self) -> bool:
         return has_hazards(self.family)
 
+    @property
+    def second_equation(self) -> str:
+        """The name of any that is so unlike the first, the form, that it is tested apart."""
+        return self.family._second_equation
+
     def arranged(self, y: PyTree, present: AnyArray) -> PyTree:
         """The outcomes of all rows, as the functions take them."""
         return self.family._arranged(y, present)
@@ -251,8 +257,9 @@ def _one_each(what: str, values: Sized, count: int) -> Any:
 
 
 def floors_of(model: Model, theta: PyTree) -> tuple[float, ...]:
-    """A distribution's least value of each parameter; or nothing, if none has one."""
-    floors = flatten(model.floors(theta)) if has_distribution(model) else np.empty(0)
+    """The least value of each parameter; or nothing, if none has one."""
+    may_have = has_distribution(model) or has_random_intercept(model)
+    floors = flatten(model.floors(theta)) if may_have else np.empty(0)
     return tuple(floors.tolist()) if np.isfinite(floors).any() else ()
 
 

@@ -25,6 +25,7 @@ from jaxdpro.core.strata import dependence_of, stratum_sizes
 from jaxdpro.data.panels import pruned
 from jaxdpro.fitting.estimate import Data
 from jaxdpro.fitting.panels import check_units
+from jaxdpro.models.families.mixed import in_groups
 from jaxdpro.models.families.panels import Roles
 from jaxdpro.models.groups import Buckets
 from jaxdpro.models.pytrees import Layout, is_list, is_pytree
@@ -303,6 +304,9 @@ def data_of(arrays: Arrays, arrangement: Arrangement) -> Data:
     dependence = with_space(dependence, present, arrays.location, reach, latlon)
     sampling = sampling_of(namespace_of(arrays).ones(n), weights, dependence, arrays.counts)
     data = Data(arrays.y, arrays.x, sampling, arrangement.roles, factors)
+    if arrangement.buckets is None and arrays.groups is not None:  # they have a random intercept
+        check_units(units, dependence, weights, present)
+        return dataclasses.replace(data, y=in_groups(arrays.y, units))
     if arrangement.buckets is None:
         return data
     if factors is not None:

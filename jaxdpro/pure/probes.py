@@ -81,4 +81,6 @@ def probe_of(
         (size,), (count,) = arrangement.buckets
         groups = rows // size
         weights = 1.0 * (groups < count)
+    elif is_traced(groups):
+        groups = rows // 2
     return coded(Arrays(y, x, weights, groups=groups, offset=offset), Coding(levels))[0]

@@ -36,6 +36,7 @@ from jaxdpro.fitting.solver import Sample
 from jaxdpro.fitting.starts import Start, nudged
 from jaxdpro.models.base import Model, has_levels, sees_groups, sees_sample
 from jaxdpro.models.binding import BoundModel, at_masses
+from jaxdpro.models.families.mixed import NO_GROUPS, has_random_intercept
 from jaxdpro.models.families.panels import Roles, exact_limits, is_conditional, reads_no_first_step
 from jaxdpro.models.pytrees import Layout, flatten, unflatten
 from jaxdpro.pure.arrays import Arrangement, Arrays, Extent, data_of, period_count
@@ -147,13 +148,16 @@ def arranged(
 ) -> tuple[Model, Arrangement]:
     """What a model becomes on data like these, and their arrangement but for any buckets."""
     refuse_stray_groups(model, arrays.groups)
+    if has_random_intercept(model) and arrays.groups is None:
+        raise InputError(NO_GROUPS)
     refuse_stray_reach(arrays.location, extent.reach, extent.latlon)
     family = family_under(model, roles)
     if roles.factors and is_conditional(family):
         refuse_other_levels(levels)
     is_by_row = arrays.strata is not None and arrays.clusters is arrays.absorb is None
     is_placed = extent.serial or extent.reach or arrays.time is not None
-    if arrays.counts is not None and (is_placed or is_by_row or sees_groups(family)):
+    has_groups = sees_groups(family) or arrays.groups is not None
+    if arrays.counts is not None and (is_placed or is_by_row or has_groups):
         raise InputError(
             "With `serial`, `location`, groups, or `strata` of single rows, each copy of a row has "
             "a place of its own, so `counts` would change the shapes. Repeat the rows, or use "

@@ -169,12 +169,12 @@ def outcome_of(source: Any) -> tuple[pd.Series, list[Any] | None]:
 
 
 def weights_of(source: Any) -> np.ndarray | None:
-    """Only WLS and GLM have weights. Any other model keeps such an argument, and ignores it."""
+    """Only WLS, GLM and GEE have weights. Any other keeps such an argument, and ignores it."""
     kind = type(source).__name__
-    if kind not in ("WLS", "GLM"):
+    if kind not in ("WLS", "GLM", "GEE"):
         return None
-    weights = attribute_of(source, "weights" if kind == "WLS" else "var_weights")
-    return np.asarray(weights, float) if np.ptp(weights) > 0 else None
+    weights = attribute_of(source, "var_weights" if kind == "GLM" else "weights")
+    return np.asarray(weights, float) if weights is not None and np.ptp(weights) > 0 else None
 
 
 def counts_and_trials_of(source: Any) -> tuple[np.ndarray | None, np.ndarray | None]:

@@ -42,6 +42,7 @@ from jaxdpro.adapters.survival import times_in_statsmodels
 from jaxdpro.data.counts import counted_design
 from jaxdpro.data.outcomes import control_among
 from jaxdpro.fitting.fit import Fit
+from jaxdpro.fitting.panels import with_any_random_intercept
 from jaxdpro.fitting.penalties import PenaltyRule, Shrinkage
 from jaxdpro.models.base import Model, has_levels
 from jaxdpro.models.families.distributions import (
@@ -50,7 +51,8 @@ from jaxdpro.models.families.distributions import (
     negative_binomial_log_probability,
     zero_inflated_log_probability,
 )
-from jaxdpro.models.families.means import Quantile
+from jaxdpro.models.families.means import Linear, Quantile
+from jaxdpro.models.families.mixed import RandomIntercept
 from jaxdpro.models.families.survival import Cox
 from jaxdpro.models.families.treatments import OrderedLogit, OrderedProbit
 from jaxdpro.models.pytrees import INTERCEPT
@@ -202,7 +204,16 @@ _VARIANCE_AND_LINK = {
     "WLS": (GAUSSIAN, "identity"),
     "Poisson": (POISSON, "log"),
 }
-_SUPPORTED = (*_VARIANCE_AND_LINK, "GLM", "OrderedModel", "QuantReg", "PHReg", *KINDS)
+_SUPPORTED = (
+    *_VARIANCE_AND_LINK,
+    "GLM",
+    "OrderedModel",
+    "QuantReg",
+    "PHReg",
+    "MixedLM",
+    "GEE",
+    *KINDS,
+)
 
 
 def _of_glm(source: Any) -> tuple[Variance, str]:
@@ -239,6 +250,19 @@ def _ordered(source: Any, params: np.ndarray) -> tuple[Model, np.ndarray]:
     return families[distribution](), np.concatenate([params[: source.exog.shape[1]], cuts])
 
 
+def _spreads(results: Any, index: LinearIndex) -> np.ndarray:
+    """The standard deviations of a MixedLM's intercepts and errors."""
+    source = results.model
+    if source.k_vc or source.k_re != 1 or not (source.exog_re == 1).all():
+        raise InputError(
+            "This MixedLM has random slopes or variance components, and only a random intercept "
+            "is built in. Write a group's likelihood as a GroupMoments."
+        )
+    if not index.intercept:
+        raise InputError("A MixedLM needs a fixed intercept. Fit it again with one.")
+    return np.sqrt([np.asarray(results.cov_re).item(), results.scale])
+
+
 def _model(
     results: Any, places: list[int], index: LinearIndex
 ) -> tuple[Model, np.ndarray, LinearIndex | None]:
@@ -254,11 +278,13 @@ def _model(
         return *_ordered(source, params), None
     if kind == "PHReg":
         return Cox(ties=source.ties), theta, None
+    if kind == "MixedLM":
+        return RandomIntercept(Linear()), np.append(theta, _spreads(results, index)), None
     if kind == "QuantReg":
         if index.intercept:
             return Quantile(results.q), theta, None
         return Quantile(results.q, index, theta, index=index), theta, index
-    variance, link = _of_glm(source) if kind == "GLM" else _VARIANCE_AND_LINK[kind]
+    variance, link = _of_glm(source) if kind in ("GLM", "GEE") else _VARIANCE_AND_LINK[kind]
     is_grouped = counts_and_trials_of(source)[1] is not None
     if variance == _BINOMIAL and (is_grouped or np.isin(source.endog, (0, 1)).all()):
         variance = None  # shares between 0 and 1 would make it a model for a mean
@@ -286,12 +312,26 @@ def _penalty(results: Any, kind: str, places: list[int]) -> PenaltyRule:
     return PenaltyRule(Shrinkage(l1=each.max()), each[places].ravel() / each.max(), per_row=True)
 
 
+def _with_its_errors(found: Source, results: Any, places: list[int], are_valid: bool) -> Source:
+    """A GEE's working correlation changes the estimator. The test of its mean allows for any."""
+    if getattr(results.model, "constraint", None) is not None:
+        raise InputError("A GEE with a constraint is not supported. Fit it without one.")
+    matrix = np.asarray(results.cov_robust)[np.ix_(places, places)]
+    if are_valid:
+        return found._replace(covariance=matrix)
+    note = "A GEE's standard errors are for its own groups, so with `clusters` none are shown."
+    return found._replace(covariance=np.nan * matrix, notes=[*found.notes, note])
+
+
 def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     """A `Fit` at the estimates of a statsmodels result, with no refit.
 
-    It takes Logit, Probit, MNLogit, OrderedModel, GLM, OLS, WLS, Poisson, QuantReg and PHReg; and
-    NegativeBinomial, NegativeBinomialP and ZeroInflatedPoisson, whose whole distribution is then
-    tested. Offsets, constraints and row labels carry over, and WLS and variance weights become
+    It takes Logit, Probit, MNLogit, OrderedModel, GLM, OLS, WLS, Poisson, QuantReg, PHReg, GEE and
+    MixedLM with a random intercept; and NegativeBinomial, NegativeBinomialP and
+    ZeroInflatedPoisson, whose whole distribution is then tested. A GEE keeps its own standard
+    errors, and a MixedLM its variances.
+
+    Offsets, constraints and row labels carry over, and WLS and variance weights become
     sampling weights. Frequency weights become `counts`, and successes with failures `trials`. After
     a formula, later arguments may name the frame's columns.
 
@@ -343,6 +383,13 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     y, labels = (times_in_statsmodels(source), None) if is_cox else outcome_of(source)
     given = columns_on(rows, clusters, "clusters")
     counts, trials = counts_and_trials_of(source)
+    if kind in ("MixedLM", "GEE"):
+        groups = np.asarray(source.groups)
+        dependence = {"clusters": given, "groups": groups}
+        if kind == "GEE":
+            dependence = {"clusters": groups if clusters is None else given}
+    else:
+        dependence = dependence_in(solved) if clusters is None else {"clusters": given}
     design = counted_design(
         None,
         None,
@@ -352,8 +399,9 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
         counts=counts,
         trials=trials,
         weights=weights_of(source),
-        **(dependence_in(solved) if clusters is None else {"clusters": given}),
+        **dependence,
     )
+    design, model = with_any_random_intercept(design, model)
     if labels is not None:
         present = [label for label in labels if label in design.levels]
         control = control_among(present, design.outcome, ordered=kind == "OrderedModel")
@@ -375,4 +423,8 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     penalty = _penalty(results, kind, places)
     notes = [note] if lost else []
     found = Source(f"statsmodels {kind}", model, theta, index, fitted, rows, penalty, notes)
+    if kind == "MixedLM":  # its restricted likelihood is not ours
+        found = found._replace(fixed=np.arange(len(theta)) >= len(places))
+    elif kind == "GEE":
+        found = _with_its_errors(found, results, places, clusters is None)
     return adopt(found, design)

@@ -245,6 +245,8 @@ def _encoder(
         (column,) = factor.columns
         notes += frames.reading_notes(frame[column], table[column], factor.name)
 
+    splines = {name for name, factor in parsed.factors.items() if factor.is_spline}
+
     def places_of(terms: Iterable[tuple[str, ...]]) -> tuple[int, ...]:
         own = (at for term, at in spec.term_indices.items() if factors_in(term) in terms)
         return tuple(place - skip for places in own for place in places)
@@ -276,6 +278,11 @@ def _encoder(
         stored=tuple(frame[columns_in(parsed.covariates)].dtypes),
         endogenous=places_of(parsed.endogenous),
         excluded=places_of(parsed.excluded),
+        curves={
+            str(term): places_of([factors_in(term)])
+            for term in spec.term_indices
+            if any(f.expr in splines for f in term.factors)
+        },
         shifts={s.name: functools.partial(with_shifts, shifts=[s]) for s in parsed.shifts},
     )
 

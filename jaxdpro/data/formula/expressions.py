@@ -24,6 +24,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from jaxdpro._errors import InputError, calling_frames, listed, unknown
 from jaxdpro.data import frames
 from jaxdpro.data.encoding import tidied_with_gaps
+from jaxdpro.data.formula.splines import s
 from jaxdpro.data.frames import as_labels, as_typed, dates, has_long_integers, is_date, is_single
 
 STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
@@ -244,7 +245,8 @@ _OWN: dict[str, Any] = {
     "exp10": lambda values: 10.0**values,  # formulaic's gives values¹⁰
     "offset": lambda values: values,
 }
-_USUAL: dict[str, Any] = {**vars(builtins), "pd": pd, "sqrt": np.sqrt}  # the caller's come first
+# The caller's own functions come before these.
+_USUAL: dict[str, Any] = {**vars(builtins), "pd": pd, "sqrt": np.sqrt, "s": s}
 # Code that has one of these words deals with its columns' missing values, changes labels, or
 # makes missing values.
 _FILLS = frozenset(("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"))
@@ -326,6 +328,10 @@ class Expression:
         return self.code in self.variables
 
     @property
+    def is_spline(self) -> bool:
+        return self.outermost == "s" and "s" not in self.functions
+
+    @property
     def fills(self) -> bool:
         return bool(self.words & _FILLS)
 
@@ -397,7 +403,7 @@ def _is_code(value: object, role: str | None) -> bool:
 def _scope_of(node: ast.Name, role: str | None, names: Names, callers: Scope) -> Scope | None:
     """Where a name is found, or None for a column. That comes first, unless the name is called."""
     name = node.id
-    found = (s for s in (_OWN, callers, _USUAL) if name in s and _is_code(s[name], role))
+    found = (own for own in (_OWN, callers, _USUAL) if name in own and _is_code(own[name], role))
     scope = next(found, None)
     is_module = role and scope and isinstance(scope[name], types.ModuleType)
     if names.is_alias(name) or (name in names.frame.columns and role != "called" and not is_module):

@@ -1,12 +1,13 @@
 """A formula's text to its terms, with a word on anything that the algebra of terms would lose."""
 
+import ast
 import contextlib
 import functools
 import itertools
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import pandas as pd
 from formulaic import Formula, SimpleFormula
@@ -24,7 +25,7 @@ from jaxdpro.data.formula.expressions import (
     of_code,
     of_column,
 )
-from jaxdpro.data.formula.parts import Parts, absorbed_factors, parts_of
+from jaxdpro.data.formula.parts import Parts, columns_of_factors, parts_of
 from jaxdpro.data.frames import is_time
 
 Terms: TypeAlias = OrderedSet[Term]
@@ -40,6 +41,7 @@ class Parsed(NamedTuple):
         endogenous, excluded: those of its terms that are the two sides of a first stage, each by
             its factors' names.
         shifts: the lags and the like, which the factors read as columns.
+        grouping: the columns of any factor that has a random intercept.
     """
 
     text: str
@@ -52,6 +54,7 @@ class Parsed(NamedTuple):
     endogenous: tuple[tuple[str, ...], ...] = ()
     excluded: tuple[tuple[str, ...], ...] = ()
     shifts: tuple[Expression, ...] = ()
+    grouping: tuple[tuple[str, ...], ...] = ()
 
     @property
     def covariates(self) -> list[Expression]:
@@ -129,14 +132,34 @@ class _Reader:
         """A constant that is a column like any other, and not the intercept."""
         return Term([self._of_code("I(1)")])
 
+    def _line_of(self, spline: str) -> Factor:
+        """A spline's variable, which is a term of its own and has no penalty."""
+        call = cast(ast.Call, ast.parse(spline.strip(), mode="eval").body)
+        if len(call.args) != 1 or any(keyword.arg != "k" for keyword in call.keywords):
+            raise InputError(
+                f"s() takes one variable and any number of knots, as in s(age, k=20), and not "
+                f"{self.names.written(spline)}."
+            )
+        (variable,) = call.args
+        code = ast.unparse(variable)
+        if isinstance(variable, ast.Name):
+            return self._of_name(code)
+        return self._of_code(code if isinstance(variable, ast.Call) else f"I({code})")
+
+    def _of_name(self, identifier: str) -> Factor:
+        written = self.names.written(identifier)
+        name = written if written.startswith("Q(") else self.names.name(identifier)
+        return self._of_column(self.names.column(identifier), name)
+
     def _of_token(self, token: Token) -> Terms:
         if token.kind is Token.Kind.PYTHON:
-            return self._of_code(token.token).to_terms()
+            factor = self._of_code(token.token)
+            if not self.factors[factor.expr].is_spline:
+                return factor.to_terms()
+            return OrderedSet([Term([self._line_of(token.token)]), Term([factor])])
         if token.kind is not Token.Kind.NAME:
             return token.to_terms()
-        written = self.names.written(token.token)
-        name = written if written.startswith("Q(") else self.names.name(token.token)
-        return self._of_column(self.names.column(token.token), name).to_terms()
+        return self._of_name(token.token).to_terms()
 
     def _is_number(self, factor: Factor) -> bool:
         """Whether a factor is a number, since only a number has a square of its own."""
@@ -227,6 +250,14 @@ def _without_offsets(
     offsets = []
     for term in terms:
         own = [factors[factor.expr] for factor in term.factors if factor.expr in factors]
+        inside = [f for f in own if "s" in f.words and "s" not in f.functions and not f.is_spline]
+        if sum(f.is_spline for f in own) > 1 or any(
+            re.search(r"(?<![\w.])s\(", f.name) for f in inside
+        ):
+            raise InputError(
+                f"{str(term)!r} has two splines, or one inside another function. Add each s() to "
+                "the formula by itself, or times a column, as in s(age) * female."
+            )
         if all(factor.outermost != "offset" for factor in own):
             kept.append(term)
         elif len(term.factors) > 1:
@@ -347,16 +378,22 @@ def parse(
     reader = _Reader(frame, callers_scope() if scope is None else scope)
     with explained(text, " (Put a column name with spaces or symbols between `backticks`.)"):
         parts = parts_of(text) if outcome else Parts(text)
-        absorbed = dict.fromkeys(
-            tuple(frames.column(frame, name).name for name in names)
-            for names in absorbed_factors(parts)
+        absorbed, grouping = (
+            dict.fromkeys(
+                tuple(frames.column(frame, name).name for name in names)
+                for names in columns_of_factors(part)
+            )
+            for part in (parts.absorbed, parts.grouping)
         )
         if (sides := _tree(reader.names.protected(parts.main), outcome)) is None:
             example = "treatment ~ a + b" if outcome else "a + b"
             raise InputError(f"The formula {text!r} must have the form {example!r}.")
         left = reader.left(sides[0], text) if outcome else []
         endogenous, excluded = _first_stage(reader, parts)
-        reader.taken += [*columns_in(reader.factors.values()), *itertools.chain(*absorbed)]
+        reader.taken += [
+            *columns_in(reader.factors.values()),
+            *itertools.chain(*absorbed, *grouping),
+        ]
         terms, offsets = _without_offsets(reader.terms(sides[-1]), reader.factors)
         if any(map(_is_constant, excluded)):
             excluded = [term for term in excluded if not _is_constant(term)]
@@ -388,4 +425,5 @@ def parse(
         tuple(map(factors_in, endogenous)),
         tuple(map(factors_in, excluded)),
         shifts,
+        tuple(grouping),
     )

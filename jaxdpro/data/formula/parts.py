@@ -2,7 +2,8 @@
 
 y ~ x | firm + industry^year        y ~ x | firm | d ~ z        y ~ x + [d ~ z]
 
-A term strata(centre), as R's survival package writes it, is such a factor too.
+A term strata(centre), as R's survival package writes it, is such a factor too. A term (1 | school)
+names the groups of a random intercept, as in lme4.
 """
 
 import re
@@ -23,10 +24,12 @@ class Parts(NamedTuple):
     absorbed: str = ""
     endogenous: str = ""
     instruments: str = ""
+    grouping: str = ""
 
     def __str__(self) -> str:
         first_stage = self.endogenous and f"{self.endogenous} ~ {self.instruments}"
-        return " | ".join(filter(None, [self.main, self.absorbed, first_stage]))
+        main = f"{self.main} + (1 | {self.grouping})" if self.grouping else self.main
+        return " | ".join(filter(None, [main, self.absorbed, first_stage]))
 
 
 def _outline(text: str) -> str:
@@ -79,13 +82,37 @@ def _without_strata(main: str) -> tuple[str, list[str]]:
     return main, factors
 
 
+def _without_grouping(main: str) -> tuple[str, str]:
+    """The main part without any (1 | school), and the factor that it names."""
+    factors = []
+    for found in reversed(list(re.finditer(r"(?<![\w.)\]])\( *\)", _outline(main)))):
+        varying, *by = _split(main[found.start() + 1 : found.end() - 1], "|")
+        if not by:
+            continue
+        factors.append(by[-1])
+        if varying != "1" or len(factors) > 1 or len(_split(by[-1], "/+")) > 1:
+            raise InputError(
+                f"Random slopes, and intercepts at several levels, are not built in, and "
+                f"{main[found.start() : found.end()]} asks for those. Write a group's likelihood as "
+                "a GroupMoments; or keep one (1 | group), and give any larger units as `clusters`."
+            )
+        main = _without(main, found, "y ~ x + (1 | school)")
+    return main, "".join(factors)
+
+
 def parts_of(text: str) -> Parts:
     main, *others = _split(text, "|")
+    main, grouping = _without_grouping(main)
     main, stages = _without_brackets(main)
     main, strata = _without_strata(main)
     others += [" + ".join(strata)] if strata else []
     if not (others or stages):
-        return Parts(text)
+        return Parts(main, grouping=grouping) if grouping else Parts(text)
+    if grouping:
+        raise InputError(
+            f"A random intercept cannot go with absorbed effects, strata or instruments, as in "
+            f"{text!r}. Write another factor as dummies, as in C(year)."
+        )
     stages += [part for part in others if len(_split(part, "~")) > 1]
     absorbed = [part for part in others if part not in stages]
     sides = _split(stages[0], "~") if stages else []
@@ -103,12 +130,12 @@ def _column_in(text: str, factor: str) -> str:
             "in C(state):year."
         )
     raise InputError(
-        f"An absorbed factor must be a column, or several joined by ^ or :, not {factor!r}. Make "
+        f"A factor after a bar must be a column, or several joined by ^ or :, not {factor!r}. Make "
         "it a column of the data."
     )
 
 
-def absorbed_factors(parts: Parts) -> list[list[str]]:
-    """The columns whose combinations are each absorbed factor's levels."""
-    factors = _split(parts.absorbed, "+") if parts.absorbed else []
+def columns_of_factors(part: str) -> list[list[str]]:
+    """For each factor in an `absorbed` or `grouping` part, the columns that make its levels."""
+    factors = _split(part, "+") if part else []
     return [[_column_in(text, factor) for text in _split(factor, "^:")] for factor in factors]

@@ -18,6 +18,7 @@ from jaxdpro.fitting.checks.repeats import repeats_as_a_panel
 from jaxdpro.fitting.estimators.base import FEW_ROWS, STRONG
 from jaxdpro.fitting.estimators.gmm import monomial_names
 from jaxdpro.fitting.optimum import Optimum
+from jaxdpro.fitting.setup import Estimation
 from jaxdpro.fitting.solver import Sample
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.distributions.continuous import STEP
@@ -202,11 +203,15 @@ def find_doubts(
     x: Float[AnyArray, "n d"],
     sampling: Sampling,
     groups: Bool[AnyArray, "n groups"] | None = None,
+    idle: int = 0,
 ) -> Doubts:
-    """The doubts about a fit. `groups` marks further sets of rows with their own coefficient."""
+    """The doubts about a fit, of whose parameters so many are `idle` and do not count.
+
+    `groups` marks further sets of rows with their own coefficient.
+    """
     copies = sampling.copies
     n = copies.sum()
-    parameters = estimate.equations.scores.shape[-1]
+    parameters = estimate.equations.scores.shape[-1] - idle
     lag = sampling.dependence.lag
     by_part = [_effective_units(part, sampling.row_weights) for part in sampling.dependence.parts]
     effective = namespace_of(by_part).stack(by_part).min()
@@ -338,14 +343,15 @@ def _separation_note(
     )
 
 
-def source_notes(source: str | None, penalty_is_unknown: bool, result: Optimum) -> Iterator[str]:
+def source_notes(estimation: Estimation, result: Optimum) -> Iterator[str]:
     """Why an adapter's fit has no standard errors."""
-    if penalty_is_unknown:
+    source = estimation.source
+    if estimation.penalty.unknown:
         yield (
             f"{source} does not record its penalty or constraint in a form that can be repeated, "
             "so there are no standard errors, and a bootstrap of effects refits without it."
         )
-    elif source is not None and not result.at_optimum:
+    elif source is not None and estimation.covariance is None and not result.at_optimum:
         yield (
             f"The coefficients of {source} are {np.sqrt(result.distance):.3g} standard errors from "
             "the optimum on these data, so no errors are shown. It has not converged, or was "
@@ -404,6 +410,7 @@ def doubt_notes(
     sample: Sample,
     sampling: Sampling,
     names: Sequence[str],
+    idle: int = 0,
 ) -> Iterator[str]:
     """A sentence for each of `find_doubts`."""
     factors = {name: at for name, at in design.encoder.factors.items() if len(at) > 1}
@@ -411,9 +418,11 @@ def doubt_notes(
     for j, dummies in enumerate(factors.values()):
         at_base[: design.n, j] = ~design.x[:, dummies].any(1)
     x = pad_zeros(design.regressors, len(sample.x))
-    flags, effective, overlap, ties = find_doubts(model, result, sample.y, x, sampling, at_base)
+    flags, effective, overlap, ties = find_doubts(
+        model, result, sample.y, x, sampling, at_base, idle
+    )
     doubts = Doubt(int(flags))
-    parameters = result.equations.scores.shape[-1]
+    parameters = result.equations.scores.shape[-1] - idle
     if Doubt.RARE_LEVEL in doubts:
         yield from rare_level_notes(design)
     if Doubt.QUASI_SEPARATED in doubts and overlap is not None:
@@ -481,7 +490,7 @@ def doubt_notes(
         yield (
             f"{listed(np.array(names)[result.at_floor].tolist())} is at its boundary: it is "
             "estimated at its lower bound, and has no standard error. What is tested is the "
-            "simpler family there, such as the Poisson."
+            "simpler model there, such as the Poisson, or one without a random intercept."
         )
     if Doubt.TIES in doubts and ties is not None:
         yield (

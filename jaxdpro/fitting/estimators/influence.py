@@ -134,7 +134,12 @@ def with_influence(
         scores = jnp.where(is_a_guess, jacobian, scores)
         equations = equations._replace(scores=scores)
         of_x = jnp.broadcast_to(~is_a_guess, scores.shape[1:])
-    elif model.sees_groups or model.steps or model.has_hazards or equations.instruments is not None:
+    elif (
+        model.sees_groups
+        or model.steps
+        or model.second_equation
+        or equations.instruments is not None
+    ):
         of_x = jnp.zeros(scores.shape[1:], bool)
     elif model.scores_may_depend_on_y:
         of_x = problem.of_x_alone(theta, scores)
@@ -180,6 +185,8 @@ def sensitivity(
     regressors = root(problem.shares)[:, None, None] * estimator.regressors(
         problem, theta, equations
     )
+    if penalty.only_smooths:  # a column that the penalty decides gives no row any leverage
+        regressors *= (regressors**2).sum((0, 1)) > penalty.l2
     return Sensitivity(influence, determined, jnp.where(jnp.isfinite(regressors), regressors, 0))
 
 

@@ -113,6 +113,10 @@ class MaximumLikelihood(MeanLoss):
         return (jnp.abs(eigenvalues) > _KINKED).sum() >= rank
 
 
+# A log-likelihood that falls by less than this is as good.
+_NO_LOSS = 1e-8
+
+
 class SampleLoss(MeanLoss):
     """The minimum of one number for the whole sample, which is a function of the rows' weights."""
 
@@ -145,6 +149,24 @@ class SampleLoss(MeanLoss):
             lambda theta, tuning: curvatures(theta)[0],
             lambda theta, tuning: curvatures(theta)[1],
         )
+
+    def minimize(
+        self, problem: Problem, objective: Objective, start: Array, **options: Any
+    ) -> Solution:
+        """A parameter with a floor is a spread, whose sign is idle. The first may be zero."""
+        solution = solve(problem, objective, start, **options)
+        if not problem.model.floors:
+            return solution
+        are_spreads = np.isfinite(problem.model.floors)
+        theta = jnp.where(are_spreads, jnp.abs(solution.theta), solution.theta)
+        trials = jnp.stack([theta, theta.at[are_spreads.argmax()].set(0)])
+        inside, at_zero = jax.lax.map(lambda at: objective.value(at, None, problem.shares), trials)
+        return solution._replace(theta=trials[1 * (problem.n * (at_zero - inside) < _NO_LOSS)])
+
+    def evaluate(self, problem: Problem, theta: Array) -> Evaluation:
+        found = super().evaluate(problem, theta)
+        floors = problem.model.floors
+        return found._replace(at_floor=theta <= np.array(floors)) if floors else found
 
 
 _SMOOTHING_ROUNDS = 9

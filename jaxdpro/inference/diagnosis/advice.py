@@ -6,6 +6,7 @@ from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.inference.diagnosis.subgroups import Subgroup
 from jaxdpro.inference.diagnosis.terms import LINK, Term
 from jaxdpro.models.distributions.components import NAMES
+from jaxdpro.models.families.mixed import EXOGENEITY
 from jaxdpro.runtime.arrays import AnyArray
 
 _MOST_ROWS = 20_000
@@ -183,7 +184,7 @@ def _on_mean(term: Term, values: np.ndarray, names: list[str], ordered: bool, se
     return f"Try a more flexible form of {term.name}, such as its square or a spline."
 
 
-def _on_hazards(found: list[Term], values: np.ndarray, names: list[str]) -> str:
+def _on_either_equation(found: list[Term], values: np.ndarray, names: list[str]) -> str:
     term = next((term for term in found if not term.is_general), None)
     if term is None:
         return _on_mean(found[0], values, names, False, False)
@@ -191,6 +192,11 @@ def _on_hazards(found: list[Term], values: np.ndarray, names: list[str]) -> str:
         where = "" if term.pattern else f" along {term.name}"
         return f"The form is wrong{where}. {_on_mean(term, values, names, False, False)}"
     name = names[term.columns[0]]
+    if term.part == EXOGENEITY:
+        return (
+            f"The random intercept is correlated with {name}, whose effects within and between the "
+            f"groups differ. Add the groups' means of {name}, or use fixed effects."
+        )
     return (
         f"The hazards are not proportional: the effect of {name} changes over time. Stratify on "
         "it, or split the follow-up and let its effect differ between the parts."
@@ -229,8 +235,8 @@ def advice_on(
     specific = next((term.name for term in found if not term.is_general), None)
     if own := fitted.own_advice(specific):
         return own
-    if fitted.model.has_hazards:
-        return _on_hazards(found, values, names)
+    if fitted.model.second_equation:
+        return _on_either_equation(found, values, names)
     if totals is None:
         slopes = [term for term in found if term.joint and term.columns]
         patterns = [term for term in found if term.pattern]

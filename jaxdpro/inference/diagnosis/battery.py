@@ -17,7 +17,6 @@ from jaxdpro.fitting.estimate import Data
 from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.fitting.variance import events_in, some_rows
 from jaxdpro.inference.asking import read_kernel
-from jaxdpro.inference.diagnosis.hazards import with_hazards
 from jaxdpro.inference.diagnosis.higher_order import (
     FEWEST_EVENTS,
     RIPPLE_COLUMNS,
@@ -28,6 +27,7 @@ from jaxdpro.inference.diagnosis.higher_order import (
     index_shares,
 )
 from jaxdpro.inference.diagnosis.searches import WIDEST, searches
+from jaxdpro.inference.diagnosis.second_equation import with_second_equation
 from jaxdpro.inference.diagnosis.shapes import equation_totals, with_shapes
 from jaxdpro.inference.diagnosis.subgroups import SUBGROUP_COLUMNS
 from jaxdpro.inference.diagnosis.terms import (
@@ -67,7 +67,7 @@ class Outline:
         alike: whether the equations have the same units.
         whole: whether they are a distribution's.
         families: the names of those that run.
-        hazards: whether they are a Cox model's.
+        second: the name of any second equation that is tested apart from the form.
     """
 
     names: tuple[str, ...]
@@ -79,12 +79,12 @@ class Outline:
     whole: bool
     calibrate: bool
     families: tuple[str, ...]
-    hazards: bool
+    second: str
 
     @property
     def is_led(self) -> bool:
         """Whether the usual terms look at the first equation, and the others have their own."""
-        return self.whole or self.hazards
+        return self.whole or bool(self.second)
 
     @property
     def weighs(self) -> bool:
@@ -115,7 +115,7 @@ def outline_of(
         )
     whole = model.transforms is not None
     jointly = len(equations) > 1 and options.projection != "equation"
-    jointly &= not (whole or model.has_hazards)
+    jointly &= not (whole or model.second_equation)
     # The other built-in families already give each equation slopes of its own.
     share_slopes = jointly and (model.ordered or not model.linear_indexes)
     return Outline(
@@ -128,7 +128,7 @@ def outline_of(
         whole,
         options.calibrate,
         tuple(filter(options.runs, choices(FamilyName))),
-        model.has_hazards,
+        model.second_equation,
     )
 
 
@@ -346,8 +346,8 @@ def run_battery(
         battery = with_shapes(
             battery, hypothesis, list(outline.equations), names, standardized.shape[1], left
         )
-    if outline.hazards:
-        battery = with_hazards(battery, names, standardized.shape[1])
+    if outline.second:
+        battery = with_second_equation(battery, outline.second, names, standardized.shape[1])
 
     def run(
         tested: FittedEquations,
@@ -394,7 +394,7 @@ def run_battery(
         if outline.calibrate and function is None:  # a variance function would have to move too
             hypothesis = at_efficient_estimate(hypothesis)
         efficient = weighted(hypothesis, variances, function, x, has_offset=offset is not None)
-        if outline.hazards:  # martingale residuals are efficient as they are
+        if outline.second:  # a likelihood's scores are efficient as they are
             efficient = Weighted(hypothesis, variances)
         seen = _with_weighted(seen, outline, efficient, twins, covariates, run)
     added = len(seen.families) - len(is_chosen)

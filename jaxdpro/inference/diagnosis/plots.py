@@ -23,8 +23,8 @@ from jaxdpro.execution.choice import on_local_devices
 from jaxdpro.fitting.estimators.base import Problem
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.solver import Sample
-from jaxdpro.inference.diagnosis.hazards import over_time
 from jaxdpro.inference.diagnosis.higher_order import strongest_ripple, thresholds
+from jaxdpro.inference.diagnosis.second_equation import over_time
 from jaxdpro.inference.diagnosis.terms import LINK, Term
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.families.survival import PROPORTIONALITY

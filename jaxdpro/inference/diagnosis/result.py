@@ -174,7 +174,8 @@ def diagnose(
     columns some of these are limited, and a note says how.
     A model with several equations is also seen through the joint projection, on the same
     multipliers. For a distribution those terms look at its location, and others at its spread,
-    shape and zeros. For a Cox model they look at its form, and others at proportional hazards.
+    shape and zeros. For a Cox model or a random intercept they look at the form, and others at
+    proportional hazards, or at the intercept's independence of each covariate.
 
         p-value = P*(the strongest term of a draw is at least as strong as the data's)
 

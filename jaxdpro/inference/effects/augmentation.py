@@ -16,11 +16,13 @@ from jaxdpro.data.encoding import Encoder
 from jaxdpro.data.outcomes import columns_by_level, match_level
 from jaxdpro.data.rows import over_repetitions
 from jaxdpro.fitting.fitted import Fitted, fit_design
+from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.prediction import predictions_on
 from jaxdpro.fitting.setup import set_up_for
 from jaxdpro.models.base import Model, has_levels, name_of, require_model, sees_groups
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.families.means import Linear
+from jaxdpro.models.families.mixed import has_random_intercept
 from jaxdpro.runtime.arrays import AnyArray, pad_repeat, padded_size
 
 # A model, a formula, a pair of both, or a learner's predictions.
@@ -43,7 +45,7 @@ class Outcomes(NamedTuple):
     Attributes:
         y: as the model reads it. One of two values is 0 or 1.
         in_use: the columns that have a coefficient at each level.
-        thetas: stacked by level.
+        thetas, penalties: stacked by level. Only splines have a penalty.
         origin, unit: the outcome's mean is origin + unit · prediction.
     """
 
@@ -53,6 +55,7 @@ class Outcomes(NamedTuple):
     thetas: PyTree
     origin: float
     unit: float
+    penalties: Penalty
 
     def on(self, rows: np.ndarray) -> "Outcomes":
         return self._replace(y=self.y[rows], x=self.x[rows])
@@ -192,6 +195,8 @@ def augment(model: Model, design: Design, outcome: Observed) -> Augmentation:
     whole, origin, unit = _outcome_design(model, design, outcome.values, outcome.name)
     if sees_groups(model):
         raise InputError("A GroupMoments makes no predictions, so it cannot be an `outcome_model`.")
+    if has_random_intercept(model):
+        raise InputError("An `outcome_model` takes no random intercept. Give the score `clusters`.")
     bound, estimation = set_up_for(whole, model)
     fits = []
     notes = []
@@ -213,8 +218,9 @@ def augment(model: Model, design: Design, outcome: Observed) -> Augmentation:
     )
     if not np.isfinite(means).all():
         raise FitError("The outcome model's prediction for another level's rows is not finite.")
-    thetas = jax.tree.map(lambda *leaves: np.stack(leaves), *(fit.estimate.theta for fit in fits))
-    outcomes = Outcomes(whole.y, design.x, in_use, thetas, origin, unit)
+    estimates = ((fit.estimate.theta, fit.penalty) for fit in fits)
+    thetas, penalties = jax.tree.map(lambda *leaves: np.stack(leaves), *estimates)
+    outcomes = Outcomes(whole.y, design.x, in_use, thetas, origin, unit, penalties)
     return Augmentation(origin + unit * means[: design.n], name_of(model), notes, bound, outcomes)
 
 

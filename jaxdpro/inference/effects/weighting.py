@@ -272,11 +272,11 @@ def _of_censoring(model: BoundModel, task: Task) -> _Refit:
 def _of_outcome(model: BoundModel, task: Task, level: Array) -> _Refit:
     assert task.outcomes is not None
     y, x, in_use, thetas = task.outcomes[:4]
-    theta = jax.tree.map(lambda leaf: leaf[level], thetas)
+    theta, penalty = jax.tree.map(lambda leaf: leaf[level], (thetas, task.outcomes.penalties))
     used = task.cells.y[task.cell_of] == level
     used &= True if task.follow_up is None else task.follow_up > 0
     sample = Sample(y, x * in_use[level], task.weights * used)
-    return _Refit(Problem(model, theta, sample), ravel_pytree(theta)[0], Penalty())
+    return _Refit(Problem(model, theta, sample), ravel_pytree(theta)[0], penalty)
 
 
 def _curvature_roots(method: Refitting, task: Task) -> Roots:
@@ -297,7 +297,7 @@ def _curvature_roots(method: Refitting, task: Task) -> Roots:
 def _refitted_means(model: BoundModel, task: Task, roots: Array) -> Array:
     """Each row's predicted outcome under each level, (n, levels). It is NaN if a refit fails."""
     assert task.outcomes is not None
-    origin, unit = task.outcomes[4:]
+    origin, unit = task.outcomes[4:6]
 
     def of_level(level: Array) -> Array:
         refit = _of_outcome(model, task, level)

@@ -156,8 +156,8 @@ class Draft:
     @property
     def formula(self) -> str:
         parts = parts_of(self.parsed.text.strip())
-        sides = map(written, (self.endogenous, self.excluded))
-        return str(Parts(self._with_controls(parts.main), parts.absorbed, *sides))
+        sides = (written(self.endogenous), written(self.excluded))
+        return str(Parts(self._with_controls(parts.main), parts.absorbed, *sides, parts.grouping))
 
     def _with_controls(self, text: str) -> str:
         """The user's own text, unless one of its terms has been replaced."""

@@ -80,7 +80,7 @@ def evidence_for(wider: np.ndarray, fitted: Fitted, options: Options) -> Evidenc
     by_equation = form.contributions(new)
     pairs = list(zip(form.residuals, by_equation, strict=True))
     statistics = [(0.0, 0.0)]
-    is_led = fitted.model.transforms or fitted.model.has_hazards  # a term moves the first equation
+    is_led = fitted.model.transforms or fitted.model.second_equation  # a term moves the first one
     for residuals, by_row in pairs[: 1 if is_led else None]:
         totals = np.asarray(design.dependence.totals(by_row[:n]))
         directions = _basis(totals / np.linalg.norm(totals).clip(TINY))

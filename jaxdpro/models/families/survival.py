@@ -178,6 +178,7 @@ class Cox(Model):
     likelihood = True
     _sees_sample = True
     _has_hazards = True
+    _second_equation = PROPORTIONALITY
 
     def __init__(self, *, ties: Literal["efron", "breslow"] = "efron") -> None:
         check_choice("ties", ties, ("efron", "breslow"))

@@ -1,4 +1,4 @@
-"""What a diagnosis has for a Cox model beside its form: hazard ratios that change over time."""
+"""What a diagnosis has beside the form: changing hazard ratios, or a correlated intercept."""
 
 import dataclasses
 import functools
@@ -17,26 +17,28 @@ from jaxdpro.runtime.arrays import AnyArray, pad_zeros
 from jaxdpro.runtime.compiling import tuned_jit
 
 
-def with_hazards(battery: Battery, names: list[str], columns: int) -> Battery:
-    """The battery on the form alone, and each covariate's terms on proportional hazards.
+def with_second_equation(battery: Battery, part: str, names: list[str], columns: int) -> Battery:
+    """The battery on the form alone, and each covariate's terms on the second equation.
 
-    One is the score test for a hazard ratio with a trend, as Grambsch and Therneau's (1994) is. The
-    other sees a trend that is not linear in the covariate. The rest of the `columns` are indexes.
+    One is a score test: Grambsch and Therneau's (1994) for a hazard ratio with a trend, or
+    Mundlak's (1978) for a group's mean. Hazards have another, for a trend that is not linear in the
+    covariate. For an intercept that would be the form again, if the covariate is the group's.
+    The rest of the `columns` are indexes.
     """
     count = len(battery.term_of)
     kernels = len(battery.kernels)
     d = len(names)
-    terms = [
-        Term(f"{PROPORTIONALITY} in {v}", (j,), part=PROPORTIONALITY) for j, v in enumerate(names)
-    ]
+    word = "in" if part == PROPORTIONALITY else "of"
+    terms = [Term(f"{part} {word} {v}", (j,), part=part) for j, v in enumerate(names)]
     own = np.arange(d)
+    curved = own[: d if part == PROPORTIONALITY else 0]
 
     def slopes(rows: AnyArray) -> AnyArray:
         return rows.T[:d, None].clip(-CLIP, CLIP)
 
     # A kernel's sum of both equations is nearly all the second's, so it sees the form again, alone.
     again = np.arange(kernels)
-    picks = np.concatenate([np.arange(count), again, count + own, kernels + columns + own])
+    picks = np.concatenate([np.arange(count), again, count + own, kernels + columns + curved])
     places = np.arange(len(picks))
     equations = np.stack(
         [places < count + kernels, (places < kernels) | (places >= count + kernels)]
@@ -45,9 +47,13 @@ def with_hazards(battery: Battery, names: list[str], columns: int) -> Battery:
         [*battery.terms, *terms],
         battery.kernels,
         [*battery.features, slopes],
-        np.concatenate([battery.term_of, again, np.tile(len(battery.terms) + own, 2)]),
+        np.concatenate([battery.term_of, again, len(battery.terms) + np.append(own, curved)]),
         np.concatenate(
-            [battery.family_of, battery.family_of[again], np.repeat([SHAPES, ALONG], d)]
+            [
+                battery.family_of,
+                battery.family_of[again],
+                np.repeat([SHAPES, ALONG], [d, len(curved)]),
+            ]
         ),
         PartialSums(picks, 1.0 * equations, np.zeros(len(picks), bool)),
     )
