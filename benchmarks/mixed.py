@@ -20,8 +20,8 @@ from scipy.stats import chi2
 from scipy.stats import t as student
 
 import jaxdpro as jd
-from benchmarks.real import DRAWS, TESTS, chosen, pvalues
-from benchmarks.samples import prisoners
+from benchmarks.real import DRAWS, TESTS, chosen
+from benchmarks.samples import BATCH, prisoners
 from benchmarks.studies import rates, row
 from benchmarks.system_designs import RESIDUALS
 
@@ -48,9 +48,14 @@ class Design(NamedTuple):
     intercept: float = 0.0
     is_skewed: bool = False
 
-    def frame(self, seed: int, square: float = 0.0, correlated: float = 0.0) -> pd.DataFrame:
-        """A wrong model lacks a `square` of x1, or has an intercept that follows its means."""
-        generator = np.random.default_rng(seed)
+    def frame(
+        self, seed: int, square: float = 0.0, correlated: float = 0.0, layout: int | None = None
+    ) -> pd.DataFrame:
+        """A wrong model lacks a `square` of x1, or has an intercept that follows its means.
+
+        Data sets that have the same `layout` share their groups and covariates.
+        """
+        generator = np.random.default_rng(seed if layout is None else layout)
         least, most = self.sizes
         sizes = np.exp(generator.uniform(np.log(least), np.log(most + 1), self.groups)).astype(int)
         group = np.repeat(np.arange(self.groups), sizes)
@@ -59,6 +64,7 @@ class Design(NamedTuple):
             x = np.vstack([path[:size] for path, size in zip(paths, sizes, strict=False)])
         else:
             x = prisoners(1400)[generator.choice(1400, len(group))]
+        generator = np.random.default_rng([seed, 1])
         means = np.bincount(group, x[:, 0]) / sizes
         effects = self.spread * generator.normal(size=self.groups) + correlated * means
         index = self.intercept + x @ SLOPES + effects[group] + square * (x[:, 0] ** 2 - 1)
@@ -89,20 +95,24 @@ DESIGNS = {
 
 
 def size(reps: int) -> None:
-    row("design", *TESTS, "coverage", "failed")
+    """A design keeps its groups and covariates, so that its replications are one batch's."""
+    row("design", "rows", *TESTS, "coverage", "failed")
     for name, design in chosen(DESIGNS).items():
+        model = jd.RandomIntercept(design.family())
         found = []
         covers = []
-        for seed in range(reps):
-            try:
-                fit = jd.fit(design.family(), FORMULA, design.frame(seed))
-            except jd.FitError:
-                continue
-            own = jd.spec_test(fit, n_boot=DRAWS, seed=seed).pvalue
-            found.append([own, *pvalues(fit, seed)[1:]])
-            estimate, error, *_, freedom = fit.table.loc["x1"]
-            covers.append(abs(estimate - SLOPES[0]) <= student.ppf(0.975, freedom) * error)
-        row(name, *rates(found), float(np.mean(covers)), 1 - len(found) / reps)
+        for first in range(0, reps, BATCH):
+            frames = [design.frame(r, layout=0) for r in range(first, min(first + BATCH, reps))]
+            y, x, groups = (np.stack([f[at] for f in frames]) for at in ("y", NAMES, "group"))
+            batches = [
+                jd.spec_test_batch(model, y, x, groups=groups, test=test, n_boot=DRAWS, seed=first)
+                for test in TESTS
+            ]
+            own = batches[0]
+            found += list(np.column_stack([batch.pvalues for batch in batches])[~own.failed])
+            margins = student.ppf(0.975, own.df[:, 1]) * own.std_errors[:, 1]
+            covers += list((np.abs(own.thetas[:, 1] - SLOPES[0]) <= margins)[~own.failed])
+        row(name, y.shape[1], *rates(found), float(np.mean(covers)), 1 - len(found) / reps)
 
 
 def hausman_test(design: Design, frame: pd.DataFrame) -> float:

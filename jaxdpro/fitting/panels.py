@@ -1,4 +1,4 @@
-"""Make a design ready for a random intercept, or for absorbed effects, which fit some rows exactly."""
+"""Make a design ready for a random intercept, or for absorbed effects, which drop some rows."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence

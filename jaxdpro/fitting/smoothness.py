@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from jaxdpro._errors import InputError
 from jaxdpro.core.moments import ModelEquations
@@ -27,7 +27,7 @@ from jaxdpro.fitting.solver import Sample
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.families.panels import reads_no_first_step
 from jaxdpro.models.pytrees import flatten
-from jaxdpro.runtime.arrays import TINY, fetched, ratio
+from jaxdpro.runtime.arrays import TINY, ratio
 from jaxdpro.runtime.compiling import tuned_jit
 
 # The first fit has this penalty, which leaves straight lines.
@@ -89,7 +89,7 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 
 def _updated(
     members: Float[np.ndarray, "curves p"],
-    hessian: Float[Array, "p p"],
+    hessian: Float[np.ndarray, "p p"],
     spread: Float[np.ndarray, "p p"],
     pull: Float[np.ndarray, " p"],
     least_noise: float,
@@ -137,10 +137,12 @@ def with_smoothness(
         found, sample = estimate(model, data, under(Smoothness(strengths, {})).start(model, n))
         if found.status:  # the fit itself will say why
             break
-        gradients, hessian = fetched(_linearized(model, found.theta, sample, found.equations))
+        gradients, hessian = map(
+            np.asarray, _linearized(model, found.theta, sample, found.equations)
+        )
         theta = flatten(found.theta)
         gradients = gradients - np.outer(sample.weights / sample.weights.sum(), gradients.sum(0))
-        spread = data.sampling.dependence.meat(gradients) * n / max(n - each.sum(), 1)
+        spread = np.asarray(data.sampling.dependence.meat(gradients)) * n / max(n - each.sum(), 1)
         pull = hessian @ theta + strengths * theta
         before = members @ each
         strengths, each = _updated(members, hessian, spread, pull, least_noise)
@@ -157,7 +159,9 @@ def with_smoothness(
 
 def notes_on_knots(model: BoundModel, estimation: Estimation, design: Design) -> Iterator[str]:
     smoothness = estimation.penalty.smoothness
-    for name, curve in _curves(model, design).items() if smoothness else ():
+    if smoothness is None:
+        return
+    for name, curve in _curves(model, design).items():
         distinct = len(np.unique(design.x[:, curve.columns[0]]))
         has_spare_values = distinct > len(curve.places) + 2
         if has_spare_values and smoothness.freedom[name] - 1 > _CRAMPED * len(curve.places):

@@ -92,9 +92,9 @@ def _without_grouping(main: str) -> tuple[str, str]:
         factors.append(by[-1])
         if varying != "1" or len(factors) > 1 or len(_split(by[-1], "/+")) > 1:
             raise InputError(
-                f"Random slopes, and intercepts at several levels, are not built in, and "
-                f"{main[found.start() : found.end()]} asks for those. Write a group's likelihood as "
-                "a GroupMoments; or keep one (1 | group), and give any larger units as `clusters`."
+                "Random slopes, and intercepts at several levels, are not built in, and "
+                f"{main[found.start() : found.end()]} asks for those. Write a group's likelihood "
+                "as a GroupMoments; or keep one (1 | group), with any larger units as `clusters`."
             )
         main = _without(main, found, "y ~ x + (1 | school)")
     return main, "".join(factors)

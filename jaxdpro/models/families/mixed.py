@@ -157,7 +157,7 @@ class RandomIntercept(Model):
         if has_levels(self._family):
             return theta.at[0].set(-jnp.mean(offset))
         if not self._is_linear:
-            return theta.at[0].set(log_mean(y.outcome, x, weights, slopes))
+            return theta.at[0].set(log_mean(jnp.asarray(y.outcome), x, weights, slopes))
         columns = with_intercept(x[:, :slopes]) * root(weights)[:, None]
         sizes = jnp.linalg.norm(columns, axis=0)
         columns = ratio(columns, sizes)
@@ -178,8 +178,8 @@ class RandomIntercept(Model):
     def _indexes(self, theta: Array, x: Array) -> Array:
         return jax.vmap(self.index, (None, 0))(theta, x)
 
-    def _log_densities(self, theta: Array, y: Array, index: Array) -> Array:
-        return _KINDS[type(self._family)].log_density(y, index, theta[-1])
+    def _log_densities(self, theta: Array, y: AnyArray, index: Array) -> Array:
+        return _KINDS[type(self._family)].log_density(jnp.asarray(y), index, theta[-1])
 
     def _slopes(self, theta: Array, y: Grouped, index: Array) -> tuple[Array, Array]:
         """Each row's log density's slope in its index, and its information."""
