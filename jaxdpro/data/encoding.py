@@ -109,6 +109,12 @@ class Encoder:
         return tuple(place for places in (self.curves or {}).values() for place in places)
 
     @property
+    def smoothed(self) -> set[str]:
+        """The columns that are made from one variable, which has a spline of its own."""
+        variables = {self.sources[self.columns[place]] for place in self.curved}
+        return {name for name, of in self.sources.items() if len(of) == 1 and of in variables}
+
+    @property
     def only_instruments(self) -> list[str]:
         """The variables that excluded instruments are made from, and no other column."""
         others = (name for j, name in enumerate(self.columns) if j not in self.excluded)

@@ -121,7 +121,7 @@ def working_sample(model: BoundModel, data: Data, start: Start) -> Working:
     if model.has_hazards:  # a stratum's baseline absorbs what is constant in it
         strata = Factors((sample.y.stratum,), (len(sample.x),))
         varying = strata.demeaned(data.sampling.present, sample.x)
-    aliased = aliased_in(data.roles, varying, data.sampling.present)
+    aliased = aliased_in(data.roles, varying, data.sampling.present, data.curved)
     is_linear = model.linear_indexes or bool(data.roles.factors or data.roles.endogenous)
     zeroed = is_linear and not start.is_given and not start.penalty.shrinks
     if zeroed and may_hold(aliased.any()):

@@ -144,7 +144,9 @@ class Fitted:
 
     @functools.cached_property
     def has_aliased_columns(self) -> bool:
-        return bool(aliased_in(self.design.roles, self.model_x, np.ones(self.design.n)).any())
+        design = self.design
+        found = aliased_in(design.roles, self.model_x, np.ones(design.n), design.encoder.curved)
+        return bool(found.any())
 
     @property
     def model_x(self) -> np.ndarray:
@@ -405,7 +407,8 @@ def fit_design(
 ) -> Fitted:
     """Estimate θ after any `first` step, or raise why not. Its caller warns of the notes."""
     design = dataclasses.replace(design, y=at_masses(design.y, model.masses))
-    refuse_too_few_rows(len(model.parameter_names), design.observations)
+    unpenalized = len(model.parameter_names) - len(design.encoder.curved)
+    refuse_too_few_rows(unpenalized, design.observations)
     require_memory_to_fit(model, design.n)
     data = prepare(design, padded_size(design.n))
     model = for_rows(model, len(data.x))
@@ -426,7 +429,6 @@ def fit_design(
     if not working.settled:
         raise FitError(REASONS[Status.EFFECTS_NOT_FOUND])
     aliased = np.asarray(working.aliased)[: len(design.columns)]
-    aliased = aliased & ~np.isin(np.arange(len(aliased)), data.curved)
     on_columns = list(column_notes(design, aliased, working.zeroed))
     refuse_unidentified(design, aliased, [*on_columns, *design.notes])
     sample = working.sample

@@ -12,6 +12,7 @@ from jaxdpro.data.panels import pruned
 from jaxdpro.models.base import Model, families_for, has_levels, sees_groups
 from jaxdpro.models.families.mixed import (
     NO_GROUPS,
+    ONE_GROUP,
     RandomIntercept,
     has_random_intercept,
     in_groups,
@@ -117,6 +118,8 @@ def with_any_random_intercept(design: Design, model: Model) -> tuple[Design, Mod
     design = design.written_out()
     if design.groups is None:
         raise InputError(NO_GROUPS)
+    if not design.groups.any():
+        raise InputError(ONE_GROUP)
     check_units(design.groups, design.dependence, design.weights)
     outcome = design.outcome
     if has_levels(family):

@@ -35,7 +35,9 @@ _STRAIGHT = 1e12
 # A penalty stays between these multiples of its curve's largest curvature. Each search starts from
 # the light one, since a curve of quick waves may have a second optimum at a straight line.
 _LIGHTEST, _LIGHT, _HEAVIEST = 1e-12, 1e-6, 1e4
-_MOST_FITS = 12
+# Far from the estimate the Hessian misleads, so each fit may lighten a penalty only so many times.
+_LOOSENING = 30
+_MOST_FITS = 20
 _MOST_UPDATES = 500
 # The fits end when no curve's freedom changes by this much, and the updates at a hundredth of it.
 _SETTLED = 0.02
@@ -87,31 +89,36 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     return inverse * scales * scales[:, None]
 
 
+def _sizes(members: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    """Each curve's largest curvature, or 1 if effects have absorbed it."""
+    sizes = (members * np.abs(np.diag(hessian))).max(1)
+    return np.where(sizes > 0, sizes, 1)
+
+
 def _updated(
     members: Float[np.ndarray, "curves p"],
     hessian: Float[np.ndarray, "p p"],
     spread: Float[np.ndarray, "p p"],
     pull: Float[np.ndarray, " p"],
     least_noise: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each parameter's penalty and freedom, where θ is (H + Λ)⁻¹ · `pull` under any penalties.
+) -> Float[np.ndarray, " p"]:
+    """Each parameter's penalty, where θ is (H + Λ)⁻¹ · `pull` under any penalties.
 
     `spread` is the variance of the loss's gradient, which is φH / n.
     """
-    sizes = (members * np.abs(np.diag(hessian))).max(1) + TINY
+    sizes = _sizes(members, hessian)
     strengths = _LIGHT * sizes
     before = np.zeros(len(members))
     for _ in range(_MOST_UPDATES):
         inverse = _inverse(hessian + np.diag(strengths @ members))
-        each = (inverse * hessian).sum(1).clip(0)
-        freedom = members @ each
+        freedom = members @ (inverse * hessian).sum(1).clip(0)
         if np.abs(freedom - before).max() < _SETTLED / 100:
             break
         before = freedom
         noise = ratio((members @ (inverse * spread).sum(1)).sum(), freedom.sum())
         strengths = max(noise, least_noise) * freedom / (members @ (inverse @ pull) ** 2 + TINY)
         strengths = strengths.clip(_LIGHTEST * sizes, _HEAVIEST * sizes)
-    return strengths @ members, each
+    return strengths @ members
 
 
 def with_smoothness(
@@ -140,18 +147,22 @@ def with_smoothness(
         gradients, hessian = map(
             np.asarray, _linearized(model, found.theta, sample, found.equations)
         )
-        theta = flatten(found.theta)
-        gradients = gradients - np.outer(sample.weights / sample.weights.sum(), gradients.sum(0))
+        slope = gradients.sum(0)
+        pull = hessian @ flatten(found.theta) - slope
+        gradients = gradients - np.outer(sample.weights / sample.weights.sum(), slope)
         spread = np.asarray(data.sampling.dependence.meat(gradients)) * n / max(n - each.sum(), 1)
-        pull = hessian @ theta + strengths * theta
         before = members @ each
-        strengths, each = _updated(members, hessian, spread, pull, least_noise)
-        if count and np.abs(members @ each - before).max() < _SETTLED:
+        wanted = _updated(members, hessian, spread, pull, least_noise)
+        least = np.minimum(strengths, _sizes(members, hessian) @ members) / _LOOSENING
+        strengths = np.maximum(wanted, least)
+        each = (_inverse(hessian + np.diag(strengths)) * hessian).sum(1).clip(0)
+        is_settled = np.abs(members @ each - before).max() < _SETTLED
+        if count and is_settled and (wanted >= least).all():
             break
     unused = {column for own in curves.values() for column in own.columns.tolist()}
     for places, columns in curves.values():
-        least = min(_LEAST_FREEDOM, np.sort(each[places])[-_ALWAYS_KEPT:][0])
-        unused -= set(columns[each[places] >= least].tolist())
+        needed = min(_LEAST_FREEDOM, np.sort(each[places])[-_ALWAYS_KEPT:][0])
+        unused -= set(columns[each[places] >= needed].tolist())
     freedom = dict(zip(curves, (1 + members @ each).tolist(), strict=True))
     idle = [own.places[np.isin(own.columns, list(unused))] for own in curves.values()]
     return under(Smoothness(strengths, freedom, tuple(sorted(unused)), sum(map(len, idle))))

@@ -206,14 +206,14 @@ def test_a_fit_of_pyfixest_or_linearmodels_without_an_intercept_gets_none():
 
 
 def test_what_linearmodels_did_that_cannot_be_honoured_is_named():
-    from linearmodels import IVGMM, IVLIML, PanelOLS, RandomEffects
+    from linearmodels import IVGMM, IVLIML, BetweenOLS, PanelOLS
 
     data = panel()
     indexed = data.set_index(["unit", "year"])
     within = PanelOLS.from_formula("y ~ x + EntityEffects", indexed)
     formula = "s ~ 1 + x + [d ~ z + c]"
     refused = {
-        "RandomEffects": RandomEffects.from_formula("y ~ 1 + x", indexed).fit(),
+        "BetweenOLS": BetweenOLS.from_formula("y ~ 1 + x", indexed).fit(),
         "IVLIML": IVLIML.from_formula(formula, data).fit(),
         "iter_limit": IVGMM.from_formula(formula, data).fit(iter_limit=9, tol=1e-12),
         "not the model": within,

@@ -49,11 +49,17 @@ def aliased_columns(
     return ~basis.any(0)[1:]
 
 
-def aliased_in(roles: Roles, x: Float[AnyArray, "n d"], present: AnyArray) -> Bool[Any, " d"]:
+def aliased_in(
+    roles: Roles, x: Float[AnyArray, "n d"], present: AnyArray, curved: Sequence[int] = ()
+) -> Bool[Any, " d"]:
     """The same for all of x, which is demeaned if effects are absorbed. An offset is not aliased.
 
-    The endogenous columns and the instruments are each judged beside the controls alone.
+    The endogenous columns and the instruments are each judged beside the controls alone. A spline's
+    `curved` columns have no part in it, since their penalty decides them.
     """
+    if curved:
+        is_plain = ~np.isin(np.arange(x.shape[1]), curved)
+        return aliased_in(roles, x * is_plain, present) & is_plain
     xp = namespace_of(x, present)
     least = ABSORBED if roles.factors else _COLLINEAR
     if not roles.endogenous:

@@ -267,7 +267,10 @@ def diagnose_on(
     equations = system.equations
     terms = seen.terms
     statistics = system.in_order(seen.statistics)
-    live = np.asarray(seen.statistics.informative)
+    smoothed = fitted.design.encoder.smoothed  # any curve in one of these is part of the model
+    is_departure = np.array([term.name not in smoothed for term in terms])
+    live = np.asarray(seen.statistics.informative) & is_departure[seen.term_of]
+    statistics = statistics._replace(informative=live)
     raise_if_empty(statistics)
     columns, families, general, term_of = (
         np.asarray(part)[live] for part in (seen.columns, seen.families, seen.general, seen.term_of)

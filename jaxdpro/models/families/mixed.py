@@ -24,6 +24,7 @@ from jaxdpro.runtime.derivatives import root
 
 EXOGENEITY = "the intercept's independence"
 NO_GROUPS = "A RandomIntercept needs `groups`, or a term such as (1 | school) in its formula."
+ONE_GROUP = "A random intercept needs several groups, and there is only one."
 _NODES = 25
 _MOST_STEPS = 100
 _AT_THE_MODE = 1e-9
@@ -253,7 +254,7 @@ class RandomIntercept(Model):
         return jnp.stack(parts, 1)
 
     def faults(self, theta: Array, y: Grouped, x: Array) -> Mapping[str, Any]:
-        found = {"A random intercept needs several groups, and there is only one.": y.is_alone}
+        found = {ONE_GROUP: y.is_alone}
         if type(self._family) is Poisson:
             return found | {REASONS[Status.OUT_OF_RANGE]: y.outcome < 0}
         found[
