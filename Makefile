@@ -69,6 +69,10 @@ studies: $(DEV_VENV)/.installed
 		$(DEV_VENV)/bin/python -m benchmarks.conditioning $$study || exit 1; done
 	for study in cox smoothers power; do \
 		$(DEV_VENV)/bin/python -m benchmarks.samples $$study || exit 1; done
+	for study in size power cost; do \
+		$(DEV_VENV)/bin/python -m benchmarks.mixed $$study || exit 1; done
+	for study in size power refinement; do \
+		$(DEV_VENV)/bin/python -m benchmarks.splines $$study || exit 1; done
 	$(DEV_VENV)/bin/python -m benchmarks.intervals
 	$(DEV_VENV)/bin/python -m benchmarks.dependence
 	$(DEV_VENV)/bin/python -m benchmarks.arcsine

@@ -21,6 +21,7 @@ nav:
       - confidence.md
       - distributions.md
       - survival.md
+      - mixed-and-additive.md
       - moments.md
       - systems.md
       - batches.md

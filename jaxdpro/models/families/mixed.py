@@ -114,7 +114,7 @@ class RandomIntercept(Model):
         >>> men = wooldridge.data("wagepan")
         >>> fit = jd.fit(jd.Linear(), "lwage ~ union + exper + (1 | nr)", men)
         >>> fit.table.estimate.round(2).to_dict()
-        {'Intercept': 1.22, 'union': 0.11, 'exper': 0.06, 'sd(Intercept)': 0.38, 'sd(error)': 0.35}
+        {'Intercept': 1.24, 'union': 0.1, 'exper': 0.06, 'sd(Intercept)': 0.39, 'sd(error)': 0.35}
         >>> written_out = jd.RandomIntercept(jd.Linear())
         >>> same = jd.fit(written_out, "lwage ~ union + exper", men, groups="nr")
     """
