@@ -183,8 +183,17 @@ class Calibration:
         return variance_inflation(*self._mean_draws(errors, signed), share)
 
     def _for_leverage(self) -> Any:
-        """The likelier errors have each cluster's `own_pull`, which only its total would show."""
+        """The likelier errors have their own pull on the estimate, where that is large.
+
+        It is for a cluster with an effect of its own, and for a row in a spline's sparse tail.
+        """
         dependence = self.process.dependence
+        if self.equations.has_splines:
+            projection = project_off_scores(self.equations)
+            errors = self.process.residuals * (1 + (projection.left * projection.right).sum(2))
+            if dependence.groups is not None and self._has_no_totals:
+                errors = self.process.residuals + own_pull(self.process)
+            return variance_inflation(*self._mean_draws(errors, dependence))
         if dependence.groups is None:
             return 1.0
         matters = self._has_no_totals & (dependence.groups.max() < _MANY_CLUSTERS)

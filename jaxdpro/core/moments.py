@@ -179,6 +179,7 @@ class FittedEquations:
             None where the calibration needs none.
         factors: functions of x, by which the residuals and their scores are multiplied.
         has_few_events: whether those squares are needed, which a traced program cannot know.
+        has_splines: whether the scores hold some, which give outlying rows much leverage.
     """
 
     of_model: ModelEquations
@@ -194,6 +195,7 @@ class FittedEquations:
     expected_squares: Float[AnyArray, "tested n"] | None = None
     factors: Float[AnyArray, "tested n"] | None = None
     has_few_events: Bool[AnyArray, ""] | None = None
+    has_splines: bool = static(False)
 
     @classmethod
     def given(

@@ -195,7 +195,9 @@ def selected(
     equations = selection.hypothesis(of_model, data.sampling, data.y, found.probabilities)
     if oblique:
         equations = made_oblique(equations, found.variances)
-    return dataclasses.replace(equations, carries_error=data.carries_error)
+    return dataclasses.replace(
+        equations, carries_error=data.carries_error, has_splines=bool(data.curved)
+    )
 
 
 def _standardized(columns: AnyArray, equations: FittedEquations) -> AnyArray:

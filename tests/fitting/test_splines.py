@@ -132,6 +132,15 @@ def test_splines_in_the_score_or_the_outcome_remove_a_curves_confounding():
         assert 0.04 < found.std_error < 0.12
 
 
+@pytest.mark.slow
+def test_the_balance_and_the_shift_see_a_splines_variable_and_not_its_columns():
+    data = splines.DESIGNS["logit, rough curves"].frame(0).eval("outcome = y + age * served")
+    fit = jd.fit(jd.Logit(), FORMULA, data)
+    balance = jd.treatment_effects(fit, "outcome", n_boot=19).balance
+    assert balance.covariate.tolist() == ["age", "served", "alcohol", "black"]
+    assert "1 learnt term" in str(jd.effect_shift(fit, "outcome", n_boot=19))
+
+
 def test_too_few_knots_bring_a_warning():
     data = splines.DESIGNS["linear, rough curves, little noise"].frame(0)
     with pytest.warns(jd.JaxdproWarning, match="its 8 knots"):

@@ -418,6 +418,8 @@ def doubt_notes(
     for j, dummies in enumerate(factors.values()):
         at_base[: design.n, j] = ~design.x[:, dummies].any(1)
     x = pad_zeros(design.regressors, len(sample.x))
+    if design.encoder.curved:
+        x = x * ~np.isin(np.arange(x.shape[1]), design.encoder.curved)
     flags, effective, overlap, ties = find_doubts(
         model, result, sample.y, x, sampling, at_base, idle
     )

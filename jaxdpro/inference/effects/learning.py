@@ -85,7 +85,7 @@ def _selected(
 def learnt_outcome(fitted: Fitted, outcome: Observed) -> Augmentation:
     """Least squares within each level, on the score's columns and the terms that are selected."""
     design = fitted.design
-    x = standard_scores(design.regressors)
+    x = standard_scores(design.x[:, design.exogenous])
     x = x[:, x.any(0)]
     weights = design.unit_weights
     levels = 1.0 * (design.y[:, None] == np.arange(len(design.levels)))
@@ -115,6 +115,7 @@ def learnt_outcome(fitted: Fitted, outcome: Observed) -> Augmentation:
         columns=names,
         factors={},
         sources={},
+        curves=None,
         offset=False,
         intercept=True,
     )

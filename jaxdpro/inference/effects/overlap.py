@@ -58,6 +58,10 @@ def overlap_table(
 def balance_table(design: Design, names: Sequence[str], before: Arms, after: Arms) -> pd.DataFrame:
     """Differences in means, over the pooled standard deviation before weighting."""
     x, covariates = with_base_levels(design.encoder)
+    if design.encoder.curved:
+        is_shown = ~np.isin(covariates, np.take(design.columns, design.encoder.curved))
+        x = x[:, is_shown]
+        covariates = np.array(covariates)[is_shown].tolist()
     x = x - x.mean(0)
     variance = sum(arm @ x**2 - (arm @ x) ** 2 for arm in before) / 2
     spread = np.sqrt(np.where(variance > _NO_VARIANCE * x.var(0), variance, np.nan))
