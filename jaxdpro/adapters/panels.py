@@ -337,10 +337,9 @@ def _weighting_of(results: Any, is_dependent: bool) -> TwoStep:
     return "optimal" if kind in _BY_CLUSTER or not is_dependent else "by row"
 
 
-def _of_a_panel(model: Any) -> tuple[_Matrices, Rows]:
+def _of_a_panel(model: Any, has_effects: bool) -> tuple[_Matrices, Rows]:
     outcome = model.dependent.dataframe
     factors = outcome.index.to_frame(index=False).rename(columns=str)
-    has_effects = type(model).__name__ == "PanelOLS"
     used = (model.entity_effects, model.time_effects) if has_effects else ()
     absorbed = list(itertools.compress(factors, used))
     if has_effects and model.other_effects:
@@ -402,7 +401,7 @@ def from_linearmodels(results: Any, *, clusters: Any = None) -> Fit:
         dependence = _dependence_in_linearmodels(results, is_panel=is_panel)
     model: Model = Linear()
     if is_panel:
-        matrices, rows = _of_a_panel(theirs)
+        matrices, rows = _of_a_panel(theirs, name == "PanelOLS")
         weights = theirs.weights.values2d[:, 0]
     else:
         parts = (theirs.dependent, theirs.exog, theirs.endog, theirs.instruments)

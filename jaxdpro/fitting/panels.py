@@ -110,8 +110,9 @@ def as_panel(design: Design, model: Model, singletons: bool = True) -> Design:
 
 
 def with_any_random_intercept(design: Design, model: Model) -> tuple[Design, Model]:
-    """A design's groups have one, unless the model sees them itself."""
-    if sees_groups(model) or (design.groups is None and not has_random_intercept(model)):
+    """A design's groups have one, unless the model sees them itself or absorbs their effects."""
+    is_asked_for = design.groups is not None or has_random_intercept(model)
+    if sees_groups(model) or design.absorption is not None or not is_asked_for:
         return design, model
     family = without_random_intercept(model)
     model = RandomIntercept(family)

@@ -34,7 +34,11 @@ from jaxdpro.runtime.compiling import tuned_jit
 _STRAIGHT = 1e12
 # A penalty stays between these multiples of its curve's largest curvature. Each search starts from
 # the light one, since a curve of quick waves may have a second optimum at a straight line.
-_LIGHTEST, _LIGHT, _HEAVIEST = 1e-12, 1e-6, 1e4
+_LIGHTEST = 1e-12
+_LIGHT = 1e-6
+_HEAVIEST = 1e4
+# An eigenvalue of a matrix with a unit diagonal that is rounding error.
+_FLAT = 1e-12
 # Far from the estimate the Hessian misleads, so each fit may lighten a penalty only so many times.
 _LOOSENING = 30
 _MOST_FITS = 20
@@ -85,7 +89,7 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     """Whatever the parameters' units. An aliased column has zeros."""
     scales = ratio(np.ones(len(matrix)), np.sqrt(np.abs(np.diag(matrix))))
     values, vectors = np.linalg.eigh(matrix * scales * scales[:, None])
-    inverse = vectors * ratio(1.0 * (np.abs(values) > 1e-12), np.abs(values)) @ vectors.T
+    inverse = vectors * ratio(1.0 * (np.abs(values) > _FLAT), np.abs(values)) @ vectors.T
     return inverse * scales * scales[:, None]
 
 

@@ -190,6 +190,7 @@ def test_a_row_without_a_group_is_dropped_aloud():
     assert fit.n_dropped == 2
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 def test_mixedlm_carries_over_with_its_restricted_variances():
     source = smf.mixedlm(PLAIN, DATA, groups="group").fit()
     fit = jd.from_statsmodels(source)

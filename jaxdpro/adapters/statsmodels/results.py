@@ -250,17 +250,14 @@ def _ordered(source: Any, params: np.ndarray) -> tuple[Model, np.ndarray]:
     return families[distribution](), np.concatenate([params[: source.exog.shape[1]], cuts])
 
 
-def _spreads(results: Any, index: LinearIndex) -> np.ndarray:
-    """The standard deviations of a MixedLM's intercepts and errors."""
-    source = results.model
+def _refuse_other_mixed_models(source: Any) -> None:
     if source.k_vc or source.k_re != 1 or not (source.exog_re == 1).all():
         raise InputError(
             "This MixedLM has random slopes or variance components, and only a random intercept "
             "is built in. Write a group's likelihood as a GroupMoments."
         )
-    if not index.intercept:
+    if not (source.exog == 1).all(0).any():
         raise InputError("A MixedLM needs a fixed intercept. Fit it again with one.")
-    return np.sqrt([np.asarray(results.cov_re).item(), results.scale])
 
 
 def _model(
@@ -279,7 +276,8 @@ def _model(
     if kind == "PHReg":
         return Cox(ties=source.ties), theta, None
     if kind == "MixedLM":
-        return RandomIntercept(Linear()), np.append(theta, _spreads(results, index)), None
+        spreads = np.sqrt([np.asarray(results.cov_re).item(), results.scale])
+        return RandomIntercept(Linear()), np.append(theta, spreads), None
     if kind == "QuantReg":
         if index.intercept:
             return Quantile(results.q), theta, None
@@ -356,6 +354,8 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
         )
     if source.exog is None:
         raise InputError(f"The statsmodels {kind} holds no covariates, as after remove_data().")
+    if kind == "MixedLM":
+        _refuse_other_mixed_models(source)
     solved = getattr(results, "results_constrained", results)  # its wrapper was never fitted
     retvals = getattr(solved, "mle_retvals", None) or {}
     if not retvals.get("converged", getattr(solved, "converged", True)):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxdpro.fitting.fitted import Fitted
+from jaxdpro.inference.diagnosis.directions import Direction
 from jaxdpro.inference.diagnosis.subgroups import Subgroup
 from jaxdpro.inference.diagnosis.terms import LINK, Term
 from jaxdpro.models.distributions.components import NAMES
@@ -141,6 +142,17 @@ def column_before_link(found: list[Term], values: np.ndarray, names: list[str]) 
         if (column := Term(names[j], (int(j),))) in found:
             return [column, *(term for term in found if term != column)]
     return found
+
+
+def product_before_direction(found: list[Term], names: list[str], smoothed: set[str]) -> list[Term]:
+    """Beside a spline, which takes the square, a bend along two columns is just their product."""
+    if not found or not isinstance(found[0].pattern, Direction):
+        return found
+    columns = tuple(sorted(found[0].columns))
+    product = Term(":".join(names[j] for j in columns), columns)
+    if product not in found or smoothed.isdisjoint(names[j] for j in columns):
+        return found
+    return [product, *(term for term in found if term != product)]
 
 
 def _on_mean(term: Term, values: np.ndarray, names: list[str], ordered: bool, several: bool) -> str:

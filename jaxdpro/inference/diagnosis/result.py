@@ -34,7 +34,11 @@ from jaxdpro.inference.asking import (
     options_for,
     refuse_propensity_kernel,
 )
-from jaxdpro.inference.diagnosis.advice import advice_on, column_before_link
+from jaxdpro.inference.diagnosis.advice import (
+    advice_on,
+    column_before_link,
+    product_before_direction,
+)
 from jaxdpro.inference.diagnosis.battery import (
     BatteryResults,
     Covariates,
@@ -288,6 +292,7 @@ def diagnose_on(
     )
     parts = statistics.parts[:, live] / statistics.draws[live].mean(1)
     found = column_before_link([terms[t] for t in order if adjusted[t] <= LEVEL], values, names)
+    found = product_before_direction(found, names, smoothed)
     shown = [*map(terms.index, found), *order[len(found) :]]
     leads = [
         Lead(terms[t], adjusted[t], int(parts[:, term_of == t].sum(1).argmax()))

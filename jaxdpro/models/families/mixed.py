@@ -28,6 +28,8 @@ ONE_GROUP = "A random intercept needs several groups, and there is only one."
 _NODES = 25
 _MOST_STEPS = 100
 _AT_THE_MODE = 1e-9
+# An outcome that is within this share of its group's mean is that mean.
+_SAME = 1e-12
 # The trapezoid rule on these points gives a logit's mean over the intercept to eight digits.
 _GRID = np.linspace(-6, 6, 49)
 
@@ -146,7 +148,7 @@ class RandomIntercept(Model):
         n = len(group)
         sizes = group_sums(1.0 * present, group, n)
         means = ratio(group_sums(present * outcome, group, n), sizes)[group]
-        varies = (present * ~xp.isclose(outcome, means, 1e-12, 0)).any()
+        varies = (present * ~xp.isclose(outcome, means, _SAME, 0)).any()
         return Grouped(outcome, group, xp.full(n, (sizes > 0).sum() < 2), xp.full(n, ~varies))
 
     def initial(self, columns: int, levels: int) -> PyTree:
