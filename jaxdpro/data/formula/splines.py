@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from jaxdpro._errors import InputError, check_count
+from jaxdpro._errors import InputError, check_count, listed
 
 _FEWEST_VALUES = 4
 # By default there is a knot for so many rows, between these numbers of knots.
@@ -64,8 +64,11 @@ def s(x: Any, k: int | None = None, _state: Any = None) -> dict[int, np.ndarray]
     """The curves on up to `k` knots. Beyond the fitted rows they go straight on."""
     name = getattr(x, "name", None)
     subject = "this one" if name is None else repr(name)
-    if np.ndim(x) != 1 or not pd.api.types.is_numeric_dtype(pd.Series(x)):
-        raise InputError(f"s() takes one column of numbers, and {subject} is not that.")
+    if np.ndim(x) != 1:
+        raise InputError(f"s() takes one column of numbers, and not {np.shape(x)} values.")
+    if not pd.api.types.is_numeric_dtype(pd.Series(x)):
+        labels = listed(np.unique(np.asarray(x, str)).tolist(), 4)
+        raise InputError(f"s() takes one column of numbers, and {subject} has labels: {labels}.")
     x = np.asarray(x, float)
     if "knots" not in _state:
         if not np.isfinite(x).all():
