@@ -95,11 +95,11 @@ def power(reps: int) -> None:
 
 
 def refinement(reps: int) -> None:
-    """From straight lines: `refine`'s own fixed splines, and s() in both variables.
+    """From straight lines: what `refine` finds, and s() in both variables.
 
-    The figures are medians: of the root mean square error of the fit, and of its parameters.
+    The figures are the median root mean square errors of the fitted values.
     """
-    row("design", "refine", "its parameters", "s()", "its effective parameters")
+    row("design", "refine", "s()")
     for name in ("linear, gentle curves", "linear, rough curves, little noise"):
         design = DESIGNS[name]
         found = []
@@ -109,9 +109,7 @@ def refinement(reps: int) -> None:
             start = jd.fit(jd.Linear(), "y ~ age + served + alcohol + black", frame)
             refined = jd.refine(start, n_boot=DRAWS, seed=seed).fit
             smooth = jd.fit(jd.Linear(), FORMULA, frame)
-            freedom = 3 + sum(smooth.to_dict()["effective_parameters"].values())
-            errors = [np.sqrt(np.mean((fit.fitted - truth) ** 2)) for fit in (refined, smooth)]
-            found.append([errors[0], len(refined.table), errors[1], freedom])
+            found.append([np.sqrt(np.mean((f.fitted - truth) ** 2)) for f in (refined, smooth)])
         row(name, *np.median(found, 0).tolist())
 
 

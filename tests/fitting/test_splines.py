@@ -141,6 +141,18 @@ def test_the_balance_and_the_shift_see_a_splines_variable_and_not_its_columns():
     assert "1 learnt term" in str(jd.effect_shift(fit, "outcome", n_boot=19))
 
 
+@pytest.mark.slow
+def test_refine_takes_one_once_its_largest_fixed_spline_is_too_stiff():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame(generator.uniform(-2, 2, (600, 2)), columns=["x", "z"])
+    truth = np.sin(8 * data.x) + data.z
+    data["y"] = truth + 0.3 * generator.normal(size=600)
+    refined = jd.refine(jd.fit(jd.Linear(), "y ~ x + z", data), n_boot=199)
+    assert refined.formula.endswith(" + s(x)")
+    assert "cr(" not in refined.formula
+    assert np.std(refined.fit.fitted - truth) < 0.1
+
+
 def test_too_few_knots_bring_a_warning():
     data = splines.DESIGNS["linear, rough curves, little noise"].frame(0)
     with pytest.warns(jd.JaxdproWarning, match="its 8 knots"):

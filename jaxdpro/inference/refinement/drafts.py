@@ -230,6 +230,9 @@ def _of_one(variable: Covariate, draft: Draft) -> Iterator[Change]:
         yield _replacing([(f"I({variable.number} ** 2)",)], [], draft)
         for freedom in _ALONE:
             yield _replacing([(_spline(variable, freedom),)], [[variable]], draft)
+        is_free = not any("s" in factor.functions for factor in draft.parsed.covariates)
+        if is_free and draft.has((_spline(variable, _ALONE[-1]),)):  # even that was too stiff
+            yield _replacing([(f"s({variable.number})",)], [[variable]], draft)
 
 
 def _of_a_ripple(pair: list[Covariate], draft: Draft) -> Iterator[Change]:

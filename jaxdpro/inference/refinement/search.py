@@ -68,11 +68,16 @@ def _within(design: Design, x: np.ndarray) -> np.ndarray:
     return design.absorption.factors(len(x)).demeaned(np.ones(len(x)), _with_one(x))
 
 
+def _exogenous_columns(design: Design) -> np.ndarray:
+    """With any splines' curves."""
+    return np.delete(design.regressors, np.array(design.encoder.endogenous, int), 1)
+
+
 def evidence_for(wider: np.ndarray, fitted: Fitted, options: Options) -> Evidence:
     """The evidence for what `wider` exogenous columns add, in the equation that has most."""
     design = fitted.design
     n = design.n
-    known = _basis(_within(design, design.regressors[:, design.exogenous]))
+    known = _basis(_within(design, _exogenous_columns(design)))
     new = _within(design, wider)
     new = _basis(new - known @ (known.T @ new))
     new = pad_zeros(new, len(fitted.sample.x))
@@ -226,7 +231,7 @@ class Search:
             except InputError as error:
                 self.passed_over[written(change.added)] = str(error)
                 continue
-            wider = design.regressors[self.rows][:, design.exogenous]
+            wider = _exogenous_columns(design)[self.rows]
             evidence = evidence_for(wider, fitted, self.options)
             if evidence.pvalue <= _CLEAR:
                 found.append((evidence.excess, change, design))
