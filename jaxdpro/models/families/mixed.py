@@ -21,6 +21,7 @@ from jaxdpro.models.families.treatments import Logit, Probit
 from jaxdpro.models.pytrees import INTERCEPT
 from jaxdpro.runtime.arrays import AnyArray, group_sums, namespace_of, ratio, with_intercept
 from jaxdpro.runtime.derivatives import root
+from jaxdpro.runtime.linalg import pseudo_inverse
 
 EXOGENEITY = "the intercept's independence"
 NO_GROUPS = "A RandomIntercept needs `groups`, or a term such as (1 | school) in its formula."
@@ -165,7 +166,7 @@ class RandomIntercept(Model):
         sizes = jnp.linalg.norm(columns, axis=0)
         columns = ratio(columns, sizes)
         target = (y.outcome - offset) * root(weights)
-        found = jnp.linalg.lstsq(columns, target)[0]
+        found = pseudo_inverse(columns.T @ columns) @ (target @ columns)
         spread = root(((target - columns @ found) ** 2).sum() / weights.sum() / 2)
         return jnp.append(ratio(found, sizes), jnp.full(2, spread))
 
