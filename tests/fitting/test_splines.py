@@ -138,7 +138,8 @@ def test_the_balance_and_the_shift_see_a_splines_variable_and_not_its_columns():
     fit = jd.fit(jd.Logit(), FORMULA, data)
     balance = jd.treatment_effects(fit, "outcome", n_boot=19).balance
     assert balance.covariate.tolist() == ["age", "served", "alcohol", "black"]
-    assert "1 learnt term" in str(jd.effect_shift(fit, "outcome", n_boot=19))
+    moved = jd.effect_shift(fit, "outcome", n_boot=19).table.iloc[0]
+    assert moved["effect"] - moved["shift"] == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.slow
