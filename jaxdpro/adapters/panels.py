@@ -105,8 +105,9 @@ def _refitted(source: Regressed, formula: str) -> Fit:
     fitted = fit_design(model, estimation, design)
     fit = Fit(fitted)
     theirs = source.coefficients
-    slopes = slice(len(fit.table) - len(source.spreads))
-    ours = fit.table["estimate"].iloc[slopes]
+    estimates = fit.table["estimate"]
+    slopes = slice(len(estimates) - len(source.spreads))
+    ours = estimates.iloc[slopes]
     errors = np.sqrt(np.nan_to_num(np.diag(errors_of(fitted).matrix)))[slopes]
     gaps = ours.sub(theirs, fill_value=0).abs()
     allowed = _OF_ESTIMATE * ours.abs() + _OF_ERROR * errors

@@ -189,10 +189,11 @@ class Calibration:
         """
         dependence = self.process.dependence
         if self.equations.has_splines:
-            projection = project_off_scores(self.equations)
-            errors = self.process.residuals * (1 + (projection.left * projection.right).sum(2))
             if dependence.groups is not None and self._has_no_totals:
                 errors = self.process.residuals + own_pull(self.process)
+            else:
+                projection = project_off_scores(self.equations)
+                errors = self.process.residuals * (1 + (projection.left * projection.right).sum(2))
             return variance_inflation(*self._mean_draws(errors, dependence))
         if dependence.groups is None:
             return 1.0

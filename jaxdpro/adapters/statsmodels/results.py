@@ -383,13 +383,14 @@ def from_statsmodels(results: Any, *, clusters: Any = None) -> Fit:
     y, labels = (times_in_statsmodels(source), None) if is_cox else outcome_of(source)
     given = columns_on(rows, clusters, "clusters")
     counts, trials = counts_and_trials_of(source)
-    if kind in ("MixedLM", "GEE"):
-        groups = np.asarray(source.groups)
-        dependence = {"clusters": given, "groups": groups}
-        if kind == "GEE":
-            dependence = {"clusters": groups if clusters is None else given}
+    if kind == "MixedLM":
+        dependence = {"clusters": given, "groups": np.asarray(source.groups)}
+    elif clusters is not None:
+        dependence = {"clusters": given}
+    elif kind == "GEE":
+        dependence = {"clusters": np.asarray(source.groups)}
     else:
-        dependence = dependence_in(solved) if clusters is None else {"clusters": given}
+        dependence = dependence_in(solved)
     design = counted_design(
         None,
         None,

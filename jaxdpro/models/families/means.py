@@ -25,6 +25,10 @@ def poisson_log_probability(y: Array, log_mean: Array) -> Array:
     return y * log_mean - jnp.exp(log_mean) - jax.lax.lgamma(y + 1)
 
 
+def poisson_half_deviance(y: Array, log_mean: Array) -> Array:
+    return jnp.exp(log_mean) - y - y * (log_mean - jnp.log(jnp.where(y > 0, y, 1)))
+
+
 class Linear(SingleIndex):
     """E[y | x] = θ₀ + xᵀθ₁, with any heteroskedasticity. θ is (intercept, slopes).
 
@@ -104,8 +108,7 @@ class Poisson(SingleIndex):
 
     def loss(self, theta: Array, y: Array, x: Array) -> Array:
         """Half the deviance, which is zero at a perfect fit."""
-        index = linear_index(theta, x)
-        return jnp.exp(index) - y - y * (index - jnp.log(jnp.where(y > 0, y, 1)))
+        return poisson_half_deviance(y, linear_index(theta, x))
 
     def curvature(self, theta: Array, y: Array, x: Array) -> Array:
         return 2 * jnp.exp(linear_index(theta, x) / 2)

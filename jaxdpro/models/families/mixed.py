@@ -16,12 +16,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxdpro._errors import REASONS, InputError, Status
 from jaxdpro.models.base import Model, has_distribution, has_levels, require_model
 from jaxdpro.models.families.index import linear_index, log_mean, offset_in
-from jaxdpro.models.families.means import Linear, Poisson
+from jaxdpro.models.families.means import Linear, Poisson, poisson_half_deviance
 from jaxdpro.models.families.treatments import Logit, Probit
 from jaxdpro.models.pytrees import INTERCEPT
 from jaxdpro.runtime.arrays import AnyArray, group_sums, namespace_of, ratio, with_intercept
 from jaxdpro.runtime.derivatives import root
-from jaxdpro.runtime.linalg import pseudo_inverse
+from jaxdpro.runtime.linalg import column_norms, pseudo_inverse
 
 EXOGENEITY = "the intercept's independence"
 NO_GROUPS = "A RandomIntercept needs `groups`, or a term such as (1 | school) in its formula."
@@ -37,8 +37,7 @@ _GRID = np.linspace(-6, 6, 49)
 
 def _of_a_count(y: Array, index: Array, spread: Array) -> Array:
     """About the saturated model, so that large counts keep their digits."""
-    saturated = xlogy(y, y) - y - gammaln(y + 1)
-    return y * (index - jnp.log(jnp.where(y > 0, y, 1))) - (jnp.exp(index) - y) + saturated
+    return xlogy(y, y) - y - gammaln(y + 1) - poisson_half_deviance(y, index)
 
 
 class _Kind(NamedTuple):
@@ -163,7 +162,7 @@ class RandomIntercept(Model):
         if not self._is_linear:
             return theta.at[0].set(log_mean(jnp.asarray(y.outcome), x, weights, slopes))
         columns = with_intercept(x[:, :slopes]) * root(weights)[:, None]
-        sizes = jnp.linalg.norm(columns, axis=0)
+        sizes = column_norms(columns)
         columns = ratio(columns, sizes)
         target = (y.outcome - offset) * root(weights)
         found = pseudo_inverse(columns.T @ columns) @ (target @ columns)
