@@ -2,12 +2,14 @@
 
 import difflib
 import enum
+import math
 import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from types import FrameType
+from typing import Any
 
 
 class InputError(ValueError):
@@ -111,6 +113,27 @@ def check_fraction(what: str, value: object) -> float:
     if not 0 < number < 1:
         raise InputError(f"{what} must be a number strictly between 0 and 1, not {value!r}.")
     return number
+
+
+def check_one_sided(alpha: object) -> float:
+    """Return the level of a one-sided bound."""
+    level = check_fraction("alpha", alpha)
+    if level > 0.5:
+        raise InputError(f"alpha must be at most 0.5, not {level:g}. A 95% bound has alpha=0.05.")
+    return level
+
+
+def check_margin(margin: Any) -> float | None:
+    """Return the largest error that does not matter, if there is one."""
+    if margin is None:
+        return None
+    number = margin.item() if getattr(margin, "shape", None) == () else margin
+    if isinstance(number, bool) or not (isinstance(number, Real) and 0 < float(number) < math.inf):
+        raise InputError(
+            f"margin must be a positive number, the largest error that does not matter, not "
+            f"{margin!r}."
+        )
+    return float(number)
 
 
 class Status(enum.IntEnum):

@@ -30,6 +30,8 @@ from jaxdpro.inference.effects.result import Effects as Effects
 from jaxdpro.inference.effects.result import treatment_effects as treatment_effects
 from jaxdpro.inference.effects.shift import EffectShift as EffectShift
 from jaxdpro.inference.effects.shift import effect_shift as effect_shift
+from jaxdpro.inference.equivalence.result import Equivalence as Equivalence
+from jaxdpro.inference.equivalence.result import equivalence_test as equivalence_test
 from jaxdpro.inference.misfit.result import Misfit as Misfit
 from jaxdpro.inference.misfit.result import misfit as misfit
 from jaxdpro.inference.refinement.result import Refinement as Refinement

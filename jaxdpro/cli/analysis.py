@@ -28,9 +28,10 @@ from jaxdpro.inference.confidence.result import confidence_set
 from jaxdpro.inference.diagnosis.result import diagnose
 from jaxdpro.inference.effects.result import AS_SCALE, treatment_effects
 from jaxdpro.inference.effects.shift import effect_shift, shift_in_words
-from jaxdpro.inference.misfit.result import misfit, rounded
+from jaxdpro.inference.misfit.result import misfit
 from jaxdpro.inference.refinement.result import Refinement, refine
 from jaxdpro.inference.specification import can_reject, spec_test, verdict
+from jaxdpro.inference.targets import rounded
 from jaxdpro.io.files import read_data
 from jaxdpro.models.base import name_of
 from jaxdpro.models.families.treatments import Logit

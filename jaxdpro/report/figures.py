@@ -1,6 +1,8 @@
 """Figures from plain values. Each returns a Matplotlib figure, and opens no window."""
 
 import io
+import re
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -22,6 +24,10 @@ _RED = "#D55E00"
 _GREY = "#666666"
 _COLOURS = (_BLUE, _RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MOST_COVARIATES = 25
+# So many characters fit under a panel, and beside a whole figure.
+_NARROW_LABEL = 32
+_WIDE_LABEL = 44
+_MOST_LINES = 4
 # A level is rare if under this share of the rows take it, or do not.
 _RARE = 0.1
 # On a logit scale, a probability nearer than this to 0 or 1 is drawn at this distance.
@@ -45,6 +51,17 @@ def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Axes]
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
     return figure, panels
+
+
+def _wrapped(text: str, width: int) -> str:
+    """A long label on several lines, with a new one for each of a subgroup's conditions."""
+    if len(text) <= width:
+        return literal(text)
+    parts = re.split(r" (?=and )", text)
+    lines = [line for part in parts for line in textwrap.wrap(part, width, break_on_hyphens=False)]
+    if len(lines) > _MOST_LINES:
+        lines = [*lines[: _MOST_LINES - 1], f"…{lines[-1]}"]
+    return "\n".join(map(literal, lines))
 
 
 def _histogram(axes: Axes, heights: np.ndarray, edges: np.ndarray, colour: str, label: str) -> None:
@@ -194,6 +211,28 @@ def mean_residuals(
         axes.set_ylabel(literal(labels[1]))
         figure.colorbar(cells, ax=axes, label="Mean residual")
     figure.suptitle(f"Mean residuals: {literal(equation)}", fontsize="medium")
+    return figure
+
+
+def subgroup_errors(table: pd.DataFrame, margin: float | None) -> Figure:
+    """The size of each subgroup's mean residual between its bounds, with a marker for its sign."""
+    names = table["subgroup"]
+    if "equation" in table:
+        names = names + " (" + table["equation"] + ")"
+    labels = [_wrapped(name, _WIDE_LABEL) for name in names]
+    figure, (axes,) = _panels(1, 8, 1.3 + 0.4 * len(table))
+    places = -np.arange(len(table))
+    axes.hlines(places, table["lower"], table["upper"], color=_BLUE, label="At least, and at most")
+    means = table["mean_residual"].to_numpy()
+    for rows, marker, sign in ((means >= 0, "^", "positive"), (means < 0, "v", "negative")):
+        if rows.any():
+            style: dict[str, Any] = {"color": _RED, "label": f"A {sign} mean", "clip_on": False}
+            axes.plot(np.abs(means[rows]), places[rows], marker, **style)
+    if margin is not None:
+        axes.axvline(margin, color=_GREY, linestyle="--", linewidth=1, label="Margin")
+    axes.set_yticks(places, labels, fontsize="small")
+    axes.set(xlabel="Size of the mean residual", xlim=(0, None), ylim=(0.5 - len(table), 0.5))
+    figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize="small")
     return figure
 
 

@@ -6,8 +6,11 @@ from typing import NamedTuple
 NO_PROOF = "The test can miss a departure, so this is no proof of the specification."
 FROM_BELOW = (
     "The misfit is the root mean square of E[residual | x]. It is estimated from below: what "
-    "cannot be learnt from these rows is not counted, so the truth may be larger, and there is no "
-    "upper bound."
+    "cannot be learnt from these rows is not counted, so the truth may be larger."
+)
+LOCATION_ALONE = "Only the location is measured, and not the distribution's spread or shape."
+ONLY_THESE_SUBGROUPS = (
+    "The bounds say nothing of a smaller subgroup, of one with another shape, or of a single row."
 )
 AFTER_A_SEARCH = (
     "A p-value that follows a search on the same rows is too large, and is no test. A holdout "
@@ -58,6 +61,14 @@ TOPICS = {
         f"{FROM_BELOW} Its units are the residual's: probabilities, for a treatment. The figure "
         "shows mean residuals along the variables where they stand out most, so some pattern shows "
         "even for a true model.",
+    ),
+    "equivalence": Topic(
+        "Largest error",
+        "On a large sample every model is rejected, and on a small one none is. So the mean "
+        "residual is bounded in many subgroups: the tails and bands of each variable, and the rows "
+        "in a tail of two. A model is good enough if the upper bound is an error that does not "
+        "matter to you.",
+        (ONLY_THESE_SUBGROUPS,),
     ),
     "diagnosis": Topic(
         "Diagnosis",

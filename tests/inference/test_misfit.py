@@ -6,7 +6,8 @@ from scipy.special import expit
 
 import jaxdpro as jd
 from jaxdpro.core.dependence import Clusters
-from jaxdpro.inference.misfit.measure import TRAINING, Split, Target, measure
+from jaxdpro.inference.misfit.measure import TRAINING, Split, measure
+from jaxdpro.inference.targets import Target
 from tests.helpers import frame, iv_data, iv_rho, logit_data
 
 DATA = frame()

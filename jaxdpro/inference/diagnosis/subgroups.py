@@ -210,7 +210,7 @@ def search_subgroups(
     return Subgroups(grid._replace(precisions=precisions), squares, trust)
 
 
-def _roundest(low: float, high: float) -> float:
+def roundest(low: float, high: float) -> float:
     """The number with the fewest digits that is at least `low`, and below `high`."""
     for digits in range(1, 17):
         for near in (low, (low + high) / 2):
@@ -259,5 +259,5 @@ def best_subgroup(
     for j, place in enumerate(places):
         is_below = points[:, j] <= fine.grid.cuts[j, place]
         low = pair[is_below, j].max()
-        cuts.append(_roundest(low, pair[~is_below, j].min(initial=np.inf)))
+        cuts.append(roundest(low, pair[~is_below, j].min(initial=np.inf)))
     return tuple(columns.tolist()), Subgroup(tuple(cuts), (bool(corner >= 2), bool(corner % 2)))

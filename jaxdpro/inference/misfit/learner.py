@@ -18,7 +18,8 @@ from jaxdpro.inference.diagnosis.higher_order import HigherOrder, rank_cosines
 from jaxdpro.inference.diagnosis.searches import WIDEST, searches
 from jaxdpro.inference.diagnosis.subgroups import Residuals, Subgroup
 from jaxdpro.inference.diagnosis.terms import SUBGROUPS, Term
-from jaxdpro.inference.misfit.measure import QUARTERS, TRAINING, Split, Target
+from jaxdpro.inference.misfit.measure import QUARTERS, TRAINING, Split
+from jaxdpro.inference.targets import Target
 from jaxdpro.runtime.arrays import TINY, ratio
 from jaxdpro.runtime.linalg import reduced_basis
 from jaxdpro.runtime.machine import Advance

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdpro import _limits
-from jaxdpro._errors import InputError, check_count, check_fraction, warn
+from jaxdpro._errors import InputError, check_count, check_one_sided, warn
 from jaxdpro._options import Families, Options
 from jaxdpro.core.moments import standard_scores
 from jaxdpro.fitting.fit import Fit, inside
@@ -36,32 +36,20 @@ from jaxdpro.inference.misfit.learner import (
 from jaxdpro.inference.misfit.measure import (
     QUARTERS,
     TRAINING,
-    Kind,
     Profile,
     Split,
-    Target,
     measure,
     profile,
     split_at_random,
-    targets_of,
 )
-from jaxdpro.report.guide import FROM_BELOW
+from jaxdpro.inference.targets import FITTED, Target, rounded, subject_of, targets_of
+from jaxdpro.report.guide import FROM_BELOW, LOCATION_ALONE
 from jaxdpro.report.render import Document, Table
 from jaxdpro.report.summary import Summary
 from jaxdpro.runtime.machine import Advance, progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FITTED = "the fitted value"
-_SUBJECTS: dict[Kind, str] = {
-    "probability": "The probabilities are",
-    "mean": "The predicted means of {outcome} are",
-    "within": "Net of the fixed effects, the predicted means of {outcome} are",
-    "quantile": "The chance that {outcome} is below its fitted quantile is",
-    "transform": "In standard deviations, the location of {outcome} is",
-    "residual": "The conditional mean of {equation} is",
-}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -149,11 +137,6 @@ class Misfit(Summary):
             "options": self._options,
             "notes": self._notes,
         }
-
-
-def rounded(size: float) -> str:
-    """A misfit as text, to the two digits that are known of it."""
-    return f"{float(f'{size:.2g}'):,.12g}"
 
 
 def _along(target: Target, term: Term, variables: Variables, link: np.ndarray) -> Variables:
@@ -269,9 +252,7 @@ def misfit(
         off by about 0.07, and by at least 0.05
     """
     check_count("seed", seed, 0, _limits.SEED)
-    alpha = check_fraction("alpha", alpha)
-    if alpha > 0.5:
-        raise InputError(f"alpha must be at most 0.5, not {alpha:g}. A 95% bound has alpha=0.05.")
+    alpha = check_one_sided(alpha)
     fitted, variables = conditioning_variables(inside(fit).written_out(), condition_on)
     design = fitted.design
     options = Options(oblique=False, families=families)
@@ -304,12 +285,12 @@ def misfit(
     notes = [*fitted.all_notes, *system.notes]
     notes += dict.fromkeys(note for one in learnt for note in one.notes)
     if fitted.model.transforms:
-        notes.append("Only the location is measured, and not the distribution's spread or shape.")
+        notes.append(LOCATION_ALONE)
     return Misfit(
         estimate,
         lower,
         table,
-        _SUBJECTS[kind].format(outcome=design.outcome, equation=learnt[0].target.name),
+        subject_of(fitted, kind, learnt[0].target),
         ":".join(lead.views[0].names) if lower and lead.gain > 0 else None,
         lead.target.name,
         lead.profiles(),

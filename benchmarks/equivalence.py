@@ -1,0 +1,202 @@
+"""Coverage, power and cost of `equivalence_test`. Prints Markdown rows.
+
+python -m benchmarks.equivalence {coverage,needed,large,cost} [REPS] [DESIGN ...]
+
+A wrong model lacks a step in the top tenth of `a`, which leaves one subgroup far worse than the
+rest. That is the hardest case for the upper bound. The truth is the largest mean error of the
+model's best fit to the true means of a large population.
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+from scipy.special import expit, ndtr, ndtri
+
+import jaxdpro as jd
+from benchmarks.real import DRAWS, chosen
+from benchmarks.studies import row
+from jaxdpro.inference.equivalence.subgroups import Subgroups
+
+POPULATION = 400_000
+TOP_TENTH = ndtri(0.9)
+
+
+def step(frame: pd.DataFrame) -> np.ndarray:
+    return 1.0 * (frame.a > TOP_TENTH).to_numpy()
+
+
+def product(frame: pd.DataFrame) -> np.ndarray:
+    return (frame.a * frame.b).to_numpy()
+
+
+class Design(NamedTuple):
+    """A study. Its `clusters` share a shock and, if `a_by_cluster`, their value of `a`."""
+
+    family: type
+    rows: int
+    size: float
+    departure: Callable[[pd.DataFrame], np.ndarray] = step
+    intercept: float = 0.0
+    is_skewed: bool = False
+    clusters: int = 0
+    a_by_cluster: bool = False
+    is_uneven: bool = False
+    absorbs: bool = False
+    serial: int = 0
+    is_weighted: bool = False
+    is_given: bool = False
+
+    def frame(self, seed: int, size: float, rows: int | None = None) -> pd.DataFrame:
+        """The covariates, the true `mean` and the outcome."""
+        generator = np.random.default_rng(seed)
+        n = rows or self.rows
+        count = self.clusters * n // self.rows or n
+        cluster = np.arange(n) * count // n
+        if self.is_uneven:
+            chances = generator.lognormal(0, 0.7, count)
+            cluster = np.sort(generator.choice(count, n, p=chances / chances.sum()))
+
+        def shared(part: float) -> np.ndarray:
+            """Standard normal values, with this part of their variance common to related rows."""
+            common = generator.normal(size=count)[cluster]
+            if self.serial:
+                common = lfilter(np.ones(self.serial + 1), (self.serial + 1) ** 0.5, common)
+            return part**0.5 * common + (1 - part) ** 0.5 * generator.normal(size=n)
+
+        a = shared(1 if self.a_by_cluster else 0.5)
+        frame = pd.DataFrame({"a": a, "b": generator.normal(size=n), "cluster": cluster})
+        frame["female"] = generator.integers(2, size=n)
+        frame["year"] = np.arange(n) % max(n // count, 1)
+        frame["weight"] = np.exp(0.5 * frame.female + 0.6 * generator.normal(size=n))
+        line = self.intercept + 0.5 * a - 0.4 * frame.b + 0.3 * frame.female
+        inverse: Any = {jd.Logit: expit, jd.Poisson: np.exp}.get(self.family, np.asarray)
+        mean = inverse(line + size * self.departure(frame))
+        noise = shared(0.7 if self.serial else 0.25)
+        y = mean + noise
+        if self.is_skewed:
+            y = mean + np.exp(0.5 * a) * (np.exp(noise) - np.exp(0.5)) / 2
+        if self.family is jd.Logit:
+            y = 1 * (ndtr(noise) < mean)
+        if self.family is jd.Poisson:
+            y = generator.poisson(mean * np.exp(0.7 * noise - 0.7**2 / 2))
+        return frame.assign(mean=mean, y=y, predicted=inverse(line))
+
+    def fit(self, frame: pd.DataFrame, outcome: str = "y") -> jd.Fit:
+        if self.is_given:
+            return jd.from_predictions(frame[outcome], frame.predicted, frame[["a", "b", "female"]])
+        family = jd.FractionalLogit if (self.family, outcome) == (jd.Logit, "mean") else self.family
+        return jd.fit(
+            family(),
+            f"{outcome} ~ a + b + female" + (" | cluster + year" if self.absorbs else ""),
+            frame,
+            weights="weight" if self.is_weighted else None,
+            clusters="cluster" if self.clusters else None,
+            serial=self.serial or None,
+        )
+
+    def truth(self) -> float:
+        frame = self.frame(2**31, self.size, POPULATION)
+        fit = self.fit(frame, "mean")
+        errors = frame["mean"].to_numpy() - fit.fitted
+        weights = frame.weight.to_numpy() if self.is_weighted else np.ones(POPULATION)
+        variables = {name: frame[name].to_numpy(float) for name in ("a", "b", "female")}
+        index = {"index": np.asarray(frame.predicted if self.absorbs else fit.fitted)}
+        subgroups = Subgroups(variables | index, variables, weights, 0.1)
+        totals = subgroups.totals(np.stack([weights * errors, weights]))
+        means = [np.divide(*(totals[:, cells] @ own.members.T)) for own, cells in subgroups]
+        return float(np.abs(np.concatenate(means)).max())
+
+
+DESIGNS = {
+    "logit, 500 rows": Design(jd.Logit, 500, 1.5),
+    "logit, 20,000 rows": Design(jd.Logit, 20_000, 1.0),
+    "logit, a product": Design(jd.Logit, 3000, 0.5, product),
+    "rare logit, 60 events": Design(jd.Logit, 3000, 1.2, intercept=-4.3),
+    "logit, weights": Design(jd.Logit, 2000, 1.5, is_weighted=True),
+    "given predictions": Design(jd.Logit, 2000, -1.0, is_given=True),
+    "mean, 200 rows": Design(jd.Linear, 200, 2.0),
+    "mean, 5,000 rows": Design(jd.Linear, 5000, 1.0),
+    "mean, skewed and uneven": Design(jd.Linear, 1000, 2.0, is_skewed=True),
+    "overdispersed counts": Design(jd.Poisson, 1000, 0.8),
+    "mean, 100 clusters": Design(jd.Linear, 2000, 1.5, clusters=100),
+    "mean, 15 uneven clusters": Design(jd.Linear, 1500, 1.5, clusters=15, is_uneven=True),
+    "mean, a covariate of 50 clusters": Design(
+        jd.Linear, 1000, 2.0, clusters=50, a_by_cluster=True
+    ),
+    "logit, 40 clusters": Design(jd.Logit, 2000, -1.5, clusters=40),
+    "two-way effects, 200 units": Design(jd.Linear, 1000, 1.5, clusters=200, absorbs=True),
+    "overlapping periods": Design(jd.Linear, 600, 2.0, serial=3),
+}
+
+
+def coverage(reps: int) -> None:
+    """The margin is the truth, and then half as much again. The last column is a true model's."""
+    row("design", "truth", "median bounds", "upper", "lower", "within 1.5 times", "lower, if true")
+    for name, design in chosen(DESIGNS).items():
+        truth = design.truth()
+        found = []
+        for seed in range(reps):
+            wrong, right = (
+                jd.equivalence_test(design.fit(design.frame(seed, size)), n_boot=DRAWS, seed=seed)
+                for size in (design.size, 0)
+            )
+            found.append([wrong.lower, wrong.upper, right.lower])
+        lower, upper, of_true = np.transpose(found)
+        holds = (upper >= truth, lower <= truth, upper < 1.5 * truth, of_true == 0)
+        medians = f"{np.median(lower):.3f}, {np.median(upper):.3f}"
+        row(name, truth, medians, *(float(own.mean()) for own in holds))
+
+
+def needed(reps: int) -> None:
+    """How often a new sample gives a verdict, if it has the rows that a first one asked for."""
+    row("design", "first undecided", "median rows asked", "then decided")
+    design = Design(jd.Logit, 1000, 0.0)
+    for name, size, margin in (("true logit", 0.0, 0.05), ("logit with a step", -2.0, 0.1)):
+        found = []
+        for seed in range(reps):
+            first = jd.equivalence_test(design.fit(design.frame(seed, size)), margin, n_boot=DRAWS)
+            if first.rows_needed:
+                frame = design.frame(reps + seed, size, min(first.rows_needed, POPULATION))
+                then = jd.equivalence_test(design.fit(frame), margin, n_boot=DRAWS)
+                found.append([first.rows_needed, then.verdict != "undecided"])
+        rows, decided = np.transpose(found)
+        row(name, len(found) / reps, int(np.median(rows)), float(decided.mean()))
+
+
+def true_logit(seed: int, rows: int, slope: float) -> jd.Fit:
+    generator = np.random.default_rng(seed)
+    x = generator.normal(size=(rows, 10))
+    return jd.fit(jd.Logit(), y=generator.logistic(size=rows) < slope * x.sum(1), x=x)
+
+
+def large(reps: int) -> None:
+    """The upper bound of a true logit with 100,000 rows and ten covariates."""
+    row("slopes", "median", "largest", "under 0.025")
+    for slope in (0.1, 0.3):
+        upper = [jd.equivalence_test(true_logit(s, 100_000, slope)).upper for s in range(reps)]
+        row(str(slope), np.median(upper), max(upper), float(np.mean(np.less(upper, 0.025))))
+
+
+def cost(reps: int) -> None:
+    """Seconds on a million rows and ten covariates."""
+    fit = true_logit(0, 1_000_000, 0.3)
+    row("diagnose", "equivalence_test", "ratio")
+    for _ in range(reps):
+        seconds = []
+        for test in (jd.diagnose, jd.equivalence_test):
+            start = time.perf_counter()
+            test(fit)
+            seconds.append(time.perf_counter() - start)
+        row(*seconds, seconds[1] / seconds[0])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jd.JaxdproWarning)
+    default = {"coverage": 500, "needed": 100, "large": 40, "cost": 2}[sys.argv[1]]
+    globals()[sys.argv[1]](int(sys.argv[2]) if len(sys.argv) > 2 else default)

@@ -1,0 +1,323 @@
+"""`equivalence_test`, and what it returns."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxdpro._errors import InputError, check_fraction, check_margin, check_one_sided, listed, warn
+from jaxdpro._options import Options
+from jaxdpro.fitting.fit import Fit, inside
+from jaxdpro.fitting.variance import some_rows
+from jaxdpro.inference.asking import conditioned, conditioner, conditioning_variables
+from jaxdpro.inference.equivalence.errors import errors_of, variables_of
+from jaxdpro.inference.equivalence.means import Means, Measurement, growth_for_a_verdict
+from jaxdpro.inference.equivalence.subgroups import Crossing, Subgroups
+from jaxdpro.inference.targets import rounded, subject_of
+from jaxdpro.report.guide import ONLY_THESE_SUBGROUPS
+from jaxdpro.report.render import Document, Table, show_pvalue
+from jaxdpro.report.summary import Summary
+from jaxdpro.runtime.compiling import float64_scope
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Verdict = Literal["within", "beyond", "undecided"]
+
+_FEWEST_ROWS = 5
+_LEAST_GROWTH = 1.2
+_SHOWN = 6
+# Of two subgroups that have more than this share of their rows in common, one is shown.
+_ALIKE = 0.4
+# Those that are shown are picked from so many of the worst.
+_CANDIDATES = 2000
+
+
+def outwards(lower: float, upper: float) -> tuple[str, str]:
+    """Two bounds as text, each to two digits and rounded so that it still holds."""
+
+    def to_two_digits(bound: float, direction: Any) -> str:
+        unit = 10.0 ** (math.floor(math.log10(bound or 1)) - 1)
+        return rounded(direction(round(bound / unit, 9)) * unit)
+
+    return to_two_digits(lower, math.floor), to_two_digits(upper, math.ceil)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Equivalence(Summary):
+    """Bounds on a model's largest mean error in any of the subgroups that were looked at.
+
+    Attributes:
+        upper, lower: each holds with probability 1 - alpha, in the residual's units.
+        pvalue: of the null that the largest error is the margin or more. A small one shows that the
+            model is good enough. Without a margin it is None, as the next two are.
+        verdict: "within" the margin, "beyond" it, or "undecided" for too little data.
+        rows_needed: if it is undecided, about how many rows would give a verdict.
+        worst: the subgroup whose error is clearest, or if none is clear the one where it may be
+            largest.
+        table: that `subgroup` and a few others, with their `share` of the rows, `mean_residual`,
+            its `std_error`, and the `lower` and `upper` bounds on its size.
+
+    Example:
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> result = jd.equivalence_test(fit, margin=0.02)
+        >>> result.verdict, result.worst
+        ('beyond', 'medu == 12')
+    """
+
+    upper: float
+    lower: float
+    pvalue: float | None
+    verdict: Verdict | None
+    rows_needed: int | None
+    worst: str
+    table: pd.DataFrame
+    _subject: str
+    _facts: Mapping[str, Any]
+    _options: Mapping[str, Any]
+    _notes: tuple[str, ...]
+
+    def plot(self) -> "Figure":
+        """The sizes of the worst few subgroups' errors, between their bounds, and any margin.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+            >>> jd.equivalence_test(fit, margin=0.05).plot().savefig("subgroups.pdf")
+        """
+        from jaxdpro.report import figures
+
+        return figures.subgroup_errors(self.table, self._options.get("margin"))
+
+    def _bounds(self) -> str:
+        lower, upper = outwards(self.lower, self.upper)
+        confidence = f"{100 * (1 - self._options['alpha']):g}% confidence"
+        most = (
+            f"{self._subject} off by no more than {upper} on average, in every subgroup that was "
+            f"looked at, with {confidence}. Each holds {100 * self._options['share']:g}% of the "
+            "rows or more."
+        )
+        if not self.lower:
+            return f"{most} No subgroup's error is clearly above 0."
+        return (
+            f"{most} The largest error is at least {lower}, and the clearest is where {self.worst}."
+        )
+
+    def _sentence(self) -> str:
+        if self.verdict is None:
+            return self._bounds()
+        return f"{on_the_margin(self)} {self._bounds()}"
+
+    def _document(self) -> Document:
+        facts: dict[str, Any] = {"upper bound": self.upper, "lower bound": self.lower}
+        if self.pvalue is not None:
+            facts["p-value of equivalence"] = show_pvalue(self.pvalue)
+        return Document(
+            "Largest error in a subgroup",
+            f"{self._sentence()} {ONLY_THESE_SUBGROUPS}",
+            {**facts, **self._facts},
+            [Table("The worst subgroups, with bounds on the size of their errors", self.table)],
+            self._options,
+            self._notes,
+        )
+
+    def _values(self) -> dict[str, Any]:
+        names = ("upper", "lower", "pvalue", "verdict", "rows_needed", "worst", "table")
+        return {name: getattr(self, name) for name in names} | {
+            "summary": self._sentence(),
+            "details": self._facts,
+            "options": self._options,
+            "notes": self._notes,
+        }
+
+
+def on_the_margin(result: Equivalence) -> str:
+    """The verdict as a sentence. It is empty if there is no margin."""
+    if result.verdict is None:
+        return ""
+    margin = f"the margin of {result._options['margin']:g}"
+    if result.verdict != "undecided":
+        return f"The model's error is {result.verdict} {margin}."
+    start = f"There are too few rows to say whether the model's error is within {margin}."
+    if result.rows_needed is None:
+        return start
+    more = ", in as many more clusters" if "clusters" in result._facts else ""
+    return f"{start} That would take about {result.rows_needed:,} rows{more}."
+
+
+def _places(subgroups: Subgroups, equations: list[str]) -> Iterator[tuple[str, Crossing, int]]:
+    for equation in equations:
+        for crossing in subgroups.crossings:
+            yield from ((equation, crossing, at) for at in range(len(crossing.ranges)))
+
+
+def _table(
+    places: list[tuple[str, Crossing, int]], found: Means, lower: np.ndarray, upper: np.ndarray
+) -> pd.DataFrame:
+    """The worst subgroups that are unlike each other, and those that decide the two bounds.
+
+    Some corner is nearly always a little worse than a band by chance, so it must gain a standard
+    error to come first.
+    """
+    is_corner = np.array([len(crossing.axes) > 1 for _, crossing, _ in places])
+    order = np.lexsort((-upper, np.where(lower > 0, is_corner * found.errors - lower, np.inf)))
+    shown: dict[int, np.ndarray] = {}
+    for place in order[:_CANDIDATES].tolist():
+        _, crossing, at = places[place]
+        rows = crossing.holds(at, some_rows(len(crossing.axes[0].codes)))
+        if all((rows & other).sum() <= _ALIKE * (rows | other).sum() for other in shown.values()):
+            shown[place] = rows
+        if len(shown) == _SHOWN:
+            break
+    deciding = [lower.argmax(), upper.argmax()] if lower.any() else [upper.argmax()]
+    picked = list(dict.fromkeys([*shown, *map(int, deciding)]))
+    return pd.DataFrame(
+        {
+            "equation": [places[place][0] for place in picked],
+            "subgroup": [places[place][1].label(places[place][2]) for place in picked],
+            "share": found.shares[picked],
+            "mean_residual": found.means[picked],
+            "std_error": found.errors[picked],
+            "lower": lower[picked],
+            "upper": upper[picked],
+        }
+    )
+
+
+def _looked_at(subgroups: Subgroups, count: int) -> str:
+    """In words, which subgroups these are."""
+    banded, paired = (
+        dict.fromkeys(
+            a.name for own in subgroups.crossings[1:] for a in own.axes if len(own.axes) == k
+        )
+        for k in (1, 2)
+    )
+    kinds = ["all rows"]
+    if banded:
+        kinds.append(f"tails and bands of {listed(banded, len(banded))}")
+    if paired:
+        kinds.append(f"rows in a tail of any two of {listed(paired, len(paired))}")
+    return f"{count:,} in all: {'; '.join(kinds)}"
+
+
+def _check_share(share: Any, rows: int) -> float:
+    share = check_fraction("share", share)
+    if share * rows < _FEWEST_ROWS:
+        raise InputError(
+            f"share={share:g} of {rows:,} rows is fewer than {_FEWEST_ROWS} rows, too few for a "
+            "mean and its standard error. Raise `share`."
+        )
+    return share
+
+
+@float64_scope()
+def equivalence_test(
+    fit: Fit,
+    margin: float | None = None,
+    *,
+    share: float = 0.1,
+    alpha: float = 0.05,
+    condition_on: Any = None,
+    n_boot: int = 999,
+    seed: int = 0,
+) -> Equivalence:
+    """Is the model good enough? Bound its largest mean error in a subgroup, from both sides.
+
+        Δ = max over the subgroups S of |E[e | S]|
+        upper = max_S (|mean_S| + t · se_S),    lower = max_S (|mean_S| - c · se_S)
+
+    The subgroups are the tails and bands of each covariate and of the fitted value, and the rows in
+    a tail of two covariates. Only the truly worst one's upper bound must hold, so t is the usual
+    one-sided quantile. c is that of the largest t statistic in the bootstrap's draws. Both are
+    widened for few clusters and for skewed residuals. Nothing is claimed of any other subgroup.
+
+    Args:
+        fit: the fitted model, or `from_predictions`.
+        margin: the largest error that does not matter, in the residual's units. For a propensity
+            score, 0.02 is two percentage points. Choose it before you look.
+        share: the least part of the rows that a subgroup holds, by any sampling weights.
+        alpha: each bound holds with probability 1 - alpha, or more.
+        condition_on: the variables that make the subgroups, as for `spec_test`.
+        n_boot, seed: as for `spec_test`.
+
+    Returns:
+        The bounds and the worst subgroups. With a margin, also a p-value and a verdict.
+
+    References:
+        A test of equivalence by intersection and union: Berger and Hsu (1996),
+        <https://doi.org/10.1214/ss/1032280304>.
+
+    Example:
+        >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
+        >>> result = jd.equivalence_test(fit)
+        >>> print(f"off by at least {result.lower:.2f}, and by at most {result.upper:.2f}")
+        off by at least 0.05, and by at most 0.13
+    """
+    margin = check_margin(margin)
+    alpha = check_one_sided(alpha)
+    options = Options(n_boot=n_boot, seed=seed, multipliers="normal", oblique=False)
+    if (n_boot + 1) * alpha < 1:
+        raise InputError(f"alpha={alpha:g} needs more than {n_boot:,} draws. Raise n_boot.")
+    fitted, variables = conditioning_variables(inside(fit).written_out(), condition_on)
+    system = conditioned(fitted, options, conditioner(condition_on), variables)
+    targets, kind, equations, on_errors = errors_of(fitted, system)
+    if margin is not None and margin >= 1 and kind in ("probability", "quantile"):
+        raise InputError(
+            f"The errors are in probabilities, so margin={margin:g} allows any. Write two "
+            "percentage points as 0.02."
+        )
+    tested = system.sets[0]
+    design = fitted.design
+    weights = np.asarray(tested.hypothesis.row_weights)[: design.n]
+    share = _check_share(share, int(np.count_nonzero(weights)))
+    columns, paired = variables_of(fitted, tested, targets, are_own=condition_on is None)
+    subgroups = Subgroups(columns, paired, weights, share)
+    found, noise = Measurement(subgroups, weights, design.dependence, options, alpha).of(equations)
+    least = found.at_least(noise.level_for_all(alpha))
+    most = found.at_most(alpha)
+    lower = float(least.max())
+    upper = float(most.max())
+
+    pvalue = rows_needed = None
+    verdict: Verdict | None = None
+    if margin is not None:
+        pvalue = float(found.pvalues(margin).max())
+        verdict = "within" if upper < margin else "beyond" if lower > margin else "undecided"
+    if margin is not None and verdict == "undecided":
+        # The bounds are wider than the normal ones that this rests on, so more is always needed.
+        factor = max(growth_for_a_verdict(found, noise, margin, alpha), _LEAST_GROWTH)
+        rows_needed = int(float(f"{factor * design.n:.2g}")) if factor < math.inf else None
+
+    table = _table(list(_places(subgroups, [t.name for t in targets])), found, least, most)
+    count = len(found.means) // len(targets)
+    unseen = int((~found.is_seen).sum()) // len(targets)
+    doubts = list(system.doubts)
+    if unseen:
+        doubts.append(
+            f"Left out {unseen:,} of {count:,} subgroups that each lie almost wholly in one of the "
+            f"{design.independent_units[1]}, since their means have no standard error. The bounds "
+            "say nothing of them. A larger `share` has fewer."
+        )
+    warn(doubts)
+    notes = [*fitted.all_notes, *on_errors, *doubts]
+    if not upper:
+        notes.append("The model is saturated: its fit matches every one of these subgroups' means.")
+    chosen = {"margin": margin, "share": share, "alpha": alpha, "n_boot": n_boot, "seed": seed}
+    return Equivalence(
+        upper,
+        lower,
+        pvalue,
+        verdict,
+        rows_needed,
+        table["subgroup"].iloc[0],
+        table if len(targets) > 1 else table.drop(columns="equation"),
+        subject_of(fitted, kind, targets[0]),
+        {"subgroups": _looked_at(subgroups, count - unseen), **fitted.facts()},
+        {name: value for name, value in chosen.items() if value is not None},
+        tuple(notes),
+    )
