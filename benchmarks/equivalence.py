@@ -4,7 +4,8 @@ python -m benchmarks.equivalence {coverage,needed,large,cost} [REPS] [DESIGN ...
 
 A wrong model lacks a step in the top tenth of `a`, which leaves one subgroup far worse than the
 rest. That is the hardest case for the upper bound. The truth is the largest mean error of the
-model's best fit to the true means of a large population.
+model's best fit to the true means of a large population: in the subgroups that the sample has, or
+in those that hold a tenth of the population.
 """
 
 import sys
@@ -23,7 +24,7 @@ from benchmarks.real import DRAWS, chosen
 from benchmarks.studies import row
 from jaxdpro.inference.equivalence.subgroups import Subgroups
 
-POPULATION = 400_000
+POPULATION = 200_000
 TOP_TENTH = ndtri(0.9)
 
 
@@ -100,17 +101,27 @@ class Design(NamedTuple):
             serial=self.serial or None,
         )
 
-    def truth(self) -> float:
+    def population(self) -> pd.DataFrame:
+        """A large one, with the true `error` of the model's best fit."""
         frame = self.frame(2**31, self.size, POPULATION)
-        fit = self.fit(frame, "mean")
-        errors = frame["mean"].to_numpy() - fit.fitted
-        weights = frame.weight.to_numpy() if self.is_weighted else np.ones(POPULATION)
-        variables = {name: frame[name].to_numpy(float) for name in ("a", "b", "female")}
-        index = {"index": np.asarray(frame.predicted if self.absorbs else fit.fitted)}
-        subgroups = Subgroups(variables | index, variables, weights, 0.1)
-        totals = subgroups.totals(np.stack([weights * errors, weights]))
-        means = [np.divide(*(totals[:, cells] @ own.members.T)) for own, cells in subgroups]
-        return float(np.abs(np.concatenate(means)).max())
+        return frame.assign(error=frame["mean"] - self.fit(frame, "mean").fitted)
+
+    def truth(self, population: pd.DataFrame, sample: pd.DataFrame) -> float:
+        """The population's largest error in the subgroups that a sample has."""
+        variables = {name: sample[name].to_numpy(float) for name in ("a", "b", "female")}
+        bands = variables | {"predicted": sample.predicted.to_numpy()}
+        own, weights = (f.weight.to_numpy() ** self.is_weighted for f in (sample, population))
+        means = []
+        for crossing in Subgroups(bands, variables, own, 0.1).crossings[1:]:
+            codes = [axis.cuts.searchsorted(population[axis.name]) for axis in crossing.axes]
+            cells = np.ravel_multi_index(codes, crossing.shape)
+            members = crossing.members
+            errors, sizes = (
+                members @ np.bincount(cells, values, members.shape[1])
+                for values in (weights * population.error, weights)
+            )
+            means.append(np.abs(errors / sizes).max())
+        return float(max(means))
 
 
 DESIGNS = {
@@ -136,21 +147,26 @@ DESIGNS = {
 
 
 def coverage(reps: int) -> None:
-    """The margin is the truth, and then half as much again. The last column is a true model's."""
-    row("design", "truth", "median bounds", "upper", "lower", "within 1.5 times", "lower, if true")
+    """How often each bound holds, and how often the upper one is below 1.5 times the truth."""
+    row(
+        "design", "truth", "median bounds", "upper", "for the population", "lower", "if true", "1.5"
+    )
     for name, design in chosen(DESIGNS).items():
-        truth = design.truth()
+        population = design.population()
+        whole = design.truth(population, population)
         found = []
         for seed in range(reps):
+            frames = [design.frame(seed, size) for size in (design.size, 0)]
             wrong, right = (
-                jd.equivalence_test(design.fit(design.frame(seed, size)), n_boot=DRAWS, seed=seed)
-                for size in (design.size, 0)
+                jd.equivalence_test(design.fit(frame), n_boot=DRAWS, seed=seed) for frame in frames
             )
-            found.append([wrong.lower, wrong.upper, right.lower])
-        lower, upper, of_true = np.transpose(found)
-        holds = (upper >= truth, lower <= truth, upper < 1.5 * truth, of_true == 0)
+            found.append(
+                [design.truth(population, frames[0]), wrong.lower, wrong.upper, right.lower]
+            )
+        truth, lower, upper, of_true = np.transpose(found)
+        holds = (upper >= truth, upper >= whole, lower <= truth, of_true == 0, upper < 1.5 * whole)
         medians = f"{np.median(lower):.3f}, {np.median(upper):.3f}"
-        row(name, truth, medians, *(float(own.mean()) for own in holds))
+        row(name, whole, medians, *(float(own.mean()) for own in holds))
 
 
 def needed(reps: int) -> None:
@@ -198,5 +214,5 @@ def cost(reps: int) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jd.JaxdproWarning)
-    default = {"coverage": 500, "needed": 100, "large": 40, "cost": 2}[sys.argv[1]]
+    default = {"coverage": 400, "needed": 100, "large": 40, "cost": 2}[sys.argv[1]]
     globals()[sys.argv[1]](int(sys.argv[2]) if len(sys.argv) > 2 else default)

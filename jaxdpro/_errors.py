@@ -2,14 +2,12 @@
 
 import difflib
 import enum
-import math
 import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from types import FrameType
-from typing import Any
 
 
 class InputError(ValueError):
@@ -121,19 +119,6 @@ def check_one_sided(alpha: object) -> float:
     if level > 0.5:
         raise InputError(f"alpha must be at most 0.5, not {level:g}. A 95% bound has alpha=0.05.")
     return level
-
-
-def check_margin(margin: Any) -> float | None:
-    """Return the largest error that does not matter, if there is one."""
-    if margin is None:
-        return None
-    number = margin.item() if getattr(margin, "shape", None) == () else margin
-    if isinstance(number, bool) or not (isinstance(number, Real) and 0 < float(number) < math.inf):
-        raise InputError(
-            f"margin must be a positive number, the largest error that does not matter, not "
-            f"{margin!r}."
-        )
-    return float(number)
 
 
 class Status(enum.IntEnum):

@@ -6,16 +6,17 @@ import functools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from jaxdpro import datasets
-from jaxdpro._errors import FitError, InputError, check_choice, listed, warn
+from jaxdpro._errors import FitError, InputError, check_choice, warn
 from jaxdpro._options import LEVEL, Options
 from jaxdpro.adapters.predictions import fit_predictions
 from jaxdpro.batch.groups import spec_test_by
+from jaxdpro.cli.chapters import Chapter, answers_of, side_by_side
 from jaxdpro.cli.config import Analysis
 from jaxdpro.cli.jobs import Job, check_first_steps, checked_job
 from jaxdpro.core.kernels.base import shared_kernels
@@ -27,43 +28,19 @@ from jaxdpro.fitting.fit import Fit, fit, inside
 from jaxdpro.inference.confidence.result import confidence_set
 from jaxdpro.inference.diagnosis.result import diagnose
 from jaxdpro.inference.effects.result import AS_SCALE, treatment_effects
-from jaxdpro.inference.effects.shift import effect_shift, shift_in_words
+from jaxdpro.inference.effects.shift import effect_shift, shift_in_words, shift_on_the_margin
+from jaxdpro.inference.equivalence.result import equivalence_test, in_words
 from jaxdpro.inference.misfit.result import misfit
 from jaxdpro.inference.refinement.result import Refinement, refine
-from jaxdpro.inference.specification import can_reject, spec_test, verdict
+from jaxdpro.inference.specification import spec_test, verdict
 from jaxdpro.inference.targets import rounded
 from jaxdpro.io.files import read_data
 from jaxdpro.models.base import name_of
 from jaxdpro.models.families.treatments import Logit
 from jaxdpro.report.guide import AFTER_A_SEARCH
 from jaxdpro.report.page import Findings, Part
-from jaxdpro.report.render import Document, Table, show, show_pvalue, to_precision
-from jaxdpro.report.summary import Summary, document_of, values_of
-
-
-@dataclasses.dataclass
-class Chapter:
-    """One model's part of a report, its `row` in the summary, and its `values` in a result file."""
-
-    name: str
-    parts: list[Part] = dataclasses.field(default_factory=list)
-    values: dict[str, Any] = dataclasses.field(default_factory=dict)
-    row: dict[str, Any] = dataclasses.field(default_factory=dict)
-
-    def add(self, key: str, result: Summary, *plots: Any) -> None:
-        self.parts.append(Part(document_of(result), plots, key))
-        self.values[key] = values_of(result)
-
-    def judge(self, pvalue: float, n_boot: int, by: str) -> None:
-        judged = {"verdict": _judged(pvalue, n_boot), "pvalue": pvalue}
-        self.row |= judged
-        self.values["overall"] = {**judged, "by": by}
-
-
-def _judged(pvalue: float, n_boot: int) -> str:
-    if pd.isna(pvalue) or not can_reject(n_boot):
-        return "no test"
-    return "rejected" if pvalue <= LEVEL else "not rejected"
+from jaxdpro.report.render import Document, Table, show_pvalue
+from jaxdpro.report.summary import document_of, values_of
 
 
 def _without_verdict(part: Part, sentence: str) -> Part:
@@ -131,6 +108,17 @@ def _add_misfit(chapter: Chapter, job: Job, fitted: Fit) -> None:
         chapter.row |= {"misfit": size, "at least": rounded(found.lower)}
 
 
+def _add_equivalence(chapter: Chapter, job: Job, fitted: Fit) -> None:
+    """With a margin or a share it was asked for, and its failure is an error."""
+    chosen = job.keys.model_dump(include={"margin", "share"}, exclude_defaults=True)
+    unasked = _given_unasked(chapter, "Largest error in a subgroup", "the largest error")
+    with contextlib.nullcontext() if chosen else unasked:
+        condition_on = job.of_test["condition_on"]
+        found = equivalence_test(fitted, **chosen, condition_on=condition_on, seed=job.seed)
+        chapter.add("equivalence", found, found.plot)
+        chapter.row["bounds"] = in_words(found, with_place=False)
+
+
 def _add_marginal_effects(chapter: Chapter, fitted: Fit) -> None:
     with warnings.catch_warnings(record=True) as caught:
         effects = fitted.marginal_effects()
@@ -187,8 +175,9 @@ def _add_effects(chapter: Chapter, job: Job, fitted: Fit) -> None:
     # A doubly robust effect has been corrected already, and a quantile has no outcome model.
     if keys.shift and job.outcome_model is None and keys.estimand != "qte":
         with _given_unasked(chapter, "Shift of the effect", "the shift"):
-            shift = effect_shift(fitted, keys.outcome, **shared)
+            shift = effect_shift(fitted, keys.outcome, margin=keys.shift_margin, **shared)
             chapter.add("shift", shift)
+            chapter.row["shift on the margin"] = shift_on_the_margin(shift)
             table["moved by misfit"] = list(map(shift_in_words, shift.table.to_dict("records")))
     chapter.row |= {"effects": table, "estimand": ", ".join(how)}
 
@@ -229,6 +218,8 @@ def _whole(name: str, job: Job, fitted: Fit) -> Chapter:
     else:
         chapter.judge(test.pvalue, job.n_boot, "test")
     chapter.parts.append(of_test)
+    if keys.equivalence:
+        _add_equivalence(chapter, job, fitted)
     if keys.misfit:
         _add_misfit(chapter, job, fitted)
         if keys.predicted is not None:
@@ -260,12 +251,13 @@ def _refined(job: Job, fitted: Fit, found: Refinement) -> Chapter:
     chapter.judge(found.pvalue, job.n_boot, f"diagnosis, on the rows {rows}")
     chapter.row["verdict"] += f" ({rows})"
     for place, part in enumerate(chapter.parts):
-        if part.kind in ("test", "misfit", "diagnosis"):
+        if part.kind in ("test", "misfit", "equivalence", "diagnosis"):
             title = f"{part.document.title}, after a search"
             notes = part.document.notes
             marked = dataclasses.replace(part.document, title=title, notes=[*notes, AFTER_A_SEARCH])
             part = part._replace(document=marked)
-            chapter.parts[place] = part if part.kind == "misfit" else _without_verdict(part, "")
+            is_test = part.kind in ("test", "diagnosis")
+            chapter.parts[place] = _without_verdict(part, "") if is_test else part
     sentence = f"On the rows {rows}, the diagnosis of the refined model gives no p-value."
     if pd.notna(found.pvalue):
         sentence = verdict(f"On the rows {rows}, the refined model", found.pvalue, job.n_boot)
@@ -295,18 +287,6 @@ def chapters_of(job: Job, frame: pd.DataFrame | Rows, fits: dict[str | None, Fit
     return [chapter, refined]
 
 
-_COLUMNS = ["model", "rows", "verdict", "p-value", "test alone", "misfit", "at least"]
-_COLUMNS += ["contrast", "effect", "95% interval", "moved by misfit"]
-_OF_DIAGNOSED = (
-    "A diagnosed model's verdict and p-value are those of its diagnosis. Beside them is the "
-    "p-value of the double-projection test alone."
-)
-_OF_REFINED = (
-    "A refined model's verdict is that of its diagnosis: on the rows that were searched, or on "
-    "those held out."
-)
-
-
 def _read_frame(config: Analysis, base: Path) -> tuple[pd.DataFrame, np.ndarray, list[str]]:
     """All the data, which rows the filter keeps, and notes."""
     if (config.data is None) == (config.dataset is None):
@@ -326,39 +306,6 @@ def _read_frame(config: Analysis, base: Path) -> tuple[pd.DataFrame, np.ndarray,
         return frame, np.ones(len(frame), bool), notes
     keep, note = filter_rows(frame, config.filter)
     return frame, keep, [*notes, note]
-
-
-def _effect_cells(effect: dict[str, float]) -> dict[str, str]:
-    """An effect and its interval as text, to the second digit of the standard error."""
-    values = [effect[name] for name in ("estimate", "lower", "upper")]
-    estimate, lower, upper = to_precision(values, effect["std_error"])
-    return {"effect": estimate, "95% interval": f"{lower} to {upper}"}
-
-
-def _summary(chapters: list[Chapter], source: str, notes: list[str]) -> Document:
-    """A row for each model, and one more for each further contrast."""
-    rows = []
-    estimands = {}  # type: ignore[var-annotated]
-    for chapter in chapters:
-        own = {"model": chapter.name, **chapter.row}
-        if "pvalue" in own:
-            own |= {"rows": show(own["rows"]), "p-value": show_pvalue(own["pvalue"])}
-        effects = own["effects"].to_dict("records") if "effects" in own else []
-        first, *rest = [effect | _effect_cells(effect) for effect in effects] or [{}]
-        rows += [own | first, *rest]
-        if effects:
-            estimands.setdefault(own["estimand"], []).append(chapter.name)
-    table = pd.DataFrame(rows).reindex(columns=_COLUMNS).dropna(axis=1, how="all").fillna("")
-    said = [
-        f"The effect{f' of {listed(names)}' * (len(estimands) > 1)} is the {estimand}."
-        for estimand, names in estimands.items()
-    ]
-    if "test alone" in table:
-        said.append(_OF_DIAGNOSED)
-    if any("refined" in chapter.values for chapter in chapters):
-        said.append(_OF_REFINED)
-    tables = [Table("Specification tests at the 5% level", table)]
-    return Document("Summary", "", {"data": source}, tables, notes=[*said, *notes])
 
 
 def analyse(config: Analysis, base: Path) -> Findings:
@@ -382,7 +329,8 @@ def analyse(config: Analysis, base: Path) -> Findings:
     source = config.dataset or Path(str(config.data)).name
     return Findings(
         config.title or f"Specification tests on {source}",
-        Part(_summary(chapters, source, notes)),
+        Part(side_by_side(chapters, source, notes)),
         [(chapter.name, chapter.parts) for chapter in chapters],
         {"data": source, "filter": config.filter, "notes": notes, "results": results},
+        list(map(answers_of, chapters)),
     )

@@ -75,6 +75,9 @@ class ModelKeys(TestKeys):
     folds: str | None = None
     diagnose: bool = False
     misfit: bool = True
+    equivalence: bool = True
+    margin: float | None = None
+    share: float = 0.1
     refine: bool = False
     max_terms: int = 10
     holdout: float = 0
@@ -91,6 +94,7 @@ class ModelKeys(TestKeys):
     scale: str = "difference"
     censoring: str | None = None
     shift: bool = True
+    shift_margin: float | None = None
     confidence_set: str | list[str] | None = None
 
 

@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import pandas as pd
 
-from jaxdpro._errors import InputError, check_choice, listed
+from jaxdpro._errors import InputError, check_choice, check_fraction, listed
 from jaxdpro._options import EffectScale, Estimand, Options, check_draws, choices
 from jaxdpro.cli import loading
 from jaxdpro.cli.config import ModelKeys
 from jaxdpro.data import frames
 from jaxdpro.data.formula import parsing
 from jaxdpro.inference.effects.augmentation import OutcomeModel
+from jaxdpro.inference.margins import check_margin
 from jaxdpro.models.base import Model
 
 # A key that would be ignored without another, and keys that cannot go together.
@@ -25,6 +26,7 @@ _NEEDS = {
         "outcome_predicted",
         "scale",
         "censoring",
+        "shift_margin",
     ),
     "refine": ("max_terms", "holdout"),
     "predicted": ("folds",),
@@ -39,7 +41,10 @@ _EXCLUDES = {
         "predicted",
         "families",
         "confidence_set",
+        "margin",
+        "share",
     ),
+    "shift_margin": ("outcome_model", "outcome_formula", "outcome_predicted"),
     "outcome_predicted": ("outcome_model", "outcome_formula"),
     "predicted": (
         "model",
@@ -106,6 +111,10 @@ def _refuse_clashes(keys: ModelKeys) -> None:
             raise InputError(f"`{stray[0]}` has no effect without `{needed}`.")
     if "families" in given and not (keys.diagnose or keys.refine or keys.misfit):
         raise InputError("`families` has no effect without `diagnose`, `refine` or `misfit`.")
+    if given & {"margin", "share"} and not keys.equivalence:
+        raise InputError("`margin` and `share` have no effect without `equivalence`.")
+    if "shift_margin" in given and (keys.estimand == "qte" or not keys.shift):
+        raise InputError('`shift_margin` has no effect without `shift`, which "qte" does not have.')
     for first, others in _EXCLUDES.items():
         clashing = [key for key in others if key in given]
         if clashing and first in given:
@@ -130,6 +139,9 @@ def checked_job(keys: ModelKeys, frame: pd.DataFrame, base: Path) -> Job:
     options = loading.with_kernel(keys.test_options(), base)
     Options(**options)
     check_draws(keys.effects_n_boot, 0)
+    check_margin(keys.margin)
+    check_margin(keys.shift_margin)
+    check_fraction("share", keys.share)
     check_choice("estimand", keys.estimand, choices(Estimand))
     check_choice("scale", keys.scale, choices(EffectScale))
     if keys.censoring is not None:

@@ -153,6 +153,9 @@ def _test(
     families: Annotated[str | None, _option(help_of("families"))] = None,
     diagnose: Annotated[bool, _option("Also say which term is at fault.", "--diagnose")] = False,
     misfit: Annotated[bool, _option("Say how large the misfit is.")] = True,
+    equivalence: Annotated[bool, _option("Bound the largest error in a subgroup.")] = True,
+    margin: Annotated[float | None, _option("The largest such error that does not matter.")] = None,
+    share: Annotated[float, _option("The least share of the rows in such a subgroup.")] = 0.1,
     refine: Annotated[bool, _option("Add terms until the model passes.", "--refine")] = False,
     max_terms: Annotated[int, _option("The most terms that --refine adds.")] = 10,
     holdout: Annotated[float, _option("The share of rows that --refine keeps for a test.")] = 0,
@@ -185,6 +188,9 @@ def _test(
         str | None, _option('Weight for a missing outcome, by a logit on such as "t + age".')
     ] = None,
     shift: Annotated[bool, _option("Say how far the misfit moves a weighted effect.")] = True,
+    shift_margin: Annotated[
+        float | None, _option("The largest shift that does not matter.")
+    ] = None,
     confidence_set: Annotated[
         list[str] | None,
         _option("Invert the test for a parameter. Repeatable.", metavar="NAME"),

@@ -15,6 +15,7 @@ from jaxdpro.core.kernels.pairwise import FunctionKernel, kernel_between, refere
 from jaxdpro.core.moments import FittedEquations, standard_scores
 from jaxdpro.core.statistic import Statistics
 from jaxdpro.data.design import read_conditioning
+from jaxdpro.fitting.checks.columns import nothing_to_test
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.inference.conditioning import conditioning_sets
@@ -262,7 +263,7 @@ def conditioned(
         if part.names:
             tested.append(part)
         elif len(sets) == 1:
-            raise InputError(_NOTHING_VARIES)
+            raise nothing_to_test(_NOTHING_VARIES, design)
         else:
             doubts.append(f"Nothing varies that {subject} is conditioned on, so it is left out.")
     if not tested:

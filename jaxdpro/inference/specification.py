@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdpro._errors import REASONS, InputError, check_fraction, listed, warn
+from jaxdpro._errors import REASONS, InputError, Status, check_fraction, listed, warn
 from jaxdpro._options import (
     LEVEL,
     KernelChoice,
@@ -21,7 +21,9 @@ from jaxdpro._options import (
 )
 from jaxdpro.core.bootstrap import Computation
 from jaxdpro.core.statistic import Statistics, summed
+from jaxdpro.data.design import Design
 from jaxdpro.execution.choice import on_local_devices
+from jaxdpro.fitting.checks.columns import nothing_to_test
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.inference.asking import (
@@ -191,8 +193,10 @@ class SpecResult(Summary):
         }
 
 
-def raise_if_empty(statistics: Statistics) -> None:
+def raise_if_empty(statistics: Statistics, design: Design | None = None) -> None:
     status = int(statistics.status)
+    if status == Status.NOTHING_TO_TEST and design is not None:
+        raise nothing_to_test(REASONS[status], design)
     if status:
         raise InputError(REASONS[status])
 
@@ -313,7 +317,7 @@ def conditional_test(
     execution = on_local_devices(options)
     found = [test(part, kernel_for(part, options), execution, options) for part in system.sets]
     statistics = summed(found)
-    raise_if_empty(statistics)
+    raise_if_empty(statistics, fitted.design)
     saturated = [
         f"{listed(system.names_in(tested))} is saturated, so it has nothing to test, and is left "
         "out."

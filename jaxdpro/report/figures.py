@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogitLocator, NullFormatter
@@ -27,7 +28,10 @@ _MOST_COVARIATES = 25
 # So many characters fit under a panel, and beside a whole figure.
 _NARROW_LABEL = 32
 _WIDE_LABEL = 44
-_MOST_LINES = 4
+_MOST_LINES = 6
+# This widens a 95% interval to Bonferroni's for a heat map's 25 cells. One within it is faint.
+_FOR_ALL_CELLS = 1.6
+_FAINT = 0.2
 # A level is rare if under this share of the rows take it, or do not.
 _RARE = 0.1
 # On a logit scale, a probability nearer than this to 0 or 1 is drawn at this distance.
@@ -57,7 +61,7 @@ def _wrapped(text: str, width: int) -> str:
     """A long label on several lines, with a new one for each of a subgroup's conditions."""
     if len(text) <= width:
         return literal(text)
-    parts = re.split(r" (?=and )", text)
+    parts = re.split(r"\n| (?=and )|(?<=^direction) ", text)
     lines = [line for part in parts for line in textwrap.wrap(part, width, break_on_hyphens=False)]
     if len(lines) > _MOST_LINES:
         lines = [*lines[: _MOST_LINES - 1], f"…{lines[-1]}"]
@@ -119,6 +123,7 @@ class ResidualPath(NamedTuple):
     positions: np.ndarray
     observed: np.ndarray
     band: np.ndarray
+    edge: float | None = None  # of a subgroup
 
 
 def quantile_plot(
@@ -158,6 +163,25 @@ def rootogram(
     axes.set_title("Rootogram, hanging from\nthe expected frequencies", fontsize="medium")
 
 
+def _steps(axes: Axes, path: ResidualPath) -> tuple[Artist, Artist]:
+    band = axes.fill_between(
+        path.positions, -path.band, path.band, step="post", color=_BLUE, alpha=0.2, linewidth=0
+    )
+    if path.edge is not None:
+        axes.axvline(path.edge, color=_GREY, linestyle="--", linewidth=1)
+    return axes.step(path.positions, path.observed, where="post", color=_RED)[0], band
+
+
+def _two_sums(axes: Axes, path: ResidualPath) -> tuple[Artist, Artist]:
+    """A dummy's path is one flat step, so each of its two values has its own sum."""
+    sums = path.observed * [1, -1]
+    band = axes.bar([0, 1], 2 * path.band, 0.5, -path.band, color=_BLUE, alpha=0.2)[0]
+    axes.set_xticks([0, 1], [f"{value:.3g}" for value in path.positions])
+    axes.set_xlim(-0.6, 1.6)
+    axes.use_sticky_edges = False
+    return axes.plot([0, 1], sums, "o", color=_RED)[0], band
+
+
 def residual_paths(
     paths: Sequence[ResidualPath], first: Callable[[Axes], None] | None = None
 ) -> Figure:
@@ -167,13 +191,12 @@ def residual_paths(
     if first is not None:
         first(panels.pop(0))
     for axes, path in zip(panels, paths, strict=True):
-        band = axes.fill_between(
-            path.positions, -path.band, path.band, step="post", color=_BLUE, alpha=0.2, linewidth=0
-        )
         axes.axhline(0, color=_GREY, linewidth=0.6)
-        (line,) = axes.step(path.positions, path.observed, where="post", color=_RED)
-        axes.set_xlabel(literal(path.term))
-        title = f"{literal(path.equation)}\nadjusted p-value {show_pvalue(path.adjusted_pvalue)}"
+        is_dummy = len(path.positions) == 2 and path.edge is None
+        line, band = (_two_sums if is_dummy else _steps)(axes, path)
+        axes.set_xlabel(_wrapped(path.term, _NARROW_LABEL))
+        title = f"{_wrapped(path.equation, _NARROW_LABEL)}\n"
+        title += f"adjusted p-value {show_pvalue(path.adjusted_pvalue)}"
         axes.set_title(title, fontsize="medium")
     panels[0].set_ylabel("Cumulative residuals / √n")
     labels = ["Observed", "95% simultaneous band"]
@@ -193,7 +216,7 @@ def mean_residuals(
     """
     figure, panels = _panels(len(profiles), 4.2 if len(profiles) > 1 else 6, 3.3)
     for axes, (labels, positions, means, half_widths) in zip(panels, profiles, strict=True):
-        axes.set_xlabel(literal(labels[0]))
+        axes.set_xlabel(_wrapped(labels[0], _WIDE_LABEL))
         if len(labels) == 1:
             axes.axhline(0, color=_GREY, linewidth=0.6)
             axes.errorbar(positions[0], means, half_widths, fmt="o", color=_RED, ecolor=_BLUE, ms=4)
@@ -202,14 +225,21 @@ def mean_residuals(
             if labels == [probability] and inside and _is_rare(positions[0].mean()):
                 _use_logit_scale(axes)
             continue
-        reach = np.nanmax(np.abs(means), initial=0) or 1
+        reach = np.nanmax([np.abs(means), 2 * half_widths], initial=0) or 1
+        is_clear = np.abs(means) > _FOR_ALL_CELLS * half_widths
         cells = axes.imshow(
-            means.T, "RdBu_r", vmin=-reach, vmax=reach, origin="lower", aspect="auto"
+            means.T,
+            "RdBu_r",
+            vmin=-reach,
+            vmax=reach,
+            alpha=np.where(is_clear, 1, _FAINT).T,
+            origin="lower",
+            aspect="auto",
         )
         for axis, values in zip((axes.xaxis, axes.yaxis), positions, strict=True):
             axis.set_ticks(range(len(values)), [f"{value:.3g}" for value in values])
-        axes.set_ylabel(literal(labels[1]))
-        figure.colorbar(cells, ax=axes, label="Mean residual")
+        axes.set_ylabel(_wrapped(labels[1], _NARROW_LABEL))
+        figure.colorbar(cells, ax=axes, label="Mean residual (faint within chance)")
     figure.suptitle(f"Mean residuals: {literal(equation)}", fontsize="medium")
     return figure
 

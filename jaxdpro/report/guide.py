@@ -10,7 +10,8 @@ FROM_BELOW = (
 )
 LOCATION_ALONE = "Only the location is measured, and not the distribution's spread or shape."
 ONLY_THESE_SUBGROUPS = (
-    "The bounds say nothing of a smaller subgroup, of one with another shape, or of a single row."
+    "The bounds are on mean errors in the subgroups that were looked at. They say nothing of a "
+    "smaller subgroup, of one with another shape, or of a single row."
 )
 AFTER_A_SEARCH = (
     "A p-value that follows a search on the same rows is too large, and is no test. A holdout "

@@ -81,24 +81,27 @@ def _documents(chapters: Chapters) -> list[Document]:
 
 
 class Findings(NamedTuple):
+    """A report. Its `answers` say in a few words what each chapter has found."""
+
     title: str
     summary: Part
     chapters: Chapters
     values: Mapping[str, Any]
+    answers: Sequence[Document] = ()
 
     def _for_a_reader(self) -> tuple[Chapters, list[tuple[str, str]]]:
         chapters, said = _without_repeats(self.chapters, keep_first=False)
         return chapters, list(guide_to({p.kind for _, parts in chapters for p in parts}, said))
 
     def text(self) -> str:
-        """The summary comes last, where a terminal leaves it in view."""
+        """The summary and the answers come last, where a terminal leaves them in view."""
         documents = _documents(_without_repeats(self.chapters, keep_first=True)[0])
-        return "\n\n\n".join(map(render.text, [*documents, self.summary.document]))
+        return "\n\n\n".join(map(render.text, [*documents, self.summary.document, *self.answers]))
 
     def markdown(self) -> str:
         chapters, guide = self._for_a_reader()
         notes = [Document(f"How to read it: {heading}", text) for heading, text in guide]
-        documents = [self.summary.document, *_documents(chapters), *notes]
+        documents = [*self.answers, self.summary.document, *_documents(chapters), *notes]
         return "\n".join(map(render.markdown, documents))
 
     def latex(self) -> str:
@@ -123,6 +126,7 @@ class Findings(NamedTuple):
         template = (resources.files("jaxdpro.report") / "page.html").read_text(encoding="utf-8")
         return jinja2.Template(template, autoescape=True).render(
             title=escape.terminal(self.title),
+            answers=list(map(render.html, self.answers)),
             summary=shown(self.summary),
             chapters=[(escape.terminal(name), map(shown, parts)) for name, parts in chapters],
             guide=guide,

@@ -59,7 +59,7 @@ def needed(parsed: Parsed, rows: Rows) -> pd.DataFrame:
 
 
 def _tidied(parsed: Parsed, frame: pd.DataFrame) -> pd.DataFrame:
-    in_factors = columns_in(f for f in (*parsed.left, *parsed.covariates) if "C" in f.words)
+    in_factors = columns_in(f for f in (*parsed.left, *parsed.covariates) if f.has_levels)
     table = {
         name: tidied_with_gaps(values, name, factor=name in in_factors)
         for name, values in frame.items()

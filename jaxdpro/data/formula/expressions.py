@@ -24,6 +24,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from jaxdpro._errors import InputError, calling_frames, listed, unknown
 from jaxdpro.data import frames
 from jaxdpro.data.encoding import tidied_with_gaps
+from jaxdpro.data.formula.indicators import i
 from jaxdpro.data.formula.splines import s
 from jaxdpro.data.frames import as_labels, as_typed, dates, has_long_integers, is_date, is_single
 
@@ -203,7 +204,7 @@ def _views_by_place(
                 yield node, "codes"
             elif getattr(outer, "attr", "") == "dt" and is_date(columns[node]):
                 yield node, "dates"
-            elif ast.unparse(outer).startswith("C(") and is_date(columns[node]):
+            elif ast.unparse(outer).startswith(("C(", "i(")) and is_date(columns[node]):
                 yield node, "dates as text"
 
 
@@ -246,7 +247,7 @@ _OWN: dict[str, Any] = {
     "offset": lambda values: values,
 }
 # The caller's own functions come before these.
-_USUAL: dict[str, Any] = {**vars(builtins), "pd": pd, "sqrt": np.sqrt, "s": s}
+_USUAL: dict[str, Any] = {**vars(builtins), "pd": pd, "sqrt": np.sqrt, "s": s, "i": i}
 # Code that has one of these words deals with its columns' missing values, changes labels, or
 # makes missing values.
 _FILLS = frozenset(("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"))
@@ -332,6 +333,11 @@ class Expression:
         return self.outermost == "s" and "s" not in self.functions
 
     @property
+    def has_levels(self) -> bool:
+        """Whether it may read its columns as a factor's labels."""
+        return "C" in self.words or ("i" in self.words and "i" not in self.functions)
+
+    @property
     def fills(self) -> bool:
         return bool(self.words & _FILLS)
 
@@ -356,7 +362,7 @@ class Expression:
         if column.dtype == "category":  # which would refuse a new label
             new = [label for label in self.new_labels if label not in column.cat.categories]
             return column.cat.add_categories(new) if new else column
-        are_labels = "C" in self.words or variable.view != "plain"
+        are_labels = self.has_levels or variable.view != "plain"
         are_labels |= "groupby" in self.words and has_long_integers(column)
         is_whole = pd.api.types.infer_dtype(column) == "integer"
         return column.astype(float) if is_whole and not are_labels else column

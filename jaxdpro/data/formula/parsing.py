@@ -166,7 +166,7 @@ class _Reader:
         if (expression := self.factors.get(factor.expr)) is None:
             return False
         if not expression.is_column:
-            return expression.outermost != "C"
+            return expression.outermost not in ("C", "i")
         values = self.names.frame[expression.columns[0]]
         is_bool = pd.api.types.is_bool_dtype(values)
         return is_time(values) or (pd.api.types.is_numeric_dtype(values) and not is_bool)
@@ -408,7 +408,7 @@ def parse(
     used = (factor.expr for term in right for factor in term.factors)
     factors = {name: reader.factors[name] for name in used if name in reader.factors}
     everything = [*left, *factors.values(), *offsets]
-    in_factors = columns_in(factor for factor in everything if "C" in factor.words)
+    in_factors = columns_in(factor for factor in everything if factor.has_levels)
     for name in columns_in(everything):
         if name not in in_factors:
             frames.refuse_marked(reader.names.frame, name)

@@ -1,5 +1,6 @@
 """Columns that say nothing new: constant, collinear, or absorbed by fixed effects."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -74,6 +75,30 @@ def aliased_in(
     return aliased
 
 
+def nothing_to_test(reason: str, design: Design) -> InputError:
+    """The error for a design that leaves nothing to test, which says what could be tested."""
+    sentences = [reason]
+    frame = design.rows.frame
+    if frame is not None:
+        words = set(re.findall(r"\w+", f"{design.formula or ''} {design.outcome}"))
+        words |= set(design.encoder.variables)
+        unused = [
+            name for name in frame if name not in words and f"`{name}`" not in str(design.formula)
+        ]
+        if unused:
+            sentences.append(
+                f"That tests whether the model lacks them. The data also have {listed(unused)}."
+            )
+    if design.absorption is not None:
+        sentences.append(
+            "In a difference-in-differences, condition on the periods since the treatment, as in "
+            'condition_on="i(period, ref=-1)". That tests parallel trends together with a constant '
+            "effect. For parallel trends alone, fit the effects to the untreated rows, as in "
+            '"y ~ 1 | state + year", and condition on the same.'
+        )
+    return InputError(" ".join(sentences))
+
+
 def refuse_unidentified(design: Design, aliased: np.ndarray, notes: Sequence[str]) -> None:
     """Refuse a design with no regressor left by its effects, or with too few instruments."""
     encoder = design.encoder
@@ -87,7 +112,8 @@ def refuse_unidentified(design: Design, aliased: np.ndarray, notes: Sequence[str
     coefficients = np.delete(aliased[: design.regressors.shape[1]], encoder.excluded)
     if design.absorption is not None and coefficients.size and coefficients.all():
         start = "There is nothing to test: no regressor varies once the effects are absorbed."
-        raise InputError(" ".join([start, *notes]))
+        way_out = "To test the effects alone, write 1 for the regressors, and give `condition_on`."
+        raise nothing_to_test(" ".join([start, *notes, way_out]), design)
 
 
 def column_notes(design: Design, aliased: np.ndarray, zeroed: bool) -> Iterator[str]:

@@ -23,8 +23,10 @@ from jaxdpro.execution.choice import on_local_devices
 from jaxdpro.fitting.estimators.base import Problem
 from jaxdpro.fitting.fitted import Fitted
 from jaxdpro.fitting.solver import Sample
+from jaxdpro.fitting.variance import some_rows
 from jaxdpro.inference.diagnosis.higher_order import strongest_ripple, thresholds
 from jaxdpro.inference.diagnosis.second_equation import over_time
+from jaxdpro.inference.diagnosis.subgroups import Subgroup
 from jaxdpro.inference.diagnosis.terms import LINK, Term
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.families.survival import PROPORTIONALITY
@@ -47,6 +49,13 @@ class Lead(NamedTuple):
     equation: int
 
 
+def _across(subgroup: Subgroup, pair: np.ndarray) -> tuple[int, np.ndarray]:
+    """Which of a subgroup's variables has more values, and the rows that meet the other's cut."""
+    along = int(np.argmax([len(np.unique(column[some_rows(len(pair))])) for column in pair.T]))
+    other = 1 - along
+    return along, (pair[:, other] > subgroup.cuts[other]) == subgroup.above[other]
+
+
 @dataclasses.dataclass(frozen=True)
 class Paths:
     """What is needed to draw the paths when they are asked for. `leads` has the strongest first."""
@@ -62,6 +71,7 @@ class Paths:
         """The process Σ wᵢ (1(vᵢ ≤ u) - F(u)) / √n, for the term's values v.
 
         For proportional hazards, w are a covariate's Schoenfeld residuals, and v is the time.
+        A subgroup's path runs through it along one variable, and on past its edge.
         """
         from jaxdpro.report.figures import ResidualPath
 
@@ -76,25 +86,36 @@ class Paths:
             title = term.name
         w = np.asarray(projected_residuals(hypothesis)[equation])[: len(v)]
         is_product = len(term.columns) > 1 and not (term.ripple or term.pattern)
-        if term.pattern:
+        label = f"{term.name} (centred)" if is_product else term.name
+        among = np.ones(len(v), bool)
+        edge = None
+        sign = 1
+        if isinstance(term.pattern, Subgroup):
+            along, among = _across(term.pattern, v)
+            edge = term.pattern.cuts[along]
+            sign = -1 if term.pattern.above[along] else 1
+            v = sign * v[:, along]
+            name = term.pattern.names_in(term.name.partition("subgroup ")[2])[along]
+            label = f"{term.name}\nalong {name}, from the {'top' if sign < 0 else 'bottom'}"
+        elif term.pattern:
             v = term.pattern.of(v)
         elif term.ripple:
             v = strongest_ripple(v, w)
         else:
             v = (v - v.mean(0)).prod(1) if is_product else v[:, 0]
-        cuts, shares = np.unique(thresholds(v, _CUTS), axis=1)
-        bins = np.searchsorted(cuts, v)
+        cuts, shares = np.unique(thresholds(v[among], _CUTS), axis=1)
+        shares *= among.mean()
+        bins = np.where(among, np.searchsorted(cuts, v), len(cuts))
         by_bin = np.bincount(bins, w, len(cuts) + 1)
         observed = (np.cumsum(by_bin)[:-1] - shares * by_bin.sum()) / np.sqrt(len(v))
         band = self._band(hypothesis, equation, bins, shares)
-        end = np.quantile(v, _LAST_QUANTILE, method="higher")
-        positions = np.append(cuts, end if end > cuts[-1] else v.max())
-        label = term.name + " (centred)" * is_product
+        end = np.quantile(v[among], _LAST_QUANTILE, method="higher")
+        positions = np.append(cuts, end if end > cuts[-1] else v[among].max())
         label = "fitted index (link)" if term.name == LINK else label
         label = label.removeprefix(f"{term.part} along ")
         label = "time" if term.part == PROPORTIONALITY else label
-        steps = (np.append(array, array[-1]) for array in (observed, band))
-        return ResidualPath(label, title, pvalue, positions, *steps)
+        observed, band = (np.append(array, array[-1]) for array in (observed, band))
+        return ResidualPath(label, title, pvalue, sign * positions, observed, band, edge)
 
     def _band(
         self, hypothesis: FittedEquations, equation: int, bins: np.ndarray, shares: np.ndarray

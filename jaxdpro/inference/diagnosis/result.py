@@ -275,7 +275,7 @@ def diagnose_on(
     is_departure = np.array([term.name not in smoothed for term in terms])
     live = np.asarray(seen.statistics.informative) & is_departure[seen.term_of]
     statistics = statistics._replace(informative=live)
-    raise_if_empty(statistics)
+    raise_if_empty(statistics, fitted.design)
     columns, families, general, term_of = (
         np.asarray(part)[live] for part in (seen.columns, seen.families, seen.general, seen.term_of)
     )

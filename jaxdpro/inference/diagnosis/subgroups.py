@@ -237,6 +237,12 @@ class Subgroup(NamedTuple):
     def text(self, names: Sequence[str]) -> str:
         return " and ".join(self.conditions(names))
 
+    def names_in(self, text: str) -> list[str]:
+        """The two names that its `text` was made from."""
+        after_first, after_second = self.conditions(["", ""])
+        first, _, rest = text.partition(f"{after_first} and ")
+        return [first, rest.rpartition(after_second)[0]]
+
 
 def best_subgroup(
     values: np.ndarray, residuals: Residuals, found: Subgroups

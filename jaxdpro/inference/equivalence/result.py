@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxdpro._errors import InputError, check_fraction, check_margin, check_one_sided, listed, warn
+from jaxdpro._errors import InputError, check_fraction, check_one_sided, listed, warn
 from jaxdpro._options import Options
 from jaxdpro.fitting.fit import Fit, inside
 from jaxdpro.fitting.variance import some_rows
@@ -16,6 +16,7 @@ from jaxdpro.inference.asking import conditioned, conditioner, conditioning_vari
 from jaxdpro.inference.equivalence.errors import errors_of, variables_of
 from jaxdpro.inference.equivalence.means import Means, Measurement, growth_for_a_verdict
 from jaxdpro.inference.equivalence.subgroups import Crossing, Subgroups
+from jaxdpro.inference.margins import Verdict, check_margin, on_the_margin, verdict_on
 from jaxdpro.inference.targets import rounded, subject_of
 from jaxdpro.report.guide import ONLY_THESE_SUBGROUPS
 from jaxdpro.report.render import Document, Table, show_pvalue
@@ -24,8 +25,6 @@ from jaxdpro.runtime.compiling import float64_scope
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Verdict = Literal["within", "beyond", "undecided"]
 
 _FEWEST_ROWS = 5
 _LEAST_GROWTH = 1.2
@@ -36,7 +35,7 @@ _ALIKE = 0.4
 _CANDIDATES = 2000
 
 
-def outwards(lower: float, upper: float) -> tuple[str, str]:
+def _outwards(lower: float, upper: float) -> tuple[str, str]:
     """Two bounds as text, each to two digits and rounded so that it still holds."""
 
     def to_two_digits(bound: float, direction: Any) -> str:
@@ -94,32 +93,13 @@ class Equivalence(Summary):
 
         return figures.subgroup_errors(self.table, self._options.get("margin"))
 
-    def _bounds(self) -> str:
-        lower, upper = outwards(self.lower, self.upper)
-        confidence = f"{100 * (1 - self._options['alpha']):g}% confidence"
-        most = (
-            f"{self._subject} off by no more than {upper} on average, in every subgroup that was "
-            f"looked at, with {confidence}. Each holds {100 * self._options['share']:g}% of the "
-            "rows or more."
-        )
-        if not self.lower:
-            return f"{most} No subgroup's error is clearly above 0."
-        return (
-            f"{most} The largest error is at least {lower}, and the clearest is where {self.worst}."
-        )
-
-    def _sentence(self) -> str:
-        if self.verdict is None:
-            return self._bounds()
-        return f"{on_the_margin(self)} {self._bounds()}"
-
     def _document(self) -> Document:
         facts: dict[str, Any] = {"upper bound": self.upper, "lower bound": self.lower}
         if self.pvalue is not None:
             facts["p-value of equivalence"] = show_pvalue(self.pvalue)
         return Document(
             "Largest error in a subgroup",
-            f"{self._sentence()} {ONLY_THESE_SUBGROUPS}",
+            f"{in_words(self)} {ONLY_THESE_SUBGROUPS}",
             {**facts, **self._facts},
             [Table("The worst subgroups, with bounds on the size of their errors", self.table)],
             self._options,
@@ -129,25 +109,30 @@ class Equivalence(Summary):
     def _values(self) -> dict[str, Any]:
         names = ("upper", "lower", "pvalue", "verdict", "rows_needed", "worst", "table")
         return {name: getattr(self, name) for name in names} | {
-            "summary": self._sentence(),
+            "summary": in_words(self),
             "details": self._facts,
             "options": self._options,
             "notes": self._notes,
         }
 
 
-def on_the_margin(result: Equivalence) -> str:
-    """The verdict as a sentence. It is empty if there is no margin."""
-    if result.verdict is None:
-        return ""
-    margin = f"the margin of {result._options['margin']:g}"
-    if result.verdict != "undecided":
-        return f"The model's error is {result.verdict} {margin}."
-    start = f"There are too few rows to say whether the model's error is within {margin}."
-    if result.rows_needed is None:
-        return start
-    more = ", in as many more clusters" if "clusters" in result._facts else ""
-    return f"{start} That would take about {result.rows_needed:,} rows{more}."
+def in_words(result: Equivalence, *, with_place: bool = True) -> str:
+    """The bounds, and then any verdict."""
+    options = result._options
+    lower, upper = _outwards(result.lower, result.upper)
+    least = f"at least {lower} and " if result.lower else ""
+    sentences = [
+        f"{result._subject} off by {least}at most {upper} in the worst subgroup that has "
+        f"{100 * options['share']:g}% of the rows or more "
+        f"({100 * (1 - options['alpha']):g}% confidence)."
+    ]
+    if result.lower and with_place:
+        sentences.append(f"The error is clearest where {result.worst}.")
+    sentences.append(on_the_margin("the error", result.verdict, options.get("margin")))
+    if result.rows_needed is not None:
+        more = ", in as many more clusters" if "clusters" in result._facts else ""
+        sentences.append(f"That would take about {result.rows_needed:,} rows{more}.")
+    return " ".join(filter(None, sentences))
 
 
 def _places(subgroups: Subgroups, equations: list[str]) -> Iterator[tuple[str, Crossing, int]]:
@@ -287,7 +272,7 @@ def equivalence_test(
     verdict: Verdict | None = None
     if margin is not None:
         pvalue = float(found.pvalues(margin).max())
-        verdict = "within" if upper < margin else "beyond" if lower > margin else "undecided"
+        verdict = verdict_on(lower, upper, margin)
     if margin is not None and verdict == "undecided":
         # The bounds are wider than the normal ones that this rests on, so more is always needed.
         factor = max(growth_for_a_verdict(found, noise, margin, alpha), _LEAST_GROWTH)

@@ -163,6 +163,7 @@ class Subgroups:
         share: float,
     ) -> None:
         """Every variable has bands, and the `paired` ones have corners."""
+        self.share = share
         shares = weights / weights.sum()
         # A band's two cuts are placed from the ends, which can leave it a little short.
         least = share * (1 - _SLACK) - min(shares.max(), _SHORT * share) - _TIE
