@@ -49,6 +49,7 @@ benchmark: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/python -m benchmarks.families cost 7
 	$(DEV_VENV)/bin/python -m benchmarks.panels million
 	$(DEV_VENV)/bin/python -m benchmarks.confidence cost
+	$(DEV_VENV)/bin/python -m benchmarks.equivalence cost
 
 studies: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/jaxdpro run configs/size.toml --report output/size.html
@@ -79,7 +80,11 @@ studies: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/python -m benchmarks.refinement
 	for study in coverage cohorts dependence; do \
 		$(DEV_VENV)/bin/python -m benchmarks.effects $$study || exit 1; done
-	$(DEV_VENV)/bin/python -m benchmarks.shift coverage 200
+	for study in 'coverage 200' 'margin 200'; do \
+		$(DEV_VENV)/bin/python -m benchmarks.shift $$study || exit 1; done
+	for study in coverage 'needed 60' 'large 30'; do \
+		$(DEV_VENV)/bin/python -m benchmarks.equivalence $$study || exit 1; done
+	$(DEV_VENV)/bin/python -m benchmarks.trends 300
 	for study in 'coverage 500' 'sets 100' card; do \
 		$(DEV_VENV)/bin/python -m benchmarks.confidence $$study || exit 1; done
 	for study in linear weak others estimators tests thresholds; do \

@@ -1,6 +1,6 @@
 """Does the shift's interval cover the bias that a score leaves? Prints Markdown rows.
 
-python -m benchmarks.shift coverage [REPS] [DESIGN ...]
+python -m benchmarks.shift {coverage,margin} [REPS] [DESIGN ...]
 
 Rows are drawn from a pool that has each one's true score and mean outcomes, so the bias is known.
 The real pools are the birthweight data and Hernán and Robins's NHEFS, from `causaldata`.
@@ -137,6 +137,18 @@ def coverage(reps: int) -> None:
         row(name, bias, found["shift"].mean(), reach, covers.mean(), 1 - has_zero.mean())
 
 
+def margin(reps: int) -> None:
+    """The verdicts, when the margin is the true bias."""
+    row("design", "within", "beyond")
+    for name, make in chosen({k: v for k, v in DESIGNS.items() if "harmful" in k}).items():
+        population = make()
+        options: dict[str, Any] = {"n_boot": DRAWS, "margin": abs(population.bias())}
+        found = [jd.effect_shift(population.fit(r), "y", seed=r, **options) for r in range(reps)]
+        row(name, *(np.mean([own.verdict == v for own in found]) for v in ("within", "beyond")))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jd.JaxdproWarning)
-    {"coverage": coverage}[sys.argv[1]](int(sys.argv[2]) if sys.argv[2:] else 1000)
+    {"coverage": coverage, "margin": margin}[sys.argv[1]](
+        int(sys.argv[2]) if sys.argv[2:] else 1000
+    )

@@ -139,6 +139,10 @@ def _as_numbers(values: pd.Series, fitted: pd.Series) -> np.ndarray:
         return frames.tidy(values, fitted.name).to_numpy()
     numbers = np.full(len(values), np.nan)
     present = values.notna().to_numpy()
+    if np.isinf(fitted.to_numpy(float)).any():  # which is then a factor's level
+        is_infinite = values.isin([np.inf, -np.inf]).to_numpy()
+        numbers[is_infinite] = values[is_infinite]
+        present = present & ~is_infinite
     if present.any():
         numbers[present] = frames.numbers(values[present], fitted.name)
     if is_single(fitted):

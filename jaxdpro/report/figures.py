@@ -261,6 +261,7 @@ def subgroup_errors(table: pd.DataFrame, margin: float | None) -> Figure:
     if margin is not None:
         axes.axvline(margin, color=_GREY, linestyle="--", linewidth=1, label="Margin")
     axes.set_yticks(places, labels, fontsize="small")
+    axes.locator_params("x", nbins=6)
     axes.set(xlabel="Size of the mean residual", xlim=(0, None), ylim=(0.5 - len(table), 0.5))
     figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize="small")
     return figure

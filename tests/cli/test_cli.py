@@ -337,7 +337,7 @@ def test_the_summary_shows_the_shift_beside_the_effect():
     (found,) = results(*TEST, *flags, "--report", "r.html")["results"]
     expected = jd.effect_shift(jd.fit(jd.Logit(), TEST[2], DATA), "y", n_boot=99).to_dict()
     assert found["shift"]["verdict"] == expected["verdict"]
-    summary = Path("r.html").read_text("utf-8").partition("</section>")[0]
+    summary = Path("r.html").read_text("utf-8").partition("<nav>")[0]
     assert "moved by misfit" in summary
     assert expected["verdict"].partition(" by ")[2].removesuffix(".") in summary
     assert "shift" not in results(*TEST, *flags, "--no-shift")["results"][0]
@@ -376,3 +376,38 @@ def test_a_closed_pipe_loses_no_file():
     assert "Traceback" not in done.stderr
     assert "</html>" in Path("r.html").read_text("utf-8")
     assert jd.read_result("r.json")["results"][0]["n"] == 250
+
+
+def test_a_report_opens_with_the_answers_in_their_order():
+    data = DATA.assign(t=logit_data(departure=lambda x: 2.5 * x[:, 0] * x[:, 1])[0])
+    data.to_csv("data.csv", index=False)
+    flags = "--diagnose --margin 0.05 --share 0.2 --outcome y --effects-n-boot 19 --shift-margin 9"
+    (found,) = results(*TEST, *flags.split(), "--report", "r.html")["results"]
+    expected = jd.equivalence_test(jd.fit(jd.Logit(), TEST[2], data), 0.05, share=0.2)
+    assert found["equivalence"]["upper"] == pytest.approx(expected.upper)
+    assert found["equivalence"]["verdict"] == expected.verdict
+    first = Path("r.html").read_text("utf-8").partition("</section>")[0]
+    answers = [
+        *("Is it rejected?", "Yes, at the 5% level", "Where is it wrong?", "along a:b"),
+        *("By how much?", "at least", "at most", "margin of 0.05", "Does that move the effect?"),
+        *("within the margin of 9", "What should I try?", "Try adding the interaction a:b"),
+    ]
+    places = [first.index(words) for words in answers]
+    assert places == sorted(places)
+    assert "equivalence" not in results(*TEST, "--no-equivalence")["results"][0]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--margin -1", "margin must be a positive number"),
+        ("--margin 5", "percentage points"),
+        ("--share 10", "share must be a number"),
+        ("--margin 0.1 --no-equivalence", "no effect without `equivalence`"),
+        ("--shift-margin 1", "no effect without `outcome`"),
+        ("--outcome y --no-shift --shift-margin 1", "no effect without `shift`"),
+    ],
+)
+def test_a_margin_is_never_ignored(flags, cause):
+    ran = run(*TEST, *flags.split())
+    assert (ran.exit_code, cause in ran.stderr) == (2, True)

@@ -82,7 +82,7 @@ def errors_of(fitted: Fitted, system: Conditioned) -> Bounded:
     notes = []
     if has_random_intercept(fitted.model.family):  # whose residuals have seen the group's outcomes
         mean = np.asarray(fitted.estimate.fitted)[: design.n]
-        targets = [targets[0]._replace(residuals=design.y - mean, fitted=mean)]
+        targets = [targets[0]._replace(residuals=design.y["outcome"] - mean, fitted=mean)]
         kind = "mean"
     elif fitted.model.transforms:
         notes.append(LOCATION_ALONE)
@@ -104,8 +104,8 @@ def variables_of(
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """The variables that have bands, and the names of those that also have corners.
 
-    The model's own gain a dummy for each factor's base level. Estimated effects and offsets may
-    depend on the outcomes, so an index without them then stands for the fitted value.
+    The model's own gain the fitted value, and a dummy for each factor's base level. Estimated
+    effects and offsets may depend on the outcomes, so an index then stands for the fitted value.
     """
     design = fitted.design
     values = np.asarray(tested.values)
@@ -131,6 +131,6 @@ def variables_of(
         fits = {f"P({t.name})": own for t, own in zip(targets, predictions, strict=True)}
     else:
         fits = {"fitted value": predictions[0]}
-    if link.shape[1]:
+    if are_own and link.shape[1]:
         columns |= {f"the {name}" if name in columns else name: own for name, own in fits.items()}
     return columns, paired

@@ -62,9 +62,9 @@ class Equivalence(Summary):
 
     Example:
         >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
-        >>> result = jd.equivalence_test(fit, margin=0.02)
+        >>> result = jd.equivalence_test(fit, margin=0.01)
         >>> result.verdict, result.worst
-        ('beyond', 'medu == 12')
+        ('beyond', '0.242 < fitted value <= 0.353')
     """
 
     upper: float
@@ -94,7 +94,7 @@ class Equivalence(Summary):
         return figures.subgroup_errors(self.table, self._options.get("margin"))
 
     def _document(self) -> Document:
-        facts: dict[str, Any] = {"upper bound": self.upper, "lower bound": self.lower}
+        facts: dict[str, Any] = {"at most": self.upper, "at least": self.lower}
         if self.pvalue is not None:
             facts["p-value of equivalence"] = show_pvalue(self.pvalue)
         return Document(
@@ -227,7 +227,7 @@ def equivalence_test(
             score, 0.02 is two percentage points. Choose it before you look.
         share: the least part of the rows that a subgroup holds, by any sampling weights.
         alpha: each bound holds with probability 1 - alpha, or more.
-        condition_on: the variables that make the subgroups, as for `spec_test`.
+        condition_on: as for `spec_test`. The subgroups are then made of these variables alone.
         n_boot, seed: as for `spec_test`.
 
     Returns:
@@ -241,7 +241,7 @@ def equivalence_test(
         >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
         >>> result = jd.equivalence_test(fit)
         >>> print(f"off by at least {result.lower:.2f}, and by at most {result.upper:.2f}")
-        off by at least 0.05, and by at most 0.13
+        off by at least 0.02, and by at most 0.13
     """
     margin = check_margin(margin)
     alpha = check_one_sided(alpha)
