@@ -198,16 +198,24 @@ def _tests_in_turn(programs: Programs, untested: Untested, options: Options) -> 
     return Verdict(*map(np.array, zip(*verdicts, strict=True)))
 
 
-def over_sets(step: Callable[[Any, Any], Any], settings: Any, sets: Any) -> Any:
-    """`step(settings, one)` for each of the data sets, with a share of them on each device."""
+def over_sets(step: Callable[[Any, Any], Any], name: str) -> Callable[[Any, Any], Any]:
+    """`step(settings, one)` for each of some data sets, with a share of them on each device."""
 
     def on_device(own: Any, shared: Any) -> Array:
         return jax.vmap(functools.partial(step, shared))(own)
 
-    return across_devices(on_device)(sets, settings)
+    def program(settings: Any, sets: Any) -> Any:
+        return across_devices(on_device)(sets, settings)
+
+    program.__name__ = name
+    return program
 
 
-STEPS = [functools.partial(over_sets, step) for step in (_fit_one, _kernels_of_one, _test_one)]
+STEPS = [
+    over_sets(_fit_one, "batch_of_fits"),
+    over_sets(_kernels_of_one, "batch_of_kernels"),
+    over_sets(_test_one, "batch_of_tests"),
+]
 _fit = tuned_jit(STEPS[0], one_core=True, quick_compile=True)
 _fit_unoptimized = tuned_jit(STEPS[0], one_core=True, quick_compile=True, optimize=False)
 _kernels = tuned_jit(STEPS[1], one_core=True)

@@ -107,7 +107,8 @@ def of_all_sets(
 
     # A rival's own decompositions, too, could hang a CPU under `vmap`.
     step = one_at_a_time(of_one, always=not all(rival.program.can_be_vmapped for rival in rivals))
-    return over_sets(lambda shared, own: step(shared, *own), seed, (numbers, stack, thetas))
+    of_all = over_sets(lambda shared, own: step(shared, *own), "batch_of_rivals")
+    return of_all(seed, (numbers, stack, thetas))
 
 
 _compiled = tuned_jit(of_all_sets, static=("rivals",), one_core=True, quick_compile=True)

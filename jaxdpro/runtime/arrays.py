@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdpro.runtime.devices import full_precision
+
 AnyArray: TypeAlias = jax.Array | np.ndarray
 Tree = TypeVar("Tree")
 
@@ -94,7 +96,7 @@ def product(left: AnyArray, right: AnyArray) -> Any:
     """left @ right, in full precision on any device."""
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
         return left @ right
-    return jnp.matmul(left, right, precision="highest")
+    return jnp.matmul(left, right, precision=full_precision())
 
 
 def column_sums(values: AnyArray) -> Any:

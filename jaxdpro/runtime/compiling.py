@@ -19,7 +19,7 @@ from jax.stages import Compiled, Lowered
 
 from jaxdpro._forks import refuse_if_forked
 from jaxdpro.runtime.arrays import is_traced
-from jaxdpro.runtime.devices import on_cpu, require_float64
+from jaxdpro.runtime.devices import full_precision, on_cpu, require_float64
 
 # A compiled program takes hundreds of memory maps, and Linux ends a process at 65,530 of them.
 _MOST_MAPS = 45_000
@@ -94,7 +94,7 @@ def float64_scope() -> Iterator[None]:
     require_float64()
     with (
         jax.enable_x64(True),
-        jax.default_matmul_precision("highest"),
+        jax.default_matmul_precision(full_precision()),
         jax.disable_jit(False),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -192,6 +192,8 @@ def tuned_jit(
 
         def flat(*values: Any) -> Any:
             return function(**jax.tree.unflatten(tree, values), **fixed)
+
+        flat.__name__ = function.__name__  # which a profile shows
 
         return program_for(
             (function, tuning, tuple(fixed.values()), tree, tuple(map(_kind_of, leaves))),

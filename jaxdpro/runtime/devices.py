@@ -36,6 +36,15 @@ def on_cpu() -> bool:
     return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"
 
 
+def full_precision() -> str:
+    """The setting under which a matrix product keeps all its digits.
+
+    A CPU always keeps them. Asked for the "highest", XLA may compute a vector times a matrix there
+    by a plain loop across memory, which is five times as slow.
+    """
+    return "default" if on_cpu() else "highest"
+
+
 @functools.cache
 def has_float64(device: Any) -> bool:
     """Whether sums and products on the device have float64's digits and its range."""

@@ -21,7 +21,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxdpro._errors import InputError
-from jaxdpro.runtime.arrays import AnyArray, column_sums, pad_zeros, padded_size
+from jaxdpro.runtime.arrays import AnyArray, column_sums, pad_zeros, padded_size, product
 from jaxdpro.runtime.devices import on_cpu
 from jaxdpro.runtime.machine import Advance, device_share, progress
 
@@ -84,8 +84,8 @@ class KernelMatrix(NamedTuple):
         total = jnp.zeros(w.shape[1], w.dtype)
         for panel in self.panels:
             height, end = panel.shape
-            product = jnp.matmul(panel, w[:end].astype(panel.dtype), precision="highest")
-            total += column_sums(w[end - height : end] * product)
+            weighed = product(panel, w[:end].astype(panel.dtype))
+            total += column_sums(w[end - height : end] * weighed)
         return total[None]
 
 
@@ -108,7 +108,7 @@ class FeatureMatrix(NamedTuple):
     features: Float[AnyArray, "statistics k m"]
 
     def __call__(self, w: Float[Array, "m draws"]) -> Float[Array, "statistics draws"]:
-        sums = jnp.matmul(self.features.reshape(-1, len(w)), w, precision="highest")
+        sums = product(self.features.reshape(-1, len(w)), w)
         return (sums**2).reshape(*self.features.shape[:2], -1).sum(1)
 
 

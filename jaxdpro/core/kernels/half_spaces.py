@@ -91,6 +91,21 @@ def triples_of(blocks: int) -> Int[np.ndarray, "triples 3"]:
     return grid.T[(b == c) | ((a < b) & (a < c))]
 
 
+# A block's rows are a multiple of this, which fills the widest vectors.
+_STRIPS = 8
+
+
+def _over_rows(counts: Float[Array, " i"], values: Float[Array, "i j"]) -> Float[Array, " j"]:
+    """counts @ values, by adding up strips of rows.
+
+    How XLA computes a vector times a matrix depends on its version and on the caller's settings,
+    and can cost as much as all the angles. Every version vectorises plain additions.
+    """
+    strips = zip(jnp.split(counts, _STRIPS), jnp.split(values, _STRIPS), strict=True)
+    left = jax.lax.optimization_barrier(sum(own[:, None] * strip for own, strip in strips))
+    return functools.reduce(jnp.add, (left[k] for k in range(len(left))))
+
+
 def wedge_sums(
     between: Float[Array, "i j"],
     to_a: Float[Array, "r i"],
@@ -113,7 +128,7 @@ def wedge_sums(
         side_a, side_b, scale_a, scale_b, count = anchor
         cosine = (side_a[:, None] - between * scale_a[:, None]) * scale_b
         total += count * arcsin(cosine + scale_a[:, None] * side_b)
-        return total, jnp.matmul(counts_a, total, precision="highest")
+        return total, _over_rows(counts_a, total)
 
     # Differences of the running total spare a second array. Anchors that are rare should be first.
     at_anchors, running = jax.lax.scan(add, jnp.zeros_like(between), tables)
@@ -177,7 +192,7 @@ def _traced_matrix(rows: Float[Array, "n d"], counts: Float[Array, " n"]) -> Flo
     sums = jax.lax.scan(add, jnp.zeros_like(squares), jnp.asarray(triples_of(blocks), "int32"))[0]
     sums = sums.swapaxes(1, 2).reshape(whole.shape)[:n, :n]
     equal = whole[:n, :n] == 0
-    tied = jnp.matmul(equal.astype(counts.dtype), counts, precision="highest")
+    tied = product(equal.astype(counts.dtype), counts)
     matrix = sphere_shares(sums + sums.T, equal, tied, tied, counts.sum())
     # Equal rows must have the very same entries, or rounding would pass for something to test.
     firsts = equal.argmax(1)

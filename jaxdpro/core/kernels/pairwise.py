@@ -191,7 +191,7 @@ class IndicatorKernel(PairwiseKernel):
 
         def add(k: Array, total: Array) -> Array:
             left, right = ((rows[:, None] <= anchors[k]).all(-1).astype(a.dtype) for rows in (a, b))
-            return total + jnp.matmul(left * counts[k], right.T, precision="highest")
+            return total + product(left * counts[k], right.T)
 
         return jax.lax.fori_loop(0, reference.blocks, add, jnp.zeros((len(a), len(b)), a.dtype))
 
