@@ -82,18 +82,20 @@ def kernels() -> None:
 @float64_scope()
 def stages() -> None:
     """Milliseconds of one core for each replication."""
-    row("study", "data", "fit", "kernel", "draws")
+    row("study", "data", "fit", "hypothesis", "kernel", "draws")
     for n, kernel in ((200, "projection"), (1000, "projection"), (1000, "arcsine")):
         model, sample = designs.logit(n, 10)
         study = Study(read_settings(model, {"n_boot": 299, "kernel": kernel}), sample, 32, False)
         count = study.plan.sizing.per_device
         programs = study.plan.programs
         chunk = study.plan.chunk_of(study.replications(0, count), np.arange(count))[1]
-        fit, matrices, test = compiled_steps(True)
-        _, untested, rows = fit(programs.fit, chunk)
+        fit, ask, matrices, test = compiled_steps(True)
+        fitted = (fit(programs.fit, chunk), None)
+        _, untested, rows = ask(programs.asking, fitted)
         computed = jax.block_until_ready(matrices(programs.kernel, rows))
         steps = (
             functools.partial(fit, programs.fit, chunk),
+            functools.partial(ask, programs.asking, fitted),
             functools.partial(matrices, programs.kernel, rows),
             functools.partial(test, programs.draws, (untested, computed)),
         )

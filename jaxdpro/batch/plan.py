@@ -123,10 +123,6 @@ def _bytes_needed(programs: Programs, n: int) -> float:
     return needed + sum(outline.draws_bytes(n_boot) for outline in outlines)
 
 
-def _with_fit(programs: Programs, **changes: Any) -> Programs:
-    return programs._replace(fit=dataclasses.replace(programs.fit, **changes))
-
-
 def _has(found: Records, doubt: Doubt) -> np.ndarray:
     return (np.asarray(found.doubts) & doubt.value) > 0
 
@@ -251,8 +247,8 @@ class Plan:
         step = programs.fit.step
 
         def attempt(start: Start) -> Records:
-            from_start = _with_fit(programs, step=dataclasses.replace(step, start=start))
-            return run_stack(from_start, chunk, self._steps)
+            fit = programs.fit._replace(step=dataclasses.replace(step, start=start))
+            return run_stack(programs._replace(fit=fit), chunk, self._steps)
 
         return rescued(attempt, step.start, lambda found: _has(found, Doubt.IDLE))
 
@@ -265,11 +261,10 @@ class Plan:
         found = self._run_programs(programs, chunk)
         if self._is_oblique_chosen:
             return found
-        question = programs.fit.question
+        question = programs.asking.question
         differs = (_has(found, Doubt.NEEDS_OBLIQUE) != question.oblique) & (found.statuses == 0)
-        other = _with_fit(
-            programs, question=dataclasses.replace(question, oblique=not question.oblique)
-        )
+        question = dataclasses.replace(question, oblique=not question.oblique)
+        other = programs._replace(asking=dataclasses.replace(programs.asking, question=question))
         if differs.mean() > 0.5:
             self.programs = other
         return where_needed(differs, lambda: self._run_programs(other, chunk), found)

@@ -1,6 +1,7 @@
-"""The fit, the kernel and the bootstrap, vmapped over data sets and sharded over devices.
+"""The fit, its hypothesis, the kernel and the bootstrap, vmapped over data sets and devices.
 
-They are compiled apart, so that models with the same shapes share the last two.
+They are compiled apart. Only the fit calls the model's functions, so only that compiles again after
+an edit.
 """
 
 import dataclasses
@@ -30,7 +31,7 @@ from jaxdpro.inference.diagnosis.terms import FAMILY_COSTS, SEARCHES
 from jaxdpro.inference.hypothesis import Question, Tested, hypothesis, link_points, test
 from jaxdpro.inference.oblique import needs_oblique
 from jaxdpro.pure.arrays import Arrays
-from jaxdpro.pure.steps import FitStep
+from jaxdpro.pure.steps import Estimated, FitStep
 from jaxdpro.runtime.arrays import AnyArray, namespace_of, static
 from jaxdpro.runtime.checking import first_failure
 from jaxdpro.runtime.compiling import tuned_jit
@@ -40,12 +41,15 @@ from jaxdpro.runtime.machine import across_devices
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class FitSettings:
-    step: FitStep
-    first_step: FitStep | None
+class Asking:
     question: Question
     standardize: bool = static()
     diagnosed: bool = static()
+
+
+class FitSettings(NamedTuple):
+    step: FitStep
+    first_step: FitStep | None
 
 
 @jax.tree_util.register_static
@@ -75,6 +79,7 @@ class Programs(NamedTuple):
     """
 
     fit: FitSettings
+    asking: Asking
     kernel: KernelSettings
     draws: DrawSettings
     in_turn: Options | None
@@ -101,16 +106,21 @@ def first_steps_arrays(arrays: Arrays) -> Arrays:
     return arrays._replace(y=y, x=x, clusters=clusters, groups=None)
 
 
-def _fit_one(settings: FitSettings, arrays: Arrays) -> tuple[Records, Untested, Conditioning]:
+def _fit_one(steps: FitSettings, arrays: Arrays) -> Estimated:
+    step, first_step = steps
+    first = None if first_step is None else first_step(first_steps_arrays(arrays)).as_first_step
+    return dataclasses.replace(step(arrays, first), model=step.model.without_functions())
+
+
+def _hypothesis_of_one(
+    settings: Asking, fit: tuple[Estimated, AnyArray | None]
+) -> tuple[Records, Untested, Conditioning]:
     """What the fit alone gives of the records, and what the test needs."""
-    first = None
-    if settings.first_step is not None:
-        first = settings.first_step(first_steps_arrays(arrays)).as_first_step
-    done = settings.step(arrays, first)
+    done, condition_on = fit
     model = done.model
     data = done.data
     found = done.finite
-    asked = hypothesis(model, data, found, settings.question, arrays.condition_on)
+    asked = hypothesis(model, data, found, settings.question, condition_on)
     covariates = []
     if settings.diagnosed:
         link = link_points(model, data, found, asked.whole)
@@ -213,13 +223,11 @@ def over_sets(step: Callable[[Any, Any], Any], name: str) -> Callable[[Any, Any]
 
 STEPS = [
     over_sets(_fit_one, "batch_of_fits"),
+    over_sets(_hypothesis_of_one, "batch_of_hypotheses"),
     over_sets(_kernels_of_one, "batch_of_kernels"),
     over_sets(_test_one, "batch_of_tests"),
 ]
-_fit = tuned_jit(STEPS[0], one_core=True, quick_compile=True)
-_fit_unoptimized = tuned_jit(STEPS[0], one_core=True, quick_compile=True, optimize=False)
-_kernels = tuned_jit(STEPS[1], one_core=True)
-_test = tuned_jit(STEPS[2], one_core=True, quick_compile=True)
+_kernels = tuned_jit(STEPS[2], one_core=True)
 
 
 @functools.partial(tuned_jit, runs_once=True)
@@ -264,12 +272,14 @@ class KeptKernels:
 
 def compiled_steps(optimize_fit: bool) -> list[Callable[..., Any]]:
     """The `STEPS` of one batch, compiled."""
-    return [_fit if optimize_fit else _fit_unoptimized, KeptKernels(), _test]
+    quickly = functools.partial(tuned_jit, one_core=True, quick_compile=True)
+    of_fit = [quickly(step, optimize=optimize_fit) for step in STEPS[:2]]
+    return [*of_fit, KeptKernels(), quickly(STEPS[3])]
 
 
 def run_stack(programs: Programs, stack: Arrays, steps: Sequence[Callable[..., Any]]) -> Records:
-    fit, kernel, draw = steps
-    records, untested, rows = fit(programs.fit, stack)
+    fit, ask, kernel, draw = steps
+    records, untested, rows = ask(programs.asking, (fit(programs.fit, stack), stack.condition_on))
     if programs.in_turn is None:
         verdict = draw(programs.draws, (untested, kernel(programs.kernel, rows)))
     else:

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jaxdpro import _limits
 from jaxdpro._errors import InputError, check_choice, unknown
 from jaxdpro._options import FIELDS, Options, TestName, choices
-from jaxdpro.batch.program import DrawSettings, FitSettings, KernelSettings, Programs
+from jaxdpro.batch.program import Asking, DrawSettings, FitSettings, KernelSettings, Programs
 from jaxdpro.batch.rivals import RivalFunctions, check_rivals
 from jaxdpro.core.kernels.base import Kernel
 from jaxdpro.core.moments import standard_scores
@@ -173,7 +173,8 @@ def programs_for(
     question = Question(selection, sets, on, oblique)
     of_draws = dataclasses.replace(options.of_the_draws(), oblique=None)
     return Programs(
-        FitSettings(step, earlier, question, options.standardize, bool(outlines)),
+        FitSettings(step, earlier),
+        Asking(question, options.standardize, bool(outlines)),
         KernelSettings(tuple(kernels), options.precision),
         DrawSettings(
             options.seed,

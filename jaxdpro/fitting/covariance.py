@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdpro.fitting.estimate import Data
+from jaxdpro.fitting.estimators.influence import Sensitivity
 from jaxdpro.fitting.leverage import Leverage
 from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.fitting.penalties import Penalty
@@ -90,14 +91,23 @@ def _squared_lengths(matrix: AnyArray, freedom: AnyArray) -> Any:
     return xp.diag(matrix) * xp.polyval(_STUDENT, 1 / freedom) ** 2
 
 
+def sensitivity_if_any(
+    model: BoundModel, sample: Sample, found: Optimum, penalty: Penalty
+) -> Sensitivity | None:
+    """A lasso has no covariance, and nor has a θ off its optimum."""
+    if penalty.l1 is not None or not len(model.held) or not may_hold(found.at_optimum):
+        return None
+    return sensitivity_of(model, sample, found, penalty)
+
+
 def covariance(
-    model: BoundModel, data: Data, sample: Sample, found: Optimum, penalty: Penalty
+    model: BoundModel, data: Data, found: Optimum, sensitivity: Sensitivity | None
 ) -> Covariance:
-    """A⁻¹BA⁻¹ under the data's dependence. A lasso has none, and nor has a θ off its optimum."""
+    """A⁻¹BA⁻¹ under the data's dependence. It calls none of the model's functions."""
     size = len(model.held)
-    if penalty.l1 is not None or not size or not may_hold(found.at_optimum):
+    if sensitivity is None:
         return Covariance.unknown(size)
-    influence, determined, regressors = sensitivity_of(model, sample, found, penalty)
+    influence, determined, regressors = sensitivity
     xp = namespace_of(influence)
     dependence = data.sampling.dependence
     leverages = leverages_of(model, data, regressors)

@@ -28,7 +28,7 @@ from jaxdpro.fitting.checks.functions import (
 from jaxdpro.fitting.checks.overidentification import overidentification
 from jaxdpro.fitting.checks.samples import check_sample
 from jaxdpro.fitting.checks.steps import check_steps, with_steps
-from jaxdpro.fitting.covariance import Covariance, covariance
+from jaxdpro.fitting.covariance import Covariance, covariance, sensitivity_if_any
 from jaxdpro.fitting.estimate import Data, estimate, working_sample
 from jaxdpro.fitting.estimators.influence import Sensitivity
 from jaxdpro.fitting.first_step import (
@@ -162,8 +162,10 @@ class Fitted:
             return Covariance(matrix, np.isfinite(np.diag(matrix)), freedom)
         if self.estimation.penalty.unknown or not self.names:
             return Covariance.unknown(len(self.names))
-        found = covariance(self.model, self.data, self.sample, self.estimate, self.penalty)
-        return found._replace(influence=None)
+        sensitivity = sensitivity_if_any(self.model, self.sample, self.estimate, self.penalty)
+        return covariance(self.model, self.data, self.estimate, sensitivity)._replace(
+            influence=None
+        )
 
     @property
     def is_weak(self) -> bool:

@@ -278,7 +278,9 @@ def _solution(problem: Problem, estimator: Estimator, how: Start, origin: Array)
         return solve(problem, objective, origin, move=False, **options)
 
     def minimum(start: Array) -> Solution:
-        start = _finite_start(problem, objective, start) if nonlinear else start
+        start = (
+            _finite_start(problem, objective, start) if nonlinear and not how.is_hasty else start
+        )
         return estimator.minimize(problem, objective, start, **options)
 
     def attempt(start: Array) -> Candidate:
@@ -307,6 +309,8 @@ class _Found(NamedTuple):
 def _search(problem: Problem, start: Start) -> _Found:
     """Choose any instruments, solve, solve again under any optimal weights, and look around."""
     model = problem.model
+    may_be_idle = not (start.penalty.active or model.steps or model.linear_indexes)
+    start = dataclasses.replace(start, is_hasty=start.is_hasty and may_be_idle)
     origin = start.theta
     if start.kind == "initial":
         origin = model.start(origin, *problem.sample[:3])
@@ -332,10 +336,13 @@ def _search(problem: Problem, start: Start) -> _Found:
     # In any other built-in family, the fitted values show a coefficient that runs off.
     if (model.linear_indexes and not model.sees_sample) or start.is_given or not theta.size:
         return found
+    if start.is_hasty:
+        is_doubtful = (solution.is_faint & ~model.held) | ~solution.converged
+        return found._replace(runaway=jnp.zeros_like(is_doubtful), idle=is_doubtful)
     objective = penalized(estimator.objective(problem), start.penalty, problem.unravel)
     runaway = runaway_parameters(problem, objective, origin, theta, estimator.onward)
     found = found._replace(runaway=runaway & ~model.held)
-    if start.penalty.active or model.steps or model.linear_indexes:
+    if not may_be_idle:
         return found
     is_stuck = (theta == origin) | (model.loss is not None and model.curvature is None)
     return found._replace(idle=without_effect(problem, origin, theta) & is_stuck)

@@ -198,9 +198,20 @@ class Objective(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """Where a search has ended.
+
+    Attributes:
+        is_faint: the parameters that the objective barely depends on there, alone or together.
+    """
+
     theta: Array
     distance: Array
     converged: Array
+    is_faint: Array
+
+    @classmethod
+    def at(cls, theta: Array, distance: float = 0.0, converged: bool = False) -> "Solution":
+        return cls(theta, jnp.array(distance), jnp.array(converged), jnp.zeros(theta.shape, bool))
 
 
 class Curvature(NamedTuple):
@@ -218,6 +229,12 @@ class Curvature(NamedTuple):
         """L, with LᵀRᵀRL = I on the directions in which the objective moves, and 0 on the rest."""
         inverse = jnp.where(self.identified, 1 / jnp.sqrt(self.values**2 + damping), 0)
         return (self.directions.T * inverse) @ self.directions / self.norms[:, None]
+
+    def squared_lengths(self, gradient: Float[Array, " p"], dampings: tuple[float, ...]) -> Array:
+        """Those of a gradient in the coordinates of each damping's `whitener`."""
+        squares = (self.directions * (gradient / self.norms)).sum(1) ** 2
+        curvatures = self.values**2 + np.array(dampings)[:, None]
+        return jnp.where(self.identified, squares / curvatures, 0).sum(1)
 
 
 def triangular(root: Float[Array, "rows p"]) -> Float[Array, "p p"]:
@@ -290,6 +307,26 @@ class _Round(NamedTuple):
     distance: Array
     damped_distance: Array
     done: Array
+    steepest: Array  # each parameter's largest curvature so far
+    is_faint: Array
+
+
+# A parameter is faint if its curvature has fallen to this share and its way here is within a
+# standard error; or if a step of its own size, or of 1, has this little of a squared one.
+_FALLEN = 1e-2
+# It is so with others if it has a part in a direction whose singular value is below this.
+_NEARLY_FLAT = 1e-3
+
+
+def _is_faint(
+    curvature: Curvature, information: Array, steepest: Array, start: Array, theta: Array
+) -> Bool[Array, " p"]:
+    """A sign, far on the safe side, that a parameter may have run off or have no effect."""
+    way = jnp.minimum((theta - start) ** 2, theta**2)
+    has_faded = (information < _FALLEN * steepest) & (information * way < 1)
+    is_weak = ~(information * jnp.maximum(theta**2, 1) > _FALLEN)
+    in_valley = (curvature.values < _NEARLY_FLAT) @ curvature.directions**2 > _FALLEN
+    return has_faded | is_weak | in_valley
 
 
 def solve(
@@ -308,7 +345,7 @@ def solve(
     `nonlinear` is for a model that is not known to have a convex objective.
     """
     if not start.size:
-        return Solution(start, jnp.zeros(()), jnp.array(True))
+        return Solution.at(start, converged=True)
 
     def one_round(state: _Round) -> _Round:
         theta = state.theta
@@ -321,6 +358,9 @@ def solve(
 
         value, gradient = jax.value_and_grad(scaled)(theta)
         root = triangular(objective.hessian_root(theta, tuning)) / jnp.sqrt(scale)
+        information = problem.n * (root**2).sum(0)
+        steepest = jnp.maximum(state.steepest, information)
+        is_faint = state.is_faint
         if l1 is not None:
             moved, gain, distance = lasso_step(
                 scaled, theta, value, gradient, root, jnp.asarray(l1) / scale
@@ -328,14 +368,13 @@ def solve(
             distance = damped = problem.n * distance
         else:
             curvature = curvature_of(root)
-            distance, damped = (
-                problem.n * ((gradient @ curvature.whitener(damping)) ** 2).sum()
-                for damping in (0, _DAMPING)
-            )
+            if nonlinear:
+                is_faint = _is_faint(curvature, information, steepest, start, theta)
+            distance, damped = problem.n * curvature.squared_lengths(gradient, (0, _DAMPING))
         final = number >= objective.warmup_rounds
         done = (final & ~(distance > aim)) | (state.idle >= 2) | (number >= _ROUNDS) | (not move)
         if not move:
-            return _Round(theta, number, state.idle, distance, damped, done)
+            return _Round(theta, number, state.idle, distance, damped, done, steepest, is_faint)
         if l1 is None:
             # A user's model may be far from convex, where full Newton steps run off along flat
             # directions. Damping every other round keeps it on course without slowing the end.
@@ -361,17 +400,19 @@ def solve(
             nonlinear & (number >= _LATE_ROUND), _LATE_GAIN, _GAIN
         )
         idle = jnp.where(done, state.idle, jnp.where(final & ~progress, state.idle + 1, 0))
-        return _Round(jnp.where(done, theta, moved), number + 1, idle, distance, damped, done)
+        theta = jnp.where(done, theta, moved)
+        return _Round(theta, number + 1, idle, distance, damped, done, steepest, is_faint)
 
     first = jnp.array(0 if move else objective.warmup_rounds)
-    state = _Round(start, first, jnp.array(0), jnp.array(0.0), jnp.array(0.0), jnp.array(False))
+    _, zero, no, none = Solution.at(start)
+    state = _Round(start, first, jnp.array(0), zero, zero, no, jnp.zeros_like(start), none)
     end = jax.lax.while_loop(lambda state: ~state.done, one_round, state)
     converged = end.distance <= _CONVERGED
     if not move:
         converged = end.distance <= _NEAR_ENOUGH
     elif optimizer is None and (nonlinear or objective.warmup_rounds):
         converged |= (end.idle >= 2) & (end.damped_distance <= _NEAR_ENOUGH)
-    return Solution(end.theta, end.distance, converged)
+    return Solution(end.theta, end.distance, converged, end.is_faint)
 
 
 def solve_with_newton_finish(
@@ -428,6 +469,6 @@ def solve_above(
         again = (number == 0) & (gains | ~solution.converged)
         return number + 1, trials[values.argmin()], solution._replace(theta=theta), again  # type: ignore[return-value]
 
-    nothing = Solution(start, jnp.zeros(()), jnp.array(False))
+    nothing = Solution.at(start)
     state = (jnp.array(0), jnp.where(bounded, base, start), nothing, jnp.array(True))
     return jax.lax.while_loop(lambda state: state[-1], one_pass, state)[2]  # type: ignore[arg-type]

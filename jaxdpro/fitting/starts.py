@@ -45,6 +45,8 @@ class Start:
             estimate is not. A "given" one is only evaluated.
         is_pure: whether the search is part of a caller's own program. It then tries any further
             starts by itself, and θ has a derivative.
+        is_hasty: whether the search may leave out what few fits need, and all would compile. It
+            then marks as idle any parameter that calls for a closer look.
     """
 
     theta: PyTree
@@ -53,6 +55,7 @@ class Start:
     optimizer: optax.GradientTransformation | None = static(None)
     kind: Literal["initial", "near", "given"] = static("initial")
     is_pure: bool = static(False)
+    is_hasty: bool = static(False)
 
     @property
     def is_given(self) -> bool:
@@ -74,7 +77,7 @@ Attempter = Callable[[Array], Candidate]
 
 
 def untried(start: Array) -> Candidate:
-    return Candidate(Solution(start, jnp.array(jnp.inf), jnp.array(False)), jnp.array(jnp.inf))
+    return Candidate(Solution.at(start, jnp.inf), jnp.array(jnp.inf))
 
 
 def better(best: Candidate, rival: Candidate, margin: float = 0.0) -> Candidate:
@@ -96,17 +99,25 @@ def read_starts(starts: Starts, read: Callable[[PyTree], np.ndarray], size: int)
 
 
 def rescued(attempt: Callable[[Start], Tree], start: Start, is_idle: Callable[[Tree], Any]) -> Tree:
-    """An attempt; and where its only start left a parameter idle, another with several starts.
+    """Up to three attempts, each where the last has left a parameter idle.
 
-    `is_idle` gives None for a model that has no such parameters.
+    The first is hasty, the second is not, and the third has several starts. `is_idle` gives None
+    for a model that has no such parameters.
     """
-    found = attempt(start)
-    is_needed = is_idle(found)
-    if start.further is not None or is_needed is None:
-        return found
+    if start.further is not None:
+        return attempt(start)
+
+    def unless_idle(how: Start, otherwise: Callable[[], Tree]) -> Tree:
+        found = attempt(how)
+        is_needed = is_idle(found)
+        return found if is_needed is None else where_needed(is_needed, otherwise, found)
+
     size = sum(leaf.size for leaf in jax.tree.leaves(start.theta))
     several = dataclasses.replace(start, further=np.full((RESCUING_STARTS - 1, size), np.nan))
-    return where_needed(is_needed, lambda: attempt(several), found)
+    thorough = functools.partial(unless_idle, start, lambda: attempt(several))
+    if start.is_pure:  # a caller's own program would compile them all
+        return thorough()
+    return unless_idle(dataclasses.replace(start, is_hasty=True), thorough)
 
 
 def _effects(problem: Problem, theta: Array) -> Float[Array, " p"]:

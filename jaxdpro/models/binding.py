@@ -67,6 +67,16 @@ _FUNCTIONS = (
 
 
 @dataclasses.dataclass(frozen=True)
+class _LeftOut:
+    """Stands for any function of one `kind` of model, in a program that must not call it."""
+
+    kind: str
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise AssertionError("a program that edited models share has called a model's function")
+
+
+@dataclasses.dataclass(frozen=True)
 class BoundModel:
     """A static argument of compiled programs: two are equal if they compute the same.
 
@@ -199,6 +209,18 @@ class BoundModel:
     def on_one_scale(self) -> bool:
         """Whether the equations have the same units, as probabilities and a distribution's do."""
         return bool(self.levels) or self.transforms is not None
+
+    def without_functions(self) -> "BoundModel":
+        """The model as a program needs it after the fit, which an edit of a function leaves equal.
+
+        Only the index is still called then; or the residuals too, if they see the whole sample.
+        """
+        if self.built_in or self.sees_sample:
+            return self
+        kind = (type(self.family), sorted(self.row), len(self.equation_names), self.equations)
+        own = [name for name in _FUNCTIONS if name != "index" and callable(getattr(self, name))]
+        left_out: dict[str, Any] = dict.fromkeys(own, _LeftOut(repr(kind)))
+        return dataclasses.replace(self, **left_out)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A traced program cannot be pickled. The functions are made again from `family`."""

@@ -17,12 +17,12 @@ from jaxdpro.core.spatial import refuse_stray_reach
 from jaxdpro.fitting.checks.functions import check_groups
 from jaxdpro.fitting.checks.samples import check_sample
 from jaxdpro.fitting.checks.steps import check_steps, with_steps
-from jaxdpro.fitting.covariance import Covariance, covariance
+from jaxdpro.fitting.covariance import Covariance, covariance, sensitivity_if_any
 from jaxdpro.fitting.estimate import Data, estimate
 from jaxdpro.fitting.estimators.base import Problem
+from jaxdpro.fitting.estimators.influence import Sensitivity
 from jaxdpro.fitting.optimum import Optimum, System, may_be_masked, system_of
 from jaxdpro.fitting.panels import refuse_other_levels
-from jaxdpro.fitting.penalties import Penalty
 from jaxdpro.fitting.setup import (
     Choices,
     Columns,
@@ -54,19 +54,19 @@ class Earlier(NamedTuple):
     has_failed: Bool[AnyArray, ""]
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Estimated:
-    """One data set and its estimate, inside a program. `sample` is that on which θ was sought."""
+    """One data set and its estimate, inside a program."""
 
-    model: BoundModel
     data: Data
     found: Optimum
-    sample: Sample
-    penalty: Penalty
+    sensitivity: Sensitivity | None
+    model: BoundModel = static()
 
     @functools.cached_property
     def _covariance(self) -> Covariance:
-        return covariance(self.model, self.data, self.sample, self.found, self.penalty)
+        return covariance(self.model, self.data, self.found, self.sensitivity)
 
     @property
     def shown(self) -> list[PyTree]:
@@ -136,7 +136,8 @@ class FitStep:
             faults.append(first.has_failed * Status.FIRST_STEP_FAILED.value)
         found, sample = estimate(self.model, data, start)
         found = found._replace(status=first_failure(*faults, found.status))
-        return Estimated(self.model, data, found, sample, start.penalty)
+        sensitivity = sensitivity_if_any(self.model, sample, found, start.penalty)
+        return Estimated(data, found, sensitivity, self.model)
 
 
 def column_names(count: int) -> list[str]:

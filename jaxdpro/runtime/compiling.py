@@ -133,15 +133,24 @@ def _understood(name: str, value: Any) -> bool:
     return True
 
 
+_NEW_EMITTERS = "xla_cpu_use_fusion_emitters"
+_LEVEL = "xla_backend_optimization_level"
+
+
 def _cpu_options(one_core: bool, quick_compile: bool, optimize: bool) -> dict[str, Any]:
     """Options for speed alone. One that this XLA does not have is left out."""
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # it stops at 256 unless asked
-    if quick_compile:
-        options["xla_cpu_use_fusion_emitters"] = False
-    if not (optimize and quick_compile):  # the others follow JAX's own setting
-        options["xla_backend_optimization_level"] = 3 * optimize
-    if one_core:
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if not (optimize and quick_compile):
+        options[_LEVEL] = 3 * optimize
+    if quick_compile and _understood(_NEW_EMITTERS, False):  # the level is then JAX's own
+        options[_NEW_EMITTERS] = False
+    elif quick_compile and optimize:  # they vectorise by themselves, so a low level is as fast
+        options[_LEVEL] = 1
+    skipped = ["cpu-parallel-task-assigner"] if one_core else []
+    if not optimize:  # it makes two kernels of every sum
+        skipped.append("tree_reduction_rewriter")
+    if skipped:
+        options["xla_disable_hlo_passes"] = ",".join(skipped)
     return {name: value for name, value in options.items() if _understood(name, value)}
 
 
@@ -172,8 +181,8 @@ def tuned_jit(
         function: what is compiled.
         static: the names of its static arguments.
         one_core: for programs that the caller already runs from one thread per core.
-        quick_compile: compiles a third faster but vectorises less. It suits programs that are
-            short, or that spend their time in matrix products.
+        quick_compile: compiles in about half the time, but may vectorise less. It suits programs
+            that are short, or that spend their time in matrix products.
         runs_once: for a program that a fit or a test calls once. It compiles quickly, and on small
             arrays is not optimised at all, which would take far longer than it saves.
         optimize: false for a program that is known to have little work, whatever its arrays.

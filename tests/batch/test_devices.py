@@ -92,13 +92,13 @@ def test_a_batch_has_no_needless_array_or_loop_on_cuda(design, options, as_on_a_
     plan, numbers = study.plan, np.arange(SETS)
     given, chunk, _ = plan.chunk_of(study.replications(0, 32), numbers % 32)
     as_on_a_gpu()
-    fit = batch.STEPS[0]
-    records, untested, rows = jax.eval_shape(fit, plan.programs.fit, chunk)
-    kernels = partial(batch.STEPS[1], plan.programs.kernel)
-    test = partial(batch.STEPS[2], plan.programs.draws)
+    fit, ask, kernels, test = map(partial, batch.STEPS, plan.programs[:4])
+    fitted = (jax.eval_shape(fit, chunk), chunk.condition_on)
+    records, untested, rows = jax.eval_shape(ask, fitted)
     programs = {
         "data": (partial(draw, study._sample, study._discrete, 0), numbers),
-        "fit": (fit, plan.programs.fit, chunk),
+        "fit": (fit, chunk),
+        "hypothesis": (ask, fitted),
         "rivals": (partial(of_all_sets, plan._rivals, 0), numbers, given, records.thetas),
         "kernel": (kernels, rows),
         "test": (test, (untested, jax.eval_shape(kernels, rows))),
@@ -108,6 +108,7 @@ def test_a_batch_has_no_needless_array_or_loop_on_cuda(design, options, as_on_a_
         assert largest <= SETS * N * N * (1.25 if name in ("kernel", "test") else 0.25), name
         assert SETS not in loops, f"{name} takes one data set at a time"
         assert max(loops, default=0) <= (1.01 * N if name == "kernel" else 64), name
+        assert not re.search("callback|infeed|outfeed|send|recv", text), f"{name} calls the host"
         assert "orgqr" not in text, f"{name} forms a Q, for one data set at a time"
 
 

@@ -21,7 +21,7 @@ from jaxdpro.models.binding import BoundModel, kept_still
 from jaxdpro.models.groups import OfGroups
 from jaxdpro.models.pytrees import flatten, unflatten
 from jaxdpro.models.steps import compares_theta
-from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.arrays import TINY, AnyArray
 from jaxdpro.runtime.compiling import tuned_jit
 from jaxdpro.runtime.tracing import Traced
 
@@ -29,6 +29,7 @@ _ROWS = 2048
 # A nudge is at most this share of 1 + |θ|, and small enough to move ρ by this share of its spread.
 _LONGEST_NUDGE = 0.3
 _LARGEST_MOVE = 0.05
+_NUDGES = np.array([-1, -0.1, 0.1, 1])
 # A jump is so many times what the slopes allow, and more than this share of ρ's spread.
 _JUMP = 10
 _SMALLEST_JUMP = 1e-3
@@ -39,37 +40,47 @@ _ACROSS = 1e-6
 
 
 @functools.partial(tuned_jit, static=("model",), runs_once=True)
+def _values_and_slopes(
+    model: BoundModel, parameters: PyTree, sample: Sample, theta: Array, axis: Array
+) -> tuple[Array, Array]:
+    """The function that may have steps, at a flat θ; and its slope along an axis."""
+    problem = Problem(model, parameters, sample)
+
+    def values(at: Array) -> Array:
+        return problem.by_row(stepped_function(model), at).reshape(len(sample.x), -1)
+
+    return jax.jvp(values, (theta,), (axis,))
+
+
+@np.errstate(all="ignore")
 def _probe(
     model: BoundModel, parameters: PyTree, sample: Sample, share: float
-) -> tuple[Array, Array]:
+) -> tuple[np.ndarray, np.ndarray]:
     """For each parameter, whether ρ jumps in it, and whether its slope is zero on every row.
 
     A jump is a change, after a nudge, far beyond what the slopes at both ends allow. The nudge is
     this `share` of the usual one.
     """
-    problem = Problem(model, parameters, sample)
-    theta = ravel_pytree(parameters)[0]
+    theta = flatten(parameters)
+    weights = np.asarray(sample.weights)
+    evaluate = functools.partial(_values_and_slopes, model, parameters, sample)
 
-    def values(at: Array) -> Array:
-        return problem.by_row(stepped_function(model), at).reshape(len(sample.x), -1)
+    def of_parameter(axis: np.ndarray) -> tuple[Any, Any]:
+        here, slope = jax.device_get(evaluate(theta, axis))
+        spread = np.sqrt(weights @ here**2 / weights.sum() + TINY)
+        steepest = np.abs(slope).max(0)
+        reach = _LONGEST_NUDGE * (1 + np.abs(theta @ axis))
+        reach = np.minimum(reach, (_LARGEST_MOVE * spread / steepest).min())
 
-    def of_parameter(axis: Array) -> tuple[Array, Array]:
-        here, slope = jax.jvp(values, (theta,), (axis,))
-        spread = problem.rms(here)
-        steepest = jnp.abs(slope).max(0)
-        reach = _LONGEST_NUDGE * (1 + jnp.abs(theta @ axis))
-        reach = jnp.minimum(reach, (_LARGEST_MOVE * spread / steepest).min())
+        def jumps_within(size: float) -> Any:
+            there, far_slope = jax.device_get(evaluate(theta + size * axis, axis))
+            allowed = _JUMP * np.abs(size) * np.maximum(steepest, np.abs(far_slope).max(0))
+            return (np.abs(there - here).max(0) > allowed + _SMALLEST_JUMP * spread).any()
 
-        def of_nudge(size: Array) -> Array:
-            there, far_slope = jax.jvp(values, (theta + size * axis,), (axis,))
-            allowed = _JUMP * jnp.abs(size) * jnp.maximum(steepest, jnp.abs(far_slope).max(0))
-            return (jnp.abs(there - here).max(0) > allowed + _SMALLEST_JUMP * spread).any()
+        return any(map(jumps_within, share * reach * _NUDGES)), not steepest.any()
 
-        return jax.vmap(of_nudge)(
-            share * reach * jnp.array([-1, -0.1, 0.1, 1])
-        ).any(), ~steepest.any()
-
-    return jax.lax.map(of_parameter, jnp.eye(len(theta)))
+    jumps, flat = np.array(list(map(of_parameter, np.eye(len(theta))))).T
+    return jumps, flat
 
 
 class _Comparisons(NamedTuple):
@@ -158,7 +169,7 @@ def with_steps(model: BoundModel, theta: PyTree, sample: Sample, at_start: bool)
     rows = sample.head(_ROWS)
     point = np.where(model.held, flatten(theta), nudged(flatten(theta), rows.x))
     theta = unflatten(point, model.init)
-    jumps, flat = (found & ~model.held for found in jax.device_get(_probe(model, theta, rows, 1.0)))
+    jumps, flat = (found & ~model.held for found in _probe(model, theta, rows, 1.0))
     jumps &= flat | (not at_start)
     points, moves, of_y = map(np.asarray, _comparisons(model, theta, rows))
     alone = (moves & (moves.sum(0) == 1)).any(1)
@@ -201,7 +212,7 @@ def check_steps(
     if model.linear_indexes or model.transforms or model.steps or model.held.all():
         return []
     rows = sample if model.sees_sample else sample.head(_ROWS)
-    jumps = np.asarray(_probe(model, theta, rows, 1.0)[0]) & ~model.held
+    jumps = _probe(model, theta, rows, 1.0)[0] & ~model.held
     if not jumps.any():
         return []
     culprits = listed(np.array(names)[jumps].tolist())
@@ -214,7 +225,7 @@ def check_steps(
     # Shrinking θ brings back a saturated unit's slope, but not an indicator's.
     size = np.abs(flatten(theta)).max()
     shrunk = jax.tree.map(lambda leaf: leaf / (1 + size), theta)
-    still_jumps, flat = jax.device_get(_probe(model, shrunk, rows, 1.0))
+    still_jumps, flat = _probe(model, shrunk, rows, 1.0)
     if size < _SATURATED or (still_jumps | flat)[jumps].any():
         raise InputError(
             f"The model has a step in {culprits} that can be neither searched nor smoothed. Write "

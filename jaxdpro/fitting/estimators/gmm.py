@@ -441,6 +441,6 @@ def solve_on_fewest_instruments(
     no = jnp.array(False)
     linear = no_polynomials(problem)
     unknown = FirstStage(jnp.zeros(()), jnp.zeros(()), jnp.zeros((), int), no)
-    nothing = Attempt(Solution(start, jnp.zeros(()), no), linear, unknown, no)
+    nothing = Attempt(Solution.at(start), linear, unknown, no)
     state = (jnp.array(0), linear, start, nothing, no)
     return jax.lax.while_loop(lambda state: ~state[-1], stage, state)[3]  # type: ignore[arg-type]
