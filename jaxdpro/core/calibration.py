@@ -42,6 +42,7 @@ _TAKEN = 0.1
 _MANY_CLUSTERS = 500
 # The clusters are dealt into so many sets, each of which is projected as if it were one cluster.
 _SETS = 16
+_ENTRIES_AT_ONCE = 2**20
 
 
 def variance_inflation(expected: AnyArray, seen: AnyArray, share: Any = _TRUSTED) -> Any:
@@ -69,7 +70,7 @@ def own_pull(process: Process) -> Float[Any, "equations n"]:
     e = process.residuals
     sets = namespace_of(process).asarray(np.arange(_SETS))
     kept: Any = 0
-    for some in pieces(sets, 1):
+    for some in pieces(sets, max(_ENTRIES_AT_ONCE // e.size, 1)):
         is_in = process.dependence.units[:, None] % _SETS == sets[some]
         kept = kept + (is_in * process.projection.apply(e[..., None] * is_in)).sum(2)
     return e - kept

@@ -229,7 +229,9 @@ class Dependence(Protocol):
     def totals(self, values: Float[AnyArray, "n k"]) -> Float[AnyArray, "sums k"]:
         """Sums of the rows' values, whose squares add up to the variance of the sum of all."""
         if self.groups is not None:
-            return group_sums(values, self.groups, len(values))
+            is_known = isinstance(self.groups, np.ndarray) and isinstance(values, np.ndarray)
+            count = int(self.groups.max()) + 1 if is_known else len(values)
+            return group_sums(values, self.groups, count)
         return values if self.repeats is None else ratio(values, self.repeats[:, None] ** 0.5)
 
     def variance(self, values: Float[AnyArray, "n p"]) -> Float[AnyArray, "p p"]:

@@ -51,7 +51,12 @@ class ScoreProjection:
 
 def _basis(columns: Float[AnyArray, "equations n p"], demeaning: Demeaning | None) -> Any:
     """An orthonormal basis of the columns, or of what is left of them once effects are absorbed."""
-    basis = each(orthonormal_basis, columns)
+    if isinstance(columns, np.ndarray) and len(columns) > 1:
+        basis = columns  # they are the largest array that there is, and are not needed again
+        for own in basis:
+            own[:] = orthonormal_basis(own)
+    else:
+        basis = each(orthonormal_basis, columns)
     if demeaning is None:
         return basis
     return orthonormal_basis(demeaning.apply(basis)[0], negligible=ABSORBED)[None]

@@ -25,17 +25,22 @@ from jaxdpro.core.dependence import (
 from jaxdpro.runtime.arrays import AnyArray, group_sums, namespace_of, pad_zeros, ratio, static
 
 
-def _moving_sums(values: Float[AnyArray, "m k"], weights: np.ndarray) -> AnyArray:
-    """Σⱼ weights[j] · values[i + j], for each i at which all those rows exist."""
-    rows = len(values) - len(weights) + 1
-    if isinstance(values, np.ndarray):
-        return np.column_stack([np.correlate(column, weights) for column in values.T])
+def _moving_sums(values: Float[AnyArray, "m k"], window: int) -> Any:
+    """Σⱼ taper[j] · values[i + j] over a window, for each i at which all those rows exist.
 
-    def add(j: Array, total: Array) -> Array:
-        shifted = jax.lax.dynamic_slice_in_dim(values, j, rows)
-        return total + jnp.asarray(weights, values.dtype)[j] * shifted
+    The taper is an arch of a sine, of length 1, which keeps near neighbours more alike than equal
+    weights do. The sine of a difference splits into products, so two running sums serve any window.
+    """
+    xp = namespace_of(values)
+    angles = np.pi * (np.arange(len(values) + 1)[:, None] % (2 * window + 2)) / (window + 1)
+    sines, cosines = (wave(angles).astype(values.dtype) for wave in (np.sin, np.cos))
 
-    return jax.lax.fori_loop(0, len(weights), add, jnp.zeros_like(values[:rows]))
+    def in_windows(wave: np.ndarray) -> AnyArray:
+        running = xp.pad((wave[1:] * values).cumsum(0), ((1, 0), (0, 0)))
+        return running[window:] - running[:-window]
+
+    sums = cosines[:-window] * in_windows(sines) - sines[:-window] * in_windows(cosines)
+    return sums / math.sqrt((window + 1) / 2)
 
 
 # Times from here on may be codes, such as 202412, whose differences are no numbers of periods.
@@ -124,12 +129,6 @@ class Serial(Overlapping):
     def neighbourhoods(self) -> AnyArray:
         return self.times // (2 * self.lag + 1)
 
-    @property
-    def _taper(self) -> np.ndarray:
-        """An arch of a sine, which keeps near neighbours more alike than equal weights do."""
-        arch = np.sin(np.pi * np.arange(1, self.window + 1) / (self.window + 1))
-        return arch / np.linalg.norm(arch)
-
     def _in_order(self, values: AnyArray, margin: int) -> AnyArray:
         """The periods' totals in order of time, with so many rows of zeros before and after."""
         ordered = group_sums(values, self.times, len(values))
@@ -155,10 +154,10 @@ class Serial(Overlapping):
     ) -> Array:
         periods = np.arange(len(self.times) + self.window - 1)
         independent = independent_multipliers(key, law, periods, start, count, dtype)
-        return jnp.asarray(_moving_sums(independent, self._taper))[self.times]
+        return jnp.asarray(_moving_sums(independent, self.window))[self.times]
 
     def totals(self, values: AnyArray) -> AnyArray:
-        return _moving_sums(self._in_order(values, self.window - 1), self._taper)
+        return _moving_sums(self._in_order(values, self.window - 1), self.window)
 
     def _within_lag(self, totals: Float[AnyArray, "n k"]) -> Float[Any, "n k"]:
         """For each of the periods' totals, the sum of all that are related to it."""

@@ -45,10 +45,13 @@ def levels_of(values: pd.Series) -> list[Any] | None:
 def tidied_with_gaps(values: pd.Series, name: object, *, factor: bool) -> pd.Series:
     """`frames.tidy`, with rows numbered from 0, and any missing value left as it is."""
     present = values.notna().to_numpy()
+    known = values if present.all() else values[present]
     # Units that are never treated often have an infinite period, which is a level like any other.
-    frames.refuse_missing(values[present & ~(factor & values.isin([np.inf, -np.inf]))], name)
-    tidied = frames.tidy(values[present], name, factor=factor)
-    tidied = tidied if present.all() or tidied.dtype != bool else tidied.astype(float)
+    frames.refuse_missing(known[~known.isin([np.inf, -np.inf])] if factor else known, name)
+    tidied = frames.tidy(known, name, factor=factor)
+    if present.all():
+        return tidied.reset_index(drop=True)
+    tidied = tidied.astype(float) if tidied.dtype == bool else tidied
     return tidied.set_axis(np.flatnonzero(present)).reindex(pd.RangeIndex(len(values)))
 
 

@@ -393,6 +393,12 @@ def refuse_missing(values: pd.Series, name: object) -> None:
     """Refuse NaN and infinite values, naming the first; and cells that are not single values."""
     if _is_nested(values):
         raise InputError(f"{name!r} holds lists or records. Make a column of each of their parts.")
+    if (
+        isinstance(values.dtype, np.dtype)
+        and values.dtype.kind in "biuf"
+        and np.isfinite(values).all()
+    ):
+        return
     for bad, what in (
         (values.isna(), "missing (NaN)"),
         (values.isin([np.inf, -np.inf]), "infinite"),

@@ -16,9 +16,10 @@ from jaxdpro.core.bootstrap import Bootstrap, Bootstrapped, Execution
 from jaxdpro.core.projection import Process
 from jaxdpro.runtime.arrays import group_sums
 
-# A sketch has the squared sums of so many columns of w, each in so many random groups of rows.
+# A sketch has so many squared sums of w, over random groups of rows. Few rows need several columns.
+_SUMS = 256
 _COLUMNS = 8
-_GROUPS = 32
+_MANY_ROWS = 4096
 # With no more runs than this, far fewer than a sketch's numbers, no match can be an accident.
 _MOST_RUNS = 48
 # A combination must give the sketch to this share of its length, which no p-value can show.
@@ -35,14 +36,15 @@ class _Run(NamedTuple):
 @functools.lru_cache(1)
 def _probes(rows: int) -> tuple[np.ndarray, np.ndarray]:
     generator = np.random.default_rng(0)
-    return generator.normal(size=(rows, _COLUMNS)), generator.permutation(rows) % _GROUPS
+    columns = 1 if rows > _MANY_ROWS else _COLUMNS
+    return generator.normal(size=(rows, columns)), generator.permutation(rows) % (_SUMS // columns)
 
 
 def _sketch(process: Process) -> Float[np.ndarray, "equations numbers"]:
     """Some random linear measurements of W ⊗ W."""
     multipliers, groups = _probes(process.residuals.shape[1])
     w = np.asarray(process.of(multipliers))
-    return np.stack([np.ravel(group_sums(own, groups, _GROUPS)) ** 2 for own in w])
+    return np.stack([np.ravel(group_sums(own, groups, _SUMS // w.shape[2])) ** 2 for own in w])
 
 
 def _coefficients(known: Float[np.ndarray, "runs numbers"], wanted: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from jaxdpro.fitting.starts import Start
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.families.panels import balancing_effects
 from jaxdpro.runtime import linalg
-from jaxdpro.runtime.arrays import AnyArray, group_sums, ratio
+from jaxdpro.runtime.arrays import AnyArray, group_sums, namespace_of, ratio
 from jaxdpro.runtime.linalg import column_norms
 
 # Newton's method stops once the mean squared change in the log means is below this. A separated
@@ -125,18 +125,20 @@ def concentrated(
 
     Its last column is an offset. Only a count's depend on θ, and need the `start`.
     """
-    weights = jnp.asarray(sample.weights)
+    xp = namespace_of(sample, factors)
+    weights = sample.weights
     if start is None:
         outcome = 0 if model.sees_groups else sample.y  # a conditional likelihood needs no effects
-        x = factors.demeaned(weights, jnp.asarray(sample.x).at[:, -1].add(-outcome))
-        x = x.at[:, -1].add(outcome)
-        settled = jnp.array(True)
+        x = xp.column_stack([sample.x[:, :-1], sample.x[:, -1] - outcome])
+        x = factors.demeaned(weights, x)
+        x = xp.column_stack([x[:, :-1], x[:, -1] + outcome])
+        settled = xp.asarray(True)
     elif start.penalty.active and not start.is_given:
         x, settled = _penalized_count(model, factors, sample, start)
     else:
         x, settled = _of_a_count(factors, sample, start.theta[1:], model.held[1:] | start.is_given)
-    x = jnp.where(weights[:, None] > 0, x, 0)
-    return jnp.nan_to_num(x), settled & jnp.isfinite(x).all()
+    x = xp.where(weights[:, None] > 0, x, 0)
+    return xp.nan_to_num(x), settled & xp.isfinite(x).all()
 
 
 def restored(

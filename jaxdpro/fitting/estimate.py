@@ -101,6 +101,8 @@ class Working(NamedTuple):
     settled: Bool[AnyArray, ""]
 
 
+# So many rows are demeaned in NumPy sooner than a program for their columns is compiled.
+_MOST_ON_THE_HOST = 2**17
 _concentrated = tuned_jit(concentrated, static=("model",), runs_once=True)
 _restored = tuned_jit(restored, static=("model",), runs_once=True)
 
@@ -112,10 +114,12 @@ def effects_depend_on_theta(model: BoundModel, data: Data) -> bool:
 def working_sample(model: BoundModel, data: Data, start: Start) -> Working:
     """Concentrate out any effects. A linear index then loses its aliased columns."""
     sample = data.sample(model)
-    settled = np.array(True)
+    settled: AnyArray = np.array(True)
     if data.factors is not None:
         known = start if effects_depend_on_theta(model, data) else None
-        x, settled = fetched(_concentrated(model, sample, data.factors, known))
+        is_brief = known is None and len(sample.x) <= _MOST_ON_THE_HOST
+        concentrate = concentrated if is_brief else _concentrated
+        x, settled = fetched(concentrate(model, sample, data.factors, known))
         sample = sample._replace(x=x)
     varying = sample.x
     if model.has_hazards:  # a stratum's baseline absorbs what is constant in it

@@ -41,7 +41,7 @@ from jaxdpro.fitting.solver import (
 from jaxdpro.fitting.starts import Candidate, Start, best_of_starts, rescued, without_effect
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.distributions.continuous import FAULTS as CDF_FAULTS
-from jaxdpro.runtime.arrays import TINY, AnyArray
+from jaxdpro.runtime.arrays import TINY, AnyArray, may_hold
 from jaxdpro.runtime.derivatives import as_constant, by_differences
 from jaxdpro.runtime.linalg import orthonormal_basis
 
@@ -238,7 +238,7 @@ def _faults(problem: Problem, theta: Array, found: Evaluation) -> dict[int, Arra
     scores = found.equations.scores
     faults: dict[int, Array] = dict(found.faults.items())
     faults[Status.NOT_FINITE] |= ~jnp.isfinite(scores).all()
-    faults[Status.FLAT] = jnp.all(scores == 0) & (not model.held.all())
+    faults[Status.FLAT] = jnp.all(scores == 0) & ~model.held.all()
     if model.fault_messages:
         own = [problem.by_row(model.faults, theta), found.row_faults]
         by_row = jnp.hstack([part for part in own if part is not None])
@@ -379,7 +379,7 @@ def _tested(
         generated = problem.sample.generated.variables._replace(slopes=slopes)
         equations = equations._replace(generated=generated)
     known = model.marks(model.fixed, model.thresholds)
-    if known.any():
+    if may_hold(known.any()):
         scores, instruments = jax.tree.map(lambda v: jnp.where(known, 0, v), equations[1:3])
         equations = equations._replace(scores=scores, instruments=instruments)
     may_be_guessed = model.scores is not None and model.outcome == "any" and theta.size

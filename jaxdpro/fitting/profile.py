@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,12 @@ class HeldFits(NamedTuple):
 def at_values(
     model: BoundModel, profile: HeldFits, values: Float[Array, " values"], count: Array
 ) -> Optimum:
-    """The estimates at the first `count` values, stacked. The rest are left as zeros."""
+    """The estimates at the first `count` values, stacked. The rest are left as zeros.
+
+    The held parameter's place is an argument, so that one program serves all the parameters.
+    """
+    fixed: Any = (*model.fixed, profile.place)
+    model = dataclasses.replace(model, fixed=fixed)
     data = profile.data
     shared = None
     if not effects_depend_on_theta(model, data):
@@ -98,8 +103,11 @@ def _profile_of(fitted: Fitted, model: BoundModel, place: int) -> HeldFits:
 
 def profiled(fitted: Fitted, place: int, values: np.ndarray) -> Iterator[Optimum]:
     """The estimate at each value in turn. One that has failed says so in its `status`."""
+    if not len(values):
+        return
     model = with_parameter_held(fitted, place)
     profile = jax.device_put(_profile_of(fitted, model, place))
+    model = dataclasses.replace(model, fixed=fitted.model.fixed)
     size = int(np.clip(_MOST_ENTRIES // fitted.estimate.equations.scores.size, 1, _MOST_VALUES))
 
     def run(first: int) -> list[Optimum]:

@@ -14,7 +14,7 @@ from jaxdpro.runtime.arrays import AnyArray, each, may_hold, namespace_of, ratio
 from jaxdpro.runtime.derivatives import constant
 
 # Residuals that rest on this many events are calibrated without a model of their variance.
-_AMPLE_EVENTS = 200
+AMPLE_EVENTS = 200
 _VARIANCE_ROUNDS = 2
 
 
@@ -67,7 +67,7 @@ def with_variances(
     sampling = hypothesis.sampling
     residuals = sampling.per_copy(hypothesis.residuals)
     events = xp.stack([events_in(one[:, None], sampling.counts) for one in residuals])
-    has_few = events.min() < _AMPLE_EVENTS
+    has_few = events.min() < AMPLE_EVENTS
     if not may_hold(has_few):
         return hypothesis
     found = dataclasses.replace(hypothesis, has_few_events=has_few)

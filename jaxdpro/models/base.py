@@ -1,6 +1,7 @@
 """The contract that every model meets, and the check that a model does meet it."""
 
 import abc
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any, Literal, TypeAlias
@@ -358,6 +359,8 @@ def holds_users_code(value: object) -> bool:
     """Whether a model, or any part of one, is a class or a function of the user's."""
     if not (callable(value) or isinstance(value, Model)):
         return False
+    if inspect.ismethod(value):  # a family may keep one of its own
+        return not type(value.__self__).__module__.startswith("jaxdpro.")
     module = type(value).__module__
     if module.startswith("jaxdpro.adapters."):  # they are made from another library's numbers
         return False

@@ -44,7 +44,7 @@ from jaxdpro.models.pytrees import (
     default_names,
     flatten,
 )
-from jaxdpro.runtime.arrays import AnyArray
+from jaxdpro.runtime.arrays import AnyArray, namespace_of
 from jaxdpro.runtime.compiling import float64_scope
 from jaxdpro.runtime.tracing import HAS_CHANGED, Traced, Untraced, with_values
 
@@ -182,9 +182,11 @@ class BoundModel:
         """The outcomes of all rows, as the functions take them."""
         return self.family._arranged(y, present)
 
-    def marks(self, *places: tuple[int, ...]) -> Bool[np.ndarray, " p"]:
-        """Which of the flat θ are at any of these places."""
-        return np.isin(np.arange(flatten(self.init).size), sum(places, ()))
+    def marks(self, *places: tuple[Any, ...]) -> Bool[Any, " p"]:
+        """Which of the flat θ are at any of these places. Inside a program, one may be traced."""
+        numbers = np.arange(flatten(self.init).size)
+        wanted = sum(places, ())
+        return (numbers[:, None] == namespace_of(wanted).asarray(wanted, int)).any(1)
 
     @property
     def held(self) -> Bool[np.ndarray, " p"]:

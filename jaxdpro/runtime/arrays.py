@@ -133,6 +133,11 @@ def group_sums(values: AnyArray, groups: AnyArray, count: int) -> AnyArray:
         return jax.ops.segment_sum(values, groups, count)
     if values.ndim == 1:
         return np.bincount(groups, values, count)
+    if len(values) > _BLOCK * 8 and values.shape[1] > 1:  # one pass, and not one for each column
+        from scipy.sparse import csc_array
+
+        entries = (np.ones(len(values)), groups, np.arange(len(values) + 1))
+        return csc_array(entries, (max(count, groups.max() + 1), len(values))) @ values
     sums = [np.bincount(groups, column, count) for column in values.T]
     return np.reshape(sums, (values.shape[1], count)).T
 

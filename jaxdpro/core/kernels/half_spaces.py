@@ -266,6 +266,8 @@ def _on_a_line(values: Float[AnyArray, " m"], counts: Float[AnyArray, " m"]) -> 
 
 
 HALF_SPACES = 4096
+# One variable has no directions to sample, but only cuts.
+_HALF_LINES = 256
 # Keeps float32's rounding from parting the rows that are tied with a cut.
 _SLACK = 1e-6
 
@@ -318,16 +320,15 @@ class HalfSpaceKernel(DenseKernel):
         """
         generator = np.random.default_rng(0)
         count, d = landmarks.shape
-        frames = generator.normal(size=(-(-HALF_SPACES // d), d, d))
-        directions = np.linalg.qr(frames)[0].mT.reshape(-1, d)[:HALF_SPACES]
+        spaces = HALF_SPACES if d > 1 else _HALF_LINES
+        frames = generator.normal(size=(-(-spaces // d), d, d))
+        directions = np.linalg.qr(frames)[0].mT.reshape(-1, d)[:spaces]
         size = max(float(np.abs(landmarks).max()), TINY)
         along = np.sort(directions @ (landmarks / size).T, axis=1)
-        ranks = (2 * generator.permutation(HALF_SPACES) + 1) * (count - 1) // (2 * HALF_SPACES)
-        low, high = (
-            along[np.arange(HALF_SPACES), np.minimum(ranks + k, count - 1)] for k in (0, 1)
-        )
+        ranks = (2 * generator.permutation(spaces) + 1) * (count - 1) // (2 * spaces)
+        low, high = (along[np.arange(spaces), np.minimum(ranks + k, count - 1)] for k in (0, 1))
         cuts = (low + high) / 2 + _SLACK
-        groups = HALF_SPACES // (64 if on_cpu() else 1024)
+        groups = max(spaces // (64 if on_cpu() else 1024), 1)
         grouped = directions.reshape(groups, -1, d).mT, cuts.reshape(groups, -1)
         fixed = jax.device_put([part.astype(np.float32) for part in grouped])
 
@@ -343,4 +344,4 @@ class HalfSpaceKernel(DenseKernel):
             below = found[:, 1:]
             return len(points) * (below**2 + (total - below) ** 2).mean(1, keepdims=True) / 2
 
-        return LowRank(sums, reduce, HALF_SPACES + 1, {"half_spaces": HALF_SPACES})
+        return LowRank(sums, reduce, spaces + 1, {"half_spaces": spaces})

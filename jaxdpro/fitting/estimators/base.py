@@ -19,13 +19,16 @@ from jaxdpro.models.binding import BoundModel
 from jaxdpro.models.groups import OfGroups, by_group
 from jaxdpro.models.samples import OfSample
 from jaxdpro.models.steps import Jumps, jumps_in
-from jaxdpro.runtime.arrays import TINY, AnyArray, ratio, with_intercept
+from jaxdpro.runtime.arrays import TINY, AnyArray, may_hold, ratio, with_intercept
 from jaxdpro.runtime.derivatives import root
 from jaxdpro.runtime.linalg import orthonormal_basis
 from jaxdpro.runtime.tracing import Traced
 
 _LONG = 2**16
 _LONG_BLOCK = 4096
+# A sample is also long if its Jacobian has so many entries, and a block then has about so many.
+_LONG_ENTRIES = 2**24
+_BLOCK_ENTRIES = 2**20
 
 
 # A change in the Jacobian below this share of its largest value is rounding error.
@@ -74,7 +77,7 @@ class Problem(WeightedRows):
             theta = jnp.where(searched, jax.lax.stop_gradient(theta), theta)
             return structured(jnp.where(given, template, theta))
 
-        self.unravel = holding if (given | searched).any() else structured
+        self.unravel = holding if may_hold((given | searched).any()) else structured
 
     def with_first_step_free(self) -> "Problem":
         """The same problem with derivatives in a first step's estimate as well."""
@@ -183,7 +186,11 @@ class Problem(WeightedRows):
 
     def jacobian(self, theta: Array) -> Float[Array, "n equations p"]:
         """∂ρ/∂θ. Where ρ jumps in θ it is that of a smoothed ρ, whose mean estimates ∂E[ρ]/∂θ."""
-        return jax.jacfwd(self.with_slopes(theta).residuals)(theta)
+        if self.model.steps or not self.is_long or len(self.shares) % self._block:
+            return jax.jacfwd(self.with_slopes(theta).residuals)(theta)
+        return jax.lax.collapse(
+            self.in_blocks(lambda rows: jax.jacfwd(rows.residuals)(theta)), 0, 2
+        )
 
     def with_slopes(self, theta: Array) -> "Problem":
         """The problem, with any steps smoothed so as to estimate their slopes at θ."""
@@ -214,7 +221,24 @@ class Problem(WeightedRows):
 
     @property
     def is_long(self) -> bool:
-        return len(self.shares) > _LONG and not (self.model.sees_groups or self.model.sees_sample)
+        """Whether its Jacobian is so large that it is made a block of rows at a time."""
+        is_large = len(self.shares) > max(_LONG_ENTRIES // self._entries_of_a_row, self._block)
+        is_large |= len(self.shares) > _LONG
+        return is_large and not (self.model.sees_groups or self.model.sees_sample)
+
+    @property
+    def _entries_of_a_row(self) -> int:
+        return max(self.model.equations * len(self._template), 1)
+
+    @property
+    def _block(self) -> int:
+        """A power of two, and no fewer rows than the parameters would fill."""
+        rows = max(
+            _BLOCK_ENTRIES // self._entries_of_a_row,
+            64,
+            len(self._template) // self.model.equations,
+        )
+        return min(1 << rows.bit_length(), _LONG_BLOCK)
 
     def in_blocks(self, function: Callable[["Problem"], Array]) -> Array:
         """The function of each block of rows, stacked. A sample that is not long is one block."""
@@ -222,17 +246,17 @@ class Problem(WeightedRows):
             return function(self)[None]
 
         def of_block(first: Array) -> Array:
-            start = jnp.minimum(first, len(self.shares) - _LONG_BLOCK)
+            start = jnp.minimum(first, len(self.shares) - self._block)
             block = copy.copy(self)
             block.sample, block.present, shares = jax.tree.map(
-                lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, _LONG_BLOCK),
+                lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, self._block),
                 (self.sample, self.present, self.shares),
             )
             # The last block overlaps the one before it.
-            block.shares = shares * (start + jnp.arange(_LONG_BLOCK) >= first)
+            block.shares = shares * (start + jnp.arange(self._block) >= first)
             return function(block)
 
-        return jax.lax.map(of_block, np.arange(0, len(self.shares), _LONG_BLOCK))
+        return jax.lax.map(of_block, np.arange(0, len(self.shares), self._block))
 
     def rms(self, values: Float[Array, "n k"]) -> Float[Array, " k"]:
         """Weighted root mean squares, kept above zero so that they can divide."""

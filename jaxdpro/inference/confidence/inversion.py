@@ -18,9 +18,15 @@ from jaxdpro.fitting.optimum import Optimum
 from jaxdpro.fitting.profile import identifying_columns, profiled
 from jaxdpro.fitting.variance import events_in
 from jaxdpro.inference.asking import Conditioned, Variables, conditioned, kernel_for
+from jaxdpro.inference.confidence.line import Held, Line
 from jaxdpro.inference.hypothesis import Conditioner, Tested, test
 from jaxdpro.inference.specification import critical_value
+from jaxdpro.inference.variances import AMPLE_EVENTS
+from jaxdpro.models.base import holds_users_code
 from jaxdpro.runtime.machine import progress
+
+# Beyond so many rows, even a kernel that needs no matrix is approximated, since it runs many times.
+_MOST_EXACT_ROWS = 20_000
 
 
 class Trial(NamedTuple):
@@ -63,12 +69,15 @@ class Inversion:
     ) -> None:
         self._fitted = fitted
         self._place = place
-        self._options = options
+        is_long = options.method == "auto" and fitted.design.n > _MOST_EXACT_ROWS
+        self._options = dataclasses.replace(options, method="approximate") if is_long else options
         self._variables = variables
         self._on = on
         self._alpha = alpha
         self._identifying = None if on == "chosen" else identifying_columns(fitted, place)
         self._ready: dict[bytes, tuple[Kernel, Execution]] = {}
+        self._first_held: list[Held] = []
+        self._line: Line | None = None
         self.system: Conditioned | None = None
         self.computation: Computation | None = None
 
@@ -103,12 +112,20 @@ class Inversion:
             self._ready[key] = kernel_for(tested, options), remembering(on_local_devices(options))
         return test(tested, *self._ready[key], options)
 
-    def _trial(self, value: float, found: Optimum) -> Trial:
+    def _fitted_trial(self, value: float, found: Optimum) -> Trial:
         fitted = self._fitted
         if found.status:
             return Trial(value, reason=reasons_with(fitted.model.fault_messages)[int(found.status)])
         system = conditioned(fitted, self._options, self._on, self._variables, found)
-        self.system = system = self._without_controls(system)
+        is_weak = found.first_stage is not None and bool(found.first_stage.is_weak)
+        held = Held(value, self._without_controls(system), is_weak)
+        if len(self._first_held) < 3:
+            self._first_held.append(held)
+        return self._trial(held)
+
+    def _trial(self, held: Held) -> Trial:
+        value, system, is_weak = held
+        self.system = system
         statistics = summed(list(map(self._of_set, system.sets)))
         self.computation = statistics.computation
         if statistics.status:
@@ -127,18 +144,38 @@ class Inversion:
             None,
             float(np.linalg.norm(residuals * sampling.copies[:, None] ** 0.5)),
             float(events_in(residuals, sampling.counts)),
-            found.first_stage is not None and bool(found.first_stage.is_weak),
+            is_weak,
         )
+
+    def _line_if_linear(self) -> Line | None:
+        """A function of the user's own might be straight at three values, and bend beyond them."""
+        if len(self._first_held) < 3 or holds_users_code(self._fitted.model.family):
+            return None
+        return Line.through(*sorted(self._first_held, key=lambda held: held.value))
 
     def __call__(self, values: np.ndarray) -> list[Trial]:
         """The trials of some values, which are in increasing order."""
         # A few that are far apart come first, so that the rest lie between those that were drawn.
         places = np.arange(len(values))
         values = values[np.argsort(-np.gcd(places % max(len(values) - 1, 1), 2**30), kind="stable")]
-        trials: list[Trial] = []
+        trials: dict[float, Trial] = {}
         # Far from the estimate, residuals may overflow.
         with np.errstate(all="ignore"), progress("Values") as advance:
-            for held in profiled(self._fitted, self._place, values):
-                trials.append(self._trial(float(values[len(trials)]), held))
-                advance(1 / len(values))
-        return sorted(trials)
+
+            def fit_at(some: np.ndarray) -> None:
+                for value, found in zip(
+                    some.tolist(), profiled(self._fitted, self._place, some), strict=True
+                ):
+                    trials[value] = self._fitted_trial(value, found)
+                    advance(1 / len(values))
+
+            if len(self._first_held) < 3:
+                fit_at(values[:3])
+                self._line = self._line_if_linear()
+            on_the_line = map(self._line.at, values[len(trials) :].tolist()) if self._line else ()
+            for trial in map(self._trial, on_the_line):
+                if trial.events >= AMPLE_EVENTS:  # or its calibration needs a model of the variance
+                    trials[trial.value] = trial
+                    advance(1 / len(values))
+            fit_at(values[~np.isin(values, list(trials))])
+        return sorted(trials.values())

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from jaxdpro.inference.refinement.drafts import Change, Draft, Product, proposal
 from jaxdpro.models.binding import BoundModel
 from jaxdpro.runtime.arrays import TINY, pad_zeros, with_intercept
 from jaxdpro.runtime.linalg import reduced_basis
+from jaxdpro.runtime.machine import progress
 
 # A row this close to a limit says next to nothing about any coefficient.
 _EXTREME = 1e-6
@@ -240,13 +241,14 @@ class Search:
         found.sort(key=lambda one: -min((one[0] / best).max(), _SHARE))
         return [(change, design) for _, change, design in found]
 
-    def _steps(self, last: Step, removed: set[Product]) -> Iterator[Step]:
+    def _steps(self, last: Step, removed: set[Product], tick: Callable[[], None]) -> Iterator[Step]:
         """The next steps that widen the model, fit it better, and bring back no `removed` term."""
         _, _, draft, fitted, diagnosis = last
         pvalues = diagnosis.table["pvalue"]
         named = [t for t, p in zip(diagnosis._terms, pvalues, strict=True) if p <= LEVEL]
         named = [term for term in named if proposals(term, self.variables.names, draft)]
         for term in named[:_MOST_TERMS_TRIED]:
+            tick()
             for change, design in self._asked_for(term, draft, fitted):
                 name = written(change.added)
                 if name in self.passed_over:
@@ -270,10 +272,13 @@ class Search:
         """The first step is the user's own model."""
         fitted = self.fit(self.start.design)
         steps = [Step(Change(()), "", draft, fitted, self.diagnose(fitted))]
-        while steps[-1].diagnosis.pvalue <= LEVEL and terms_added(steps) < max_terms:
-            removed = {term for step in steps for term in step.change.removed}
-            step = next(self._steps(steps[-1], removed), None)
-            if step is None:
-                break
-            steps.append(step)
+        with progress("Terms added", max_terms) as advance:
+            while steps[-1].diagnosis.pvalue <= LEVEL and terms_added(steps) < max_terms:
+                removed = {term for step in steps for term in step.change.removed}
+                step = next(self._steps(steps[-1], removed, functools.partial(advance, 0)), None)
+                if step is None:
+                    break
+                before = terms_added(steps)
+                steps.append(step)
+                advance(terms_added(steps) - before)
         return steps
