@@ -140,7 +140,7 @@ def _screened(
     return chunk, coded(chunk, coding)[0], good
 
 
-_screened_on_device = tuned_jit(_screened, static=("coding",), runs_once=True)
+_screened_on_device = tuned_jit(_screened, static=("coding",), quick_compile=True, optimize=False)
 
 
 def _for_rivals(given: Arrays, values: Arrays) -> Arrays:

@@ -1,5 +1,6 @@
 """`jaxdpro check`: whether this installation's devices give the known numbers, and how fast."""
 
+import functools
 import json
 import platform
 import time
@@ -19,6 +20,7 @@ from jaxdpro.core.kernels.base import forget_kernels
 from jaxdpro.fitting.fit import Fit, fit
 from jaxdpro.inference.specification import spec_test
 from jaxdpro.models.families import Logit
+from jaxdpro.runtime.machine import cores
 
 COLUMNS = ["mage", "medu", "nprenatal"]
 ROWS = 250
@@ -33,8 +35,8 @@ _IN_FLOAT32 = 1e-4
 Values = Mapping[str, Any]
 
 
-def sample(key: Array) -> tuple[Array, Array]:
-    uniform = jax.random.uniform(key, (ROWS, len(COLUMNS) + 1))
+def sample(key: Array, rows: int = ROWS, columns: int = len(COLUMNS)) -> tuple[Array, Array]:
+    uniform = jax.random.uniform(key, (rows, columns + 1))
     x = 4 * uniform[:, 1:] - 2
     return uniform[:, 0] < jax.nn.sigmoid(x[:, 0]), x
 
@@ -71,6 +73,26 @@ JOBS: dict[str, tuple[Callable[[], Values], str, float]] = {
 }
 
 
+def _test_of(rows: int, **options: Any) -> None:
+    forget_kernels()
+    y, x = map(np.asarray, sample(jax.random.key(0), rows, 10))
+    spec_test(fit(Logit(), y=y, x=x), **options)
+
+
+def _study_of(reps: int, rows: int, **options: Any) -> None:
+    simulate(Logit(), functools.partial(sample, rows=rows, columns=10), reps=reps, **options)
+
+
+# Jobs that are large enough to show a device's speed: a logit on ten covariates, with 999 draws.
+TIMED: dict[str, Callable[[], None]] = {
+    "a test on 1,536 rows": lambda: _test_of(1536),
+    "the same in float32": lambda: _test_of(1536, precision="float32"),
+    "a test on 100,000 rows": lambda: _test_of(100_000),
+    "256 replications of 200 rows": lambda: _study_of(256, 200),
+    "32 of 1,000 rows, arcsine kernel": lambda: _study_of(32, 1000, kernel="arcsine"),
+}
+
+
 def reference_values() -> dict[str, Values]:
     return json.loads(resources.files("jaxdpro").joinpath("cli/reference.json").read_bytes())
 
@@ -100,38 +122,51 @@ def _kinds_of_device() -> Iterator[tuple[str, Any]]:
         yield f"all {len(default)} {default[0].platform} devices together", None
 
 
-def _outcome(job: Callable[[], Values], expected: Values, tolerance: float) -> tuple[bool, str]:
-    """Whether two runs of a job both agree with its reference, and what to print."""
+def _outcome(job: Callable[[], Any], expected: Values, tolerance: float) -> tuple[bool, list[str]]:
+    """Whether two runs of a job both agree with any reference; and the result and their times."""
     seconds = []
     for _ in range(2):
         began = time.perf_counter()
         try:
             found = job()
         except Exception as error:  # a driver can fail in any way, and the other devices may work
-            return False, f"FAILED   {as_cause(error)}."
-        seconds.append(time.perf_counter() - began)
-        if phrases := differences(found, expected, tolerance):
-            return False, f"DIFFERS  {'; '.join(phrases)}"
-    return True, f"agrees  {seconds[0]:6.1f} s at first, then {seconds[1]:.2f} s"
+            return False, [f"FAILED: {as_cause(error)}", "", ""]
+        seconds.append(f"{time.perf_counter() - began:.2f}")
+        phrases = differences(found, expected, tolerance)
+        if phrases:
+            return False, [f"DIFFERS: {'; '.join(phrases)}", "", ""]
+    return True, ["agrees" if expected else "ran", *seconds]
+
+
+def _line(job: str, result: str, first: str, again: str) -> str:
+    """A row of a Markdown table, which a terminal shows aligned."""
+    return f"| {job:<32} | {result:<7} | {first:>8} | {again:>8} |"
 
 
 def check(say: Callable[[str], None]) -> bool:
     """Report on the installation, a line at a time, and say whether every value agreed."""
     say(f"jaxdpro {__version__}, Python {platform.python_version()}, {platform.platform()}")
     say(", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES))
+    say(f"Processor: {platform.machine()}, {cores()} core(s)")
     say(f"Devices: {', '.join(f'{d} ({d.device_kind})' for d in jax.local_devices())}")
     references = reference_values()
+    jobs: dict[str, tuple[Callable[[], Any], Values, float]] = {
+        label: (job, references[name], tolerance) for label, (job, name, tolerance) in JOBS.items()
+    }
+    jobs |= {label: (job, {}, 0.0) for label, job in TIMED.items()}
     at_fault = []
     for name, device in _kinds_of_device():
-        say(f"\nOn {name}")
+        say(f"\nOn {name}\n")
+        say(_line("job", "result", "first, s", "again, s"))
+        say(_line("---", "---", "---:", "---:"))
         with (
             jax.default_device(device),
             jax.default_prng_impl("threefry2x32"),
             jax.threefry_partitionable(True),
         ):
-            for label, (job, reference, tolerance) in JOBS.items():
-                agrees, words = _outcome(job, references[reference], tolerance)
-                say(f"  {label:<22}{words}")
+            for label, (job, expected, tolerance) in jobs.items():
+                agrees, cells = _outcome(job, expected, tolerance)
+                say(_line(label, *cells))
                 at_fault += [name] * (not agrees)
     if at_fault:
         say(f"\nDo not trust results from {', or '.join(dict.fromkeys(at_fault))}.")

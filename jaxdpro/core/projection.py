@@ -109,6 +109,19 @@ class Process(NamedTuple):
     def is_profiled(self) -> bool:
         return self.estimation_effect is not None and self.estimation_effect.profiling is not None
 
+    def of_equation(self, place: int) -> "Process":
+        """One equation's own, where each is projected by itself and nothing is profiled."""
+        at = slice(place, place + 1)
+        residuals, effect, projection = self[:3]
+        assert isinstance(projection, ScoreProjection)
+        return self._replace(
+            residuals=residuals[at],
+            estimation_effect=effect and effect._replace(scores=effect.scores[at]),
+            projection=dataclasses.replace(
+                projection, left=projection.left[at], right=projection.right[at]
+            ),
+        )
+
     def of(self, multipliers: Float[AnyArray, "n draws"]) -> Float[Any, "equations n draws"]:
         moved = 0 if self.estimation_effect is None else self.estimation_effect.of(multipliers)
         return self.projection.apply(self.residuals[..., None] * multipliers + moved)

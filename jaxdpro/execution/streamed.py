@@ -3,8 +3,8 @@
 The dependence puts the rows into blocks, and a block has one multiplier. A draw needs only each
 block's sums. Independent units are dealt at random, and a series is cut into stretches.
 Absorbed factors that have many levels across the units leave no such sums, and nor do rows that
-stand for several, or a model that profiles many things out. The draws are then written out, a
-few to each pass.
+stand for several, or a model that profiles many things out. With hundreds of parameters on a few
+thousand rows, the sums are larger than the draws. Those are then written out, a few to each pass.
 """
 
 from collections.abc import Callable, Sequence
@@ -309,6 +309,9 @@ class StreamedBootstrap:
         rank = projection.left.shape[2] + (0 if effect is None else effect.scores.shape[2])
         rank += len(effects.inverse) if effects else 0
         blocks = block_count(unit_count, rank)
+        if rank > _COLUMNS and blocks == unit_count and not (projection.joint or effects):
+            each = [self._written_out(process.of_equation(t), columns) for t in range(len(e))]
+            return by_role(_concatenated(each, 0))
         signs = None
         if not centred and blocks < unit_count:
             # They would pile up within a block, so each unit gets a sign. Only the draws are read.

@@ -206,7 +206,8 @@ def test_a_device_without_float64_is_refused_by_name(as_on_a_gpu, monkeypatch):
 
 def test_check_agrees_here_and_fails_a_device_that_is_slightly_off(monkeypatch):
     ran = CliRunner().invoke(app, ["check"], catch_exceptions=False)
-    assert (ran.exit_code, ran.stdout.count(" agrees  ")) == (0, len(check.JOBS))
+    assert (ran.exit_code, ran.stdout.count("| agrees ")) == (0, len(check.JOBS))
+    assert len(re.findall(r"\| ran +\| +[\d.]+ \| +[\d.]+ \|", ran.stdout)) == len(check.TIMED)
     assert f"jax {jax.__version__}" in ran.stdout
 
     def off():
@@ -214,9 +215,10 @@ def test_check_agrees_here_and_fails_a_device_that_is_slightly_off(monkeypatch):
 
     jobs = {"off": (off, "fit", 1e-6), "broken": (lambda: 1 / 0, "fit", 1e-6)}
     monkeypatch.setattr(check, "JOBS", jobs)
+    monkeypatch.setattr(check, "TIMED", {})
     ran = CliRunner().invoke(app, ["check"], catch_exceptions=False)
     assert ran.exit_code == 1
-    assert re.search("DIFFERS  estimates off.*FAILED   Zero.*Do not trust", ran.stdout, re.DOTALL)
+    assert re.search("DIFFERS: estimates off.*FAILED: Zero.*Do not trust", ran.stdout, re.DOTALL)
 
 
 def test_the_reference_values_of_check_are_those_of_other_code(births, x64):
