@@ -45,6 +45,8 @@ figures: $(DEV_VENV)/.installed
 benchmark: $(DEV_VENV)/.installed
 	$(DEV_VENV)/bin/python -m benchmarks.speed
 	$(DEV_VENV)/bin/python -m benchmarks.batches
+	$(DEV_VENV)/bin/python -m benchmarks.prototyping edits
+	$(DEV_VENV)/bin/python -m benchmarks.prototyping compiled
 	$(DEV_VENV)/bin/python -m benchmarks.distributions speed 999
 	$(DEV_VENV)/bin/python -m benchmarks.families cost 7
 	$(DEV_VENV)/bin/python -m benchmarks.panels million

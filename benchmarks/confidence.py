@@ -227,10 +227,11 @@ def cost() -> None:
         (euler, N),
         (exponential, 2000),
         (linear, 50_000),
+        (linear, 1_000_000),
     ):
         design = make(100, n=n)
         seconds = []
-        for r in range(4):
+        for r in range(4 if n < 10**6 else 2):
             data = design.data(r)
             times = [time.perf_counter()]
             jd.spec_test(fit := design.fit(data))

@@ -22,7 +22,7 @@ from scipy.special import expit, ndtr, ndtri
 import jaxdpro as jd
 from benchmarks.real import DRAWS, chosen
 from benchmarks.studies import row
-from jaxdpro.inference.equivalence.subgroups import Subgroups
+from jaxdpro.inference.equivalence.subgroups import SubgroupClass
 
 POPULATION = 200_000
 TOP_TENTH = ndtri(0.9)
@@ -112,7 +112,7 @@ class Design(NamedTuple):
         bands = variables | {"predicted": sample.predicted.to_numpy()}
         own, weights = (f.weight.to_numpy() ** self.is_weighted for f in (sample, population))
         means = []
-        for crossing in Subgroups(bands, variables, own, 0.1).crossings[1:]:
+        for crossing in SubgroupClass(bands, variables, own, 0.1).crossings[1:]:
             codes = [axis.cuts.searchsorted(population[axis.name]) for axis in crossing.axes]
             cells = np.ravel_multi_index(codes, crossing.shape)
             members = crossing.members

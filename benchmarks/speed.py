@@ -1,6 +1,7 @@
 """Speed and memory, as ratios within one run. Prints Markdown rows.
 
 python -m benchmarks.speed [cold rerun million kernel new_column diagnosis effects batch growth]
+python -m benchmarks.speed [lags refinement]
 
 With no argument it runs them all. It needs a C compiler, and uses whatever device JAX finds.
 """
@@ -19,6 +20,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import jaxdpro as jd
 from benchmarks import reference
@@ -250,6 +252,31 @@ def batch() -> None:
         row(f"the same with {test}", taken, f"{taken / second:.1f} × spec_test")
 
 
+def lags() -> None:
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(100_000, 3))
+    y = x.sum(1) + generator.normal(size=len(x))
+
+    def job(lag: int) -> Any:
+        fit = jd.fit(jd.Linear(), y=y, x=x, serial=lag)
+        return fit.table.to_numpy(), jd.spec_test(fit).pvalue
+
+    short, long = (warm(functools.partial(job, lag)) for lag in (10, 1000))
+    row("errors and a test with serial=1000, 100,000 rows", long, f"{long / short:.2f} × serial=10")
+
+
+def refinement() -> None:
+    """A panel of 400 firms and 10 years that lacks three terms, with compiling."""
+    generator = np.random.default_rng(0)
+    firm, year = np.indices((400, 10)).reshape(2, -1)
+    a, b, c, d, noise = generator.normal(size=(5, 4000))
+    y = a + 0.3 * a * b + 0.2 * c**2 + np.sin(2 * d) + noise
+    data = {"a": a, "b": b, "c": c, "d": d, "y": y, "firm": firm, "year": year}
+    fit = jd.fit(jd.Linear(), "y ~ a + b + c + d | firm + year", pd.DataFrame(data))
+    first, second = (seconds(lambda: jd.refine(fit, holdout=0.3).pvalue) for _ in range(2))
+    row("refine with a holdout, 4,000 rows", first, f"{first / second:.1f} × a repeat")
+
+
 def million() -> None:
     for n in (10**5, 10**6, 10**7):
         whole, memory, calls = process("-c", MILLION, str(n))
@@ -279,6 +306,7 @@ if __name__ == "__main__":
     print(f"JAX {jax.__version__} on {jax.devices()}")
     row("job", "seconds", "ratio")
     # Jobs in new processes go first: a child's peak memory counts its parent's at the start.
-    for job in (cold, rerun, million, kernel, new_column, diagnosis, effects, batch, growth):
+    jobs = (cold, rerun, million, kernel, new_column, diagnosis, effects, batch, growth)
+    for job in (*jobs, lags, refinement):
         if job.__name__ in sys.argv[1:] or not sys.argv[1:]:
             job()

@@ -109,11 +109,20 @@ OF_THE_CORE = {
     "generated regressor": _two_steps,
     "pure estimate": lambda: jd.core.fit(jd.Logit(), DATA.t.to_numpy(), DATA[COLUMNS].to_numpy()),
 }
+AFTER_1_1_0 = {
+    "equivalence": lambda: jd.equivalence_test(LATER_FITS["wrong"](), 0.05),
+    "shift with a margin": lambda: jd.effect_shift(FITS["logit"](), "y", n_boot=19, margin=1),
+    "event study": lambda: jd.fit(jd.Linear(), "y ~ a + i(t, ref=0) | school", DATA),
+    "cox": lambda: jd.fit(jd.Cox(), "time + t ~ a + b", DATA.assign(time=np.exp(DATA.y))),
+    "random intercept": lambda: jd.fit(jd.Logit(), "t ~ a + b + (1 | school)", DATA),
+    "spline": lambda: jd.fit(jd.Linear(), "y ~ s(a) + b", DATA),
+}
 # What each archive holds. Those that are not named here have `RESULTS`.
 IN_ARCHIVE = {
     "later-pickles-1": LATER_RESULTS,
     "later-pickles-2": STUDIES,
     "later-pickles-3": OF_THE_CORE,
+    "later-pickles-4": AFTER_1_1_0,
 }
 
 
@@ -129,8 +138,8 @@ def stored_numbers(result):
         return golden.diagnosed(result)
     if isinstance(result, jd.ConfidenceSet):
         return {"pvalue": result.table.pvalue, "ends": np.arctan(result.intervals)}
-    if isinstance(result, jd.Misfit | jd.Effects | jd.EffectShift):
-        return {"table": result.table}
+    if isinstance(result, jd.Misfit | jd.Effects | jd.EffectShift | jd.Equivalence):
+        return {"table": result.table.select_dtypes("number")}
     if isinstance(result, jd.Refinement):
         return {"pvalue": result.pvalue, **stored_numbers(result.fit)}
     if isinstance(result, jd.GridResult):

@@ -96,6 +96,15 @@ def test_a_stored_result_is_tested_plotted_and_refitted(path, name, monkeypatch)
 
 
 @pytest.mark.system
+@pytest.mark.parametrize("name", ["event study", "cox", "random intercept", "spline"])
+def test_a_stored_fit_of_a_later_family_is_tested_again(name):
+    path = FIXTURES / "later-pickles-4.zip"
+    result = pickle.loads(stored(path, f"{name}.pickle"))
+    assert_answers(stored_results.computed_numbers, result, path, name)
+    assert_answers(stored_results.refitted_numbers, result, path, name)
+
+
+@pytest.mark.system
 @pytest.mark.parametrize("name", ["formula", "diagnosis of a distribution", "batch"])
 def test_an_old_pickle_opens_where_nothing_has_been_imported(name):
     code = "import pickle, sys; print(type(pickle.load(sys.stdin.buffer)).__name__)"

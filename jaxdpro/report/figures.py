@@ -253,7 +253,7 @@ def subgroup_errors(table: pd.DataFrame, margin: float | None) -> Figure:
     figure, (axes,) = _panels(1, 8, 1.3 + 0.4 * len(table))
     places = -np.arange(len(table))
     axes.hlines(places, table["lower"], table["upper"], color=_BLUE, label="At least, and at most")
-    means = table["mean_residual"].to_numpy()
+    means = table["mean"].to_numpy()
     for rows, marker, sign in ((means >= 0, "^", "positive"), (means < 0, "v", "negative")):
         if rows.any():
             style: dict[str, Any] = {"color": _RED, "label": f"A {sign} mean", "clip_on": False}

@@ -160,8 +160,13 @@ def test_a_single_tests_programs_lower_for_cuda(as_on_a_gpu):
 
 
 def test_drawn_data_reach_the_fit_without_a_trip_to_the_host(monkeypatch):
-    seen, fit = [], batch._fit
-    monkeypatch.setattr(batch, "_fit", lambda own, stack: seen.append(stack) or fit(own, stack))
+    seen = []
+
+    def watched(programs, stack, steps):
+        seen.append(stack)
+        return batch.run_stack(programs, stack, steps)
+
+    monkeypatch.setattr("jaxdpro.batch.plan.run_stack", watched)
     jd.simulate(*designs.logit(250, 3), reps=16, n_boot=199)
     assert [isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(seen)] == [True] * 4
 

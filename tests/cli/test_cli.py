@@ -226,7 +226,7 @@ def test_the_stored_config_gives_the_stored_result(tmp_path, monkeypatch):
         for name in ("estimate", "std_error"):
             expected = old["effects"]["table"][0][name]
             assert new["effects"]["table"][0][name] == pytest.approx(expected, rel=1e-3)
-    assert (tmp_path / "out/report.html").read_text().count("data:image/png") == 9
+    assert (tmp_path / "out/report.html").read_text().count("data:image/png") == 11
     assert r"\begin{tabular}" in (tmp_path / "out/tables.tex").read_text()
     assert "| Plain |" in (tmp_path / "out/tables.md").read_text()
 

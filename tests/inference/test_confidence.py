@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxdpro as jd
 from benchmarks.confidence import CARD, DESIGNS, anderson_rubin, card_data, length
 from jaxdpro.execution.exact import ExactBootstrap
+from jaxdpro.fitting.profile import profiled
 from jaxdpro.inference.confidence.inversion import Trial
 from jaxdpro.inference.confidence.search import intervals_of
 from tests.helpers import assert_coverage, frame
@@ -277,3 +278,32 @@ def test_a_set_covers_under_weak_instruments(name, reps):
     fits = (design.fit(design.data(r)) for r in range(reps))
     found = [jd.confidence_set(f, design.parameter, seed=r, **options) for r, f in enumerate(fits)]
     assert_coverage([bool(one.intervals) for one in found])
+
+
+def test_a_linear_models_values_need_three_fits_and_have_their_own_tests(monkeypatch):
+    fit, data = instrumented(n=1500)
+    asked = []
+
+    def counting(fitted, place, values):
+        asked.extend(values)
+        return profiled(fitted, place, values)
+
+    monkeypatch.setattr("jaxdpro.inference.confidence.inversion.profiled", counting)
+    table = jd.confidence_set(fit, "d", grid=np.linspace(0.9, 1.1, 12), n_boot=199).table
+    assert len(asked) == 3
+    for value, statistic, pvalue in table[["value", "statistic", "pvalue"]].to_numpy()[1::4]:
+        left = jd.fit(jd.Linear(), "y ~ w", data.assign(y=data.y - value * data.d))
+        expected = jd.spec_test(left, condition_on="z", n_boot=199)
+        assert (statistic, pvalue) == pytest.approx((expected.statistic, expected.pvalue))
+    asked.clear()
+    curved = jd.fit(jd.Logit(), "I(y > 0) ~ w + z", data)
+    jd.confidence_set(curved, "z", grid=np.linspace(0.5, 1.5, 6), n_boot=19)
+    assert len(asked) == 6
+
+
+@pytest.mark.slow
+def test_on_many_rows_the_set_is_approximate_and_as_the_exact_one():
+    fit, _ = instrumented(n=25_000)
+    auto, exact = (jd.confidence_set(fit, "d", method=method) for method in ("auto", "exact"))
+    assert auto.to_dict()["method"] == "approximate"
+    assert_allclose(auto.intervals, exact.intervals, atol=0.1 * np.ptp(exact.intervals))

@@ -11,7 +11,7 @@ from scipy.special import expit
 from scipy.stats import binomtest, norm, t
 
 import jaxdpro as jd
-from jaxdpro.inference.equivalence.subgroups import Subgroups
+from jaxdpro.inference.equivalence.subgroups import SubgroupClass
 from tests.helpers import assert_coverage
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
@@ -60,7 +60,7 @@ def test_a_logits_means_and_errors_are_those_of_the_stacked_sandwich(design):
         parts = own * (e - own @ e) - influence @ (inside @ slopes) / (s @ inside)
         count = 1 / (np.bincount(units, own) ** 2).sum()
         error = np.linalg.norm(np.bincount(units, parts)) * (count / (count - 1)) ** 0.5
-        assert (row.share, row.mean_residual) == pytest.approx((s @ inside / s.sum(), own @ e))
+        assert (row.share, row.mean) == pytest.approx((s @ inside / s.sum(), own @ e))
         assert row.std_error == pytest.approx(error, rel=0.04)
 
 
@@ -131,7 +131,7 @@ def test_the_subgroups_hold_their_share_and_their_labels_are_their_rows():
     )
     weights = generator.uniform(0.5, 1.5, 1234)
     for share in (0.03, 0.1, 0.37):
-        subgroups = Subgroups(dict(data.items()), list(data), weights, share)
+        subgroups = SubgroupClass(dict(data.items()), list(data), weights, share)
         totals = subgroups.totals(weights[None] / weights.sum())[0]
         for crossing, cells in subgroups:
             shares = crossing.members @ totals[cells]

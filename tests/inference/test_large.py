@@ -110,3 +110,20 @@ def test_a_long_job_shows_progress_and_hears_ctrl_c():
             os.close(ours), os.close(theirs)
     assert child.returncode == -signal.SIGINT
     assert b"100%" not in shown.partition(b"Bootstrap")[2]
+
+
+@pytest.mark.slow
+def test_hundreds_of_parameters_go_a_block_of_rows_and_an_equation_at_a_time():
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(4096, 17))
+    y = (0.2 * x[:, :16] + generator.gumbel(size=(4096, 16))).argmax(1)
+    fit = jd.fit(jd.MultinomialLogit(), y=y, x=x)
+    p = np.asarray(fit.fitted)
+    slopes = p[:, :, None] * (p[:, None, 1:] - np.eye(16)[:, 1:])
+    expected = (slopes**2).sum(2) * (1 + (x**2).sum(1))[:, None]
+    assert_allclose((fit.scores**2).sum(2), expected)
+    assert_allclose(x.T @ fit.residuals, 0, atol=1e-5)
+    options = {"n_boot": 19, "condition_on": np.sign(x[:, :2]), "kernel": "gaussian"}
+    exact, streamed = (jd.spec_test(fit, method=m, **options) for m in ("exact", "approximate"))
+    assert_allclose(streamed.draws, exact.draws, rtol=1e-3)
+    assert_allclose(streamed.by_equation, exact.by_equation, rtol=1e-3)

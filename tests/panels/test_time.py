@@ -16,6 +16,7 @@ from typer.testing import CliRunner
 import jaxdpro as jd
 from benchmarks import dependence
 from jaxdpro.cli.main import app
+from jaxdpro.core.serial import Serial
 from tests.helpers import frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdpro.JaxdproWarning")
@@ -208,3 +209,12 @@ def test_every_path_gives_one_test(absorbs, x64):
 def test_a_true_model_is_rejected_at_the_level(name, reps):
     low, high = binom.interval(0.994, reps, 0.05)
     assert low <= np.sum(dependence.study(name, reps).pvalues <= 0.05 + 1e-12) <= high
+
+
+@pytest.mark.parametrize("lag", [1, 7, 240])
+def test_the_totals_are_moving_sums_under_a_sines_arch(lag):
+    values = np.random.default_rng(lag).normal([0, 50], size=(1000, 2))
+    serial = Serial.of(np.arange(1000), lag)
+    arch = np.sin(np.pi * np.arange(1, serial.window + 1) / (serial.window + 1))
+    expected = [np.convolve(column, arch / np.linalg.norm(arch)) for column in values.T]
+    assert_allclose(serial.totals(values).T, expected, atol=1e-9)

@@ -1,6 +1,7 @@
 """Programs are compiled seldom, and none is stored unless the user or the command line asks."""
 
 import os
+import re
 import subprocess
 import sys
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdpro as jd
+from jaxdpro.runtime import compiling
 from jaxdpro.runtime.compiling import tuned_jit
 from tests.helpers import ROOT, frame, logit_data
 
@@ -230,3 +232,51 @@ for _ in range(2):
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
     before, after = printed.splitlines()
     assert (before, '"spawn"' in after) == ("250", True)
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """The names of the programs that are compiled from now on."""
+    names = []
+    plain = compiling._compiled
+
+    def counting(lowered, options):
+        names.append(re.search(r"module @jit_(\w+)", lowered.as_text())[1])
+        return plain(lowered, options)
+
+    monkeypatch.setattr(compiling, "_compiled", counting)
+    return names
+
+
+def curved(power):
+    def propensity(theta, x):
+        return jax.nn.sigmoid(theta["a"] + x @ theta["b"] + theta["c"] * jnp.abs(x[0]) ** power)
+
+    return jd.Propensity(propensity, {"a": 0.0, "b": np.zeros(3), "c": 0.0})
+
+
+@pytest.mark.slow
+def test_after_an_edit_only_what_calls_the_function_compiles_again(compiled):
+    y, x = logit_data()
+    found = []
+    for power in (1.7, 2.3):
+        compiled.clear()
+        single = jd.spec_test(jd.fit(curved(power), y=y, x=x), n_boot=19)
+        batch = jd.spec_test_batch(curved(power), y=y[None], x=x[None], n_boot=19)
+        assert batch.statistics[0] == pytest.approx(single.statistic)
+        found.append(single.statistic)
+    assert found[0] != pytest.approx(found[1])
+    assert set(compiled) == {"optimum", "_values_and_slopes", "_jacobian", "batch_of_fits"}
+    assert (compiled.count("optimum"), compiled.count("batch_of_fits")) == (1, 1)
+
+
+@pytest.mark.slow
+def test_a_set_for_a_second_parameter_compiles_nothing(compiled):
+    fit = jd.fit(jd.Logit(), "t ~ a + b + c", frame())
+    jd.confidence_set(fit, "a", n_boot=99)
+    compiled.clear()
+    found = jd.confidence_set(fit, "b", grid=[0.1], n_boot=99, condition_on=["b"])
+    assert compiled == []
+    held = jd.fit(jd.Logit(), "t ~ a + c + offset(0.1 * b)", frame())
+    expected = jd.spec_test(held, condition_on="b", n_boot=99, oblique=False)
+    assert found.table.statistic[0] == pytest.approx(expected.statistic)

@@ -13,7 +13,7 @@ from jaxdpro.fitting.variance import some_rows
 from jaxdpro.inference.asking import Conditioned, link_of, numbered
 from jaxdpro.inference.diagnosis.higher_order import by_influence
 from jaxdpro.inference.diagnosis.subgroups import SUBGROUP_COLUMNS
-from jaxdpro.inference.equivalence.means import Errors
+from jaxdpro.inference.equivalence.means import EquationErrors
 from jaxdpro.inference.hypothesis import Tested
 from jaxdpro.inference.targets import Kind, Target, own_targets
 from jaxdpro.models.families.mixed import has_random_intercept
@@ -28,7 +28,7 @@ class Bounded(NamedTuple):
 
     targets: list[Target]
     kind: Kind
-    errors: list[Errors]
+    errors: list[EquationErrors]
     notes: list[str]
 
 
@@ -93,7 +93,9 @@ def errors_of(fitted: Fitted, system: Conditioned) -> Bounded:
         raise InputError(f"Nothing varies that {targets[0].name!r} is conditioned on.")
     influence = _influence(fitted)
     errors = [
-        Errors(target.residuals, _through_estimates(fitted, kind, influence, t), _chances(target))
+        EquationErrors(
+            target.residuals, _through_estimates(fitted, kind, influence, t), _chances(target)
+        )
         for t, target in enumerate(targets)
     ]
     return Bounded(targets, kind, errors, notes)

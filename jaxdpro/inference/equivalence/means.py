@@ -22,7 +22,7 @@ from jaxdpro.core.kernels.base import LowRank
 from jaxdpro.core.moments import EstimationEffect, Generated
 from jaxdpro.core.projection import Process, ScoreProjection
 from jaxdpro.execution.streamed import StreamedBootstrap
-from jaxdpro.inference.equivalence.subgroups import Subgroups
+from jaxdpro.inference.equivalence.subgroups import SubgroupClass
 from jaxdpro.runtime.arrays import TINY, ratio
 
 # The fit matches a subgroup's mean if it leaves less than this share of its variance.
@@ -35,7 +35,7 @@ _FEWEST_UNITS = 1.7
 POWER = 0.8
 
 
-class Errors(NamedTuple):
+class EquationErrors(NamedTuple):
     """One equation's residuals.
 
     Attributes:
@@ -136,7 +136,7 @@ class _Moments(NamedTuple):
     expected_third: np.ndarray
 
     @classmethod
-    def of(cls, errors: Errors, weights: np.ndarray) -> "_Moments":
+    def of(cls, errors: EquationErrors, weights: np.ndarray) -> "_Moments":
         """Each row's own."""
         e, _, chances = errors
         if chances is None:
@@ -174,7 +174,7 @@ class _Cells(NamedTuple):
 class Measurement:
     """The subgroups of some rows, and how those were sampled."""
 
-    subgroups: Subgroups
+    subgroups: SubgroupClass
     weights: Float[np.ndarray, " n"]
     dependence: Dependence
     options: Options
@@ -194,7 +194,7 @@ class Measurement:
             np.asarray(bootstrap(own, self.options.n_boot).drawn.values[0]) for own in processes
         ]
 
-    def _effect(self, errors: Errors) -> EstimationEffect | None:
+    def _effect(self, errors: EquationErrors) -> EstimationEffect | None:
         if errors.through is None:
             return None
         slopes, influence = errors.through
@@ -237,7 +237,7 @@ class Measurement:
         bounds = (statistics + ndtri(1 - self.alpha)) * errors[:, None]
         return found, Noise(statistics.max(0), bounds.max(0))
 
-    def _of_equations(self, equations: Sequence[Errors]) -> Iterator[tuple[Means, Noise]]:
+    def _of_equations(self, equations: Sequence[EquationErrors]) -> Iterator[tuple[Means, Noise]]:
         # The blocks that share a multiplier depend on the number of parameters, so both have it.
         idle = self._effect(equations[0])
         idle = idle and idle._replace(scores=np.zeros_like(idle.scores))
@@ -249,7 +249,7 @@ class Measurement:
                 draws = ([own[at] for own in of] for of in (of_errors, of_weights))
                 yield self._of_crossing(1.0 * crossing.members, _Cells(totals[:, at], *draws))
 
-    def of(self, equations: Sequence[Errors]) -> tuple[Means, Noise]:
+    def of(self, equations: Sequence[EquationErrors]) -> tuple[Means, Noise]:
         """The means of every subgroup in the first equation, then in the second, and so on."""
         means, noises = zip(*self._of_equations(equations), strict=True)
         return (

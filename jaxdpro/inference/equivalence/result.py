@@ -15,7 +15,7 @@ from jaxdpro.fitting.variance import some_rows
 from jaxdpro.inference.asking import conditioned, conditioner, conditioning_variables
 from jaxdpro.inference.equivalence.errors import errors_of, variables_of
 from jaxdpro.inference.equivalence.means import Means, Measurement, growth_for_a_verdict
-from jaxdpro.inference.equivalence.subgroups import Crossing, Subgroups
+from jaxdpro.inference.equivalence.subgroups import Crossing, SubgroupClass
 from jaxdpro.inference.margins import Verdict, check_margin, on_the_margin, verdict_on
 from jaxdpro.inference.targets import rounded, subject_of
 from jaxdpro.report.guide import ONLY_THESE_SUBGROUPS
@@ -50,15 +50,16 @@ class Equivalence(Summary):
     """Bounds on a model's largest mean error in any of the subgroups that were looked at.
 
     Attributes:
-        upper, lower: each holds with probability 1 - alpha, in the residual's units.
+        upper: in the residual's units. It holds with probability 1 - alpha.
+        lower: likewise. It is 0 if no subgroup's error is clear of chance.
         pvalue: of the null that the largest error is the margin or more. A small one shows that the
             model is good enough. Without a margin it is None, as the next two are.
         verdict: "within" the margin, "beyond" it, or "undecided" for too little data.
         rows_needed: if it is undecided, about how many rows would give a verdict.
         worst: the subgroup whose error is clearest, or if none is clear the one where it may be
             largest.
-        table: that `subgroup` and a few others, with their `share` of the rows, `mean_residual`,
-            its `std_error`, and the `lower` and `upper` bounds on its size.
+        table: that `subgroup` and a few others, with their `share` of the rows, their `mean`
+            residual, its `std_error`, and the `lower` and `upper` bounds on its size.
 
     Example:
         >>> fit = jd.fit(jd.Logit(), "smoker ~ mage + medu", births)
@@ -135,7 +136,7 @@ def in_words(result: Equivalence, *, with_place: bool = True) -> str:
     return " ".join(filter(None, sentences))
 
 
-def _places(subgroups: Subgroups, equations: list[str]) -> Iterator[tuple[str, Crossing, int]]:
+def _places(subgroups: SubgroupClass, equations: list[str]) -> Iterator[tuple[str, Crossing, int]]:
     for equation in equations:
         for crossing in subgroups.crossings:
             yield from ((equation, crossing, at) for at in range(len(crossing.ranges)))
@@ -166,7 +167,7 @@ def _table(
             "equation": [places[place][0] for place in picked],
             "subgroup": [places[place][1].label(places[place][2]) for place in picked],
             "share": found.shares[picked],
-            "mean_residual": found.means[picked],
+            "mean": found.means[picked],
             "std_error": found.errors[picked],
             "lower": lower[picked],
             "upper": upper[picked],
@@ -174,7 +175,7 @@ def _table(
     )
 
 
-def _looked_at(subgroups: Subgroups, count: int) -> str:
+def _looked_at(subgroups: SubgroupClass, count: int) -> str:
     """In words, which subgroups these are."""
     banded, paired = (
         dict.fromkeys(
@@ -261,7 +262,7 @@ def equivalence_test(
     weights = np.asarray(tested.hypothesis.row_weights)[: design.n]
     share = _check_share(share, int(np.count_nonzero(weights)))
     columns, paired = variables_of(fitted, tested, targets, are_own=condition_on is None)
-    subgroups = Subgroups(columns, paired, weights, share)
+    subgroups = SubgroupClass(columns, paired, weights, share)
     found, noise = Measurement(subgroups, weights, design.dependence, options, alpha).of(equations)
     least = found.at_least(noise.level_for_all(alpha))
     most = found.at_most(alpha)

@@ -147,7 +147,7 @@ def _crossings(
     yield from starmap(_corners, combinations(fine if cells <= _MOST_CELLS else coarse, 2))
 
 
-class Subgroups:
+class SubgroupClass:
     """The whole sample, and all bands and corners that hold some share of its weight.
 
     Attributes:
