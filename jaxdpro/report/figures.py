@@ -17,7 +17,7 @@ from scipy.special import expit, logit
 
 from jaxdpro._options import LEVEL_SLACK
 from jaxdpro.report.escape import figure as literal
-from jaxdpro.report.render import show_pvalue
+from jaxdpro.report.render import show_pvalue, to_precision
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _BLUE = "#0072B2"
@@ -25,10 +25,10 @@ _RED = "#D55E00"
 _GREY = "#666666"
 _COLOURS = (_BLUE, _RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MOST_COVARIATES = 25
-# So many characters fit under a panel, and beside a whole figure.
+# So many characters fit across a panel, and so many in small type.
 _NARROW_LABEL = 32
 _WIDE_LABEL = 44
-_MOST_LINES = 6
+_MOST_LINES = 12
 # This widens a 95% interval to Bonferroni's for a heat map's 25 cells. One within it is faint.
 _FOR_ALL_CELLS = 1.6
 _FAINT = 0.2
@@ -58,10 +58,10 @@ def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Axes]
 
 
 def _wrapped(text: str, width: int) -> str:
-    """A long label on several lines, with a new one for each of a subgroup's conditions."""
-    if len(text) <= width:
+    """A long label on several lines, with a new one for each condition or each term of a sum."""
+    if len(text) <= width and "\n" not in text:
         return literal(text)
-    parts = re.split(r"\n| (?=and )|(?<=^direction) ", text)
+    parts = re.split(r"\n| (?=and |[-+] [\d.]+ \*)|(?<=^direction) ", text)
     lines = [line for part in parts for line in textwrap.wrap(part, width, break_on_hyphens=False)]
     if len(lines) > _MOST_LINES:
         lines = [*lines[: _MOST_LINES - 1], f"…{lines[-1]}"]
@@ -187,14 +187,16 @@ def residual_paths(
 ) -> Figure:
     """A panel of cumulative residuals for each path, after one that `first` draws."""
     count = len(paths) + (first is not None)
-    figure, panels = _panels(count, 3.4 if count > 1 else 6, 3.2)
+    names = [_wrapped(path.term, _WIDE_LABEL) for path in paths]
+    further_lines = max((name.count("\n") for name in names), default=0)
+    figure, panels = _panels(count, 3.4 if count > 1 else 6, 3.2 + 0.15 * further_lines)
     if first is not None:
         first(panels.pop(0))
-    for axes, path in zip(panels, paths, strict=True):
+    for axes, path, name in zip(panels, paths, names, strict=True):
         axes.axhline(0, color=_GREY, linewidth=0.6)
         is_dummy = len(path.positions) == 2 and path.edge is None
         line, band = (_two_sums if is_dummy else _steps)(axes, path)
-        axes.set_xlabel(_wrapped(path.term, _NARROW_LABEL))
+        axes.set_xlabel(name, fontsize="medium" if len(name) <= _NARROW_LABEL else "small")
         title = f"{_wrapped(path.equation, _NARROW_LABEL)}\n"
         title += f"adjusted p-value {show_pvalue(path.adjusted_pvalue)}"
         axes.set_title(title, fontsize="medium")
@@ -237,7 +239,9 @@ def mean_residuals(
             aspect="auto",
         )
         for axis, values in zip((axes.xaxis, axes.yaxis), positions, strict=True):
-            axis.set_ticks(range(len(values)), [f"{value:.3g}" for value in values])
+            ticks = to_precision(values.tolist(), float(np.ptp(values)))
+            ticks = ticks if len(set(ticks)) == len(ticks) else [f"{v:.3g}" for v in values]
+            axis.set_ticks(range(len(values)), ticks, fontsize="small")
         axes.set_ylabel(_wrapped(labels[1], _NARROW_LABEL))
         figure.colorbar(cells, ax=axes, label="Mean residual (faint within chance)")
     figure.suptitle(f"Mean residuals: {literal(equation)}", fontsize="medium")
