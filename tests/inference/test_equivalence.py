@@ -188,9 +188,9 @@ def test_it_does_not_depend_on_units_or_on_how_the_rows_are_counted():
     plain = jd.equivalence_test(
         jd.fit(jd.Linear(), "y ~ a + b", data.loc[data.index.repeat(data.n)])
     )
-    counted = jd.fit(jd.Linear(), "I(1e-6 * y) ~ a + b", data, counts="n")
+    counted = jd.fit(jd.Linear(), "I(1e-12 * y) ~ a + b", data, counts="n")
     found = jd.equivalence_test(counted)
-    assert_allclose([found.lower, found.upper], 1e-6 * np.array([plain.lower, plain.upper]), 1e-6)
+    assert_allclose([found.lower, found.upper], 1e-12 * np.array([plain.lower, plain.upper]), 1e-6)
 
 
 def test_a_saturated_model_has_no_error():

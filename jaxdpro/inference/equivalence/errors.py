@@ -71,7 +71,7 @@ def _chances(target: Target) -> np.ndarray | None:
     if target.fitted is None:
         return None
     outcome = target.residuals + target.fitted
-    is_binary = (np.abs(np.abs(outcome - 0.5) - 0.5) < _ROUNDING).all()
+    is_binary = (np.abs(np.abs(outcome - 0.5) - 0.5) < _ROUNDING).all() and outcome.max() > 0.5
     return target.fitted.clip(0, 1) if is_binary else None
 
 

@@ -273,6 +273,6 @@ def growth_for_a_verdict(found: Means, noise: Noise, margin: float, alpha: float
         factors = (ndtri(POWER) - ndtri(level)) * errors[gaps < 0] / gaps[gaps < 0]
         return float((factors**2).min())
     of_noise = max(np.quantile(noise.bounds, POWER), found.at_most(alpha)[~is_clear].max(initial=0))
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", over="ignore"):
         factors = (ndtri(POWER) - ndtri(alpha)) * found.diluted_errors[is_clear] / gaps
-    return float(factors.max(initial=of_noise / margin) ** 2)
+        return float(factors.max(initial=of_noise / margin) ** 2)
