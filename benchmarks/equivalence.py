@@ -1,6 +1,6 @@
 """Coverage, power and cost of `equivalence_test`. Prints Markdown rows.
 
-python -m benchmarks.equivalence {coverage,needed,large,cost} [REPS] [DESIGN ...]
+python -m benchmarks.equivalence {coverage,others,needed,large,cost} [REPS] [DESIGN ...]
 
 A wrong model lacks a step in the top tenth of `a`, which leaves one subgroup far worse than the
 rest. That is the hardest case for the upper bound. The truth is the largest mean error of the
@@ -169,6 +169,68 @@ def coverage(reps: int) -> None:
         row(name, whole, medians, *(float(own.mean()) for own in holds))
 
 
+def other_study(seed: int, size: float, rows: int = 2000) -> pd.DataFrame:
+    """Outcomes for the other models and kinds of dependence, each with a step of this size."""
+    generator = np.random.default_rng(seed)
+    a, b, z, e, other = generator.normal(size=(5, rows))
+    frame = pd.DataFrame({"a": a, "b": b, "z": z, "d": z + 0.6 * e + other})
+    frame["firm"] = np.arange(rows) // 10
+    frame["year"] = generator.integers(rows // 50, size=rows)
+    frame["stratum"] = frame.firm // 10
+    frame["east"] = np.arange(rows) / 10
+    frame["north"] = generator.uniform(size=rows)
+    of_firm, of_year = (generator.normal(size=rows)[frame[name]] for name in ("firm", "year"))
+    nearby = lfilter(np.ones(10), 10**0.5, other)
+    line = 0.5 * a - 0.4 * b + size * step(frame)
+    life = generator.exponential(np.exp(-line))
+    end = generator.uniform(0, 3, rows)
+    return frame.assign(
+        y=line + e,
+        treated=line + frame.d + e,
+        grouped=line + 0.7 * of_firm + e,
+        crossed=line + 0.5 * (of_firm + of_year) + e,
+        placed=line + nearby + e,
+        time=np.minimum(life, end),
+        event=life < end,
+    )
+
+
+OTHERS: dict[str, Callable[[pd.DataFrame], jd.Fit]] = {
+    "linear IV": lambda f: jd.fit(jd.Linear(), "treated ~ a + b | d ~ z", f),
+    "lower quartile": lambda f: jd.fit(jd.Quantile(0.25), "y ~ a + b", f),
+    "Cox": lambda f: jd.fit(jd.Cox(), "time + event ~ a + b", f),
+    "random intercept": lambda f: jd.fit(jd.Linear(), "grouped ~ a + b + (1 | firm)", f),
+    "clusters in strata": lambda f: jd.fit(
+        jd.Linear(), "grouped ~ a + b", f, clusters="firm", strata="stratum"
+    ),
+    "two-way clusters": lambda f: jd.fit(
+        jd.Linear(), "crossed ~ a + b", f, clusters=["firm", "year"]
+    ),
+    "neighbours in space": lambda f: jd.fit(
+        jd.Linear(), "placed ~ a + b", f, location=["east", "north"], reach=3.0
+    ),
+}
+
+
+def others(reps: int) -> None:
+    """As `coverage`. The truth is the largest mean error in a large sample."""
+    row("design", "truth", "median bounds", "upper", "lower", "if true")
+    for name, fit_to in chosen(OTHERS).items():
+        sample = fit_to(other_study(2**31, 1.5, POPULATION))
+        truth = jd.equivalence_test(sample, n_boot=DRAWS).table["mean"].abs().max()
+        found = []
+        for seed in range(reps):
+            wrong, right = (
+                jd.equivalence_test(fit_to(other_study(seed, size)), n_boot=DRAWS, seed=seed)
+                for size in (1.5, 0)
+            )
+            found.append([wrong.lower, wrong.upper, right.lower])
+        lower, upper, of_true = np.transpose(found)
+        holds = (upper >= truth, lower <= truth, of_true == 0)
+        medians = f"{np.median(lower):.3f}, {np.median(upper):.3f}"
+        row(name, truth, medians, *(float(own.mean()) for own in holds))
+
+
 def needed(reps: int) -> None:
     """How often a new sample gives a verdict, if it has the rows that a first one asked for."""
     row("design", "first undecided", "median rows asked", "then decided")
@@ -214,5 +276,5 @@ def cost(reps: int) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jd.JaxdproWarning)
-    default = {"coverage": 400, "needed": 100, "large": 40, "cost": 2}[sys.argv[1]]
+    default = {"coverage": 400, "others": 200, "needed": 100, "large": 40, "cost": 2}[sys.argv[1]]
     globals()[sys.argv[1]](int(sys.argv[2]) if len(sys.argv) > 2 else default)

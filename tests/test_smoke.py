@@ -63,7 +63,7 @@ def test_the_command_line_writes_a_whole_report(tmp_path):
     ran = command("test", tmp_path / "d.csv", "t ~ a + b + C(w)", *flags, "--report", page)
     assert ran.returncode == 0, ran.stderr
     assert "a:b" in json.loads(ran.stdout)["results"][0]["refinement"]["formula"]
-    assert page.read_text().count("<img") == 10
+    assert page.read_text().count("<img") == 12
 
 
 def test_a_study_runs_on_a_cluster():
