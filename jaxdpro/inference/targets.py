@@ -137,7 +137,9 @@ def own_targets(fitted: Fitted, equations: ModelEquations) -> tuple[list[Target]
 
 def subject_of(fitted: Fitted, kind: Kind, target: Target) -> str:
     """The start of a sentence that goes on with "off by"."""
-    return _SUBJECTS[kind].format(outcome=fitted.design.outcome, equation=target.name)
+    is_martingale = fitted.model.has_hazards and target.name == fitted.model.equation_names[0]
+    equation = "the martingale residual" if is_martingale else target.name
+    return _SUBJECTS[kind].format(outcome=fitted.design.outcome, equation=equation)
 
 
 def rounded(size: float) -> str:

@@ -234,6 +234,11 @@ FITS = {
 }
 
 
+def test_a_cox_model_is_judged_by_its_martingale_residual():
+    found = jd.equivalence_test(FITS["Cox"](study(500)), n_boot=99)
+    assert "The conditional mean of the martingale residual is off" in str(found)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_every_kind_of_fit_passes_if_true_and_shows_a_step(name):
