@@ -92,12 +92,13 @@ def test_a_batch_has_no_needless_array_or_loop_on_cuda(design, options, as_on_a_
     plan, numbers = study.plan, np.arange(SETS)
     given, chunk, _ = plan.chunk_of(study.replications(0, 32), numbers % 32)
     as_on_a_gpu()
-    fit, ask, kernels, test = map(partial, batch.STEPS, plan.programs[:4])
-    fitted = (jax.eval_shape(fit, chunk), chunk.condition_on)
+    fit = batch.STEPS[0]
+    ask, kernels, test = map(partial, batch.STEPS[1:], plan.programs[1:4])
+    fitted = (jax.eval_shape(fit, plan.programs[0], chunk), chunk.condition_on)
     records, untested, rows = jax.eval_shape(ask, fitted)
     programs = {
         "data": (partial(draw, study._sample, study._discrete, 0), numbers),
-        "fit": (fit, chunk),
+        "fit": (fit, plan.programs[0], chunk),
         "hypothesis": (ask, fitted),
         "rivals": (partial(of_all_sets, plan._rivals, 0), numbers, given, records.thetas),
         "kernel": (kernels, rows),
